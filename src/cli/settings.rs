@@ -105,7 +105,7 @@ impl Settings {
             if password.is_some() || self.upstream_username.is_some() {
                 first.username = self.upstream_username.clone().or(first.username.take());
                 first.password = password.or(first.password.take());
-                if first.username.is_none() || first.password.is_none() {
+                if first.username.is_none() || !first.has_password() {
                     bail!("--upstream-username and {PASSWORD_VARIABLE} go together");
                 }
             }

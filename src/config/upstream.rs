@@ -121,6 +121,10 @@ impl UpstreamConfig {
         std::iter::once((self.endpoint(), main)).chain(fallbacks)
     }
 
+    pub(crate) fn has_password(&self) -> bool {
+        self.password.is_some() || self.password_file.is_some()
+    }
+
     /// Whether layby's credentials may let it fetch what others could not.
     pub(crate) fn may_be_private(&self) -> bool {
         let has_login =
@@ -258,6 +262,9 @@ impl Upstreams {
                 .iter()
                 .find(|known| known.name == given.name && known.endpoint().url == given.endpoint().url);
             let Some(mut known) = same.cloned() else { return given };
+            if !given.endpoint().name_prefix.is_empty() {
+                known.url = given.url;
+            }
             if given.username.is_some() {
                 (known.username, known.password) = (given.username, given.password);
             }
@@ -326,6 +333,14 @@ mod tests {
         assert_eq!(upstream.username.as_deref(), Some("me"));
         assert_eq!(upstream.password.as_ref().unwrap().expose(), "p@ss");
         assert!(!format!("{upstream:?}").contains("p@ss"));
+    }
+
+    #[test]
+    fn a_path_prefix_in_a_flag_wins_over_the_files() {
+        let file = Upstreams(vec!["corp.example/v2/file".parse().unwrap()]);
+        for (flag, prefix) in [("corp.example/v2/flag", "flag/"), ("corp.example", "file/")] {
+            assert_eq!(file.replace(&[flag.into()]).unwrap().0[0].endpoint().name_prefix, prefix);
+        }
     }
 
     #[test]

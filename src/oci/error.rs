@@ -65,11 +65,14 @@ pub(crate) struct Error {
     pub(crate) retry_after: Option<Duration>,
     /// If there are any, the reply has one error for each, whose message starts with it.
     digests: Vec<Digest>,
+    /// A not-found that only stands in for "upstream would not say".
+    is_presumed: bool,
 }
 
 impl Error {
     pub(crate) fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code, status: code.status(), message: message.into(), retry_after: None, digests: Vec::new() }
+        let (status, message) = (code.status(), message.into());
+        Self { code, status, message, retry_after: None, digests: Vec::new(), is_presumed: false }
     }
 
     /// An error about a piece of outside text, which is shortened and escaped.
@@ -91,6 +94,16 @@ impl Error {
     pub(crate) fn about(mut self, digests: Vec<Digest>) -> Self {
         self.digests = digests;
         self
+    }
+
+    pub(crate) fn presumed(mut self) -> Self {
+        self.is_presumed = true;
+        self
+    }
+
+    /// Whether the content is known not to exist, which is what deleting anything must rest on.
+    pub(crate) fn is_proof_of_absence(&self) -> bool {
+        self.is_not_found() && !self.is_presumed
     }
 
     pub(crate) fn is_not_found(&self) -> bool {

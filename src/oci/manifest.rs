@@ -22,6 +22,11 @@ impl MediaType {
     pub(crate) const DOCKER_MANIFEST: &str = "application/vnd.docker.distribution.manifest.v2+json";
     pub(crate) const DOCKER_LIST: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
 
+    /// Whether it is one of the four types whose fields are specified.
+    pub(crate) fn is_known(text: &str) -> bool {
+        matches!(text, Self::OCI_MANIFEST | Self::OCI_INDEX | Self::DOCKER_MANIFEST | Self::DOCKER_LIST)
+    }
+
     /// Reads a Content-Type, dropping its parameters.
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let essence = text.split(';').next()?.trim();

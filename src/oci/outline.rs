@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::{Code, Digest, Document, Error, MediaType, Result};
 
@@ -27,7 +28,7 @@ pub(crate) struct Descriptor {
 
 /// What only describes must not make a manifest invalid.
 fn if_valid<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Platform>, D::Error> {
-    Ok(Platform::deserialize(serde_json::Value::deserialize(input)?).ok())
+    Ok(Platform::deserialize(Value::deserialize(input)?).ok())
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -92,6 +93,9 @@ pub(crate) struct Outline {
     manifests: Option<Vec<Descriptor>>,
     pub(crate) subject: Option<Descriptor>,
     pub(crate) annotations: Option<BTreeMap<String, String>>,
+    /// Every digest in a manifest of unknown type, since any of them may be something that it needs.
+    #[serde(skip)]
+    pub(crate) mentions: Vec<Digest>,
 }
 
 pub(super) fn invalid(problem: impl std::fmt::Display) -> Error {
@@ -114,20 +118,43 @@ fn is_too_deep(json: &[u8]) -> bool {
     false
 }
 
+fn digests_in(value: &Value, found: &mut Vec<Digest>) {
+    match value {
+        Value::String(text) if text.starts_with("sha") => found.extend(text.parse()),
+        Value::Array(items) => items.iter().for_each(|item| digests_in(item, found)),
+        Value::Object(fields) => fields.values().for_each(|item| digests_in(item, found)),
+        _ => {}
+    }
+}
+
 impl Outline {
+    /// An unknown type may use the usual field names for other things, so only those that fit are taken.
+    fn of_unknown_type(bytes: &[u8]) -> serde_json::Result<Self> {
+        let (mut fields, mut mentions) =
+            (serde_json::from_slice::<serde_json::Map<_, _>>(bytes)?, Vec::new());
+        fields.retain(|name, value| {
+            digests_in(value, &mut mentions);
+            if let Value::Array(items) = value {
+                items.retain(|item| Descriptor::deserialize(item).is_ok());
+            }
+            Self::deserialize(json!({ name: value })).is_ok()
+        });
+        Ok(Self { mentions, ..Self::deserialize(Value::Object(fields))? })
+    }
+
     pub(crate) fn parse(manifest: &Document) -> Result<Self> {
         let media_type = manifest.media_type.as_str();
         let is_image = matches!(media_type, MediaType::OCI_MANIFEST | MediaType::DOCKER_MANIFEST);
-        let is_known = is_image || matches!(media_type, MediaType::OCI_INDEX | MediaType::DOCKER_LIST);
+        let is_known = MediaType::is_known(media_type);
         if is_too_deep(&manifest.bytes) {
             return Err(invalid(format_args!("it nests more than {DEPTH_LIMIT} levels deep")));
         }
-        let outline: Self = match serde_json::from_slice(&manifest.bytes) {
-            Ok(outline) => outline,
-            // An unknown type may use the same field names for other things.
-            Err(error) if error.is_data() && !is_known => Self::default(),
-            Err(error) => return Err(invalid(error.to_string())),
+        let outline = if is_known {
+            serde_json::from_slice(&manifest.bytes)
+        } else {
+            Self::of_unknown_type(&manifest.bytes)
         };
+        let outline = outline.map_err(|error| invalid(error.to_string()))?;
         if outline.schema_version == Some(1) {
             return Err(invalid("schema 1 is not supported"));
         }

@@ -43,8 +43,7 @@ impl Registry {
                 .unwrap_or_default();
             for (shelf, going) in [(Shelf::Blobs, &plan.blobs), (Shelf::Manifests, &plan.manifests)] {
                 // After a real removal, a record of the same digest is a new push's.
-                let digests =
-                    self.vault.scan(&name, shelf).await?.into_iter().map(|(_, record)| record.content.digest);
+                let digests = self.vault.digests(&name, shelf).await?.into_iter();
                 live.extend(digests.filter(|digest| !(dry_run && going.contains(digest))));
             }
             collected.tags.extend(plan.tags.iter().map(|tag| format!("{name}:{tag}")));
@@ -87,7 +86,12 @@ impl Registry {
                     let outline = self.outline(content).await?;
                     Ties {
                         blobs: outline.blobs().map(|blob| blob.digest.clone()).collect(),
-                        children: outline.children().iter().map(|child| child.digest.clone()).collect(),
+                        children: outline
+                            .children()
+                            .iter()
+                            .map(|child| child.digest.clone())
+                            .chain(outline.mentions.clone())
+                            .collect(),
                         subject: outline.subject.map(|subject| subject.digest),
                     }
                 }
@@ -152,9 +156,10 @@ impl Registry {
                         self.mirror.manifest(remote, &Reference::Digest(subject.clone())),
                     )
                     .await;
-                    found.is_err_and(|error| error.is_not_found())
+                    found.is_err_and(|error| error.is_proof_of_absence())
                 }
-                None => true,
+                // A mirror that is only closed may open again.
+                None => repo.is_local_only,
             };
             lost.extend(is_lost.then_some(subject));
         }

@@ -27,7 +27,7 @@ use crate::metrics::METRICS;
 use crate::mirror::Mirror;
 pub(crate) use crate::mirror::{Content, Source};
 use crate::oci::{Code, Digest, Error, Name, Result};
-use crate::store::{Cache, DataDir, Vault, lru_map};
+use crate::store::{Cache, DataDir, RepoKey, Vault, lru_map};
 
 const PROMISE_LIMIT: u64 = 200_000;
 
@@ -45,6 +45,10 @@ pub(crate) struct Registry {
     hasher: RandomState,
     /// When a pusher was last told that it need not send some content, which restarts its grace period.
     promised: moka::sync::Cache<(Name, Digest), Instant>,
+    /// When mirrored content could not be copied for a push, so that the next attempt is told to send it.
+    uncopied: moka::sync::Cache<(Name, Digest), Instant>,
+    /// The spelling of a repository whose first push has begun.
+    claims: moka::sync::Cache<RepoKey, Name>,
     /// When a pushed manifest was last asked for, in seconds since 1970.
     pulled: moka::sync::Cache<(Name, Digest), Arc<AtomicU64>>,
     /// Shared by everything that changes pushed content, and exclusive once the directory is handed over.
@@ -68,6 +72,8 @@ impl Registry {
             mirror: Mirror::new(Arc::clone(&cache), config),
             cache,
             pulled: lru_map(PROMISE_LIMIT, |_| 1),
+            uncopied: lru_map(PROMISE_LIMIT, |_| 1),
+            claims: lru_map(PROMISE_LIMIT, |_| 1),
             changes: Arc::default(),
             collecting: Default::default(),
             verified: Default::default(),

@@ -20,6 +20,9 @@ pub(crate) enum Asker {
     Pusher,
 }
 
+/// How long pushers are told to send content whose copy from the mirror has failed.
+const DISTRUST: Duration = Duration::from_secs(600);
+
 fn damaged(content: &Descriptor) -> Error {
     Error::new(
         Code::Unknown,
@@ -61,6 +64,14 @@ impl Registry {
         }
     }
 
+    /// Whether an answer from the mirror would make a push skip what layby then fails to copy.
+    fn must_be_sent(&self, repo: &Repo, digest: &Digest, asker: Asker) -> bool {
+        let has_failed = || {
+            self.uncopied.get(&(repo.name.clone(), digest.clone())).is_some_and(|at| at.elapsed() < DISTRUST)
+        };
+        asker == Asker::Pusher || (asker == Asker::Either && has_failed())
+    }
+
     pub(super) fn is_promised(&self, repo: &Repo, digest: &Digest, within: Duration) -> bool {
         // Promises do not survive a restart, so everything counts as promised at the start.
         self.promised.get(&(repo.name.clone(), digest.clone())).unwrap_or(self.started).elapsed() < within
@@ -99,7 +110,11 @@ impl Registry {
                 Err(error) => Err(error),
             };
         }
-        match repo.remote().filter(|_| asker != Asker::Pusher) {
+        let must_be_sent = match reference {
+            Reference::Digest(digest) => self.must_be_sent(repo, digest, asker),
+            Reference::Tag(_) => asker == Asker::Pusher,
+        };
+        match repo.remote().filter(|_| !must_be_sent) {
             None if asker == Asker::Reader => Err(repo.lacks(Code::ManifestUnknown, reference)),
             None => Err(as_unknown(Code::ManifestUnknown, repo.lacks(Code::ManifestUnknown, reference))),
             Some(remote) if asker == Asker::Either && repo.is_pushed => {
@@ -137,7 +152,7 @@ impl Registry {
         }
         let remote = repo
             .remote()
-            .filter(|_| asker != Asker::Pusher)
+            .filter(|_| !self.must_be_sent(repo, digest, asker))
             .ok_or_else(|| as_unknown(Code::BlobUnknown, repo.lacks(Code::BlobUnknown, digest)))?;
         promptly(remote, self.mirror.blob_size(remote, digest))
             .await

@@ -1,13 +1,16 @@
 //! Accepting manifests. One is acknowledged only when all that it needs is held as pushed content.
 
 use std::collections::BTreeMap;
+use std::future::ready;
+use std::sync::OnceLock;
+use std::time::Instant;
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::{Registry, Repo};
 use crate::metrics::METRICS;
-use crate::oci::{Code, Descriptor, Digest, Document, Error, Outline, Reference, Result, Tag};
+use crate::oci::{Code, Descriptor, Digest, Document, Error, MediaType, Outline, Reference, Result, Tag};
 use crate::store::{Key, Origin, Shelf};
 
 /// How deeply indexes that only upstream has may nest below a pushed one.
@@ -20,6 +23,12 @@ struct Need {
     content: Descriptor,
     /// Whether a manifest will do as well as a blob.
     is_child: bool,
+}
+
+impl Need {
+    fn takes_a_blob(&self) -> bool {
+        !(self.is_child && MediaType::is_known(&self.content.media_type))
+    }
 }
 
 fn needs(outline: &Outline) -> Vec<Need> {
@@ -57,9 +66,16 @@ impl Registry {
             let outline = parse(&manifest).await?;
             let needs = needs(&outline);
             // Copying can take long, so it is done without the lock and everything is checked again under it.
+            // After one failure the manifest is refused anyway, so no further copy is begun.
+            let failure = OnceLock::new();
             let copies = stream::iter(self.missing(repo, &needs).await?)
+                .take_while(|_| ready(failure.get().is_none()))
                 .map(|need| self.copy_mirrored(repo, need, depth).boxed());
-            let causes: Vec<Option<Error>> = copies.buffer_unordered(COPIES_AT_ONCE).try_collect().await?;
+            copies
+                .buffer_unordered(COPIES_AT_ONCE)
+                .map_ok(|cause| drop(cause.map(|cause| failure.set(cause))))
+                .try_collect::<()>()
+                .await?;
 
             // Exclusive for an immutable tag, so that only one of two racing pushes can set it.
             let (lock, is_guarded) =
@@ -71,12 +87,12 @@ impl Registry {
             }
             let missing = self.missing(repo, &needs).await?;
             if !missing.is_empty() {
-                let cause = causes
-                    .into_iter()
-                    .flatten()
-                    .next()
-                    .map(|cause| format!(" ({cause})"))
-                    .unwrap_or_default();
+                if failure.get().is_some() {
+                    missing.iter().for_each(|need| {
+                        self.uncopied.insert((repo.name.clone(), need.content.digest.clone()), Instant::now())
+                    });
+                }
+                let cause = failure.get().map(|cause| format!(" ({cause})")).unwrap_or_default();
                 let error = Error::new(
                     Code::ManifestBlobUnknown,
                     format!("is needed by the manifest, and is not in {}{cause}", repo.name),
@@ -125,7 +141,10 @@ impl Registry {
         let mut missing = Vec::new();
         for need in needs {
             let Descriptor { digest, size, .. } = &need.content;
-            let mut record = self.vault.record(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
+            let mut record = None;
+            if need.takes_a_blob() {
+                record = self.vault.record(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
+            }
             if record.is_none() && need.is_child {
                 record = self.vault.record(Key::new(&repo.name, Shelf::Manifests, digest)).await?;
             }
@@ -148,7 +167,10 @@ impl Registry {
     async fn copy_mirrored(&self, repo: &Repo, need: Need, depth: usize) -> Result<Option<Error>> {
         let (Some(remote), digest) = (repo.remote(), &need.content.digest) else { return Ok(None) };
         let copy = async {
-            if need.is_child && depth < NESTING_LIMIT && !self.mirror.has_blob(remote, digest) {
+            if need.is_child
+                && depth < NESTING_LIMIT
+                && !(need.takes_a_blob() && self.mirror.has_blob(remote, digest))
+            {
                 match super::pull::promptly(
                     remote,
                     self.mirror.manifest(remote, &Reference::Digest(digest.clone())),
@@ -162,9 +184,12 @@ impl Registry {
                     Err(_) => {}
                 }
             }
+            if !need.takes_a_blob() {
+                return Ok(());
+            }
             // The same prompt question as the client's HEAD, so that a silent upstream holds nothing up.
             super::pull::promptly(remote, self.mirror.blob_size(remote, digest)).await?;
-            self.keep_copy(repo, digest, self.mirror.blob(remote, digest).await?.0).await
+            self.keep_copy(repo, remote, digest).await
         };
         match copy.await {
             Err(error) if error.code == Code::Unknown => Err(error),

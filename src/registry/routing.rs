@@ -16,7 +16,7 @@ pub(crate) struct Repo {
     pub(super) is_pushed: bool,
     /// What the name stands for upstream, even if it is never looked up there.
     place: Option<Place>,
-    is_local_only: bool,
+    pub(super) is_local_only: bool,
     /// Why the mirror is closed to this request, if it is.
     closed: Option<Box<Error>>,
 }
@@ -195,6 +195,16 @@ impl Registry {
             repo.close_mirror(Error::new(Code::Denied, message));
         }
         Ok(repo)
+    }
+
+    /// Makes first pushes that overlap agree on one spelling, or the repository would be split for good.
+    pub(crate) fn claim(&self, repo: &mut Repo) {
+        if let Some(place) = repo.place.as_ref().filter(|_| !repo.is_pushed) {
+            let claimed = self.claims.get_with_by_ref(&place.remote.key, || repo.name.clone());
+            if repo.spellings().contains(&claimed.to_string()) {
+                repo.name = claimed;
+            }
+        }
     }
 
     /// The repository that is stored under exactly this name.

@@ -11,6 +11,7 @@ use http::StatusCode;
 use super::{Content, Registry, Repo};
 use crate::config::Size;
 use crate::metrics::METRICS;
+use crate::mirror::Remote;
 use crate::oci::{Algorithm, Code, Descriptor, Digest, Error, Result};
 use crate::store::{Key, Origin, Piece, Shelf, Stopped, Upload, UploadId};
 
@@ -138,14 +139,26 @@ impl Registry {
         let Some(remote) = source.remote().filter(|remote| self.mirror.has_blob(remote, digest)) else {
             return Ok(false);
         };
-        match self.mirror.blob(remote, digest).await {
-            Ok((content, _)) => self.keep_copy(repo, digest, content).await.map(|()| true),
-            Err(_) => Ok(false),
+        match self.keep_copy(repo, remote, digest).await {
+            Err(error) if error.code == Code::Unknown => Err(error),
+            copied => Ok(copied.is_ok()),
         }
     }
 
-    /// Makes mirrored content a pushed blob. It is hashed again, because it is about to be kept for ever.
-    pub(super) async fn keep_copy(&self, repo: &Repo, digest: &Digest, content: Content) -> Result<()> {
+    /// Makes mirrored content a pushed blob. A cached copy that turns out damaged is fetched again.
+    pub(super) async fn keep_copy(&self, repo: &Repo, remote: &Remote, digest: &Digest) -> Result<()> {
+        let copy = async || self.copy(repo, digest, self.mirror.blob(remote, digest).await?.0).await;
+        match (copy().await, self.cache.get(digest)) {
+            (Err(error), Some(entry)) if error.code == Code::DigestInvalid => {
+                self.cache.drop_damaged(&entry).await?;
+                copy().await
+            }
+            (result, _) => result,
+        }
+    }
+
+    /// It is hashed again, because it is about to be kept for ever.
+    async fn copy(&self, repo: &Repo, digest: &Digest, content: Content) -> Result<()> {
         if let Content::File(file) = &content
             && self.link_blob(repo, digest, file.size(), Origin::Held).await?
         {

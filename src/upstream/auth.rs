@@ -42,22 +42,21 @@ impl Challenge {
 }
 
 /// The scope is built here, because a challenge's own may be a placeholder or ask for push.
-fn scope(name: &str) -> String {
-    format!("repository:{name}:pull")
+fn scope(name: &str) -> Option<(&'static str, String)> {
+    (!name.is_empty()).then(|| ("scope", format!("repository:{name}:pull")))
 }
 
 pub(super) fn token_url(realm: &Url, service: Option<&str>, name: &str) -> Url {
     let mut url = realm.clone();
-    url.query_pairs_mut()
-        .extend_pairs(service.map(|service| ("service", service)))
-        .extend_pairs((!name.is_empty()).then(|| ("scope", scope(name))));
+    url.query_pairs_mut().extend_pairs(service.map(|service| ("service", service))).extend_pairs(scope(name));
     url
 }
 
 /// The headers and form that trade an identity token for an access token.
 pub(super) fn refresh_request(service: Option<&str>, name: &str, token: &Secret) -> (HeaderMap, String) {
     let form = form_urlencoded::Serializer::new(String::new())
-        .extend_pairs([("grant_type", "refresh_token"), ("client_id", "layby"), ("scope", &scope(name))])
+        .extend_pairs([("grant_type", "refresh_token"), ("client_id", "layby")])
+        .extend_pairs(scope(name))
         .extend_pairs(service.map(|service| ("service", service)))
         .append_pair("refresh_token", token.expose())
         .finish();

@@ -135,20 +135,19 @@ impl Upstream {
         }
         let fallback = subject.with_hex(|hex| format!("manifests/{}-{hex:.64}", subject.algorithm().name()));
         self.call(async {
-            for path in [format!("referrers/{subject}"), fallback] {
-                match self.pages::<Index>(name, &path, accept_manifests()).await {
-                    Ok(pages) => {
-                        return Ok(pages.into_iter().filter_map(|page| page.manifests).flatten().collect());
-                    }
+            let pages =
+                match self.pages::<Index>(name, &format!("referrers/{subject}"), accept_manifests()).await {
                     // Registries refuse a route that they lack in many ways.
                     Err(Failure {
-                        cause: Cause::NotFound | Cause::Unauthorized | Cause::Protocol, ..
-                    }) => {}
-                    Err(failure) if failure.cause == Cause::Denied && path.starts_with("referrers") => {}
-                    Err(failure) => return Err(failure),
-                }
-            }
-            Ok(Vec::new())
+                        cause: Cause::NotFound | Cause::Unauthorized | Cause::Denied | Cause::Protocol,
+                        ..
+                    }) => match self.pages(name, &fallback, accept_manifests()).await {
+                        Err(Failure { cause: Cause::NotFound, .. }) => Vec::new(),
+                        pages => pages?,
+                    },
+                    pages => pages?,
+                };
+            Ok(pages.into_iter().filter_map(|page| page.manifests).flatten().collect())
         })
         .await
     }

@@ -83,7 +83,8 @@ impl Failure {
     pub(crate) fn into_error(self, upstream: &str, unknown: Code) -> oci::Error {
         let error = |code| oci::Error::new(code, format!("upstream {upstream}: {}", self.reason));
         match self.cause {
-            Cause::NotFound | Cause::Unauthorized | Cause::Offline => error(unknown),
+            Cause::NotFound => error(unknown),
+            Cause::Unauthorized | Cause::Offline => error(unknown).presumed(),
             Cause::Denied => error(Code::Denied),
             Cause::RateLimited(wait) => error(Code::TooManyRequests).retry_after(wait),
             Cause::Timeout => error(Code::Unavailable).with_status(StatusCode::GATEWAY_TIMEOUT),

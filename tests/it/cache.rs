@@ -177,3 +177,24 @@ fn a_newer_or_foreign_data_directory_is_refused_untouched() {
         assert_eq!(files(&setup.data()), [file]);
     }
 }
+
+#[test]
+fn the_index_recovers_from_a_failed_write_and_loses_no_entry() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+    let upstream = Upstream::start();
+    let setup = Layby::setup(&upstream.url);
+    let layby = setup.start_under("trap '' XFSZ");
+    let limit_files = |current| {
+        prlimit(Pid::from_raw(layby.process.id() as i32), Resource::Fsize, Rlimit { current, maximum: None })
+            .unwrap()
+    };
+    let blobs = [1, 2].map(|seed| upstream.blob("app", seed, 100));
+    limit_files(Some(1000));
+    pull(&layby, &blobs[0]);
+    layby.process.wait_for_line("cannot write the cache index");
+    limit_files(None);
+    pull(&layby, &blobs[1]);
+    upstream.go_down();
+    let layby = layby.crash_and_restart();
+    blobs.iter().for_each(|blob| pull(&layby, blob));
+}

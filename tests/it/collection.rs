@@ -127,3 +127,55 @@ fn a_tag_that_names_its_own_manifest_keeps_it() {
     });
     assert!(is_whole(&layby, "app", &image));
 }
+
+#[test]
+fn a_manifest_of_unknown_type_keeps_all_that_it_names() {
+    let (layer, other) = (Blob::random(1, 10), Blob::random(2, 10));
+    let fields =
+        json!({ "config": "none", "layers": [7, layer.descriptor("a/b")], "parts": { "x": [other.digest] } });
+    let manifest = Manifest::new("application/vnd.example+json", fields);
+    let layby = collected("", |layby| {
+        layby.push_blob("app", &other);
+        layby.put_manifest("app", "v1", &manifest).expect_error(400, "MANIFEST_BLOB_UNKNOWN");
+        layby.push_blob("app", &layer);
+        layby.put_manifest("app", "v1", &manifest).expect(201);
+    });
+    for blob in [&layer, &other] {
+        layby.get(&blob.path("app")).expect_blob(blob);
+    }
+}
+
+#[test]
+fn a_referrer_goes_only_when_upstream_says_that_its_subject_is_gone() {
+    let rules = "gc = { grace = '0s' }\n[[retention]]\nrepositories = '*'\nuntagged_after = '0s'";
+    let referrer = Manifest::referrer(&Manifest::noted("subject"), "x/signature");
+    for (status, keys, kept) in [
+        (401, "", true),
+        (500, "", true),
+        (404, "offline = true", true),
+        (404, "deny = '*'", true),
+        (404, "", false),
+    ] {
+        let upstream = Upstream::start();
+        upstream.always("", &[Fault::status(status)]);
+        let config = format!("{rules}\n[[upstream]]\nurl = '{}'\n{keys}", upstream.url);
+        let layby = Layby::setup(&upstream.url).config(&config).start();
+        layby.put_manifest("app", referrer.digest(), &referrer).expect(201);
+        layby.run(&["gc"]).unwrap();
+        assert_eq!(layby.head(&referrer.path("app")).status == 200, kept, "{status} {keys}");
+    }
+}
+
+#[test]
+fn stray_and_damaged_records_stop_no_other_collection_and_lose_nothing() {
+    let (image, strays) = (Image::single(1, "amd64", &[10]), [2, 3].map(|seed| Blob::random(seed, 10)));
+    let layby = collected("", |layby| {
+        let repos = layby.setup.data().join("pushed/repositories");
+        layby.push_image("damaged", "v1", &image);
+        std::fs::write(repos.join("damaged/blobs").join(&image.blobs[0].digest), "{").unwrap();
+        layby.push_blob("littered", &strays[0]);
+        std::fs::write(repos.join("littered/blobs/.DS_Store"), "").unwrap();
+        layby.push_blob("sound", &strays[1]);
+    });
+    assert_eq!(files(&layby.setup.data().join("pushed/blobs")).len(), 3);
+}

@@ -179,3 +179,79 @@ fn the_catalog_is_sorted_and_paged() {
     assert_eq!(first.header("link"), "</v2/_catalog?n=2&last=a%2Fb>; rel=\"next\"");
     assert_eq!(layby.get("/v2/_catalog?n=2&last=a%2Fb").json(), json!({ "repositories": ["b", "c"] }));
 }
+
+#[test]
+fn a_push_whose_copy_failed_is_told_to_send_the_blob_next_time() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10; 9]));
+    upstream.add_image("app", "theirs", &image);
+    upstream.always("GET /blobs/", &[Fault::status(403)]);
+    let layby = Layby::start(&upstream.url);
+    let skipped = || image.blobs.iter().filter(|blob| layby.head(&blob.path("app")).status == 200).count();
+    assert_eq!(skipped(), 10);
+    let refusal = layby.put_manifest("app", "v1", image.top()).expect(400).json();
+    assert_eq!(refusal["errors"].as_array().unwrap().len(), 10);
+    assert!(upstream.count("GET") <= 4, "copies went on after the first failure");
+    assert_eq!(skipped(), 0);
+    layby.remote().head(&image.blobs[0].path("app")).expect(200);
+    layby.push_image("app", "v1", &image);
+}
+
+#[test]
+fn a_damaged_cached_blob_is_fetched_again_for_a_push() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10]));
+    upstream.add_image("app", "theirs", &image);
+    let (layby, layer) = (Layby::start(&upstream.url), &image.blobs[0]);
+    layby.get(&layer.path("app")).expect(200);
+    layby.settle();
+    std::fs::write(layby.cached_path(layer), vec![0; layer.bytes.len()]).unwrap();
+    layby.put_manifest("app", "v1", image.top()).expect(201);
+    layby.get(&layer.path("app")).expect_blob(layer).expect_source("pushed");
+}
+
+#[test]
+fn a_blob_does_not_stand_in_for_a_child_manifest() {
+    let (upstream, child) = (Upstream::start(), Manifest::noted("child"));
+    let index = Manifest::new(content::OCI_INDEX, json!({ "manifests": [child.descriptor()] }));
+    let layby = Layby::start(&upstream.url);
+    layby.push_blob("pushed", &child.blob);
+    upstream.add_blob("mirrored", &child.blob);
+    layby.get(&child.blob.path("mirrored")).expect(200);
+    for repo in ["pushed", "mirrored"] {
+        layby.put_manifest(repo, "v1", &index).expect_error(400, "MANIFEST_BLOB_UNKNOWN");
+    }
+}
+
+#[test]
+fn overlapping_first_pushes_under_two_spellings_make_one_repository() {
+    use std::io::{Read, Write};
+    let (upstream, blobs) = (Upstream::start(), [1, 2].map(|seed| Blob::random(seed, 10)));
+    let layby = Layby::start(&format!("docker.io={}", upstream.url));
+    let mut slow = layby.connect();
+    let head = "HTTP/1.1\r\nHost: a\r\nContent-Length: 10\r\nConnection: close\r\n\r\n";
+    write!(slow, "POST /v2/tool/blobs/uploads/?digest={} {head}", blobs[0].digest).unwrap();
+    eventually("the first push has begun", || layby.metric("layby_uploads", "") == 1.0);
+    layby.push_blob("library/tool", &blobs[1]);
+    slow.write_all(&blobs[0].bytes).unwrap();
+    slow.read_to_end(&mut Vec::new()).unwrap();
+    for (repo, blob) in [("library/tool", &blobs[0]), ("tool", &blobs[1])] {
+        layby.get(&blob.path(repo)).expect_blob(blob);
+    }
+}
+
+#[test]
+fn cached_referrers_outlast_an_upstream_that_refuses_or_talks_nonsense() {
+    let upstream = Upstream::start();
+    let layby = Layby::setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
+    let subject = Manifest::noted("subject");
+    let index =
+        Manifest::new(content::OCI_INDEX, json!({ "manifests": [Manifest::noted("a").descriptor()] }));
+    upstream.add_manifest("app", &subject.digest().replace(':', "-"), &index);
+    let path = format!("/v2/app/referrers/{}", subject.digest());
+    let first = layby.get(&path).expect(200).json();
+    assert_eq!(first["manifests"].as_array().unwrap().len(), 1);
+    for fault in [Fault::status(401), Fault::Answer(200, vec![], "<html>".into())] {
+        upstream.heal();
+        upstream.always("", &[fault]);
+        assert_eq!(layby.get(&path).expect_source("stale").json(), first);
+    }
+}

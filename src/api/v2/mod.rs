@@ -100,6 +100,9 @@ impl V2 {
                     (_, &Method::DELETE) => Action::Delete,
                     _ => Action::Pull,
                 };
+                if action == Action::Push && caller.may(&repo, name, action) {
+                    self.registry.claim(&mut repo);
+                }
                 let call = Call { request, name, repo, caller: &caller };
                 let result = self.dispatch_call(&call, endpoint, action).await;
                 let actions = if action == Action::Push { "pull,push" } else { action.name() };

@@ -2,12 +2,13 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize};
 
@@ -57,8 +58,11 @@ struct Queue {
 }
 
 pub(super) struct Index {
-    /// `None` once another process has taken over.
-    database: parking_lot::RwLock<Option<Database>>,
+    path: PathBuf,
+    /// `None` after a failure, and once it is closed.
+    database: RwLock<Option<Database>>,
+    /// Whether another process has taken over.
+    is_closed: AtomicBool,
     queue: Mutex<Queue>,
     /// Keeps writes in the order in which they took the queue.
     writing: Mutex<()>,
@@ -81,11 +85,8 @@ fn into_io(error: redb::Error) -> io::Error {
 
 impl Index {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
-        // Hits never read it, so a small page cache is enough.
-        let database =
-            Database::builder().set_cache_size(8 << 20).create(path).map_err(|e| into_io(e.into()))?;
-        let index =
-            Self { database: Some(database).into(), queue: Mutex::default(), writing: Mutex::default() };
+        let (database, is_closed, queue, writing) = Default::default();
+        let index = Self { path: path.into(), database, is_closed, queue, writing };
         index.write(|transaction| {
             transaction.open_table(ENTRIES)?;
             transaction.open_table(POINTERS)?;
@@ -95,25 +96,35 @@ impl Index {
         Ok(index)
     }
 
+    /// redb refuses all work after one I/O error, so the file is then opened afresh for the next call.
+    fn with_database<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> io::Result<T> {
+        if self.database.read().is_none() {
+            let mut database = self.database.write();
+            if database.is_none() && !self.is_closed() {
+                // Hits never read it, so a small page cache is enough.
+                let opened = Database::builder().set_cache_size(8 << 20).create(&self.path);
+                *database = Some(opened.map_err(|error| into_io(error.into()))?);
+            }
+        }
+        let unusable =
+            || if self.is_closed() { closed() } else { io::Error::other("the index has just failed") };
+        let result = work(self.database.read().as_ref().ok_or_else(unusable)?);
+        if matches!(result, Err(redb::Error::Io(_) | redb::Error::PreviousIo)) {
+            *self.database.write() = None;
+        }
+        result.map_err(into_io)
+    }
+
     fn read<T>(&self, work: impl FnOnce(&redb::ReadTransaction) -> Result<T, redb::Error>) -> io::Result<T> {
-        let database = self.database.read();
-        database
-            .as_ref()
-            .ok_or_else(closed)?
-            .begin_read()
-            .map_err(Into::into)
-            .and_then(|transaction| work(&transaction))
-            .map_err(into_io)
+        self.with_database(|database| work(&database.begin_read()?))
     }
 
     fn write(&self, work: impl FnOnce(&redb::WriteTransaction) -> Result<(), redb::Error>) -> io::Result<()> {
-        let attempt = || {
-            let database = self.database.read();
-            let transaction = database.as_ref().ok_or_else(closed)?.begin_write()?;
+        self.with_database(|database| {
+            let transaction = database.begin_write()?;
             work(&transaction)?;
             Ok(transaction.commit()?)
-        };
-        attempt().map_err(into_io)
+        })
     }
 
     /// Every entry, in the order of digests' bytes.
@@ -159,7 +170,7 @@ impl Index {
             return Ok(());
         }
         queue.changed.iter().for_each(|entry| entry.dirty.store(false, SeqCst));
-        self.write(|transaction| {
+        let written = self.write(|transaction| {
             let mut table = transaction.open_table(ENTRIES)?;
             // Removals go first, because the same digest may have been cached again since.
             for digest in &queue.removed {
@@ -177,7 +188,16 @@ impl Index {
                 )?;
             }
             Ok(())
-        })
+        });
+        if written.is_err() {
+            // For the next write. A removal need not wait for it, since start-up drops entries that have no file.
+            queue
+                .changed
+                .iter()
+                .filter(|entry| !entry.gone.load(SeqCst))
+                .for_each(|entry| self.queue_change(entry));
+        }
+        written
     }
 
     pub(super) fn pointer(&self, repo: &RepoKey, label: &str) -> io::Result<Option<Pointer>> {
@@ -240,12 +260,13 @@ impl Index {
 
     pub(super) fn close(&self) -> io::Result<()> {
         let flushed = self.flush();
+        self.is_closed.store(true, SeqCst);
         *self.database.write() = None;
         flushed
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        self.database.read().is_none()
+        self.is_closed.load(SeqCst)
     }
 
     pub(super) fn retain_pointers(&self, keep: impl Fn(&Digest) -> bool) -> io::Result<()> {

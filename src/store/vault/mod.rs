@@ -123,6 +123,15 @@ impl Vault {
         self.run(move |vault| vault.records.scan(&repo, &shelf)).await
     }
 
+    /// The digests on a shelf, from their file names, so that a damaged record still keeps its content.
+    pub(crate) async fn digests(self: &Arc<Self>, repo: &Name, shelf: Shelf) -> io::Result<Vec<Digest>> {
+        let repo = repo.clone();
+        self.run(move |vault| {
+            Ok(vault.records.keys(&repo, &shelf)?.iter().filter_map(|key| key.parse().ok()).collect())
+        })
+        .await
+    }
+
     /// The repositories that hold a blob.
     pub(crate) async fn holders(self: &Arc<Self>, digest: &Digest) -> io::Result<Vec<Name>> {
         let digest = digest.clone();

@@ -15,7 +15,7 @@ use std::{array, fs};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
 
-use crate::oci::{Descriptor, Digest, Name, Page};
+use crate::oci::{Descriptor, Digest, Name, Page, Tag};
 use crate::store::{if_found, lru_map, micros, sync_dir};
 
 const REPOSITORY_LIMIT: usize = 1_000_000;
@@ -137,9 +137,19 @@ impl Records {
         serde_json::from_slice(&text).map(Some).map_err(damaged)
     }
 
+    /// Leaves out strays, such as an editor's backup.
+    pub(super) fn keys(&self, repo: &Name, shelf: &Shelf) -> io::Result<BTreeSet<String>> {
+        let mut keys = names_in(&self.shelf_dir(repo, shelf))?;
+        keys.retain(|key| match shelf {
+            Shelf::Tags => key.parse::<Tag>().is_ok(),
+            _ => key.parse::<Digest>().is_ok(),
+        });
+        Ok(keys)
+    }
+
     pub(super) fn scan(&self, repo: &Name, shelf: &Shelf) -> io::Result<Vec<(String, Record)>> {
         let mut records = Vec::new();
-        for item in names_in(&self.shelf_dir(repo, shelf))? {
+        for item in self.keys(repo, shelf)? {
             let key = Key { repo: repo.clone(), shelf: shelf.clone(), item };
             records.extend(self.read_file(&key)?.map(|record| (key.item, record)));
         }
@@ -155,7 +165,7 @@ impl Records {
         let _lock = self.lock(&place.0);
         let listing = match self.listings.get(&place) {
             Some(listing) => listing,
-            None => Arc::new(RwLock::new(names_in(&self.shelf_dir(&place.0, &place.1))?)),
+            None => Arc::new(RwLock::new(self.keys(&place.0, &place.1)?)),
         };
         self.listings.insert(place.clone(), Arc::clone(&listing));
         Ok(page_of(&listing, page))

@@ -71,6 +71,18 @@ impl Setup {
         self.adopt(Process::spawn(&mut self.command()))
     }
 
+    /// Starts it from a shell that has first run `script`, such as a `ulimit`.
+    pub fn start_under(&self, script: &str) -> Layby {
+        let (layby, mut shell) = (self.command(), Command::new("/bin/bash"));
+        shell.env_clear().envs(layby.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        shell
+            .arg("-ec")
+            .arg(format!("{script}; exec \"$0\" \"$@\""))
+            .arg(layby.get_program())
+            .args(layby.get_args());
+        self.adopt(Process::spawn(&mut shell))
+    }
+
     /// Waits until a process that was started from [`Self::command`] listens.
     pub fn adopt(&self, process: Process) -> Layby {
         let url = |message| {
