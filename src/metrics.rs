@@ -36,6 +36,8 @@ pub(crate) struct Metrics {
     pub(crate) quota_limit: IntGaugeVec,
     pub(crate) upstream_waiters: IntGauge,
     pub(crate) resumes: IntCounterVec,
+    pub(crate) prefetched_bytes: IntCounterVec,
+    pub(crate) prefetch_unused: IntGaugeVec,
     pub(crate) pushes: IntCounterVec,
     pub(crate) pushed_bytes: IntCounter,
     pub(crate) uploads: IntGauge,
@@ -131,6 +133,15 @@ impl Metrics {
                 "layby_download_resumes_total",
                 "Downloads resumed after a break.",
                 &["upstream"],
+            ),
+            prefetched_bytes: counters(
+                "layby_prefetched_bytes_total",
+                "Bytes fetched before any client asked for them.",
+                &["upstream"],
+            ),
+            prefetch_unused: by_upstream(
+                "layby_prefetch_unused_bytes",
+                "Prefetched bytes that no client has asked for.",
             ),
             pushes: counters(
                 "layby_pushes_total",

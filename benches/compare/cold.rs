@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::load::*;
-use crate::peers::on_server_core;
+use crate::peers::{Nginx, on_server_core};
 use crate::report::*;
 use crate::support::daemons::Distribution;
 use crate::support::*;
@@ -21,6 +21,72 @@ pub fn throttled() {
         [seconds(|| assert_eq!(drain(&clients[index], &path), 24 * MIB))]
     });
     at_most("time over the direct download's", layby / direct, 1.05);
+}
+
+const LAYERS: [usize; 6] = [8 * MIB, 4 * MIB, 16 * MIB, 8 * MIB, 64 * MIB, 4 * MIB];
+const MIRRORS: [&str; 3] = ["layby", "nginx proxy_cache", "distribution as a proxy"];
+
+/// Runs `work` against the mirror of this index, which starts empty.
+fn through<T>(index: usize, origin: &str, work: impl FnOnce(&http::Client) -> T) -> T {
+    rustix::fs::sync();
+    match index {
+        0 => work(&on_server_core(|| Layby::start(origin))),
+        1 => work(&Nginx::cache(origin).client),
+        _ => {
+            work(&on_server_core(|| Distribution::start(&format!("proxy: {{remoteurl: '{origin}'}}"))).client)
+        }
+    }
+}
+
+fn slow_origin() -> (Upstream, Image) {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &LAYERS));
+    upstream.add_image("app", "v1", &image);
+    upstream.always("/blobs/", &[Fault::Throttle(16 * MIB)]);
+    (upstream, image)
+}
+
+pub fn image() {
+    let (upstream, image) = slow_origin();
+    let timed = |client: &http::Client| [seconds(|| _ = pull(client, &image))];
+    let [[layby], [direct]] = rounds(["layby", "direct"], ["s"], |index| match index {
+        0 => through(0, &upstream.url, timed),
+        _ => timed(&http::Client::new(&upstream.url)),
+    });
+    at_most("time over the direct pull's", layby / direct, 0.4);
+}
+
+pub fn unthrottled() {
+    let (origin, blob) = (Nginx::origin(), Blob::random(1, 1024 * MIB));
+    origin.add(&blob.path("app"), &blob.bytes);
+    let [[layby], [nginx], [hash]] =
+        rounds([MIRRORS[0], MIRRORS[1], "SHA-256 on one core"], ["GiB/s"], |index| {
+            let get = |client: &http::Client| {
+                seconds(|| assert_eq!(Discarder::new(client).get(&blob.path("app")), blob.bytes.len()))
+            };
+            let hash = || seconds(|| assert_eq!(content::sha256(&blob.bytes), blob.digest));
+            [1.0 / if index < 2 { through(index, &origin.client.url, get) } else { on_server_core(hash) }]
+        });
+    at_least("the rate over the slower of the two", layby / nginx.min(hash), 0.7);
+}
+
+pub fn crowd() {
+    let (upstream, image) = slow_origin();
+    let size = image.blobs.iter().map(|blob| blob.bytes.len()).sum::<usize>() + image.top().blob.bytes.len();
+    let units = ["copies", "s to the slowest layer's first byte", "s to finish"];
+    let [layby, nginx, distribution] = rounds(MIRRORS, units, |index| {
+        let (before, mut waits) = (upstream.state().body_bytes, Vec::new());
+        let took = through(index, &upstream.url, |client| {
+            seconds(|| waits = concurrently(100, |_| pull(client, &image)))
+        });
+        [(upstream.state().body_bytes - before) as f64 / size as f64, percentile(waits, 0.5), took]
+    });
+    at_most("copies fetched", layby[0], 1.0);
+    at_most(
+        "the median client's wait for a first byte over the better peer's",
+        layby[1] / nginx[1].min(distribution[1]),
+        1.0,
+    );
+    at_most("the time to finish over the better peer's", layby[2] / nginx[2].min(distribution[2]), 1.0);
 }
 
 pub fn memory() {

@@ -8,13 +8,17 @@ mod cold;
 mod load;
 mod peers;
 mod push;
+mod replay;
 mod report;
+mod scale;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
 mod warm;
 
 use std::process::Command;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 fn main() {
     // `cargo test --all-targets` runs this too, and without this flag.
@@ -25,14 +29,24 @@ fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect();
     let benchmarks: &[(&str, fn())] = &[
         ("warm-blob", warm::blob),
-        ("warm-manifest", warm::manifest),
+        ("warm-tls", warm::tls),
+        ("warm-small", warm::small),
+        ("warm-disk", warm::beside_disk_reads),
         ("warm-login", warm::login),
         ("cold-throttled", cold::throttled),
+        ("cold-image", cold::image),
+        ("cold-unthrottled", cold::unthrottled),
+        ("cold-crowd", cold::crowd),
         ("cold-memory", cold::memory),
+        ("scale-entries", scale::entries),
+        ("scale-downloads", scale::downloads),
+        ("replay", replay::hit_ratio),
         ("push-blob", push::blob),
         ("tag-page", push::tag_page),
     ];
     peers::use_load_core();
+    let files = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files }).unwrap();
     for (name, run) in benchmarks {
         if wanted.is_empty() || wanted.iter().any(|part| name.contains(part)) {
             println!("\n== {name}");
@@ -42,7 +56,7 @@ fn main() {
 }
 
 fn provide_tools() {
-    let script = r#"source scripts/setup && need_packages docker-registry nginx wrk && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
+    let script = r#"source scripts/setup && need_packages docker-registry nginx wrk nghttp2-client && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
     let output = support::daemons::run(Command::new("bash").args(["-ec", script]));
     for (value, name) in output.lines().rev().zip(["LD_LIBRARY_PATH", "PATH"]) {
         // SAFETY: no other thread has been started yet.

@@ -44,19 +44,41 @@ pub struct Nginx {
 }
 
 impl Nginx {
-    pub fn start() -> Self {
+    /// Static files, on the servers' core.
+    pub fn files() -> Self {
+        on_server_core(|| Self::start(include_str!("nginx/files.conf"), "http"))
+    }
+
+    /// Static files on the load's core, as the origin of a cache.
+    pub fn origin() -> Self {
+        Self::start(include_str!("nginx/files.conf"), "http")
+    }
+
+    pub fn files_over_tls(certificate: &str, key: &str) -> Self {
+        let server =
+            include_str!("nginx/tls.conf").replace("{certificate}", certificate).replace("{key}", key);
+        on_server_core(|| Self::start(&server, "https"))
+    }
+
+    pub fn cache(origin: &str) -> Self {
+        let server =
+            include_str!("nginx/cache.conf").replace("{origin}", origin.trim_start_matches("http://"));
+        on_server_core(|| Self::start(&server, "http"))
+    }
+
+    fn start(server: &str, scheme: &str) -> Self {
         let dir = TempDir::new().unwrap();
         // nginx cannot listen on port 0.
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let config = include_str!("nginx.conf")
+        let config = include_str!("nginx/main.conf")
+            .replace("{server}", server)
             .replace("{dir}", dir.path().to_str().unwrap())
             .replace("{port}", &address.port().to_string());
         let path = dir.path().join("nginx.conf");
         std::fs::write(&path, config).unwrap();
-        let process =
-            on_server_core(|| Process::spawn(Command::new("nginx").args(["-e", "stderr", "-c"]).arg(path)));
+        let process = Process::spawn(Command::new("nginx").args(["-e", "stderr", "-c"]).arg(path));
         eventually("nginx listens", || TcpStream::connect(address).is_ok());
-        Self { process, client: Client::new(&format!("http://{address}")), dir }
+        Self { process, client: Client::new(&format!("{scheme}://{address}")), dir }
     }
 
     /// Serves `bytes` as a static file at this URL path.

@@ -1,10 +1,17 @@
 //! Serving what is already there.
 
+use std::fs::File;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use rustix::fs::{Advice, fadvise};
+
 use crate::load::*;
 use crate::peers::{Nginx, on_server_core};
 use crate::report::*;
 use crate::support::daemons::{Distribution, Process};
 use crate::support::http::Client;
+use crate::support::pki::Authority;
 use crate::support::*;
 
 const NAMES: [&str; 3] = ["layby", "nginx", "distribution"];
@@ -19,7 +26,7 @@ struct Servers {
 
 impl Servers {
     fn holding(image: &Image) -> Self {
-        let (nginx, distribution) = (Nginx::start(), on_server_core(|| Distribution::start("")));
+        let (nginx, distribution) = (Nginx::files(), on_server_core(|| Distribution::start("")));
         distribution.client.push_image("app", "v1", image);
         let layby =
             on_server_core(|| Layby::setup(&distribution.client.url).args(&["--tag-ttl", "1h"]).start());
@@ -43,30 +50,133 @@ impl Servers {
     }
 }
 
-/// GiB a second, and the server's CPU milliseconds for each GiB, with four clients.
-fn throughput((client, process): (&Client, &Process), path: &str) -> [f64; 2] {
-    let (cpu, mut bytes) = (cpu_seconds(process), 0);
-    let took = seconds(|| {
-        bytes = concurrently(4, |_| (0..24).map(|_| drain(client, path)).sum::<usize>()).iter().sum()
-    });
+/// GiB a second, and the server's CPU milliseconds for each GiB. `load` returns the bytes that it got.
+fn throughput(server: &Process, load: impl FnOnce() -> usize) -> [f64; 2] {
+    let (cpu, mut bytes) = (cpu_seconds(server), 0);
+    let took = seconds(|| bytes = load());
     let gib = bytes as f64 / GIB;
-    [gib / took, (cpu_seconds(process) - cpu) * 1000.0 / gib]
+    [gib / took, (cpu_seconds(server) - cpu) * 1000.0 / gib]
 }
+
+const UNITS: [&str; 2] = ["GiB/s", "CPU ms/GiB"];
 
 pub fn blob() {
     let image = Image::single(1, "amd64", &[64 * MIB]);
     let (servers, path) = (Servers::holding(&image), image.blobs[0].path("app"));
-    let [layby, nginx, _] =
-        rounds(NAMES, ["GiB/s", "CPU ms/GiB"], |index| throughput(servers.get(index), &path));
-    at_least("throughput over nginx's", layby[0] / nginx[0], 1.0);
-    at_most("CPU over nginx's", layby[1] / nginx[1], 1.0);
+    for copies in [true, false] {
+        println!("four clients that {} the body:", if copies { "copy" } else { "discard" });
+        let [layby, nginx, _] = rounds(NAMES, UNITS, |index| {
+            let (client, process) = servers.get(index);
+            let get = |_| if copies { drain(client, &path) } else { Discarder::new(client).get(&path) };
+            throughput(process, || concurrently(4, |_| (0..24).map(get).sum::<usize>()).iter().sum())
+        });
+        at_least("throughput over nginx's", layby[0] / nginx[0], 1.25);
+        at_most("CPU over nginx's", layby[1] / nginx[1], 0.7);
+    }
 }
 
-pub fn manifest() {
-    let servers = Servers::holding(&Image::single(1, "amd64", &[1, 2, 3]));
+pub fn tls() {
+    let (upstream, identity) = (Upstream::start(), Authority::new().issue("server"));
+    let (setup, blob) = (Layby::setup(&upstream.url), upstream.blob("app", 1, 64 * MIB));
+    let (certificate, key) =
+        (setup.write("cert.pem", identity.certificate), setup.write("key.pem", identity.key));
+    let layby = on_server_core(|| setup.args(&["--tls-cert", &certificate, "--tls-key", &key]).start());
+    let (nginx, path) = (Nginx::files_over_tls(&certificate, &key), blob.path("app"));
+    nginx.add(&path, &blob.bytes);
+    h2load(&format!("{}{path}", layby.url), 1, &[]);
+    layby.settle();
+    rustix::fs::sync();
+    for (version, protocol) in [("HTTP/1.1", "http/1.1"), ("HTTP/2", "h2")] {
+        println!("{version}:");
+        let [ours, theirs] = rounds(["layby", "nginx"], UNITS, |index| {
+            let (url, process) = [(&layby.url, &layby.process), (&nginx.client.url, &nginx.process)][index];
+            throughput(process, || {
+                let output = h2load(&format!("{url}{path}"), 32, &["-c4", "--npn-list", protocol]);
+                assert_eq!(
+                    (word_after(&output, "Application protocol:"), word_after(&output, "Cipher:")),
+                    (protocol, "TLS_AES_128_GCM_SHA256")
+                );
+                32 * blob.bytes.len()
+            })
+        });
+        at_least("throughput over nginx's", ours[0] / theirs[0], 1.0);
+    }
+}
+
+pub fn small() {
+    let mut image = Image::single(1, "amd64", &[1, 2, 3]);
+    let blob = Blob::random(1, 4 * KIB);
+    image.blobs.push(blob.clone());
+    let (servers, path) = (Servers::holding(&image), blob.path("app"));
+    for (what, path) in [("a manifest by tag", TAG), ("a 4 KiB blob", &path)] {
+        println!("{what}:");
+        let [[layby], [nginx], _] =
+            rounds(NAMES, ["requests/s"], |index| [request_rate(servers.get(index).0, path, &[])]);
+        at_least("request rate over nginx's", layby / nginx, 0.7);
+    }
+    // wrk waits for the body of a reply to HEAD.
+    println!("a blob's HEAD:");
     let [[layby], [nginx], _] =
-        rounds(NAMES, ["requests/s"], |index| [request_rate(servers.get(index).0, TAG, &[])]);
-    at_least("request rate over nginx's", layby / nginx, 0.5);
+        rounds(NAMES, ["requests/s"], |index| [head_rate(servers.get(index).0, &path)]);
+    at_least("request rate over nginx's", layby / nginx, 0.7);
+}
+
+/// Two seconds with one request under way on each of 32 connections.
+fn head_rate(client: &Client, path: &str) -> f64 {
+    use std::io::{Read, Write};
+    let request = format!("HEAD {path} HTTP/1.1\r\nHost: bench\r\n\r\n");
+    let mut sockets: Vec<_> = (0..32).map(|_| client.connect()).collect();
+    sockets.iter_mut().for_each(|socket| socket.write_all(request.as_bytes()).unwrap());
+    let (started, mut reply, mut count) = (std::time::Instant::now(), [0; 2048], 0);
+    while started.elapsed() < Duration::from_secs(2) {
+        for socket in &mut sockets {
+            let length = socket.read(&mut reply).unwrap();
+            assert!(reply.starts_with(b"HTTP/1.1 200") && reply[..length].ends_with(b"\r\n\r\n"));
+            socket.write_all(request.as_bytes()).unwrap();
+            count += 1;
+        }
+    }
+    f64::from(count) / started.elapsed().as_secs_f64()
+}
+
+pub fn beside_disk_reads() {
+    let upstream = Upstream::start();
+    let layby = on_server_core(|| Layby::setup(&upstream.url).args(&["--tag-ttl", "1h"]).start());
+    let blobs: Vec<_> = (0..4).map(|seed| upstream.blob("app", seed, 128 * MIB)).collect();
+    upstream.manifest("app", "v1", "a");
+    blobs.iter().for_each(|blob| _ = drain(&layby, &blob.path("app")));
+    layby.settle();
+    rustix::fs::sync();
+    let [warm, cold] =
+        rounds(["warm page cache", "cold page cache"], ["ms at p99", "GiB/s of blobs"], |is_cold| {
+            blobs.iter().for_each(|blob| _ = Discarder::new(&layby).get(&blob.path("app")));
+            let (is_done, mut waits, mut bytes) = (AtomicBool::new(false), Vec::new(), 0);
+            let stream = |index: usize| {
+                let (blob, mut connection, mut bytes) = (&blobs[index], Discarder::new(&layby), 0);
+                while !is_done.load(Relaxed) {
+                    if is_cold == 1 {
+                        fadvise(File::open(layby.cached_path(blob)).unwrap(), 0, None, Advice::DontNeed)
+                            .unwrap();
+                    }
+                    bytes += connection.get(&blob.path("app"));
+                }
+                bytes
+            };
+            let took = seconds(|| {
+                std::thread::scope(|scope| {
+                    let streams = scope.spawn(|| concurrently(blobs.len(), stream));
+                    let mut connection = Discarder::new(&layby);
+                    for _ in 0..1000 {
+                        waits.push(1000.0 * seconds(|| _ = connection.get(TAG)));
+                        std::thread::sleep(Duration::from_millis(1));
+                    }
+                    is_done.store(true, Relaxed);
+                    bytes = streams.join().unwrap().iter().sum();
+                })
+            });
+            [percentile(waits, 0.99), bytes as f64 / GIB / took]
+        });
+    at_most("a manifest's p99 beside cold reads over that beside warm ones", cold[0] / warm[0], 2.0);
 }
 
 pub fn login() {

@@ -1,7 +1,7 @@
 //! The settings of upstream registries.
 
 use std::fmt;
-use std::num::NonZeroU16;
+use std::num::{NonZeroU8, NonZeroU16};
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -42,6 +42,8 @@ pub(crate) struct UpstreamConfig {
     pub(crate) client_key: Option<PathBuf>,
     pub(crate) redirect_networks: Vec<Network>,
     pub(crate) max_connections: NonZeroU16,
+    pub(crate) connections_per_blob: NonZeroU8,
+    pub(crate) prefetch: bool,
     pub(crate) max_bandwidth: Option<Size>,
     pub(crate) connect_timeout: Span,
     pub(crate) read_timeout: Span,
@@ -90,6 +92,8 @@ impl Default for UpstreamConfig {
             client_key: None,
             redirect_networks: Vec::new(),
             max_connections: const { NonZeroU16::new(256).unwrap() },
+            connections_per_blob: const { NonZeroU8::new(4).unwrap() },
+            prefetch: true,
             max_bandwidth: None,
             connect_timeout: Span::seconds(10),
             read_timeout: Span::seconds(15),

@@ -1,15 +1,23 @@
 //! Blobs: from the cache, from a running download, or from a new one.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::absences::Wanted;
-use super::fill::Fill;
+use super::fill::{Fill, Start};
 use super::follower::Follower;
 use super::{Content, Mirror, Remote, Source};
 use crate::oci::{Code, Digest, Result};
 use crate::store::{Link, OpenFile, Role};
 
-const FILL_LIMIT: usize = 4096;
+const FILL_LIMIT: usize = 16_384;
+
+/// The client behind a blob request, whose latest manifests tell what it will ask for next.
+#[derive(Clone, Copy)]
+pub(crate) struct Reader {
+    pub(crate) address: IpAddr,
+    pub(crate) wants_all: bool,
+}
 
 enum Joined {
     Fill(Arc<Fill>),
@@ -24,20 +32,29 @@ impl Mirror {
         self: &Arc<Self>,
         remote: &Remote,
         digest: &Digest,
+        reader: Option<Reader>,
     ) -> Result<(Content, Source)> {
         let mut confirmed = false;
         // Each further round needs some other download to have ended in the meantime.
         loop {
             if let Some(file) = self.cached_blob(remote, digest).await? {
+                self.prefetch.settle(digest, true);
                 return Ok((Content::File(file), Source::Hit));
             }
-            match self.join(remote, digest, confirmed)? {
+            let place = match reader {
+                Some(reader) => Box::pin(self.place(reader.address, remote, digest)).await,
+                None => None,
+            };
+            match self.join(remote, digest, confirmed, place.as_ref().map(|place| place.size()))? {
                 Joined::Cached => {}
                 Joined::Foreign => {
                     self.ask_size(remote, digest).await?;
                     confirmed = true;
                 }
                 Joined::Fill(fill) => {
+                    if let Some(place) = place.filter(|_| reader.is_some_and(|reader| reader.wants_all)) {
+                        self.prefetch_above(remote, place);
+                    }
                     let is_own = fill.remote.key == remote.key;
                     match Follower::new(fill, remote.clone()).await {
                         Ok(follower) => return Ok((Content::Arriving(Box::new(follower)), Source::Miss)),
@@ -52,7 +69,7 @@ impl Mirror {
 
     /// Returns when the blob is in the cache, or has turned out not to fit.
     pub(crate) async fn warm(self: &Arc<Self>, remote: &Remote, digest: &Digest) -> Result<()> {
-        match self.blob(remote, digest).await?.0 {
+        match self.blob(remote, digest, None).await?.0 {
             Content::Arriving(mut follower) => follower.await_end().await,
             _ => Ok(()),
         }
@@ -63,9 +80,9 @@ impl Mirror {
         let describe = |fill: &Arc<Fill>| {
             let (written, size) = {
                 let progress = fill.progress.borrow();
-                (progress.written, progress.size)
+                (progress.parts.written(), progress.size)
             };
-            (fill.remote.key.clone(), fill.digest.clone(), written, size, fill.progress.receiver_count())
+            (fill.remote.key.clone(), fill.digest().clone(), written, size, fill.progress.receiver_count())
         };
         self.fills.lock().values().map(describe).collect()
     }
@@ -115,13 +132,20 @@ impl Mirror {
         self.sizes.join(key, ask).wait().await
     }
 
-    fn join(self: &Arc<Self>, remote: &Remote, digest: &Digest, confirmed: bool) -> Result<Joined> {
+    fn join(
+        self: &Arc<Self>,
+        remote: &Remote,
+        digest: &Digest,
+        confirmed: bool,
+        likely_size: Option<u64>,
+    ) -> Result<Joined> {
         let mut fills = self.fills.lock();
         if let Some(fill) = fills.get(digest) {
             if confirmed {
                 fill.also_serve(&remote.key);
             }
             return Ok(if fill.serves(&remote.key) {
+                self.prefetch.settle(digest, true);
                 Joined::Fill(Arc::clone(fill))
             } else {
                 Joined::Foreign
@@ -135,7 +159,9 @@ impl Mirror {
         if fills.len() >= FILL_LIMIT {
             return Err(super::overloaded("running downloads", FILL_LIMIT));
         }
-        let fill = Fill::start(Arc::clone(self), remote.clone(), digest.clone());
+        self.prefetch.settle(digest, false);
+        let (fill, _) =
+            Fill::start(Arc::clone(self), remote.clone(), digest.clone(), Start { likely_size, ahead: None });
         fills.insert(digest.clone(), Arc::clone(&fill));
         Ok(Joined::Fill(fill))
     }

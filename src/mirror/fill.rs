@@ -4,25 +4,28 @@ use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::absences::Wanted;
+use super::absences;
+use super::parts::{Parts, first_end};
+use super::prefetch::Unasked;
+use super::transfer::Transfer;
 use super::{Mirror, Remote};
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Digest, Error, Hasher, Result};
-use crate::store::{Draft, Link, OpenFile, RepoKey, Sink, Stopped, blocking, pump};
-use crate::upstream::{Cause, Download};
+use crate::store::{Draft, Link, OpenFile, RepoKey, Stopped, blocking};
+use crate::upstream::{Cause, Download, Slot, Wanted};
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Progress {
     /// When upstream agreed to send the blob.
     pub(super) opened: Option<Instant>,
     pub(super) size: Option<u64>,
     pub(super) file: Option<OpenFile>,
-    pub(super) written: u64,
+    pub(super) parts: Parts,
     pub(super) end: Option<End>,
 }
 
@@ -30,41 +33,30 @@ pub(super) struct Progress {
 pub(super) enum End {
     Verified,
     Failed(Error),
-    /// The rest cannot be stored, so each client fetches it for itself. The hasher covers what was written.
+    /// The rest cannot be stored, so each client fetches it for itself. The hasher covers the written start.
     Unstorable(Box<Hasher>),
 }
 
 pub(super) struct Fill {
-    pub(super) digest: Digest,
+    pub(super) blob: Wanted,
     /// The repository that it is fetched through.
     pub(super) remote: Remote,
     /// Other repositories that upstream has confirmed. Bounded by the clients that join.
     others: Mutex<HashSet<RepoKey>>,
     pub(super) progress: watch::Sender<Progress>,
     /// The open download of a blob that cannot be stored, for the first client that wants it.
-    pub(super) spare: Mutex<Option<Download>>,
+    pub(super) spare: Mutex<Option<(Download, Slot)>>,
+    /// Tells the transfer that a reader waits far ahead.
+    pub(super) urged: Notify,
+    unasked: Option<Arc<Unasked>>,
     /// Held from the verdict until the blob is in the cache.
     committing: tokio::sync::Mutex<()>,
 }
 
-struct Writer {
-    fill: Arc<Fill>,
-    draft: Draft,
-    hasher: Hasher,
-}
-
-impl Sink for Writer {
-    fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
-        let mut added = 0;
-        let result = batch.iter().try_for_each(|chunk| {
-            self.draft.append(chunk)?;
-            self.hasher.update(chunk);
-            added += chunk.len() as u64;
-            Ok(())
-        });
-        self.fill.progress.send_modify(|progress| progress.written += added);
-        result
-    }
+pub(super) struct Start {
+    pub(super) likely_size: Option<u64>,
+    /// For a blob that no client has asked for yet.
+    pub(super) ahead: Option<(Slot, Arc<Unasked>)>,
 }
 
 /// Checks everything that `hasher` has seen against the digest that the client asked for.
@@ -78,11 +70,36 @@ pub(super) fn verify(hasher: &Hasher, digest: &Digest, remote: &Remote) -> Resul
 }
 
 impl Fill {
-    pub(super) fn start(mirror: Arc<Mirror>, remote: Remote, digest: Digest) -> Arc<Self> {
-        let (others, progress, spare, committing) = Default::default();
-        let fill = Arc::new(Self { digest, remote, others, progress, spare, committing });
-        tokio::spawn(Arc::clone(&fill).run(mirror));
-        fill
+    pub(super) fn start(
+        mirror: Arc<Mirror>,
+        remote: Remote,
+        digest: Digest,
+        start: Start,
+    ) -> (Arc<Self>, JoinHandle<()>) {
+        let (others, progress, spare, urged, committing) = Default::default();
+        let (slot, unasked) = start.ahead.unzip();
+        let can_wait = unasked.as_ref().map(|unasked| Arc::clone(&unasked.is_open)).unwrap_or_default();
+        let blob = Wanted { can_wait, ..remote.blob(digest) };
+        let fill = Arc::new(Self { blob, remote, others, progress, spare, urged, unasked, committing });
+        (Arc::clone(&fill), tokio::spawn(fill.run(mirror, start.likely_size, slot)))
+    }
+
+    pub(super) fn digest(&self) -> &Digest {
+        &self.blob.digest
+    }
+
+    pub(super) fn count(&self, bytes: u64) {
+        self.unasked.iter().for_each(|unasked| unasked.count(bytes));
+    }
+
+    /// Changes who fetches what, which is no news to readers.
+    pub(super) fn plan<T: Default>(&self, change: impl FnOnce(&mut Parts) -> T) -> T {
+        let mut result = T::default();
+        self.progress.send_if_modified(|progress| {
+            result = change(&mut progress.parts);
+            false
+        });
+        result
     }
 
     pub(super) fn serves(&self, repo: &RepoKey) -> bool {
@@ -102,72 +119,88 @@ impl Fill {
         drop(self.committing.lock().await);
     }
 
-    async fn run(self: Arc<Self>, mirror: Arc<Mirror>) {
+    async fn run(self: Arc<Self>, mirror: Arc<Mirror>, likely_size: Option<u64>, slot: Option<Slot>) {
         let _running = Counted::new(&METRICS.downloads);
         let started = Instant::now();
-        let end = match self.download(&mirror).await {
+        let end = match self.download(&mirror, likely_size, slot).await {
             Ok(Ok(draft)) => {
                 let (repo, digest, bytes) =
-                    (self.remote.key.as_str(), &self.digest, self.progress.borrow().written);
+                    (self.remote.key.as_str(), self.digest(), self.progress.borrow().parts.written());
                 let seconds = started.elapsed().as_millis() as f64 / 1000.0;
                 tracing::info!(repo, %digest, bytes, seconds, "fetched");
-                return self.commit(&mirror, draft).await;
+                return self.commit(&mirror, draft, bytes).await;
             }
             Ok(Err(hasher)) => End::Unstorable(Box::new(hasher)),
             Err(error) => {
-                mirror.absences.note(&self.remote, Wanted::Blob(self.digest.clone()), &error);
+                mirror.absences.note(&self.remote, absences::Wanted::Blob(self.digest().clone()), &error);
                 End::Failed(error)
             }
         };
         // Out of the map first, so that a client that sees the failure and retries starts afresh.
-        mirror.fills.lock().remove(&self.digest);
+        mirror.fills.lock().remove(self.digest());
         self.progress.send_modify(|progress| progress.end = Some(end));
     }
 
     /// Gives the verified draft, or the hasher's state at the point where storing had to stop.
-    async fn download(self: &Arc<Self>, mirror: &Mirror) -> Result<Result<Draft, Hasher>> {
-        let Remote { upstream, name, .. } = self.remote.clone();
+    async fn download(
+        self: &Arc<Self>,
+        mirror: &Mirror,
+        likely_size: Option<u64>,
+        slot: Option<Slot>,
+    ) -> Result<Result<Draft, Hasher>> {
+        let upstream = &self.remote.upstream;
+        let slot = match slot {
+            Some(slot) => slot,
+            None => upstream.slot().await,
+        };
         let failed = |failure| self.remote.error(failure, Code::BlobUnknown);
-        let download = Download::open(upstream, name, self.digest.clone()).await.map_err(failed)?;
-        let (size, hasher) = (download.size(), Hasher::new(self.digest.algorithm()));
+        let connections = upstream.config.connections_per_blob.get().into();
+        let nothing = Hasher::new(self.digest().algorithm());
+        let likely_size = if nothing.finish() == *self.digest() { Some(0) } else { likely_size };
+        let asked = first_end(likely_size, connections);
+        let download =
+            Box::pin(Download::open(self.blob.clone(), likely_size, asked)).await.map_err(failed)?;
+        let size = download.size();
         if size == Some(0) {
             // The headers alone would complete this reply.
-            verify(&hasher, &self.digest, &self.remote)?;
+            verify(&nothing, self.digest(), &self.remote)?;
         }
-        let cache = Arc::clone(&mirror.cache);
-        let draft = match blocking(move || Draft::new(cache, size)).await {
+        let (cache, room) = (Arc::clone(&mirror.cache), download.likely_size());
+        let draft = match blocking(move || Draft::new(cache, room)).await {
             Ok(draft) => draft,
             Err(error) => {
                 self.report_unstorable(&error);
-                *self.spare.lock() = Some(download);
+                *self.spare.lock() = Some((download, slot));
                 self.progress.send_modify(|progress| progress.size = size);
-                return Ok(Err(hasher));
+                return Ok(Err(nothing));
             }
         };
-        let file = Some(draft.file());
+        let mut parts = Parts::new(size, connections);
+        if Some(asked) < size && !download.is_ranged() {
+            parts.forgo_ranges();
+        }
         self.progress.send_replace(Progress {
             opened: Some(Instant::now()),
             size,
-            file,
-            written: 0,
+            file: Some(draft.file()),
+            parts,
             end: None,
         });
 
-        let chunks = futures_util::stream::try_unfold(download, async |mut download| {
-            download.next().await.map(|chunk| chunk.map(|chunk| (chunk, download)))
-        });
-        let (Writer { draft, hasher, .. }, outcome) =
-            pump(chunks, Writer { fill: Arc::clone(self), draft, hasher }).await?;
-        let result = match outcome {
-            Ok(()) => match verify(&hasher, &self.digest, &self.remote) {
-                Ok(()) => return Ok(Ok(draft)),
+        let transfer = Transfer::new(Arc::clone(self), draft);
+        let ran = Box::pin(transfer.run(download)).await;
+        let draft = Arc::into_inner(transfer).map(|transfer| transfer.draft);
+        let result = match ran {
+            Ok((hasher, Ok(()))) => match verify(&hasher, self.digest(), &self.remote) {
+                Ok(()) => return Ok(Ok(draft.ok_or_else(|| io::Error::other("its download was stopped"))?)),
                 Err(error) => Err(error),
             },
-            Err(Stopped::Source(failure)) => Err(failed(failure)),
-            Err(Stopped::Sink(error)) => {
+            Ok((_, Err(Stopped::Source(failure)))) => Err(failed(failure)),
+            Ok((hasher, Err(Stopped::Sink(error)))) => {
                 self.report_unstorable(&error);
                 Ok(Err(hasher))
             }
+            Err(error) => Err(error.into()),
         };
         let _ = tokio::task::spawn_blocking(move || drop(draft)).await;
         result
@@ -175,21 +208,21 @@ impl Fill {
 
     fn report_unstorable(&self, error: &io::Error) {
         if error.kind() == io::ErrorKind::FileTooLarge {
-            tracing::warn!(digest = %self.digest, "passing a blob through without caching it: {error}");
+            tracing::warn!(digest = %self.digest(), "passing a blob through without caching it: {error}");
         } else {
             METRICS.storage_failed("cache a blob, so it is passed through", error);
         }
     }
 
-    async fn commit(&self, mirror: &Mirror, draft: Draft) {
+    async fn commit(&self, mirror: &Mirror, draft: Draft, size: u64) {
         // Taken before clients can finish, so that a shutdown that follows their pull waits for this.
         let _committing = (mirror.commits.token(), self.committing.lock().await);
         self.progress.send_modify(|progress| {
-            progress.size = Some(progress.written);
+            progress.size = Some(size);
             progress.end = Some(End::Verified);
         });
-        let (digest, link) = (self.digest.clone(), Link::blob(self.remote.key.clone()));
-        let committed = blocking(move || draft.commit(&digest, link)).await;
+        let (digest, link) = (self.digest().clone(), Link::blob(self.remote.key.clone()));
+        let committed = blocking(move || draft.commit(&digest, size, link)).await;
         {
             // Under the map's lock, so that no repository joins between its linking and its leaving.
             let mut fills = mirror.fills.lock();
@@ -201,7 +234,7 @@ impl Fill {
                     .for_each(|repo| mirror.cache.link(&entry, Link::blob(repo.clone()))),
                 Err(error) => METRICS.storage_failed("cache a blob", &error),
             }
-            fills.remove(&self.digest);
+            fills.remove(self.digest());
         }
         mirror.cache.flush().await;
     }

@@ -11,20 +11,23 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Remote;
 use super::fill::{End, Fill, Progress, verify};
+use super::parts::SPLIT_FROM;
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Error, Hasher, Result};
 use crate::store::Piece;
-use crate::upstream::Download;
+use crate::upstream::{Download, Slot};
 
-/// A range that stops short of the blob's end cannot be verified by itself. This early in a download
-/// it still waits for the verdict, which catches small wrong answers such as a proxy's error page.
+/// A range that stops short of the blob's end cannot be verified by itself. This early in the download
+/// of a blob that is not split it still waits for the verdict, which catches small wrong answers such as a proxy's error page.
 const VERDICT_WAIT: Duration = Duration::from_millis(500);
 
 pub(crate) struct Follower {
     fill: Arc<Fill>,
     remote: Remote,
     progress: watch::Receiver<Progress>,
-    relay: Option<Relay>,
+    /// The end of the furthest piece that came from the file.
+    furthest: u64,
+    relay: Option<Box<Relay>>,
     _counted: Counted,
 }
 
@@ -33,7 +36,7 @@ impl Follower {
     pub(super) async fn new(fill: Arc<Fill>, remote: Remote) -> Result<Self> {
         let progress = fill.progress.subscribe();
         let _counted = Counted::new(&METRICS.download_clients);
-        let mut follower = Self { fill, remote, progress, relay: None, _counted };
+        let mut follower = Self { fill, remote, progress, furthest: 0, relay: None, _counted };
         follower.wait_for(|progress| progress.opened.is_some()).await?;
         Ok(follower)
     }
@@ -68,24 +71,36 @@ impl Follower {
 
     pub(super) async fn read(&mut self, span: Range<u64>) -> Result<Option<Piece>> {
         loop {
-            let Progress { opened, size, file, written, end } = self.progress.borrow_and_update().clone();
-            let verdict_due = opened.map(|opened| opened + VERDICT_WAIT).filter(|due| Instant::now() < *due);
-            let readable = match &end {
-                Some(End::Failed(error)) => return Err(error.clone()),
-                Some(_) => span.end.min(written),
-                None if verdict_due.is_some() || Some(span.end) == size => (span.end - 1).min(written),
-                None => span.end.min(written),
-            };
-            match (file, end) {
-                (Some(file), _) if span.start < readable => {
+            let (end, prefix, verdict_due, is_far) = {
+                let Progress { opened, size, file, parts, end } = &*self.progress.borrow_and_update();
+                let verdict_due = opened
+                    .map(|opened| opened + VERDICT_WAIT)
+                    .filter(|due| *size < Some(SPLIT_FROM) && Instant::now() < *due);
+                let (written, prefix) = (parts.written_from(span.start), parts.written_from(0));
+                let readable = match end {
+                    Some(End::Failed(error)) => return Err(error.clone()),
+                    Some(_) => span.end.min(prefix),
+                    None if verdict_due.is_some() || Some(span.end) == *size => (span.end - 1).min(written),
+                    None => span.end.min(written),
+                };
+                if let Some(file) = file.as_ref().filter(|_| span.start < readable) {
+                    self.furthest = self.furthest.max(readable);
                     return Ok(Some(Piece::File(file.span(span.start..readable))));
                 }
-                (_, Some(End::Unstorable(hasher))) => return self.relay(*hasher, written, span).await,
-                (_, Some(_)) => return Ok(None),
-                (_, None) => match verdict_due {
-                    Some(due) => drop(timeout_at(due, self.progress.changed()).await),
-                    None => drop(self.progress.changed().await),
-                },
+                (end.clone(), prefix, verdict_due, parts.is_far(span.start))
+            };
+            match end {
+                Some(End::Unstorable(hasher)) => return self.relay(*hasher, prefix, span).await,
+                Some(_) => return Ok(None),
+                None if is_far => {
+                    self.fill.plan(|parts| parts.urge(&span));
+                    self.fill.urged.notify_one();
+                }
+                None => {}
+            }
+            match verdict_due {
+                Some(due) => drop(timeout_at(due, self.progress.changed()).await),
+                None => drop(self.progress.changed().await),
             }
         }
     }
@@ -94,36 +109,46 @@ impl Follower {
     /// covers the bytes that came from the file too.
     async fn relay(&mut self, hasher: Hasher, written: u64, span: Range<u64>) -> Result<Option<Piece>> {
         let (size, fill, remote) = (self.size(), &self.fill, &self.remote);
-        let relay = self.relay.get_or_insert_with(|| {
-            let resume = || {
-                Download::resume(
-                    Arc::clone(&remote.upstream),
-                    remote.name.clone(),
-                    fill.digest.clone(),
-                    size,
-                    written,
-                )
-            };
-            Relay {
-                download: fill.spare.lock().take().unwrap_or_else(resume),
-                hasher,
-                start: written,
-                chunk: Bytes::new(),
+        if self.furthest > written {
+            let message = "the disk failed, and the bytes already sent can no longer be verified";
+            return Err(Error::new(Code::Unavailable, message));
+        }
+        let relay = match &mut self.relay {
+            Some(relay) => relay,
+            None => {
+                let spare = fill.spare.lock().take();
+                let (download, _slot) = match spare {
+                    Some(spare) => spare,
+                    None => (
+                        Download::resume(remote.blob(fill.digest().clone()), size, written),
+                        remote.upstream.slot().await,
+                    ),
+                };
+                self.relay.insert(Box::new(Relay {
+                    download,
+                    _slot,
+                    hasher,
+                    start: written,
+                    chunk: Bytes::new(),
+                }))
             }
-        });
+        };
         if span.start < relay.start {
             return Err(Error::new(Code::RangeInvalid, "the ranges of an uncached blob must be in order"));
         }
         while relay.end() <= span.start {
-            let chunk =
-                relay.download.next().await.map_err(|failure| remote.error(failure, Code::BlobUnknown))?;
+            let chunk = relay
+                .download
+                .next(u64::MAX)
+                .await
+                .map_err(|failure| remote.error(failure, Code::BlobUnknown))?;
             let Some(chunk) = chunk else {
-                return verify(&relay.hasher, &fill.digest, remote).map(|()| None);
+                return verify(&relay.hasher, fill.digest(), remote).map(|()| None);
             };
             relay.hasher.update(&chunk);
             (relay.start, relay.chunk) = (relay.end(), chunk);
             if Some(relay.end()) == size {
-                verify(&relay.hasher, &fill.digest, remote)?;
+                verify(&relay.hasher, fill.digest(), remote)?;
             }
         }
         let (from, to) = (span.start - relay.start, span.end.min(relay.end()) - relay.start);
@@ -133,6 +158,7 @@ impl Follower {
 
 struct Relay {
     download: Download,
+    _slot: Slot,
     hasher: Hasher,
     /// The latest chunk, and its position in the blob.
     chunk: Bytes,

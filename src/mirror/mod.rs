@@ -7,7 +7,10 @@ mod fill;
 mod flights;
 mod follower;
 mod manifests;
+mod parts;
+mod prefetch;
 mod tags;
+mod transfer;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,14 +20,16 @@ use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
 use self::absences::Absences;
+pub(crate) use self::blobs::Reader;
 pub(crate) use self::content::Content;
 use self::fill::Fill;
 use self::flights::Flights;
+use self::prefetch::Prefetch;
 use self::tags::{Checked, Label};
 use crate::config::Config;
 use crate::oci::{self, Code, Digest, Document, Name};
 use crate::store::{Cache, Pointer, RepoKey, Role, lru_map};
-use crate::upstream::{Failure, Upstream};
+use crate::upstream::{Failure, Upstream, Wanted};
 
 /// How long a client waits for upstream when there is something else to tell it.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(1800);
@@ -44,6 +49,15 @@ pub(crate) struct Remote {
 impl Remote {
     pub(crate) fn new(upstream: Arc<Upstream>, name: Name) -> Self {
         Self { key: RepoKey::new(upstream.name(), &name), upstream, name }
+    }
+
+    fn blob(&self, digest: Digest) -> Wanted {
+        Wanted {
+            upstream: Arc::clone(&self.upstream),
+            name: self.name.clone(),
+            digest,
+            can_wait: Arc::default(),
+        }
     }
 
     fn error(&self, failure: Failure, unknown: Code) -> oci::Error {
@@ -77,6 +91,7 @@ impl Source {
 pub(crate) struct Mirror {
     cache: Arc<Cache>,
     absences: Absences,
+    prefetch: Prefetch,
     hot_tags: moka::sync::Cache<(RepoKey, Label), Pointer>,
     fills: Mutex<HashMap<Digest, Arc<Fill>>>,
     checks: Flights<((RepoKey, Label), u64), Checked>,
@@ -93,6 +108,7 @@ impl Mirror {
             absences: Absences::new(config.not_found_ttl.0),
             hot_tags: lru_map(HOT_TAGS, |_| 1),
             fills: Mutex::default(),
+            prefetch: Prefetch::new(),
             checks: Flights::default(),
             manifests: Flights::default(),
             sizes: Flights::default(),

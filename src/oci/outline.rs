@@ -176,6 +176,17 @@ impl Outline {
         self.config.iter().chain(self.layers.iter().flatten()).chain(self.blobs.iter().flatten())
     }
 
+    /// The layers of a container image, from the bottom up. An artifact's files are not stacked.
+    pub(crate) fn stacked_layers(&self) -> impl Iterator<Item = &Descriptor> {
+        let is_image = self.config.as_ref().is_some_and(|config| {
+            matches!(&*config.media_type, MediaType::OCI_CONFIG | MediaType::DOCKER_CONFIG)
+        });
+        let is_layer = |layer: &Descriptor| {
+            [".image.layer.", ".rootfs."].iter().any(|mark| layer.media_type.contains(mark))
+        };
+        self.layers.iter().flatten().filter(move |layer| is_image && is_layer(layer))
+    }
+
     /// An index's entries. They are usually manifests, but BuildKit's cache lists blobs here.
     pub(crate) fn children(&self) -> &[Descriptor] {
         self.manifests.as_deref().unwrap_or_default()

@@ -47,15 +47,16 @@ pub(crate) fn select(header: &str, size: u64) -> Result<Option<Vec<Range<u64>>>>
 /// The Content-Range of a 206 reply.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct ContentRange {
-    pub(crate) start: u64,
+    pub(crate) span: Range<u64>,
     pub(crate) total: Option<u64>,
 }
 
 impl ContentRange {
     pub(crate) fn parse(header: &str) -> Option<Self> {
         let (span, total) = header.strip_prefix("bytes ")?.split_once('/')?;
-        let start = span.split_once('-')?.0.trim().parse().ok()?;
-        Some(Self { start, total: if total == "*" { None } else { Some(total.parse().ok()?) } })
+        let (first, last) = span.split_once('-')?;
+        let span = first.trim().parse().ok()?..last.trim().parse::<u64>().ok()?.checked_add(1)?;
+        Some(Self { span, total: if total == "*" { None } else { Some(total.parse().ok()?) } })
     }
 }
 
@@ -90,8 +91,8 @@ mod tests {
 
     #[test]
     fn content_ranges_are_read() {
-        assert_eq!(ContentRange::parse("bytes 5-9/10"), Some(ContentRange { start: 5, total: Some(10) }));
-        assert_eq!(ContentRange::parse("bytes 5-9/*"), Some(ContentRange { start: 5, total: None }));
+        assert_eq!(ContentRange::parse("bytes 5-9/10"), Some(ContentRange { span: 5..10, total: Some(10) }));
+        assert_eq!(ContentRange::parse("bytes 5-9/*"), Some(ContentRange { span: 5..10, total: None }));
         assert_eq!(ContentRange::parse("bytes */10"), None);
     }
 }

@@ -25,7 +25,7 @@ pub(crate) use self::upload::Chunk;
 use crate::config::{Config, Gc, Limits, Retention, Scrub, Warm};
 use crate::metrics::METRICS;
 use crate::mirror::Mirror;
-pub(crate) use crate::mirror::{Content, Source};
+pub(crate) use crate::mirror::{Content, Reader, Source};
 use crate::oci::{Code, Digest, Error, Name, Result};
 use crate::store::{Cache, DataDir, RepoKey, Vault, lru_map};
 

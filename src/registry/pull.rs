@@ -1,11 +1,12 @@
 //! Reading manifests and blobs.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
 
-use super::{Content, Registry, Repo, Source};
+use super::{Content, Reader, Registry, Repo, Source};
 use crate::mirror::{PATIENCE, Remote};
 use crate::oci::{Code, Descriptor, Digest, Document, Error, MediaType, Reference, Result};
 use crate::store::{Key, Record, Shelf};
@@ -127,12 +128,24 @@ impl Registry {
         }
     }
 
-    pub(crate) async fn blob(&self, repo: &Repo, digest: &Digest) -> Result<(Content, Source)> {
+    /// Notes that a client has fetched a mirrored manifest, whose layers it may ask for next.
+    pub(crate) fn note_manifest(&self, client: IpAddr, repo: &Repo, manifest: &Document) {
+        repo.remote().inspect(|remote| self.mirror.note_manifest(client, remote, manifest));
+    }
+
+    pub(crate) async fn blob(
+        &self,
+        repo: &Repo,
+        digest: &Digest,
+        reader: Option<Reader>,
+    ) -> Result<(Content, Source)> {
         if let Some(record) = self.pushed(repo, Shelf::Blobs, digest).await? {
             let file = self.vault.read(&record.content).await?.ok_or_else(|| damaged(&record.content))?;
             return Ok((Content::File(file), Source::Pushed));
         }
-        self.mirror.blob(repo.remote().ok_or_else(|| repo.lacks(Code::BlobUnknown, digest))?, digest).await
+        self.mirror
+            .blob(repo.remote().ok_or_else(|| repo.lacks(Code::BlobUnknown, digest))?, digest, reader)
+            .await
     }
 
     pub(crate) async fn blob_size(

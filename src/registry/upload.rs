@@ -147,7 +147,7 @@ impl Registry {
 
     /// Makes mirrored content a pushed blob. A cached copy that turns out damaged is fetched again.
     pub(super) async fn keep_copy(&self, repo: &Repo, remote: &Remote, digest: &Digest) -> Result<()> {
-        let copy = async || self.copy(repo, digest, self.mirror.blob(remote, digest).await?.0).await;
+        let copy = async || self.copy(repo, digest, self.mirror.blob(remote, digest, None).await?.0).await;
         match (copy().await, self.cache.get(digest)) {
             (Err(error), Some(entry)) if error.code == Code::DigestInvalid => {
                 self.cache.drop_damaged(&entry).await?;

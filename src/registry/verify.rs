@@ -46,7 +46,7 @@ impl Registry {
         };
         for entry in entries {
             let intact = match self.cache.peek(&entry.digest).await? {
-                Some(file) => is_intact(&file, &entry.digest, rate).await?,
+                Some(file) => is_intact(&file, &entry.digest, rate).await,
                 None => !self.cache.contains(&entry.digest),
             };
             if !intact {
@@ -60,7 +60,7 @@ impl Registry {
         let mut damaged = HashSet::new();
         for content in pushed.values() {
             match self.vault.read(content).await? {
-                Some(file) if is_intact(&file, &content.digest, rate).await? => {}
+                Some(file) if is_intact(&file, &content.digest, rate).await => {}
                 file => {
                     if let Some(file) = file {
                         let _change = self.begin_change()?;

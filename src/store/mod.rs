@@ -18,7 +18,7 @@ pub(crate) use data_dir::DataDir;
 pub(crate) use file::{FileSpan, OpenFile, Piece};
 pub(crate) use hot::lru_map;
 pub(crate) use pump::{Sink, Stopped, pump};
-pub(crate) use rehash::is_intact;
+pub(crate) use rehash::{hash_span, is_intact};
 pub(crate) use vault::{Key, Origin, Record, Shelf, Upload, UploadId, Vault};
 
 /// Runs disk work off the event loop. It runs to its end even if the caller stops waiting.

@@ -1,29 +1,40 @@
-//! Checking a stored file against its digest.
+//! Hashing what is in a file.
 
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use super::{OpenFile, blocking};
+use super::{FileSpan, OpenFile, blocking};
 use crate::oci::{Digest, Hasher};
 
 const STEP: u64 = 1 << 20;
+/// Small enough to stay in the processor's cache between the read and the hash.
+const BUFFER: u64 = 128 << 10;
+
+pub(crate) async fn hash_span(mut hasher: Hasher, span: FileSpan) -> io::Result<Hasher> {
+    blocking(move || {
+        let mut buffer = vec![0; span.len().min(BUFFER) as usize];
+        for start in span.range.clone().step_by(BUFFER as usize) {
+            let buffer = &mut buffer[..(span.range.end - start).min(BUFFER) as usize];
+            span.file.file().read_exact_at(buffer, start)?;
+            hasher.update(buffer);
+        }
+        Ok(hasher)
+    })
+    .await
+}
 
 /// Reads at `rate` bytes a second at most. A file that the disk cannot read counts as damaged.
-pub(crate) async fn is_intact(file: &OpenFile, digest: &Digest, rate: Option<u64>) -> io::Result<bool> {
+pub(crate) async fn is_intact(file: &OpenFile, digest: &Digest, rate: Option<u64>) -> bool {
     let mut hasher = Hasher::new(digest.algorithm());
     for start in (0..file.size()).step_by(STEP as usize) {
-        let Ok(bytes) = file.span(start..file.size().min(start + STEP)).read().await else {
-            return Ok(false);
-        };
-        let pause = rate.map(|rate| Duration::from_secs_f64(bytes.len() as f64 / rate.max(1) as f64));
-        hasher = blocking(move || {
-            hasher.update(&bytes);
-            Ok(hasher)
-        })
-        .await?;
+        let span = file.span(start..file.size().min(start + STEP));
+        let pause = rate.map(|rate| Duration::from_secs_f64(span.len() as f64 / rate.max(1) as f64));
+        let Ok(further) = hash_span(hasher, span).await else { return false };
+        hasher = further;
         if let Some(pause) = pause {
             tokio::time::sleep(pause).await;
         }
     }
-    Ok(hasher.finish() == *digest)
+    hasher.finish() == *digest
 }

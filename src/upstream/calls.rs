@@ -87,12 +87,19 @@ impl Upstream {
         .await
     }
 
+    pub(super) async fn stated_size(&self, name: &Name, digest: &Digest) -> Result<Option<u64>, Failure> {
+        let path = format!("blobs/{digest}");
+        Ok(Box::pin(self.request(Method::HEAD, name, Target::Path(&path), HeaderMap::new()))
+            .await?
+            .content_length())
+    }
+
     /// Confirms that a repository holds a blob, and gives its size if upstream tells it.
     pub(crate) async fn blob_size(&self, name: &Name, digest: &Digest) -> Result<Option<u64>, Failure> {
         self.call(async {
             let path = format!("blobs/{digest}");
-            match self.request(Method::HEAD, name, Target::Path(&path), HeaderMap::new()).await {
-                Ok(response) if response.content_length().is_some() => return Ok(response.content_length()),
+            match self.stated_size(name, digest).await {
+                Ok(Some(size)) => return Ok(Some(size)),
                 // ECR Public and some signed URLs refuse HEAD and allow GET.
                 Ok(_) | Err(Failure { cause: Cause::Unauthorized | Cause::Denied | Cause::Protocol, .. }) => {
                 }

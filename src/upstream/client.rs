@@ -34,6 +34,8 @@ impl Upstream {
             METRICS.upstream_errors.with_label_values(&[&config.name, cause]);
         }
         METRICS.resumes.with_label_values(&[&config.name]);
+        METRICS.prefetched_bytes.with_label_values(&[&config.name]);
+        METRICS.prefetch_unused.with_label_values(&[&config.name]);
         let limits = Arc::new(Limits::new(&config));
         let sites =
             config.sites().map(|(endpoint, login)| Site::new(&config, endpoint, login, Arc::clone(&limits)));

@@ -1,6 +1,7 @@
 //! A blob's bytes in order, carried across broken connections. The caller verifies them.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -8,7 +9,6 @@ use http::header::{CONTENT_RANGE, RANGE};
 use http::{HeaderMap, Method, StatusCode};
 
 use super::calls::header;
-use super::limits::Permit;
 use super::response::Response;
 use super::site::Target;
 use super::{Cause, Failure, Upstream};
@@ -23,124 +23,182 @@ const OPENING_LIMIT: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// The longest Retry-After that a running download sits out.
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const HEAD_WAIT: Duration = Duration::from_secs(2);
+
+/// One blob of one upstream repository.
+#[derive(Clone)]
+pub(crate) struct Wanted {
+    pub(crate) upstream: Arc<Upstream>,
+    pub(crate) name: Name,
+    pub(crate) digest: Digest,
+    /// While it is set, the blob gets only the bandwidth that others leave.
+    pub(crate) can_wait: Arc<AtomicBool>,
+}
 
 pub(crate) struct Download {
-    upstream: Arc<Upstream>,
-    name: Name,
-    digest: Digest,
+    blob: Wanted,
     size: Option<u64>,
+    /// What a manifest or a HEAD said of the size. Some registries get that wrong, so it is only a hint.
+    likely_size: Option<u64>,
     /// The position of the next byte to hand out.
     offset: u64,
-    /// The open reply, and the position of its next byte, which may lie before `offset`.
-    response: Option<(Response, u64)>,
+    reply: Option<Reply>,
     fruitless: u32,
-    permit: Permit,
+    /// Where a reply of unknown length last ended.
+    ended_at: Option<u64>,
+}
+
+struct Reply {
+    response: Response,
+    is_ranged: bool,
+    /// Bytes that were read and not yet handed out.
+    rest: Bytes,
+    /// The position of `rest`, which may lie before the download's offset.
+    position: u64,
+    end: Option<u64>,
 }
 
 impl Download {
-    /// Returns once upstream has agreed to send the blob.
-    pub(crate) async fn open(upstream: Arc<Upstream>, name: Name, digest: Digest) -> Result<Self, Failure> {
-        let mut download = Self::resume(upstream, name, digest, None, 0);
-        let mut attempts = 1;
-        while let Err(failure) = download.connect().await {
-            let failure = download.upstream.failed(failure);
-            if attempts == OPENING_LIMIT || !matches!(failure.cause, Cause::Cut | Cause::ServerError) {
-                return Err(failure);
+    /// Asks for the bytes before `end`, or for all, and returns once upstream has agreed to send them.
+    pub(crate) async fn open(blob: Wanted, likely_size: Option<u64>, mut end: u64) -> Result<Self, Failure> {
+        let (mut download, mut attempts) = (Self::resume(blob, None, 0), 1);
+        loop {
+            match download.connect(end).await {
+                // Some servers refuse ranges, or do not tell the total.
+                Err(Failure { cause: Cause::Protocol, .. }) if end != u64::MAX => end = u64::MAX,
+                Ok(()) if download.size.is_none() && download.is_ranged() && end != u64::MAX => {
+                    end = u64::MAX
+                }
+                Ok(()) => break,
+                Err(failure) => {
+                    let failure = download.blob.upstream.failed(failure);
+                    if attempts == OPENING_LIMIT || !matches!(failure.cause, Cause::Cut | Cause::ServerError)
+                    {
+                        return Err(failure);
+                    }
+                    tokio::time::sleep(FIRST_PAUSE * attempts).await;
+                    attempts += 1;
+                }
             }
-            tokio::time::sleep(FIRST_PAUSE * attempts).await;
-            attempts += 1;
+        }
+        download.likely_size = download.size.or(likely_size);
+        if download.likely_size.is_none() {
+            let Wanted { upstream, name, digest, .. } = &download.blob;
+            let told = tokio::time::timeout(HEAD_WAIT, upstream.stated_size(name, digest)).await;
+            download.likely_size = told.ok().and_then(Result::ok).flatten();
         }
         Ok(download)
     }
 
     /// A download from `offset` on, which connects when it is first read.
-    pub(crate) fn resume(
-        upstream: Arc<Upstream>,
-        name: Name,
-        digest: Digest,
-        size: Option<u64>,
-        offset: u64,
-    ) -> Self {
-        Self { upstream, name, digest, size, offset, response: None, fruitless: 0, permit: None }
+    pub(crate) fn resume(blob: Wanted, size: Option<u64>, offset: u64) -> Self {
+        Self { blob, size, likely_size: size, offset, reply: None, fruitless: 0, ended_at: None }
     }
 
     pub(crate) fn size(&self) -> Option<u64> {
         self.size
     }
 
-    /// Always through the registry's own URL, because the signed ones that it redirects to expire.
-    async fn connect(&mut self) -> Result<(), Failure> {
-        if self.permit.is_none() {
-            self.permit = self.upstream.limits.download().await;
-        }
-        let path = format!("blobs/{}", self.digest);
-        let headers = if self.offset == 0 {
-            HeaderMap::new()
-        } else {
-            header(RANGE, format!("bytes={}-", self.offset))
+    pub(crate) fn likely_size(&self) -> Option<u64> {
+        self.likely_size
+    }
+
+    pub(crate) fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    /// Whether the open reply is a 206.
+    pub(crate) fn is_ranged(&self) -> bool {
+        self.reply.as_ref().is_some_and(|reply| reply.is_ranged)
+    }
+
+    /// How far the open reply goes, if it has anything left.
+    pub(crate) fn reach(&self) -> Option<u64> {
+        Some(self.reply.as_ref()?.end.unwrap_or(u64::MAX)).filter(|end| *end > self.offset)
+    }
+
+    /// One attempt to get a reply for the bytes before `end`. It always goes through the registry's own
+    /// URL, because the signed ones that it redirects to expire.
+    pub(crate) async fn connect(&mut self, end: u64) -> Result<(), Failure> {
+        self.reply = None;
+        let Wanted { upstream, name, digest, .. } = &self.blob;
+        let headers = match (self.offset, end < self.size.unwrap_or(u64::MAX)) {
+            (0, false) => HeaderMap::new(),
+            (start, false) => header(RANGE, format!("bytes={start}-")),
+            (start, true) => header(RANGE, format!("bytes={start}-{}", end - 1)),
         };
-        let response =
-            Box::pin(self.upstream.request(Method::GET, &self.name, Target::Path(&path), headers)).await?;
+        let path = format!("blobs/{digest}");
+        let response = Box::pin(upstream.request(Method::GET, name, Target::Path(&path), headers)).await?;
         // A 200 starts at the first byte whatever was asked, and `read` skips what was already handed out.
-        let range = match response.status {
-            StatusCode::OK => Some(ContentRange { start: 0, total: response.content_length() }),
-            StatusCode::PARTIAL_CONTENT => response.header(CONTENT_RANGE).and_then(ContentRange::parse),
+        let (is_ranged, length) = (response.status == StatusCode::PARTIAL_CONTENT, response.content_length());
+        let range = match response.header(CONTENT_RANGE) {
+            Some(range) if is_ranged => ContentRange::parse(range),
+            _ if response.status == StatusCode::OK => {
+                Some(ContentRange { span: 0..length.unwrap_or(u64::MAX), total: length })
+            }
             _ => None,
         };
         let fits = |range: &ContentRange| {
-            range.start <= self.offset && self.size.zip(range.total).is_none_or(|(a, b)| a == b)
+            (range.span.contains(&self.offset) || range.span.end == 0)
+                && self.size.zip(range.total).is_none_or(|(known, stated)| known == stated)
         };
-        let range = range.filter(fits).ok_or_else(|| {
-            Cause::Protocol.because(format!(
-                "its {} does not continue {} at byte {}",
-                response.status, self.digest, self.offset
-            ))
-        })?;
-        self.size = self.size.or(range.total);
-        self.response = Some((response, range.start));
+        let misfit = || format!("its {} does not continue {digest} at byte {}", response.status, self.offset);
+        let ContentRange { span, total } =
+            range.filter(fits).ok_or_else(|| Cause::Protocol.because(misfit()))?;
+        self.size = self.size.or(total);
+        let end = self.size.map(|size| size.min(span.end));
+        self.reply = Some(Reply { response, is_ranged, rest: Bytes::new(), position: span.start, end });
         Ok(())
     }
 
-    async fn read(&mut self) -> Result<Option<Bytes>, Failure> {
+    async fn read(&mut self, end: u64) -> Result<Option<Bytes>, Failure> {
         loop {
-            if self.size == Some(self.offset) {
+            if self.offset >= end || self.size == Some(self.offset) {
                 return Ok(None);
             }
-            let Some((response, position)) = &mut self.response else {
-                self.connect().await?;
+            let Some(reply) = self.reply.as_mut().filter(|reply| reply.end != Some(self.offset)) else {
+                self.connect(end).await?;
                 continue;
             };
-            let Some(mut chunk) = response.chunk().await? else {
-                let complete = self.size.is_none() && *position == self.offset;
-                return if complete {
-                    Ok(None)
-                } else {
-                    Err(Cause::Cut.because(format!("{} ended early", self.digest)))
+            if reply.rest.is_empty() {
+                let Some(chunk) = reply.response.chunk().await? else {
+                    // A cut looks like the end when no length was stated, so a short blob is asked for again.
+                    let is_last = self.size.is_none() && reply.position == self.offset;
+                    let is_repeat = is_last && self.ended_at.replace(self.offset) == Some(self.offset);
+                    if is_last && (is_repeat || self.likely_size <= Some(self.offset)) {
+                        return Ok(None);
+                    }
+                    return Err(Cause::Cut.because(format!("{} ended early", self.blob.digest)));
                 };
-            };
-            self.upstream.limits.pace(chunk.len()).await;
-            let known = (self.offset - *position).min(chunk.len() as u64);
-            *position += chunk.len() as u64;
-            if self.size.is_some_and(|size| *position > size) {
-                return Err(Cause::Corrupt.because(format!("{} is longer than stated", self.digest)));
+                if reply.end.is_some_and(|end| reply.position + chunk.len() as u64 > end) {
+                    return Err(Cause::Corrupt.because(format!("{} is longer than stated", self.blob.digest)));
+                }
+                self.blob.upstream.limits.pace(chunk.len(), &self.blob.can_wait).await;
+                reply.rest = chunk;
             }
-            chunk.advance(known as usize);
+            let known = (self.offset - reply.position).min(reply.rest.len() as u64);
+            reply.rest.advance(known as usize);
+            let chunk = reply.rest.split_to((end - self.offset).min(reply.rest.len() as u64) as usize);
+            reply.position += known + chunk.len() as u64;
             if !chunk.is_empty() {
-                self.offset = *position;
-                self.fruitless = 0;
+                (self.offset, self.fruitless) = (reply.position, 0);
                 return Ok(Some(chunk));
             }
         }
     }
 
-    /// The next bytes, or `None` at the end.
-    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+    /// The next bytes before `end`. `None` there, or at the end of the blob.
+    pub(crate) async fn next(&mut self, end: u64) -> Result<Option<Bytes>, Failure> {
         loop {
-            let failure = match self.read().await {
+            let failure = match self.read(end).await {
                 Ok(chunk) => return Ok(chunk),
-                Err(failure) => self.upstream.failed(failure),
+                // A 416: that was the end after all.
+                Err(Failure { cause: Cause::Protocol, .. }) if self.ended_at == Some(self.offset) => {
+                    return Ok(None);
+                }
+                Err(failure) => self.blob.upstream.failed(failure),
             };
-            self.response = None;
+            self.reply = None;
             let pause = match failure.cause {
                 _ if self.fruitless == FRUITLESS_LIMIT => return Err(failure),
                 Cause::NotFound | Cause::Corrupt => return Err(failure),
@@ -153,7 +211,7 @@ impl Download {
                     .map_or(Duration::ZERO, |power| FIRST_PAUSE * 3u32.pow(power)),
             };
             self.fruitless += 1;
-            METRICS.resumes.with_label_values(&[self.upstream.name()]).inc();
+            METRICS.resumes.with_label_values(&[self.blob.upstream.name()]).inc();
             tokio::time::sleep(pause).await;
         }
     }

@@ -17,7 +17,8 @@ mod site;
 mod transport;
 
 pub(crate) use client::Upstream;
-pub(crate) use download::Download;
+pub(crate) use download::{Download, Wanted};
 pub(crate) use failure::{Cause, Failure};
 pub(crate) use fetcher::Fetcher;
+pub(crate) use limits::Slot;
 pub(crate) use transport::{INSTANCE, INSTANCE_HEADER};

@@ -87,13 +87,20 @@ fn with_no_cache_at_all_everything_passes_through() {
 fn a_blob_of_unstated_length_is_cached_if_it_fits_and_served_if_not() {
     let upstream = Upstream::start();
     let (layby, [fits], huge) = (small(&upstream), blobs(&upstream), upstream.blob("app", 9, 8 * MIB));
-    upstream.always("GET", &[Fault::NoLength]);
+    upstream.always("GET", &[Fault::NoLength, Fault::IgnoreRange]);
+    upstream.always("HEAD", &[Fault::status(405)]);
     pull(&layby, &huge);
     assert_eq!(
         layby.with("Range", "bytes=-3").get(&fits.path("app")).expect(206).body,
         fits.bytes[MIB - 3..]
     );
     layby.settle();
+    assert_eq!(layby.cache_files(), [layby.cached_path(&fits)]);
+
+    // Once HEAD tells its size, the large one evicts nothing.
+    upstream.heal();
+    upstream.always("GET", &[Fault::NoLength, Fault::IgnoreRange]);
+    pull(&layby, &huge);
     assert_eq!(layby.cache_files(), [layby.cached_path(&fits)]);
 }
 

@@ -53,7 +53,7 @@ fn a_download_outlives_its_clients_and_a_slow_one_holds_up_nobody() {
         layby.get(&blob.path("app")).expect_blob(blob).expect_source("hit");
     }
     unread.finish().unwrap().expect_blob(&slow);
-    assert_eq!(upstream.count(""), 2);
+    assert_eq!(upstream.state().body_bytes, 33 * MIB);
 }
 
 #[test]
@@ -119,7 +119,7 @@ fn corrupt_bytes_never_finish_a_reply_and_are_never_cached() {
     ] {
         let layby = Layby::setup(&upstream.url).args(&["--cache-size", cache_size]).start();
         let (blob, gate) = (upstream.blob("app", 1, MIB), Gate::default());
-        let faults = [Fault::Corrupt, Fault::PauseAt(MIB - 10, gate.clone())];
+        let faults = [Fault::Corrupt, Fault::IgnoreRange, Fault::PauseAt(MIB - 10, gate.clone())];
         upstream.script("GET", 1, &faults.into_iter().chain(length).collect::<Vec<_>>());
         let client = range.map_or(layby.client.clone(), |range| layby.with("Range", range));
         let stream = client.stream(&blob.path("app"));
@@ -147,7 +147,7 @@ fn a_corrupt_blob_resets_an_http_1_0_client() {
     use std::io::{Read, Write};
     let upstream = Upstream::start();
     let (layby, blob, gate) = (Layby::start(&upstream.url), upstream.blob("app", 1, 1000), Gate::default());
-    upstream.script("GET", 1, &[Fault::Corrupt, Fault::NoLength, Fault::PauseAt(10, gate.clone())]);
+    upstream.script("GET", 1, &[Fault::Corrupt, Fault::CloseDelimited, Fault::PauseAt(10, gate.clone())]);
     let mut socket = layby.connect();
     write!(socket, "GET {} HTTP/1.0\r\n\r\n", blob.path("app")).unwrap();
     socket.read_exact(&mut [0; 12]).unwrap();
@@ -338,7 +338,7 @@ fn redirects_keep_authorization_at_home_and_range_everywhere() {
     let at_cdn = cdn.requests("");
     let headers: Vec<_> =
         at_cdn.iter().map(|request| (request.header("authorization"), request.header("range"))).collect();
-    assert_eq!(headers, [(None, None), (None, Some("bytes=1000-"))]);
+    assert_eq!(headers, [(None, Some("bytes=0-8388607")), (None, Some("bytes=1000-"))]);
 }
 
 #[test]
@@ -369,4 +369,17 @@ fn tls_upstreams_are_checked_against_the_system_roots() {
     trusting(&authority).get(&blob.path("app")).expect_blob(&blob);
     let message = trusting(&Authority::new()).get(&blob.path("app")).expect_error(502, "UNAVAILABLE");
     assert!(message.contains("TLS") && message.contains("certificate"), "{message}");
+}
+
+#[test]
+fn a_cut_is_told_from_the_end_when_no_length_was_stated() {
+    let upstream = Upstream::start();
+    let layby = Layby::start(&upstream.url);
+    let (cut, overstated) = (upstream.blob("app", 1, MIB), upstream.blob("app", 2, MIB));
+    upstream.script("GET", 1, &[Fault::CloseDelimited, Fault::CutAt(5000)]);
+    layby.get(&cut.path("app")).expect_blob(&cut);
+    assert_eq!(upstream.state().body_bytes, MIB);
+    upstream.script("GET", 1, &[Fault::CloseDelimited]);
+    upstream.script("HEAD", 1, &[Fault::Answer(200, vec![], "x".repeat(2 * MIB))]);
+    layby.get(&overstated.path("app")).expect_blob(&overstated);
 }

@@ -13,10 +13,12 @@ mod limits;
 mod manifests;
 mod networks;
 mod outages;
+mod prefetch;
 mod quirks;
 mod routing;
 mod running;
 mod serving;
+mod splitting;
 #[allow(dead_code, reason = "the benchmarks use the rest")]
 mod support;
 mod tls;

@@ -8,13 +8,15 @@ use crate::support::*;
 /// Does everything that a pull does, twice so that tags are checked too, with one download cut.
 fn pull_works(habits: Habits, prepare: impl FnOnce(&Upstream)) -> Upstream {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[100_000, 10]));
+    // Requests that overlap would use up each other's tokens.
+    let keys = format!("prefetch = {}", !habits.single_use_tokens);
     upstream.state().habits = Habits { login: Login::Bearer, ..habits };
     for tag in ["v1", "v2", "v3"] {
         upstream.add_image("app", tag, &image);
     }
     prepare(&upstream);
     upstream.script(&format!("GET {}", image.blobs[0].digest), 3, &[Fault::CutAt(20_000)]);
-    let layby = Layby::setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
+    let layby = Layby::setup_with(&upstream.url, &keys).args(&["--tag-ttl", "0"]).start();
     for _ in 0..2 {
         let reply = layby.get("/v2/app/manifests/v1").expect_blob(&image.top().blob);
         assert_eq!(reply.header("docker-content-digest"), image.top().digest());

@@ -1,7 +1,7 @@
 //! GET and HEAD of manifests and blobs.
 
 use http::Method;
-use http::header::{ACCEPT, USER_AGENT};
+use http::header::{ACCEPT, RANGE, USER_AGENT};
 
 use super::representation::Representation;
 use super::{Call, V2};
@@ -9,7 +9,7 @@ use crate::api::{Reply, Request};
 use crate::config::Action;
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Reference, Result};
-use crate::registry::{Asker, Content, Repo, Source};
+use crate::registry::{Asker, Content, Reader, Repo, Source};
 
 /// containerd, and BuildKit with it, skips the push of a tag that upstream has too, so its probe must
 /// be told from a pull's. A pull's HEAD accepts every type of manifest, and a push's only the one it has.
@@ -35,6 +35,9 @@ impl V2 {
     pub(super) async fn get_manifest(&self, call: &Call<'_, '_>, reference: Reference) -> Result<Reply> {
         let Call { request, repo, .. } = call;
         let (manifest, source) = self.registry.manifest(repo, &reference, self.asker(call)).await?;
+        if request.head.method == Method::GET && source != Source::Pushed {
+            self.registry.note_manifest(call.caller.client(), repo, &manifest);
+        }
         let immutable = matches!(reference, Reference::Digest(_));
         let representation = Representation::new(&manifest.digest, manifest.media_type.as_str(), immutable);
         let reply = representation.reply(request, Content::Memory(manifest.bytes)).await?;
@@ -49,7 +52,8 @@ impl V2 {
             let (size, source) = self.registry.blob_size(repo, &digest, self.asker(call)).await?;
             return Ok(account(representation.describe(request, size), repo, "blob", source));
         }
-        let (content, source) = self.registry.blob(repo, &digest).await?;
+        let reader = Reader { address: call.caller.client(), wants_all: request.header(RANGE).is_none() };
+        let (content, source) = self.registry.blob(repo, &digest, Some(reader)).await?;
         Ok(account(representation.reply(request, content).await?, repo, "blob", source))
     }
 }

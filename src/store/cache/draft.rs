@@ -1,9 +1,11 @@
 //! A file on its way into the cache.
 
-use std::io::{self, Write};
+use std::io::{self, IoSlice};
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use bytes::Bytes;
+use parking_lot::Mutex;
 use tempfile::TempPath;
 
 use super::{Cache, Entry, Link};
@@ -19,8 +21,7 @@ pub(crate) struct Draft {
     // Declared before `room`, so that the file is gone before its room is given back.
     path: TempPath,
     file: OpenFile,
-    written: u64,
-    room: Room,
+    room: Mutex<Room>,
 }
 
 struct Room {
@@ -59,39 +60,52 @@ impl Draft {
             return Err(super::index::closed());
         }
         let (file, path) = tempfile::NamedTempFile::new_in(&room.cache.drafts)?.into_parts();
-        Ok(Self { path, file: OpenFile::new(file)?, written: 0, room })
+        Ok(Self { path, file: OpenFile::new(file)?, room: room.into() })
     }
 
-    /// For reading what has been appended so far.
+    /// For reading what has been written so far.
     pub(crate) fn file(&self) -> OpenFile {
         self.file.clone()
     }
 
-    pub(crate) fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let needed = self.written + bytes.len() as u64;
-        if Some(needed) > self.room.bytes {
-            self.room.resize(Some(needed + GROWTH)).or_else(|_| self.room.resize(Some(needed)))?;
+    /// Returns the position after the last byte.
+    pub(crate) fn write_at(&self, mut position: u64, batch: &[Bytes]) -> io::Result<u64> {
+        let end = position + batch.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
+        let mut room = self.room.lock();
+        if Some(end) > room.bytes {
+            room.resize(Some(end + GROWTH)).or_else(|_| room.resize(Some(end)))?;
         }
-        self.file.file().write_all(bytes)?;
-        self.written = needed;
-        Ok(())
+        drop(room);
+        let mut slices: Vec<_> = batch.iter().map(|chunk| IoSlice::new(chunk)).collect();
+        let mut rest = &mut slices[..];
+        while position < end {
+            let written =
+                rustix::io::retry_on_intr(|| rustix::io::pwritev(self.file.file(), rest, position))?;
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            IoSlice::advance_slices(&mut rest, written);
+            position += written as u64;
+        }
+        Ok(end)
     }
 
     /// Puts verified content into the cache. It reaches the index with the next flush.
-    pub(crate) fn commit(mut self, digest: &Digest, link: Link) -> io::Result<Arc<Entry>> {
+    pub(crate) fn commit(mut self, digest: &Digest, size: u64, link: Link) -> io::Result<Arc<Entry>> {
         // Synced before the rename, so that a name never stands for part of its content.
         self.file.file().sync_data()?;
-        let cache = Arc::clone(&self.room.cache);
+        let cache = Arc::clone(&self.room.get_mut().cache);
         let mut change = cache.lru.change();
         if cache.index.is_closed() {
             return Err(super::index::closed());
         }
         cache.files.adopt(&self.path, digest)?;
         self.path.disable_cleanup(true);
-        change.hold(self.room.bytes.take(), None);
-        let entry = cache.lru.get(digest).unwrap_or_else(|| {
-            Entry::new(digest.clone(), self.written, micros(SystemTime::now()), Vec::new())
-        });
+        change.hold(self.room.get_mut().bytes.take(), None);
+        let entry = cache
+            .lru
+            .get(digest)
+            .unwrap_or_else(|| Entry::new(digest.clone(), size, micros(SystemTime::now()), Vec::new()));
         cache.link(&entry, link);
         change.insert(Arc::clone(&entry));
         cache.settle(&mut change);

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
@@ -28,8 +29,10 @@ enum Slot {
 pub(super) struct Lru {
     slots: moka::sync::Cache<Option<Digest>, Slot>,
     capacity: u64,
-    /// The blocks held. Its lock orders every change to the set of files.
-    held: Mutex<u64>,
+    /// Orders every change to the set of files.
+    changing: Mutex<()>,
+    /// In blocks.
+    held: AtomicU64,
     evicted: Arc<Mutex<Vec<Arc<Entry>>>>,
     /// What is to be pinned, with its entry once it is. Those live here and not in `slots`, under a hold.
     pins: RwLock<HashMap<Digest, Option<Arc<Entry>>>>,
@@ -56,7 +59,14 @@ impl Lru {
             })
             .build();
         metrics::set(&METRICS.cache_limit, limit);
-        Self { slots, capacity: limit / BLOCK, held: Mutex::new(0), evicted, pins: RwLock::default() }
+        Self {
+            slots,
+            capacity: limit / BLOCK,
+            changing: Mutex::default(),
+            held: AtomicU64::new(0),
+            evicted,
+            pins: RwLock::default(),
+        }
     }
 
     /// Finds an entry and makes it the most recently used. Never waits for a change.
@@ -69,6 +79,10 @@ impl Lru {
 
     pub(super) fn contains(&self, digest: &Digest) -> bool {
         self.slots.contains_key(&Some(digest.clone())) || self.is_pinned(digest)
+    }
+
+    pub(super) fn unheld_room(&self) -> u64 {
+        self.capacity.saturating_sub(self.held.load(Relaxed)) * BLOCK
     }
 
     pub(super) fn is_pinned(&self, digest: &Digest) -> bool {
@@ -86,23 +100,24 @@ impl Lru {
 
     /// Waits for other changes, so it belongs off the event loop.
     pub(super) fn change(&self) -> Change<'_> {
-        Change { lru: self, held: self.held.lock() }
+        Change { lru: self, _turn: self.changing.lock() }
     }
 }
 
 pub(super) struct Change<'a> {
     lru: &'a Lru,
-    held: MutexGuard<'a, u64>,
+    _turn: MutexGuard<'a, ()>,
 }
 
 impl Change<'_> {
     /// Changes one hold from `old` to `new` bytes, unless the holds alone would then pass the cap.
     pub(super) fn hold(&mut self, old: Option<u64>, new: Option<u64>) -> bool {
-        let total = (*self.held - old.map_or(0, blocks)).saturating_add(new.map_or(0, blocks));
+        let total =
+            (self.lru.held.load(Relaxed) - old.map_or(0, blocks)).saturating_add(new.map_or(0, blocks));
         let Some(weight) = u32::try_from(total).ok().filter(|_| total <= self.lru.capacity) else {
             return false;
         };
-        *self.held = total;
+        self.lru.held.store(total, Relaxed);
         self.lru.slots.insert(None, Slot::Held(weight));
         true
     }

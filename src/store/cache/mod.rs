@@ -121,6 +121,11 @@ impl Cache {
         self.lru.contains(digest)
     }
 
+    /// The bytes that are held by neither pins nor running downloads.
+    pub(crate) fn unheld_room(&self) -> u64 {
+        self.lru.unheld_room()
+    }
+
     pub(crate) fn link(&self, entry: &Arc<Entry>, link: Link) {
         let mut census = self.census.lock();
         if !entry.gone.load(SeqCst) {
@@ -215,9 +220,9 @@ impl Cache {
             if let Some(entry) = cache.get(&digest) {
                 cache.link(&entry, link);
             } else {
-                let mut draft = Draft::new(Arc::clone(&cache), Some(bytes.len() as u64))?;
-                draft.append(&bytes)?;
-                draft.commit(&digest, link)?;
+                let draft = Draft::new(Arc::clone(&cache), Some(bytes.len() as u64))?;
+                let size = draft.write_at(0, std::slice::from_ref(&bytes))?;
+                draft.commit(&digest, size, link)?;
             }
             cache.hot.insert(digest, bytes);
             cache.index.flush()

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ pub(crate) use uuid::Uuid as UploadId;
 
 use crate::metrics::{self, METRICS};
 use crate::oci::{Algorithm, Digest, Hasher, Name};
-use crate::store::{Sink, Stopped, blocking, if_found, pump};
+use crate::store::{OpenFile, Sink, Stopped, blocking, hash_span, if_found, pump};
 
 /// How long an earlier request on the same upload gets to end by itself.
 const TURN_WAIT: Duration = Duration::from_secs(1);
@@ -231,18 +231,9 @@ impl Upload {
         {
             return Ok(digest);
         }
-        let (path, size) = (self.path(), self.size());
-        blocking(move || {
-            let mut hasher = Hasher::new(algorithm);
-            let mut file = BufReader::with_capacity(256 << 10, io::Read::take(File::open(path)?, size));
-            while let chunk @ [_, ..] = file.fill_buf()? {
-                hasher.update(chunk);
-                let length = chunk.len();
-                file.consume(length);
-            }
-            Ok(hasher.finish())
-        })
-        .await
+        let path = self.path();
+        let file = blocking(move || OpenFile::new(File::open(path)?)).await?;
+        Ok(hash_span(Hasher::new(algorithm), file.span(0..self.size())).await?.finish())
     }
 
     /// Makes the file exactly what was counted, and durable. Blocks.

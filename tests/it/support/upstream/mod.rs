@@ -29,6 +29,8 @@ pub enum Fault {
     Throttle(usize),
     /// Sends chunks instead of a Content-Length.
     NoLength,
+    /// Takes no range, and ends the body by closing the connection.
+    CloseDelimited,
     NoDigestHeader,
 }
 

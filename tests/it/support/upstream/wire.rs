@@ -55,7 +55,9 @@ fn respond(stream: &mut impl Write, mut request: Seen, state: &Mutex<State>) -> 
         match fault {
             Fault::HangUp => return Err(io::ErrorKind::ConnectionAborted.into()),
             Fault::Silent(gate) => gate.wait(),
-            Fault::IgnoreRange => drop(request.headers.remove("range")),
+            Fault::IgnoreRange | Fault::NoLength | Fault::CloseDelimited => {
+                drop(request.headers.remove("range"))
+            }
             _ => {}
         }
     }
@@ -77,17 +79,19 @@ fn respond(stream: &mut impl Write, mut request: Seen, state: &Mutex<State>) -> 
         }
     }
     let length = answer.span.len().to_string();
-    answer.headers.push(if chunked {
-        ("Transfer-Encoding", "chunked".into())
-    } else {
-        ("Content-Length", length)
+    let closes = faults.iter().any(|fault| matches!(fault, Fault::CloseDelimited));
+    answer.headers.push(match (chunked, closes) {
+        (true, _) => ("Transfer-Encoding", "chunked".into()),
+        (_, true) => ("Connection", "close".into()),
+        _ => ("Content-Length", length),
     });
     let headers: String = answer.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
     stream.write_all(format!("HTTP/1.1 {} X\r\n{headers}\r\n", answer.status).as_bytes())?;
     if request.method != "HEAD" {
         send_body(stream, &answer.body[answer.span], &faults, chunked, state)?;
     }
-    stream.flush()
+    stream.flush()?;
+    if closes { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
 }
 
 fn send_body(

@@ -1,0 +1,89 @@
+//! A day of CI in small: skewed pulls of images that share layers, through a cache a fifth of their size.
+
+use serde_json::json;
+
+use crate::load::Discarder;
+use crate::peers::on_server_core;
+use crate::support::content::{OCI_CONFIG, OCI_LAYER, OCI_MANIFEST};
+use crate::support::*;
+
+const PROJECTS: usize = 150;
+const BUILDS: usize = 4;
+const BASES: usize = 8;
+const PULLS: usize = 4000;
+
+/// Zipf's law: the item of rank n is picked in proportion to 1/n.
+fn skewed(random: &mut fastrand::Rng, count: usize) -> usize {
+    let weights = || (1..=count).map(|rank| 1.0 / rank as f64);
+    let mut left = random.f64() * weights().sum::<f64>();
+    weights()
+        .position(|weight| {
+            left -= weight;
+            left < 0.0
+        })
+        .unwrap_or(0)
+}
+
+pub fn hit_ratio() {
+    let (upstream, mut random) = (Upstream::start(), fastrand::Rng::with_seed(1));
+    let (mut sizes, mut total) = (random.fork(), 0);
+    let mut blob = |most_kib: usize| {
+        let size = sizes.usize(most_kib.div_ceil(10)..=most_kib) * KIB;
+        total += size;
+        upstream.blob("app", sizes.u64(..), size)
+    };
+    let bases: Vec<_> = (0..BASES).map(|_| blob(8000)).collect();
+    let mut images = Vec::new();
+    for _ in 0..PROJECTS {
+        let (base, dependencies) = (&bases[skewed(&mut random, BASES)], blob(4000));
+        for _ in 0..BUILDS {
+            let (config, layers) = (blob(4), [base.clone(), dependencies.clone(), blob(1000)]);
+            let listed = layers.each_ref().map(|layer| layer.descriptor(OCI_LAYER));
+            let manifest = Manifest::new(
+                OCI_MANIFEST,
+                json!({ "config": config.descriptor(OCI_CONFIG), "layers": listed }),
+            );
+            upstream.add_manifest("app", manifest.digest(), &manifest);
+            let blobs = [config].into_iter().chain(layers).map(|blob| (blob.path("app"), blob.bytes.len()));
+            images.push(
+                [(manifest.path("app"), manifest.blob.bytes.len())]
+                    .into_iter()
+                    .chain(blobs)
+                    .collect::<Vec<_>>(),
+            );
+        }
+    }
+    let capacity = total / 5;
+    let layby =
+        on_server_core(|| Layby::setup(&upstream.url).args(&["--cache-size", &capacity.to_string()]).start());
+    let mut connection = Discarder::new(&layby);
+    let (mut ideal, mut held, mut ideal_hits, mut served) = (Vec::<&(String, usize)>::new(), 0, 0, 0);
+    for _ in 0..PULLS {
+        for item in &images[skewed(&mut random, PROJECTS) * BUILDS + skewed(&mut random, BUILDS)] {
+            served += connection.get(&item.0);
+            match ideal.iter().position(|known| *known == item) {
+                Some(at) => ideal_hits += ideal.remove(at).1,
+                None => held += item.1,
+            }
+            ideal.push(item);
+            while held > capacity {
+                held -= ideal.remove(0).1;
+            }
+        }
+    }
+    layby.settle();
+    println!(
+        "{} MiB served out of {} MiB, with a cache of {} MiB",
+        served / MIB,
+        total / MIB,
+        capacity / MIB
+    );
+    println!(
+        "byte hit ratio of layby         {:.4}",
+        1.0 - upstream.state().body_bytes as f64 / served as f64
+    );
+    println!("byte hit ratio of an ideal LRU  {:.4}", ideal_hits as f64 / served as f64);
+    let [all, unused] = ["layby_prefetched_bytes_total", "layby_prefetch_unused_bytes"]
+        .map(|name| layby.metric(name, "") / MIB as f64);
+    println!("prefetched {all:.0} MiB, of which {unused:.0} MiB were never asked for");
+}
