@@ -51,12 +51,15 @@ fn main() {
         if wanted.is_empty() || wanted.iter().any(|part| name.contains(part)) {
             println!("\n== {name}");
             run();
+            if ["warm-blob", "warm-tls", "cold-unthrottled", "cold-crowd"].contains(name) {
+                peers::with_equal_congestion_control(*run);
+            }
         }
     }
 }
 
 fn provide_tools() {
-    let script = r#"source scripts/setup && need_packages docker-registry nginx wrk nghttp2-client && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
+    let script = r#"source scripts/setup && need_packages docker-registry nginx wrk nghttp2-client iproute2 && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
     let output = support::daemons::run(Command::new("bash").args(["-ec", script]));
     for (value, name) in output.lines().rev().zip(["LD_LIBRARY_PATH", "PATH"]) {
         // SAFETY: no other thread has been started yet.

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
 
-use crate::support::daemons::Process;
+use crate::support::daemons::{Process, isolate};
 use crate::support::eventually;
 use crate::support::http::Client;
 
@@ -35,6 +35,23 @@ pub fn on_server_core<T>(start: impl FnOnce() -> T) -> T {
     let server = start();
     use_load_core();
     server
+}
+
+/// On loopback layby turns pacing off and the peers cannot. If the system paces, this runs a benchmark
+/// again in a network of its own, where nobody does.
+pub fn with_equal_congestion_control(benchmark: fn()) {
+    const SETTING: &str = "/proc/sys/net/ipv4/tcp_congestion_control";
+    if !std::fs::read_to_string(SETTING).unwrap().starts_with("bbr") {
+        return;
+    }
+    println!("-- again, with Reno in place of BBR for every server");
+    let again = move || {
+        if isolate(&[]) {
+            std::fs::write(SETTING, "reno").unwrap();
+            benchmark();
+        }
+    };
+    std::thread::spawn(again).join().unwrap();
 }
 
 pub struct Nginx {

@@ -46,6 +46,10 @@ impl Listener {
             .map_or_else(|| std::net::TcpListener::bind(address), |(_, socket)| Ok(socket))
             .with_context(|| format!("cannot listen on {address} (set another address with {flag})"))?;
         socket.set_nonblocking(true)?;
+        if address.ip().is_loopback() {
+            // No network is crossed, and where the system's choice is BBR, its pacing timers cost more than the sending.
+            let _ = rustix::net::sockopt::set_tcp_congestion(&socket, "reno");
+        }
         Ok(Self { address: socket.local_addr()?, socket })
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pingora::protocols::Stream;
+use rustix::net::sockopt::set_tcp_cork;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::timeout;
@@ -56,6 +57,11 @@ impl Sender {
         mut span: FileSpan,
         count: impl Fn(u64),
     ) -> io::Result<()> {
+        // Full segments only, which is far cheaper where the kernel paces them.
+        let is_long = span.len() > STEP as u64;
+        if is_long {
+            set_tcp_cork(socket_of(stream), true)?;
+        }
         while !span.range.is_empty() {
             let registered = self.duplicate.clone();
             let readiness = match &registered {
@@ -84,6 +90,9 @@ impl Sender {
                     None => drop(self.duplicate(stream)?),
                 },
             }
+        }
+        if is_long {
+            set_tcp_cork(socket_of(stream), false)?;
         }
         Ok(())
     }

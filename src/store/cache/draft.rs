@@ -105,7 +105,7 @@ impl Draft {
         let entry = cache
             .lru
             .get(digest)
-            .unwrap_or_else(|| Entry::new(digest.clone(), size, micros(SystemTime::now()), Vec::new()));
+            .unwrap_or_else(|| Entry::new(digest.clone(), size, micros(SystemTime::now()), Arc::default()));
         cache.link(&entry, link);
         change.insert(Arc::clone(&entry));
         cache.settle(&mut change);

@@ -1,6 +1,6 @@
 //! The cache's durable index, in redb. Every call here blocks, except the two that queue.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,8 +11,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
-use super::entry::{Entry, Link, RepoKey};
+use super::entry::{Entry, Links, RepoKey};
 use crate::oci::Digest;
 use crate::store::micros;
 
@@ -25,10 +26,10 @@ const POINTERS: TableDefinition<&str, &[u8]> = TableDefinition::new("pointers");
 const PINS: TableDefinition<&str, &[u8]> = TableDefinition::new("pins");
 
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct Record<L> {
     size: u64,
     used: u64,
-    links: Vec<Link>,
+    links: L,
 }
 
 /// What a tag or a listing was when upstream was last asked.
@@ -130,22 +131,25 @@ impl Index {
     /// Every entry, in the order of digests' bytes.
     pub(super) fn entries(&self) -> io::Result<Vec<Arc<Entry>>> {
         self.read(|transaction| {
-            let mut repos = HashSet::<RepoKey>::new();
+            let mut shared = HashMap::<Box<str>, Links>::new();
             let mut entries = Vec::new();
             for row in transaction.open_table(ENTRIES)?.iter()? {
                 let (key, value) = row?;
                 let digest =
                     Digest::from_bytes(key.value()).ok_or_else(|| io::Error::other("a key is no digest"))?;
-                let mut record: Record = serde_json::from_slice(value.value()).map_err(io::Error::other)?;
-                // One copy of each repository's name serves all of its links.
-                for link in &mut record.links {
-                    match repos.get(&link.repo) {
-                        Some(shared) => link.repo = shared.clone(),
-                        None => drop(repos.insert(link.repo.clone())),
+                let record: Record<&RawValue> =
+                    serde_json::from_slice(value.value()).map_err(io::Error::other)?;
+                // One copy of each list of links serves all the entries that have it.
+                let links = match shared.get(record.links.get()) {
+                    Some(links) => Arc::clone(links),
+                    None => {
+                        let mut links: Vec<_> =
+                            serde_json::from_str(record.links.get()).map_err(io::Error::other)?;
+                        links.shrink_to_fit();
+                        Arc::clone(shared.entry(record.links.get().into()).or_insert(Arc::new(links)))
                     }
-                }
-                record.links.shrink_to_fit();
-                entries.push(Entry::new(digest, record.size, record.used, record.links));
+                };
+                entries.push(Entry::new(digest, record.size, record.used, links));
             }
             Ok(entries)
         })
@@ -180,7 +184,7 @@ impl Index {
                 let record = Record {
                     size: entry.size,
                     used: entry.used.load(Relaxed),
-                    links: entry.links.read().clone(),
+                    links: Arc::clone(&entry.links.read()),
                 };
                 table.insert(
                     entry.digest.as_bytes(),

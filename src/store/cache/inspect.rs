@@ -10,7 +10,7 @@ use crate::store::{OpenFile, blocking};
 
 impl Entry {
     pub(crate) fn links(&self) -> Vec<Link> {
-        self.links.read().clone()
+        self.links.read().to_vec()
     }
 
     /// Microseconds since 1970.
@@ -23,10 +23,10 @@ impl Cache {
     /// Every entry, or those of one repository.
     pub(crate) async fn entries(self: &Arc<Self>, repo: Option<RepoKey>) -> io::Result<Vec<Arc<Entry>>> {
         let cache = Arc::clone(self);
-        let wanted = move |entry: &Entry| {
-            repo.as_ref().is_none_or(|repo| entry.links.read().iter().any(|link| link.repo == *repo))
-        };
-        blocking(move || Ok(cache.lru.entries(wanted))).await
+        blocking(move || {
+            Ok(repo.map_or_else(|| cache.lru.entries(), |repo| cache.census.lock().entries(&repo)))
+        })
+        .await
     }
 
     pub(crate) async fn peek(&self, digest: &Digest) -> io::Result<Option<OpenFile>> {

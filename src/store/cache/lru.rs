@@ -1,9 +1,11 @@
 //! The order of use and the size cap, in memory.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use equivalent::Equivalent;
 use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -19,15 +21,43 @@ fn blocks(bytes: u64) -> u64 {
     bytes.div_ceil(BLOCK).max(1)
 }
 
-#[derive(Clone)]
-enum Slot {
+/// An entry as the key of its own slot, which saves a second copy of its digest.
+enum Key {
     File(Arc<Entry>),
-    /// Stands in, under the key `None`, for the blocks of all files that are still being written.
-    Held(u32),
+    /// Its value stands in for the blocks of all files that are pinned or still being written.
+    Held,
+}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        if let Self::File(entry) = self {
+            entry.digest.hash(state);
+        }
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        match self {
+            Self::File(entry) => ByDigest(&entry.digest).equivalent(other),
+            Self::Held => matches!(other, Self::Held),
+        }
+    }
+}
+
+impl Eq for Key {}
+
+#[derive(Hash)]
+struct ByDigest<'a>(&'a Digest);
+
+impl Equivalent<Key> for ByDigest<'_> {
+    fn equivalent(&self, key: &Key) -> bool {
+        matches!(key, Key::File(entry) if entry.digest == *self.0)
+    }
 }
 
 pub(super) struct Lru {
-    slots: moka::sync::Cache<Option<Digest>, Slot>,
+    slots: moka::sync::Cache<Key, Arc<Entry>>,
     capacity: u64,
     /// Orders every change to the set of files.
     changing: Mutex<()>,
@@ -47,13 +77,17 @@ impl Lru {
             .max_capacity((limit / BLOCK).max(1))
             // The default policy may refuse a new entry, which here was just paid for.
             .eviction_policy(EvictionPolicy::lru())
-            .weigher(|_, slot| match slot {
-                Slot::File(entry) => blocks(entry.size).try_into().unwrap_or(u32::MAX),
-                Slot::Held(blocks) => *blocks,
+            .weigher(|key, entry: &Arc<Entry>| {
+                match key {
+                    Key::File(_) => blocks(entry.size),
+                    Key::Held => entry.size / BLOCK,
+                }
+                .try_into()
+                .unwrap_or(u32::MAX)
             })
             // This may run on the event loop, so it leaves the files to `Change::settle`.
-            .eviction_listener(move |_, slot, cause| {
-                if let (Slot::File(entry), RemovalCause::Size) = (slot, cause) {
+            .eviction_listener(move |key, entry, cause| {
+                if *key != Key::Held && cause == RemovalCause::Size {
                     sink.lock().push(entry);
                 }
             })
@@ -71,14 +105,11 @@ impl Lru {
 
     /// Finds an entry and makes it the most recently used. Never waits for a change.
     pub(super) fn get(&self, digest: &Digest) -> Option<Arc<Entry>> {
-        match self.slots.get(&Some(digest.clone())) {
-            Some(Slot::File(entry)) => Some(entry),
-            _ => self.pins.read().get(digest)?.clone(),
-        }
+        self.slots.get(&ByDigest(digest)).or_else(|| self.pins.read().get(digest)?.clone())
     }
 
     pub(super) fn contains(&self, digest: &Digest) -> bool {
-        self.slots.contains_key(&Some(digest.clone())) || self.is_pinned(digest)
+        self.slots.contains_key(&ByDigest(digest)) || self.is_pinned(digest)
     }
 
     pub(super) fn unheld_room(&self) -> u64 {
@@ -89,13 +120,10 @@ impl Lru {
         self.pins.read().get(digest).is_some_and(Option::is_some)
     }
 
-    pub(super) fn entries(&self, wanted: impl Fn(&Entry) -> bool) -> Vec<Arc<Entry>> {
+    pub(super) fn entries(&self) -> Vec<Arc<Entry>> {
         let pinned: Vec<_> = self.pins.read().values().flatten().cloned().collect();
-        let evictable = self
-            .slots
-            .iter()
-            .filter_map(|(_, slot)| if let Slot::File(entry) = slot { Some(entry) } else { None });
-        evictable.chain(pinned).filter(|entry| wanted(entry)).collect()
+        let evictable = self.slots.iter().filter_map(|(key, entry)| (*key != Key::Held).then_some(entry));
+        evictable.chain(pinned).collect()
     }
 
     /// Waits for other changes, so it belongs off the event loop.
@@ -114,28 +142,30 @@ impl Change<'_> {
     pub(super) fn hold(&mut self, old: Option<u64>, new: Option<u64>) -> bool {
         let total =
             (self.lru.held.load(Relaxed) - old.map_or(0, blocks)).saturating_add(new.map_or(0, blocks));
-        let Some(weight) = u32::try_from(total).ok().filter(|_| total <= self.lru.capacity) else {
+        if total > self.lru.capacity.min(u32::MAX.into()) {
             return false;
-        };
+        }
         self.lru.held.store(total, Relaxed);
-        self.lru.slots.insert(None, Slot::Held(weight));
+        self.lru
+            .slots
+            .insert(Key::Held, Entry::new(Digest::Sha256([0; 32]), total * BLOCK, 0, Arc::default()));
         true
     }
 
     /// An entry that is to be pinned stays evictable if it does not fit beside the holds.
     pub(super) fn insert(&mut self, entry: Arc<Entry>) {
-        let (lru, key) = (self.lru, Some(entry.digest.clone()));
+        let (lru, key) = (self.lru, Key::File(Arc::clone(&entry)));
         let is_wanted = matches!(lru.pins.read().get(&entry.digest), Some(None));
         if is_wanted && self.hold(None, Some(entry.size)) {
             lru.pins.write().insert(entry.digest.clone(), Some(entry));
             lru.slots.invalidate(&key);
         } else if !lru.is_pinned(&entry.digest) {
-            lru.slots.insert(key, Slot::File(entry));
+            lru.slots.insert(key, entry);
         }
     }
 
     pub(super) fn remove(&mut self, digest: &Digest) {
-        self.lru.slots.invalidate(&Some(digest.clone()));
+        self.lru.slots.invalidate(&ByDigest(digest));
         let pinned = self.lru.pins.write().get_mut(digest).and_then(Option::take);
         self.hold(pinned.map(|entry| entry.size), None);
     }
@@ -145,7 +175,7 @@ impl Change<'_> {
         let mut pins = lru.pins.write();
         for entry in pins.extract_if(|digest, _| !wanted.contains(digest)).filter_map(|(_, entry)| entry) {
             self.hold(Some(entry.size), None);
-            lru.slots.insert(Some(entry.digest.clone()), Slot::File(entry));
+            lru.slots.insert(Key::File(Arc::clone(&entry)), entry);
         }
         wanted.iter().for_each(|digest| _ = pins.entry(digest.clone()).or_default());
         drop(pins);
@@ -158,7 +188,7 @@ impl Change<'_> {
         loop {
             // moka evicts only here, and only for a limited time in each call.
             slots.run_pending_tasks();
-            if !slots.contains_key(&None) {
+            if !slots.contains_key(&Key::Held) {
                 self.hold(None, None);
             } else if slots.weighted_size() <= self.lru.capacity {
                 break;
@@ -186,7 +216,7 @@ mod tests {
 
     fn add(lru: &Lru, id: u8, size: u64) -> Vec<Digest> {
         let mut change = lru.change();
-        change.insert(Entry::new(digest(id), size, 0, Vec::new()));
+        change.insert(Entry::new(digest(id), size, 0, Arc::default()));
         change.settle().iter().map(|entry| entry.digest.clone()).collect()
     }
 

@@ -1,5 +1,6 @@
 //! The cache of upstream content: files by digest, an LRU in memory, and a durable index behind it.
 
+mod census;
 mod draft;
 mod entry;
 mod index;
@@ -16,8 +17,8 @@ use anyhow::Context;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use self::census::Census;
 pub(crate) use self::draft::Draft;
-use self::entry::Census;
 pub(crate) use self::entry::{Entry, Link, RepoKey, Role};
 use self::index::Index;
 pub(crate) use self::index::Pointer;
@@ -76,13 +77,11 @@ impl Cache {
         for (entry, has_file) in entries.into_iter().zip(has_file) {
             if has_file { present.push(entry) } else { self.index.queue_removal(&entry) }
         }
+        present.iter().for_each(|entry| self.census.lock().enrol(entry));
         present.sort_by_cached_key(|entry| entry.used.load(Relaxed));
         let mut change = self.lru.change();
         change.set_pins(&self.index.pinned()?);
-        for entry in present {
-            entry.links.read().iter().for_each(|link| self.census.lock().add(link));
-            change.insert(entry);
-        }
+        present.into_iter().for_each(|entry| change.insert(entry));
         self.settle(&mut change);
         self.index.flush()
     }
@@ -96,10 +95,10 @@ impl Cache {
         }
     }
 
-    fn delete(&self, entry: &Entry) {
+    fn delete(&self, entry: &Arc<Entry>) {
         let mut census = self.census.lock();
         self.index.queue_removal(entry);
-        entry.links.read().iter().for_each(|link| census.remove(link));
+        census.forget(entry);
         drop(census);
         self.hot.remove(&entry.digest);
         if !self.index.is_closed()
@@ -129,8 +128,7 @@ impl Cache {
     pub(crate) fn link(&self, entry: &Arc<Entry>, link: Link) {
         let mut census = self.census.lock();
         if !entry.gone.load(SeqCst) {
-            census.add(&link);
-            entry.add(link).inspect(|replaced| census.remove(replaced));
+            census.link(entry, link);
             self.index.queue_change(entry);
         }
     }
@@ -146,8 +144,9 @@ impl Cache {
         blocking(move || {
             let mut change = cache.lru.change();
             let Some(entry) = cache.get(&digest) else { return Ok(false) };
-            let Some(link) = entry.remove(&repo, role) else { return Ok(false) };
-            cache.census.lock().remove(&link);
+            if !cache.census.lock().unlink(&entry, &repo, role) {
+                return Ok(false);
+            }
             cache.index.queue_change(&entry);
             if entry.links.read().is_empty() {
                 cache.discard(&mut change, &entry);
@@ -158,7 +157,7 @@ impl Cache {
         .await
     }
 
-    fn discard(&self, change: &mut Change<'_>, entry: &Entry) {
+    fn discard(&self, change: &mut Change<'_>, entry: &Arc<Entry>) {
         change.remove(&entry.digest);
         self.delete(entry);
         self.settle(change);
@@ -166,7 +165,7 @@ impl Cache {
 
     /// The repositories that have a manifest here.
     pub(crate) fn repositories(&self) -> Vec<RepoKey> {
-        self.census.lock().0.keys().cloned().collect()
+        self.census.lock().repositories()
     }
 
     /// Opens an entry's file. If it is missing or has the wrong size, the entry is dropped.

@@ -55,9 +55,7 @@ fn respond(stream: &mut impl Write, mut request: Seen, state: &Mutex<State>) -> 
         match fault {
             Fault::HangUp => return Err(io::ErrorKind::ConnectionAborted.into()),
             Fault::Silent(gate) => gate.wait(),
-            Fault::IgnoreRange | Fault::CloseDelimited => {
-                drop(request.headers.remove("range"))
-            }
+            Fault::IgnoreRange | Fault::CloseDelimited => drop(request.headers.remove("range")),
             _ => {}
         }
     }
