@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::load::*;
-use crate::peers::{Nginx, on_server_core};
+use crate::peers::{BothCores, Nginx, on_server_core};
 use crate::report::*;
 use crate::support::daemons::Distribution;
 use crate::support::*;
@@ -55,7 +55,9 @@ pub fn image() {
     at_most("time over the direct pull's", layby / direct, 0.4);
 }
 
+/// Hashing needs a core of its own to keep up, so here every process may use both.
 pub fn unthrottled() {
+    let _unpinned = BothCores::new();
     let (origin, blob) = (Nginx::origin(), Blob::random(1, 1024 * MIB));
     origin.add(&blob.path("app"), &blob.bytes);
     let [[layby], [nginx], [hash]] =
@@ -64,7 +66,7 @@ pub fn unthrottled() {
                 seconds(|| assert_eq!(Discarder::new(client).get(&blob.path("app")), blob.bytes.len()))
             };
             let hash = || seconds(|| assert_eq!(content::sha256(&blob.bytes), blob.digest));
-            [1.0 / if index < 2 { through(index, &origin.client.url, get) } else { on_server_core(hash) }]
+            [1.0 / if index < 2 { through(index, &origin.client.url, get) } else { hash() }]
         });
     at_least("the rate over the slower of the two", layby / nginx.min(hash), 0.7);
 }

@@ -1,5 +1,6 @@
 //! The servers under test, and the cores that they run on.
 
+use std::cell::Cell;
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 use std::sync::LazyLock;
@@ -19,14 +20,35 @@ static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
     vec![cores[0], cores[cores.len() - 1]]
 });
 
+thread_local!(static IS_UNPINNED: Cell<bool> = const { Cell::new(false) });
+
 fn use_core(core: usize) {
     let mut set = CpuSet::new();
     set.set(core);
+    CORES.iter().filter(|_| IS_UNPINNED.get()).for_each(|core| set.set(*core));
     sched_setaffinity(None, &set).unwrap();
 }
 
 pub fn use_load_core() {
     use_core(CORES[1]);
+}
+
+/// Until it is dropped, this thread and all that it starts may use both cores.
+pub struct BothCores;
+
+impl BothCores {
+    pub fn new() -> Self {
+        IS_UNPINNED.set(true);
+        use_load_core();
+        Self
+    }
+}
+
+impl Drop for BothCores {
+    fn drop(&mut self) {
+        IS_UNPINNED.set(false);
+        use_load_core();
+    }
 }
 
 /// A process inherits the core of the thread that starts it.

@@ -12,9 +12,11 @@ use crate::report::*;
 use crate::support::*;
 
 const BLOBS_IN_A_REPOSITORY: usize = 100;
+/// How many entries are ever asked for, evenly spread.
+const ASKED: usize = 50_000;
 
 fn numbered(number: usize) -> (String, Blob) {
-    (format!("team/app-{}", number / BLOBS_IN_A_REPOSITORY), Blob::new(format!("blob {number}")))
+    (format!("team/app-{}", number / BLOBS_IN_A_REPOSITORY), Blob::new(format!("blob {number:07}")))
 }
 
 /// Writes a cache as docs/storage.md describes it, since fetching a million blobs would take an hour.
@@ -22,13 +24,20 @@ fn fill(data: &Path, count: usize) {
     let blobs = data.join("cache/blobs/sha256");
     (0..=255).for_each(|shard| std::fs::create_dir_all(blobs.join(format!("{shard:02x}"))).unwrap());
     std::fs::write(data.join("format"), "1\n").unwrap();
-    let mut all: Vec<_> = (0..count).map(numbered).collect();
-    all.sort_by(|a, b| a.1.digest.cmp(&b.1.digest));
+    let mut all: Vec<_> =
+        (0..count).map(|number| (number % (count / ASKED) == 0, numbered(number))).collect();
+    all.sort_by(|a, b| a.1.1.digest.cmp(&b.1.1.digest));
     let database = Database::create(data.join("cache/index.redb")).unwrap();
     let (transaction, mut random) = (database.begin_write().unwrap(), fastrand::Rng::with_seed(1));
     let mut entries = transaction.open_table(TableDefinition::<&[u8], &[u8]>::new("entries")).unwrap();
-    for (repo, blob) in all {
-        std::fs::write(blobs.join(&blob.hex()[..2]).join(blob.hex()), &*blob.bytes).unwrap();
+    let mut last_written = None;
+    for (is_asked, (repo, blob)) in all {
+        // Hard links stand in for the files that are never read, which saves minutes.
+        let path = blobs.join(&blob.hex()[..2]).join(blob.hex());
+        match last_written.as_ref().filter(|_| !is_asked) {
+            Some(file) => std::fs::hard_link(file, path).unwrap(),
+            None => std::fs::write(last_written.insert(path), &*blob.bytes).unwrap(),
+        }
         let links = [json!({ "repo": format!("origin/{repo}"), "role": "blob" })];
         let record =
             json!({ "size": blob.bytes.len(), "used": (1 << 50) + random.u64(..1 << 40), "links": links });
@@ -51,8 +60,8 @@ pub fn entries() {
     let mut random = fastrand::Rng::with_seed(1);
     let units = ["s to start", "bytes an entry", "µs a hit"];
     let [few, many] = rounds(["100,000 entries", "1,000,000 entries"], units, |index| {
-        let paths: Vec<_> = (0..20_000)
-            .map(|_| numbered(random.usize(..COUNTS[index])))
+        let paths: Vec<_> = (0..10_000)
+            .map(|_| numbered(random.usize(..ASKED) * (COUNTS[index] / ASKED)))
             .map(|(repo, blob)| blob.path(&repo))
             .collect();
         let mut started = None;
@@ -60,6 +69,7 @@ pub fn entries() {
             _ = Discarder::new(started.insert(on_server_core(|| setups[index].start()))).get(&paths[0])
         });
         let mut layby = started.unwrap();
+        layby.process.wait_for_line("checked the cache for orphans");
         let mut connection = Discarder::new(&layby);
         let waits = paths.iter().map(|path| 1e6 * seconds(|| _ = connection.get(path))).collect();
         assert_eq!(layby.metric("layby_cache_entries", ""), COUNTS[index] as f64);
@@ -84,8 +94,8 @@ pub fn entries() {
 pub fn downloads() {
     const CLIENTS: usize = 5000;
     for (what, distinct, size, is_cold) in [
-        ("one warm blob", 1, 8 * MIB, false),
-        ("one cold blob", 1, 8 * MIB, true),
+        ("one warm blob", 1, 4 * MIB, false),
+        ("one cold blob", 1, 4 * MIB, true),
         ("as many cold blobs", CLIENTS, 256 * KIB, true),
     ] {
         let upstream = Upstream::start();

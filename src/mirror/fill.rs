@@ -154,7 +154,7 @@ impl Fill {
             None => upstream.slot().await,
         };
         let failed = |failure| self.remote.error(failure, Code::BlobUnknown);
-        let connections = upstream.config.connections_per_blob.get().into();
+        let connections = upstream.connections_per_blob().into();
         let nothing = Hasher::new(self.digest().algorithm());
         let likely_size = if nothing.finish() == *self.digest() { Some(0) } else { likely_size };
         let asked = first_end(likely_size, connections);

@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
 
+use super::absences::Wanted;
 use super::fill::{Fill, Start};
 use super::flights::Flights;
 use super::{Mirror, Remote};
@@ -43,6 +44,8 @@ pub(super) struct Prefetch {
     /// By manifest and first layer.
     running: Flights<(RepoKey, Digest, usize), ()>,
     unasked: moka::sync::Cache<Digest, Arc<Unasked>>,
+    /// Of the prefetches under way, which hold their room in the cache only once upstream has answered.
+    bytes: AtomicU64,
 }
 
 /// The account of a prefetched blob, until a client asks for it.
@@ -77,6 +80,7 @@ impl Prefetch {
             recent: lru_map(READER_LIMIT, |_| 1),
             listed: lru_map(LISTED_BLOBS, |listed| listed.blobs.len() + 4),
             running: Flights::default(),
+            bytes: AtomicU64::new(0),
             unasked: lru_map(UNASKED_LIMIT, |_| 1),
         }
     }
@@ -180,12 +184,14 @@ impl Mirror {
                 if fills.contains_key(&digest)
                     || self.cache.contains(&digest)
                     || started.elapsed() > SLOT_WAIT
+                    || self.absences.check(remote, Wanted::Blob(digest.clone())).is_err()
                 {
                     return;
                 }
-                if size <= self.cache.unheld_room() / 2
+                if self.prefetch.bytes.load(Relaxed) + size <= self.cache.unheld_room() / 2
                     && let Some(slot) = remote.upstream.spare_slot()
                 {
+                    self.prefetch.bytes.fetch_add(size, Relaxed);
                     let unasked = Arc::new(Unasked {
                         is_open: Arc::new(true.into()),
                         bytes: Mutex::default(),
@@ -202,5 +208,6 @@ impl Mirror {
             tokio::time::sleep(Duration::from_millis(100)).await;
         };
         let _ = ended.await;
+        self.prefetch.bytes.fetch_sub(size, Relaxed);
     }
 }

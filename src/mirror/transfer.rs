@@ -37,8 +37,21 @@ pub(super) struct Transfer {
 
 enum Ended {
     Done(Box<Download>),
-    IgnoredRange,
+    /// An extra connection could not be made.
+    Refused,
+    TakesNoRanges,
     Stopped(Stopped<Failure>),
+}
+
+#[derive(Default)]
+struct Crew {
+    workers: JoinSet<Ended>,
+    /// One for each worker but the first, which uses the fill's own.
+    slots: Vec<Slot>,
+    /// Downloads that are between parts.
+    open: Vec<Download>,
+    /// When a connection last failed, and how much was written then.
+    setback: Option<(Instant, u64)>,
 }
 
 struct Writer {
@@ -68,11 +81,11 @@ impl Transfer {
         self: &Arc<Self>,
         first: Download,
     ) -> io::Result<(Hasher, Result<(), Stopped<Failure>>)> {
-        let mut workers = JoinSet::new();
+        let mut crew = Crew::default();
         let fetch = async {
-            let outcome = self.stop.run_until_cancelled(self.fetch(first, &mut workers)).await;
+            let outcome = self.stop.run_until_cancelled(self.fetch(first, &mut crew)).await;
             self.stop.cancel();
-            while workers.join_next().await.is_some() {}
+            while crew.workers.join_next().await.is_some() {}
             outcome.unwrap_or(Ok(()))
         };
         let hash = async {
@@ -101,81 +114,85 @@ impl Transfer {
     }
 
     /// Keeps connections at work until every part is written, or the last connection has failed.
-    async fn fetch(
-        self: &Arc<Self>,
-        first: Download,
-        workers: &mut JoinSet<Ended>,
-    ) -> Result<(), Stopped<Failure>> {
-        let (fill, size, upstream) = (&self.fill, first.size(), &self.fill.remote.upstream);
-        let usual =
-            if size >= Some(SPLIT_FROM) { upstream.config.connections_per_blob.get().into() } else { 1 };
-        // One for each worker but the first, which uses the fill's own.
-        let mut slots = Vec::<Slot>::new();
-        let (mut open, mut resting_until) = (Some(first), Instant::now());
+    async fn fetch(self: &Arc<Self>, first: Download, crew: &mut Crew) -> Result<(), Stopped<Failure>> {
+        let size = first.size();
+        crew.open.push(first);
         loop {
-            if let Some(download) = open.take()
-                && let Some(reach) = download.reach()
-                && let Some(part) = fill.plan(|parts| parts.take(download.offset(), Some(reach)))
-            {
-                workers.spawn(Arc::clone(self).work(download, part, false));
-            }
-            while let Some((start, is_urgent)) = self.parts(|parts| {
-                parts
-                    .next_urgent()
-                    .filter(|_| !workers.is_empty() && parts.takes_ranges())
-                    .map(|at| (at, true))
-                    .or(parts.next().map(|at| (at, false)))
-            }) {
-                let is_extra = !workers.is_empty();
-                let most = if is_urgent { usual + URGENT_CONNECTIONS } else { usual };
-                if is_extra
-                    && (workers.len() >= most
-                        || Instant::now() < resting_until
-                        || !self.parts(Parts::takes_ranges))
-                {
-                    break;
-                }
-                if workers.len() > slots.len() {
-                    let Some(slot) = (if is_urgent { upstream.free_slot() } else { upstream.spare_slot() })
-                    else {
-                        break;
-                    };
-                    slots.push(slot);
-                }
-                if let Some(part) = fill.plan(|parts| parts.take(start, None)) {
-                    workers.spawn(Arc::clone(self).work(
-                        Download::resume(fill.blob.clone(), size, start),
-                        part,
-                        is_extra,
-                    ));
-                }
-            }
-            slots.truncate(workers.len().saturating_sub(1));
+            self.continue_replies(crew);
+            self.add_connections(crew, size);
+            crew.slots.truncate(crew.workers.len().saturating_sub(1));
             let ended = tokio::select! {
-                ended = workers.join_next() => ended,
-                () = fill.urged.notified() => continue,
-                () = sleep(LOOK_EVERY), if self.parts(Parts::next).is_some() => continue,
+                ended = crew.workers.join_next() => ended,
+                () = self.fill.urged.notified() => continue,
+                () = sleep(LOOK_EVERY), if self.parts(Parts::next).is_some() || !crew.open.is_empty() => continue,
             };
             match ended.transpose().map_err(|error| Stopped::Sink(io::Error::other(error)))? {
-                None => return Ok(()),
-                Some(Ended::Done(download)) => open = Some(*download),
-                Some(Ended::IgnoredRange) => fill.plan(Parts::forgo_ranges),
-                Some(Ended::Stopped(Stopped::Source(_))) if !workers.is_empty() => {
-                    resting_until = Instant::now() + REST
+                None if self.parts(Parts::next).is_none() => return Ok(()),
+                None => {}
+                Some(Ended::Done(download)) => crew.open.push(*download),
+                Some(Ended::TakesNoRanges) => self.fill.plan(Parts::forgo_ranges),
+                Some(Ended::Stopped(Stopped::Source(failure))) if crew.workers.is_empty() => {
+                    return Err(Stopped::Source(failure));
+                }
+                Some(Ended::Refused | Ended::Stopped(Stopped::Source(_))) => {
+                    crew.setback = Some((Instant::now(), self.parts(Parts::written)))
                 }
                 Some(Ended::Stopped(stopped)) => return Err(stopped),
             }
         }
     }
 
+    /// A reply that goes beyond its part carries on with the next. If another connection has taken that,
+    /// the reply is kept until the other has proved itself.
+    fn continue_replies(self: &Arc<Self>, crew: &mut Crew) {
+        for download in std::mem::take(&mut crew.open) {
+            let (at, Some(reach)) = (download.offset(), download.reach()) else { continue };
+            match self.fill.plan(|parts| parts.take(at, Some(reach))) {
+                Some(part) => drop(crew.workers.spawn(Arc::clone(self).work(download, part, false))),
+                None if self.parts(|parts| parts.written_from(at)) <= at => crew.open.push(download),
+                None => {}
+            }
+        }
+    }
+
+    fn add_connections(self: &Arc<Self>, crew: &mut Crew, size: Option<u64>) {
+        let upstream = &self.fill.remote.upstream;
+        let usual = if size >= Some(SPLIT_FROM) { upstream.connections_per_blob().into() } else { 1 };
+        // Without progress nothing is added, so the connections to a dead upstream run out.
+        let is_resting = crew
+            .setback
+            .is_some_and(|(at, written)| at.elapsed() < REST || self.parts(Parts::written) == written);
+        loop {
+            let is_extra = !crew.workers.is_empty();
+            let urgent = self.parts(Parts::next_urgent).filter(|_| is_extra);
+            let Some(start) = urgent.or(self.parts(Parts::next)) else { return };
+            let most = usual + urgent.map_or(0, |_| URGENT_CONNECTIONS);
+            if is_extra && (is_resting || crew.workers.len() >= most || !self.parts(Parts::takes_ranges)) {
+                return;
+            }
+            if crew.workers.len() > crew.slots.len() {
+                let slot = if urgent.is_some() { upstream.free_slot() } else { upstream.spare_slot() };
+                let Some(slot) = slot else { return };
+                crew.slots.push(slot);
+            }
+            if let Some(part) = self.fill.plan(|parts| parts.take(start, None)) {
+                let download = Download::resume(self.fill.blob.clone(), size, start);
+                crew.workers.spawn(Arc::clone(self).work(download, part, is_extra));
+            }
+        }
+    }
+
     async fn work(self: Arc<Self>, mut download: Download, part: Range<u64>, is_extra: bool) -> Ended {
-        // An extra connection is worth having only if it brings just its part.
-        if is_extra
-            && let Some(Ok(())) = self.stop.run_until_cancelled(download.connect(part.end)).await
-            && !download.is_ranged()
-        {
-            self.fill.plan(|parts| parts.release(part.start));
-            return Ended::IgnoredRange;
+        if is_extra {
+            let connected = self.stop.run_until_cancelled(download.connect_beside(part.end)).await;
+            if !matches!(connected, Some(Ok(true))) {
+                self.fill.plan(|parts| parts.release(part.start));
+                return if matches!(connected, Some(Ok(false))) {
+                    Ended::TakesNoRanges
+                } else {
+                    Ended::Refused
+                };
+            }
         }
         let chunks = try_unfold((&mut download, part.end), async |(download, mut end)| {
             if download.offset() < end {

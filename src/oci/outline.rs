@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::value::RawValue;
 
 use super::{Code, Digest, Document, Error, MediaType, Result};
 
@@ -28,7 +28,7 @@ pub(crate) struct Descriptor {
 
 /// What only describes must not make a manifest invalid.
 fn if_valid<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Platform>, D::Error> {
-    Ok(Platform::deserialize(Value::deserialize(input)?).ok())
+    Ok(serde_json::from_str(Box::<RawValue>::deserialize(input)?.get()).ok())
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -118,28 +118,34 @@ fn is_too_deep(json: &[u8]) -> bool {
     false
 }
 
-fn digests_in(value: &Value, found: &mut Vec<Digest>) {
-    match value {
-        Value::String(text) if text.starts_with("sha") => found.extend(text.parse()),
-        Value::Array(items) => items.iter().for_each(|item| digests_in(item, found)),
-        Value::Object(fields) => fields.values().for_each(|item| digests_in(item, found)),
-        _ => {}
-    }
+fn digests_in(json: &[u8]) -> Vec<Digest> {
+    let quoted = memchr::memmem::find_iter(json, b"\"sha")
+        .filter_map(|at| json[at + 1..].split(|byte| *byte == b'"').next());
+    quoted.filter_map(|text| str::from_utf8(text).ok()?.parse().ok()).collect()
 }
 
 impl Outline {
-    /// An unknown type may use the usual field names for other things, so only those that fit are taken.
+    /// An unknown type may use the usual field names for other things, so only what fits is taken.
     fn of_unknown_type(bytes: &[u8]) -> serde_json::Result<Self> {
-        let (mut fields, mut mentions) =
-            (serde_json::from_slice::<serde_json::Map<_, _>>(bytes)?, Vec::new());
-        fields.retain(|name, value| {
-            digests_in(value, &mut mentions);
-            if let Value::Array(items) = value {
-                items.retain(|item| Descriptor::deserialize(item).is_ok());
-            }
-            Self::deserialize(json!({ name: value })).is_ok()
-        });
-        Ok(Self { mentions, ..Self::deserialize(Value::Object(fields))? })
+        fn fitting<'a, T: Deserialize<'a>>(value: Option<&&'a RawValue>) -> Option<T> {
+            serde_json::from_str(value?.get()).ok()
+        }
+        let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(bytes)?;
+        let list = |name| {
+            Some(fitting::<Vec<_>>(fields.get(name))?.iter().filter_map(|item| fitting(Some(item))).collect())
+        };
+        Ok(Self {
+            schema_version: fitting(fields.get("schemaVersion")),
+            media_type: fitting(fields.get("mediaType")),
+            artifact_type: fitting(fields.get("artifactType")),
+            config: fitting(fields.get("config")),
+            layers: list("layers"),
+            blobs: list("blobs"),
+            manifests: list("manifests"),
+            subject: fitting(fields.get("subject")),
+            annotations: fitting(fields.get("annotations")),
+            mentions: digests_in(bytes),
+        })
     }
 
     pub(crate) fn parse(manifest: &Document) -> Result<Self> {

@@ -21,7 +21,7 @@ pub(crate) enum Asker {
     Pusher,
 }
 
-/// How long pushers are told to send content whose copy from the mirror has failed.
+/// How long pushers are told to send a blob whose copy from the mirror has failed.
 const DISTRUST: Duration = Duration::from_secs(600);
 
 fn damaged(content: &Descriptor) -> Error {
@@ -111,11 +111,8 @@ impl Registry {
                 Err(error) => Err(error),
             };
         }
-        let must_be_sent = match reference {
-            Reference::Digest(digest) => self.must_be_sent(repo, digest, asker),
-            Reference::Tag(_) => asker == Asker::Pusher,
-        };
-        match repo.remote().filter(|_| !must_be_sent) {
+
+        match repo.remote().filter(|_| asker != Asker::Pusher) {
             None if asker == Asker::Reader => Err(repo.lacks(Code::ManifestUnknown, reference)),
             None => Err(as_unknown(Code::ManifestUnknown, repo.lacks(Code::ManifestUnknown, reference))),
             Some(remote) if asker == Asker::Either && repo.is_pushed => {

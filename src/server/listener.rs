@@ -83,6 +83,9 @@ impl Listener {
     }
 }
 
+/// With more connections than this, their send queues could use up the kernel's memory for TCP.
+const CROWD: usize = 128;
+
 struct App<H> {
     handler: Arc<H>,
     tls: Option<Arc<Tls>>,
@@ -96,6 +99,9 @@ impl<H: Handler> ServerApp for App<H> {
     async fn process_new(self: &Arc<Self>, stream: Stream, _: &ShutdownWatch) -> Option<Stream> {
         let _open = (self.open.token(), Counted::new(&METRICS.connections));
         let most = self.limits.connections.get();
+        if self.open.len() > CROWD {
+            super::sendfile::limit_unsent(&stream);
+        }
         if self.open.len() <= most {
             self.converse(stream, &self.handler).await;
         } else {

@@ -21,6 +21,14 @@ pub(super) fn socket_of(stream: &Stream) -> BorrowedFd<'_> {
     unsafe { BorrowedFd::borrow_raw(stream.id()) }
 }
 
+/// Keeps what waits unsent in the socket to 128 KiB, in place of megabytes. Only a hint.
+pub(super) fn limit_unsent(stream: &Stream) {
+    let most: libc::c_int = 128 << 10;
+    let (value, size) = ((&raw const most).cast(), size_of_val(&most) as libc::socklen_t);
+    // SAFETY: the pointer and the size are those of `most`, which outlives the call.
+    unsafe { libc::setsockopt(stream.id(), libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, value, size) };
+}
+
 /// Sends the spans of one reply.
 pub(super) struct Sender {
     stall: Duration,

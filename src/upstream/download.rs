@@ -63,7 +63,7 @@ impl Download {
     pub(crate) async fn open(blob: Wanted, likely_size: Option<u64>, mut end: u64) -> Result<Self, Failure> {
         let (mut download, mut attempts) = (Self::resume(blob, None, 0), 1);
         loop {
-            match download.connect(end).await {
+            match download.connect(end, false).await {
                 // Some servers refuse ranges, or do not tell the total.
                 Err(Failure { cause: Cause::Protocol, .. }) if end != u64::MAX => end = u64::MAX,
                 Ok(()) if download.size.is_none() && download.is_ranged() && end != u64::MAX => {
@@ -117,9 +117,23 @@ impl Download {
         Some(self.reply.as_ref()?.end.unwrap_or(u64::MAX)).filter(|end| *end > self.offset)
     }
 
+    /// One attempt at a further connection for a blob that is arriving. False if upstream takes no ranges.
+    pub(crate) async fn connect_beside(&mut self, end: u64) -> Result<bool, Failure> {
+        match self.connect(end, true).await {
+            Ok(()) => Ok(self.is_ranged()),
+            Err(Failure { cause: Cause::Protocol, .. }) => Ok(false),
+            Err(failure) => {
+                if matches!(failure.cause, Cause::RateLimited(_)) {
+                    *self.blob.upstream.limits.crowded.lock() = Some(tokio::time::Instant::now());
+                }
+                Err(self.blob.upstream.failed(failure))
+            }
+        }
+    }
+
     /// One attempt to get a reply for the bytes before `end`. It always goes through the registry's own
     /// URL, because the signed ones that it redirects to expire.
-    pub(crate) async fn connect(&mut self, end: u64) -> Result<(), Failure> {
+    async fn connect(&mut self, end: u64, is_extra: bool) -> Result<(), Failure> {
         self.reply = None;
         let Wanted { upstream, name, digest, .. } = &self.blob;
         let headers = match (self.offset, end < self.size.unwrap_or(u64::MAX)) {
@@ -128,7 +142,8 @@ impl Download {
             (start, true) => header(RANGE, format!("bytes={start}-{}", end - 1)),
         };
         let path = format!("blobs/{digest}");
-        let response = Box::pin(upstream.request(Method::GET, name, Target::Path(&path), headers)).await?;
+        let target = if is_extra { Target::Extra(&path) } else { Target::Path(&path) };
+        let response = Box::pin(upstream.request(Method::GET, name, target, headers)).await?;
         // A 200 starts at the first byte whatever was asked, and `read` skips what was already handed out.
         let (is_ranged, length) = (response.status == StatusCode::PARTIAL_CONTENT, response.content_length());
         let range = match response.header(CONTENT_RANGE) {
@@ -157,7 +172,7 @@ impl Download {
                 return Ok(None);
             }
             let Some(reply) = self.reply.as_mut().filter(|reply| reply.end != Some(self.offset)) else {
-                self.connect(end).await?;
+                self.connect(end, false).await?;
                 continue;
             };
             if reply.rest.is_empty() {

@@ -14,6 +14,9 @@ use crate::config::UpstreamConfig;
 /// How far an idle link may get ahead, which also absorbs the timer's coarseness.
 const BURST: Duration = Duration::from_millis(50);
 
+/// How long blobs are not split after upstream has refused that.
+const CROWDED_FOR: Duration = Duration::from_secs(600);
+
 /// Held for as long as a connection is in use.
 pub(super) type Permit = Option<OwnedSemaphorePermit>;
 
@@ -27,6 +30,8 @@ pub(super) struct Limits {
     downloads: Arc<Semaphore>,
     /// Slots that only a download with a waiting client may take.
     reserved: usize,
+    /// When upstream last answered an extra connection with 429.
+    pub(super) crowded: Mutex<Option<Instant>>,
     /// Bytes a second, and when the bytes taken so far will have been paid for.
     pace: Option<(f64, Mutex<Instant>)>,
 }
@@ -40,6 +45,7 @@ impl Limits {
             connections: Arc::new(Semaphore::new(connections)),
             downloads: Arc::new(Semaphore::new(downloads)),
             reserved: downloads.div_ceil(2),
+            crowded: Mutex::default(),
             pace: config
                 .max_bandwidth
                 .filter(|rate| rate.0 > 0)
@@ -69,6 +75,11 @@ impl Limits {
 }
 
 impl Upstream {
+    pub(crate) fn connections_per_blob(&self) -> u8 {
+        let is_crowded = self.limits.crowded.lock().is_some_and(|at| at.elapsed() < CROWDED_FOR);
+        if is_crowded { 1 } else { self.config.connections_per_blob.get() }
+    }
+
     pub(crate) async fn slot(&self) -> Slot {
         Slot { _permit: Arc::clone(&self.limits.downloads).acquire_owned().await.ok() }
     }

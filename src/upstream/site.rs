@@ -28,6 +28,8 @@ const TOKEN_CACHE_BYTES: u64 = 8 << 20;
 pub(super) enum Target<'a> {
     /// What follows the repository's name.
     Path(&'a str),
+    /// The same, for an extra connection. A 429 then refuses only that.
+    Extra(&'a str),
     /// The next page of a listing, as upstream gave it.
     Page(&'a Url),
 }
@@ -93,7 +95,7 @@ impl Site {
         let name = [&self.endpoint.name_prefix, name.as_str()].concat();
         let url = match target {
             Target::Page(url) => url.clone(),
-            Target::Path(rest) => {
+            Target::Path(rest) | Target::Extra(rest) => {
                 let mut url = self.endpoint.url.clone();
                 url.set_path(&format!("{}v2/{name}/{rest}", url.path()));
                 url
@@ -112,6 +114,7 @@ impl Site {
             Err(failure) => failure,
         };
         match failure.cause {
+            Cause::RateLimited(_) if matches!(target, Target::Extra(_)) => {}
             Cause::RateLimited(wait) => *self.throttled.lock() = Some(Instant::now() + wait),
             Cause::Denied | Cause::Unauthorized => self.credentials.forget().await,
             cause if cause.is_unreachable() || cause == Cause::ServerError => {

@@ -131,6 +131,7 @@ fn a_crash_leaves_no_orphans_and_loses_nothing_that_was_cached() {
 
     upstream.go_down();
     let layby = layby.crash_and_restart();
+    layby.process.wait_for_line("checked the cache for orphans");
     assert_eq!(layby.cache_files().len(), 2);
     layby.get(&kept.path("app")).expect_blob(&kept);
     layby.get("/v2/app/manifests/v1").expect_blob(&manifest.blob);

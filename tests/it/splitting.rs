@@ -63,6 +63,7 @@ fn trouble_on_the_other_connections_does_not_reach_the_client() {
         (usize::MAX, Fault::IgnoreRange),
         (usize::MAX, Fault::CutAt(3 * MIB)),
         (3, Fault::status(503)),
+        (3, Fault::Answer(429, vec![("Retry-After", "600".into())], String::new())),
         (3, Fault::Answer(200, vec![], "<html>".into())),
     ] {
         let upstream = Upstream::start();
@@ -71,6 +72,16 @@ fn trouble_on_the_other_connections_does_not_reach_the_client() {
         upstream.script("GET", times, &[fault]);
         layby.get(&blob.path("app")).expect_blob(&blob);
     }
+}
+
+#[test]
+fn a_split_download_from_a_dead_upstream_ends() {
+    let (upstream, gate) = (Upstream::start(), Gate::default());
+    let layby = Layby::setup_with(&upstream.url, "read_timeout = '300ms'").start();
+    upstream.script("GET", 2, &[Fault::PauseAt(10, gate.clone())]);
+    upstream.always("GET", &[Fault::Silent(gate)]);
+    assert!(layby.stream(&upstream.blob("app", 1, SIZE).path("app")).finish().is_err());
+    layby.settle();
 }
 
 #[test]
@@ -107,16 +118,23 @@ fn a_range_far_ahead_does_not_wait_for_the_download() {
 }
 
 #[test]
-fn a_range_far_ahead_waits_when_upstream_takes_no_ranges() {
-    let (upstream, gate) = (Upstream::start(), Gate::default());
-    let layby = Layby::setup_with(&upstream.url, "connections_per_blob = 1").start();
-    let blob = upstream.blob("app", 1, 20 * MIB);
-    upstream.always("GET", &[Fault::IgnoreRange, Fault::PauseAt(10, gate.clone())]);
-    let ahead = layby.with("Range", "bytes=15000000-15000099").stream(&blob.path("app"));
-    eventually("a range has been tried", || upstream.count("GET") == 2);
-    gate.open();
-    assert_eq!(ahead.finish().unwrap().body, blob.bytes[15_000_000..15_000_100]);
-    layby.get(&blob.path("app")).expect_blob(&blob);
+fn a_range_far_ahead_waits_and_harms_nothing_when_upstream_takes_no_ranges() {
+    for refusal in [Fault::IgnoreRange, Fault::status(400)] {
+        let (upstream, first, second) = (Upstream::start(), Gate::default(), Gate::default());
+        let layby = Layby::setup_with(&upstream.url, "connections_per_blob = 1").start();
+        let blob = upstream.blob("app", 1, 20 * MIB);
+        upstream.script("GET", 1, &[Fault::PauseAt(10, first.clone())]);
+        upstream.always("GET", &[Fault::Silent(second.clone()), refusal]);
+        let mut whole = layby.stream(&blob.path("app"));
+        let ahead = layby.with("Range", "bytes=15000000-15000099").stream(&blob.path("app"));
+        eventually("a range is being tried", || upstream.count("GET") == 2);
+        first.open();
+        whole.take(15_000_000);
+        second.open();
+        assert_eq!(ahead.finish().unwrap().body, blob.bytes[15_000_000..15_000_100]);
+        whole.finish().unwrap().expect_blob(&blob);
+        assert_eq!(upstream.count("GET"), 2);
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What each repository has in the cache. Every change to an entry's links goes through here.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ struct Holding {
 }
 
 #[derive(Default)]
-pub(super) struct Census(BTreeMap<RepoKey, Holding>);
+pub(super) struct Census(HashMap<RepoKey, Holding>);
 
 impl Census {
     fn count(&mut self, entry: &Arc<Entry>, link: &Link) -> &mut Holding {

@@ -103,7 +103,7 @@ impl Index {
             let mut database = self.database.write();
             if database.is_none() && !self.is_closed() {
                 // Hits never read it, so a small page cache is enough.
-                let opened = Database::builder().set_cache_size(8 << 20).create(&self.path);
+                let opened = Database::builder().set_cache_size(4 << 20).create(&self.path);
                 *database = Some(opened.map_err(|error| into_io(error.into()))?);
             }
         }
@@ -128,7 +128,6 @@ impl Index {
         })
     }
 
-    /// Every entry, in the order of digests' bytes.
     pub(super) fn entries(&self) -> io::Result<Vec<Arc<Entry>>> {
         self.read(|transaction| {
             let mut shared = HashMap::<Box<str>, Links>::new();
@@ -194,7 +193,7 @@ impl Index {
             Ok(())
         });
         if written.is_err() {
-            // For the next write. A removal need not wait for it, since start-up drops entries that have no file.
+            // For the next write. A removal need not wait for it, since an entry with no file is dropped when it is read.
             queue
                 .changed
                 .iter()

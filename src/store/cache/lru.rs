@@ -69,12 +69,13 @@ pub(super) struct Lru {
 }
 
 impl Lru {
-    pub(super) fn new(limit: u64) -> Self {
+    pub(super) fn new(limit: u64, entries: usize) -> Self {
         let evicted = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&evicted);
         let slots = moka::sync::Cache::builder()
             // With no capacity at all, moka would not even keep the slot of the holds.
             .max_capacity((limit / BLOCK).max(1))
+            .initial_capacity(entries)
             // The default policy may refuse a new entry, which here was just paid for.
             .eviction_policy(EvictionPolicy::lru())
             .weigher(|key, entry: &Arc<Entry>| {
@@ -222,7 +223,7 @@ mod tests {
 
     #[test]
     fn blobs_over_4_gib_weigh_what_they_are() {
-        let lru = Lru::new(12 * GIB);
+        let lru = Lru::new(12 * GIB, 0);
         assert_eq!(add(&lru, 1, 5 * GIB), []);
         assert_eq!(add(&lru, 2, 5 * GIB), []);
         lru.get(&digest(1));
@@ -231,7 +232,7 @@ mod tests {
 
     #[test]
     fn holds_evict_files_and_are_never_evicted() {
-        let lru = Lru::new(10 * GIB);
+        let lru = Lru::new(10 * GIB, 0);
         add(&lru, 1, 6 * GIB);
         let mut change = lru.change();
         assert!(change.hold(None, Some(6 * GIB)));

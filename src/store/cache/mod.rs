@@ -8,9 +8,9 @@ mod inspect;
 mod lru;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::SystemTime;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use anyhow::Context;
@@ -25,9 +25,11 @@ pub(crate) use self::index::Pointer;
 use self::lru::{Change, Lru};
 use super::blob_dir::BlobDir;
 use super::hot::Hot;
-use super::{DataDir, OpenFile, blocking, empty_dir, micros};
+use super::{DataDir, OpenFile, blocking, empty_dir, if_found, micros};
 use crate::metrics::METRICS;
 use crate::oci::Digest;
+
+const SWEEP_WAIT: Duration = Duration::from_millis(100);
 
 pub(crate) struct Cache {
     files: BlobDir,
@@ -49,41 +51,56 @@ impl Cache {
     fn try_open(root: &std::path::Path, limit: u64) -> anyhow::Result<Arc<Self>> {
         let drafts = empty_dir(root.join("tmp"))?;
         let damaged = "its index, index.redb, cannot be read; delete that file to start with an empty cache";
-        let cache = Self {
+        let index = Index::open(&root.join("index.redb")).context(damaged)?;
+        let entries = index.entries().context(damaged)?;
+        let cache = Arc::new(Self {
             files: BlobDir::open(root.join("blobs"))?,
             drafts,
-            lru: Lru::new(limit),
-            index: Index::open(&root.join("index.redb")).context(damaged)?,
+            lru: Lru::new(limit, entries.len()),
+            index,
             hot: Hot::new(),
             census: Mutex::default(),
-        };
-        cache.load(cache.index.entries().context(damaged)?)?;
-        Ok(Arc::new(cache))
+        });
+        cache.load(entries)?;
+        // A large cache on a cold disk takes long to list, and serves meanwhile.
+        let (sweeping, (running, ended)) = (Arc::clone(&cache), mpsc::channel::<()>());
+        std::thread::Builder::new().name("orphans".into()).spawn(move || {
+            let _running = running;
+            match sweeping.delete_orphans() {
+                Ok(deleted) => tracing::info!(deleted, "checked the cache for orphans"),
+                Err(error) => METRICS.storage_failed("check the cache for orphans", &error),
+            }
+        })?;
+        let _ = ended.recv_timeout(SWEEP_WAIT);
+        Ok(cache)
     }
 
-    fn load(&self, entries: Vec<Arc<Entry>>) -> io::Result<()> {
-        let mut present = Vec::with_capacity(entries.len());
-        let mut has_file = vec![false; entries.len()];
+    fn load(&self, mut entries: Vec<Arc<Entry>>) -> io::Result<()> {
+        entries.iter().for_each(|entry| self.census.lock().enrol(entry));
+        entries.sort_by_cached_key(|entry| entry.used.load(Relaxed));
+        let mut change = self.lru.change();
+        change.set_pins(&self.index.pinned()?);
+        entries.into_iter().for_each(|entry| change.insert(entry));
+        self.settle(&mut change);
+        self.index.flush()
+    }
+
+    /// Deletes the files that a crash left without an entry.
+    fn delete_orphans(&self) -> io::Result<u64> {
+        let mut deleted = 0;
         self.files.walk(|digest, file| {
-            let find = |digest: Digest| {
-                entries.binary_search_by(|e| e.digest.as_bytes().cmp(digest.as_bytes())).ok()
-            };
-            match digest.and_then(find) {
-                Some(at) => has_file[at] = true,
-                None => fs::remove_file(file.path())?,
+            let is_orphan = || !digest.as_ref().is_some_and(|digest| self.contains(digest));
+            if is_orphan() {
+                // Again under the lock, since a download may be between its rename and its entry.
+                let _change = self.lru.change();
+                if is_orphan() && !self.index.is_closed() && if_found(fs::remove_file(file.path()))?.is_some()
+                {
+                    deleted += 1;
+                }
             }
             Ok(())
         })?;
-        for (entry, has_file) in entries.into_iter().zip(has_file) {
-            if has_file { present.push(entry) } else { self.index.queue_removal(&entry) }
-        }
-        present.iter().for_each(|entry| self.census.lock().enrol(entry));
-        present.sort_by_cached_key(|entry| entry.used.load(Relaxed));
-        let mut change = self.lru.change();
-        change.set_pins(&self.index.pinned()?);
-        present.into_iter().for_each(|entry| change.insert(entry));
-        self.settle(&mut change);
-        self.index.flush()
+        Ok(deleted)
     }
 
     /// Brings the cache inside its cap. Replies that have an evicted file open are not disturbed.
