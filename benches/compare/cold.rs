@@ -74,13 +74,19 @@ pub fn unthrottled() {
 pub fn crowd() {
     let (upstream, image) = slow_origin();
     let size = image.blobs.iter().map(|blob| blob.bytes.len()).sum::<usize>() + image.top().blob.bytes.len();
-    let units = ["copies", "s to the slowest layer's first byte", "s to finish"];
+    let units = ["copies", "s to the slowest layer's first byte", "s to finish", "errors"];
     let [layby, nginx, distribution] = rounds(MIRRORS, units, |index| {
         let (before, mut waits) = (upstream.state().body_bytes, Vec::new());
         let took = through(index, &upstream.url, |client| {
             seconds(|| waits = concurrently(100, |_| pull(client, &image)))
         });
-        [(upstream.state().body_bytes - before) as f64 / size as f64, percentile(waits, 0.5), took]
+        let (waits, errors): (Vec<_>, Vec<_>) = waits.into_iter().unzip();
+        [
+            (upstream.state().body_bytes - before) as f64 / size as f64,
+            percentile(waits, 0.5),
+            took,
+            errors.iter().sum::<usize>() as f64,
+        ]
     });
     at_most("copies fetched", layby[0], 1.0);
     at_most(

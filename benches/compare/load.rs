@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use rustix::net::{RecvFlags, recv};
@@ -46,13 +47,27 @@ impl Discarder {
 
     /// Waits for the first byte of the body.
     pub fn begin(&mut self) -> &mut Self {
+        assert!(self.try_begin());
+        self
+    }
+
+    /// Asks again after an error, as dockerd does, and counts it.
+    fn insist(&mut self, path: &str, errors: &AtomicUsize) -> &mut Self {
+        while !self.ask(path).try_begin() {
+            self.finish();
+            assert!(errors.fetch_add(1, Relaxed) < 20, "{path} keeps failing");
+        }
+        self
+    }
+
+    fn try_begin(&mut self) -> bool {
         let lines = self.socket.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty());
         let head: Vec<_> = lines.map(|line| line.to_lowercase()).collect();
-        assert!(head[0].contains(" 200"), "{head:?}");
+
         self.left =
             head.iter().find_map(|line| line.strip_prefix("content-length: ")).unwrap().parse().unwrap();
         self.socket.fill_buf().unwrap();
-        self
+        head[0].contains(" 200")
     }
 
     /// Returns the body's length.
@@ -76,22 +91,22 @@ impl Discarder {
 }
 
 /// Pulls `app:v1` as dockerd does: the manifest, the config, and the layers in order, three at a time.
-/// Returns the longest wait for a layer's first byte, in seconds.
-pub fn pull(client: &Client, image: &Image) -> f64 {
+/// Returns the longest wait for a layer's first byte, in seconds, and the errors met.
+pub fn pull(client: &Client, image: &Image) -> (f64, usize) {
     let (config, layers) = image.blobs.split_last().unwrap();
-    let mut first = Discarder::new(client);
-    first.get("/v2/app/manifests/v1");
-    first.get(&config.path("app"));
+    let (mut first, errors) = (Discarder::new(client), AtomicUsize::new(0));
+    first.insist("/v2/app/manifests/v1", &errors).finish();
+    first.insist(&config.path("app"), &errors).finish();
     let queue = parking_lot::Mutex::new(layers.iter());
     let waits = concurrently(3, |_| {
         let (mut connection, mut longest) = (Discarder::new(client), 0f64);
         while let Some(layer) = { queue.lock().next() } {
-            longest = longest.max(seconds(|| _ = connection.ask(&layer.path("app")).begin()));
+            longest = longest.max(seconds(|| _ = connection.insist(&layer.path("app"), &errors)));
             assert_eq!(connection.finish(), layer.bytes.len());
         }
         longest
     });
-    waits.into_iter().fold(0.0, f64::max)
+    (waits.into_iter().fold(0.0, f64::max), errors.into_inner())
 }
 
 pub fn seconds(work: impl FnOnce()) -> f64 {

@@ -222,7 +222,9 @@ impl Fill {
             progress.end = Some(End::Verified);
         });
         let (digest, link) = (self.digest().clone(), Link::blob(self.remote.key.clone()));
+        let turn = mirror.syncs.acquire().await;
         let committed = blocking(move || draft.commit(&digest, size, link)).await;
+        drop(turn);
         {
             // Under the map's lock, so that no repository joins between its linking and its leaving.
             let mut fills = mirror.fills.lock();

@@ -33,6 +33,7 @@ use crate::upstream::{Failure, Upstream, Wanted};
 
 /// How long a client waits for upstream when there is something else to tell it.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(1800);
+const SYNCS_AT_ONCE: usize = 16;
 const HOT_TAGS: u64 = 200_000;
 /// How much recency a crash can lose.
 const FLUSH_EVERY: Duration = Duration::from_secs(5);
@@ -99,6 +100,8 @@ pub(crate) struct Mirror {
     sizes: Flights<(RepoKey, Digest), Option<u64>>,
     /// Writes of content that clients already have, which a shutdown waits for.
     commits: TaskTracker,
+    /// Turns at syncing a download, so that a burst of them leaves threads for reading.
+    syncs: tokio::sync::Semaphore,
 }
 
 impl Mirror {
@@ -113,6 +116,7 @@ impl Mirror {
             manifests: Flights::default(),
             sizes: Flights::default(),
             commits: TaskTracker::new(),
+            syncs: tokio::sync::Semaphore::new(SYNCS_AT_ONCE),
         })
     }
 

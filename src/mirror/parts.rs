@@ -7,7 +7,7 @@ const MIB: u64 = 1 << 20;
 pub(super) const SPLIT_FROM: u64 = 32 * MIB;
 /// Bounds how far the connections get ahead of the hash, and of clients that read in order.
 const LONGEST_PART: u64 = 64 * MIB;
-/// What is asked for first when the size is unknown. Any blob that is split has a part this long.
+/// What is asked for first when the size is unknown.
 const PROBE: u64 = 8 * MIB;
 /// How far ahead of a connection a reader must wait to get one of its own. It is more than a
 /// connection holds in memory, so a part is never cut behind what has been read for it.
@@ -15,17 +15,22 @@ const FAR: u64 = 4 * MIB;
 const URGENT_PART: Range<u64> = MIB..8 * MIB;
 const PART_LIMIT: usize = 1024;
 
-/// Equal parts, as many as a multiple of the connections.
-fn part_size(size: u64, connections: u64) -> u64 {
+/// The length of the part that begins at `start`.
+fn part_size(size: u64, connections: u64, start: u64) -> u64 {
     if size < SPLIT_FROM || connections == 1 {
-        return u64::MAX;
+        u64::MAX
+    } else if size <= connections * LONGEST_PART {
+        size.div_ceil(connections).next_multiple_of(MIB)
+    } else {
+        // Short at first, so that the hash has work at once, and at last, so that all connections end together.
+        (start.min(size.saturating_sub(start)) / connections).next_multiple_of(MIB).clamp(PROBE, LONGEST_PART)
     }
-    size.div_ceil(connections * size.div_ceil(connections * LONGEST_PART)).next_multiple_of(MIB)
 }
 
 /// Where the first request ends. Asking for more and hanging up would fetch some bytes twice.
 pub(super) fn first_end(likely_size: Option<u64>, connections: u64) -> u64 {
-    likely_size.map_or(if connections == 1 { u64::MAX } else { PROBE }, |size| part_size(size, connections))
+    likely_size
+        .map_or(if connections == 1 { u64::MAX } else { PROBE }, |size| part_size(size, connections, 0))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,20 +54,20 @@ struct Part {
 #[derive(Default)]
 pub(super) struct Parts {
     list: Vec<Part>,
-    part_size: u64,
+    size: u64,
+    connections: u64,
     takes_ranges: bool,
 }
 
 impl Parts {
     pub(super) fn new(size: Option<u64>, connections: u64) -> Self {
         let whole = Part { start: 0, filled: 0, end: size.unwrap_or(u64::MAX), state: State::Waiting };
-        let part_size = size.map_or(u64::MAX, |size| part_size(size, connections));
-        Self { list: vec![whole], part_size, takes_ranges: size.is_some() }
+        Self { list: vec![whole], size: size.unwrap_or(0), connections, takes_ranges: size.is_some() }
     }
 
     /// From now on there is one connection, which goes as far as it can.
     pub(super) fn forgo_ranges(&mut self) {
-        (self.takes_ranges, self.part_size) = (false, u64::MAX);
+        (self.takes_ranges, self.connections) = (false, 1);
         while let Some(at) = self.list.windows(2).position(|pair| {
             pair[1].filled == pair[1].start && pair.iter().all(|part| part.state != State::Taken)
         }) {
@@ -121,7 +126,7 @@ impl Parts {
     pub(super) fn take(&mut self, start: u64, reach: Option<u64>) -> Option<Range<u64>> {
         let index = self.index(start);
         self.list.get(index).filter(|part| part.filled == start && Self::is_open(part))?;
-        self.cut(index, reach.unwrap_or(start.saturating_add(self.part_size)));
+        self.cut(index, reach.unwrap_or(start.saturating_add(part_size(self.size, self.connections, start))));
         self.list[index].state = State::Taken;
         Some(start..self.list[index].end)
     }
@@ -167,12 +172,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn parts_are_equal_and_bounded() {
-        for (size, expected) in [(32, 8), (64, 16), (300, 38), (1024, 64)] {
-            assert_eq!(first_end(Some(size * MIB), 4), expected * MIB);
+    fn parts_are_bounded() {
+        for (size, start, expected) in
+            [(32, 0, 8), (64, 16, 16), (1024, 0, 8), (1024, 500, 64), (1024, 984, 10)]
+        {
+            assert_eq!(part_size(size * MIB, 4, start * MIB), expected * MIB);
         }
         assert_eq!([first_end(Some(SPLIT_FROM - 1), 4), first_end(Some(1 << 40), 1)], [u64::MAX; 2]);
-        assert_eq!(first_end(Some(u64::MAX), 255), LONGEST_PART);
+        assert_eq!(first_end(Some(u64::MAX), 255), PROBE);
     }
 
     #[test]

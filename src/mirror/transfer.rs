@@ -25,7 +25,7 @@ const URGENT_CONNECTIONS: usize = 8;
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// How long no connection is added after one has failed.
 const REST: Duration = Duration::from_secs(5);
-const HASH_STEP: u64 = 4 << 20;
+const HASH_STEP: u64 = 32 << 20;
 
 pub(super) struct Transfer {
     pub(super) fill: Arc<Fill>,

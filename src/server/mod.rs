@@ -23,6 +23,9 @@ use crate::api::{Admin, Controls, History, V2};
 use crate::config::Config;
 use crate::registry::{Registry, Routes};
 
+/// Each takes memory, and more would only queue at the disk.
+const DISK_THREADS: usize = 64;
+
 /// Reads the settings afresh. Blocks.
 pub(crate) trait Load: Fn() -> anyhow::Result<Config> + Send + Sync + 'static {}
 impl<F: Fn() -> anyhow::Result<Config> + Send + Sync + 'static> Load for F {}
@@ -43,7 +46,12 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
     } else {
         tokio::runtime::Builder::new_multi_thread()
     };
-    let runtime = builder.worker_threads(threads).enable_all().build().context("cannot start threads")?;
+    let runtime = builder
+        .worker_threads(threads)
+        .max_blocking_threads(DISK_THREADS.max(4 * threads))
+        .enable_all()
+        .build()
+        .context("cannot start threads")?;
     let result = runtime.block_on(serve(config, load, tls, inherited));
     // Downloads that nobody waits for are dropped here, and a stuck DNS lookup is left behind.
     runtime.shutdown_timeout(Duration::from_millis(500));

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 
 /// Reading pauses at either limit, so a pump holds at most two such batches.
-const BATCH_BYTES: usize = 1 << 20;
+const BATCH_BYTES: usize = 512 << 10;
 const BATCH_CHUNKS: usize = 1024;
 
 pub(crate) trait Sink: Send + 'static {

@@ -37,6 +37,8 @@ pub(crate) struct Cache {
     lru: Lru,
     index: Index,
     hot: Hot,
+    /// So that downloads which end together wait here, and not each on a thread.
+    flushing: tokio::sync::Mutex<()>,
     /// Its lock also orders changes to an entry's links with the entry's removal.
     census: Mutex<Census>,
 }
@@ -59,6 +61,7 @@ impl Cache {
             lru: Lru::new(limit, entries.len()),
             index,
             hot: Hot::new(),
+            flushing: Default::default(),
             census: Mutex::default(),
         });
         cache.load(entries)?;
@@ -267,7 +270,7 @@ impl Cache {
 
     /// Writes new entries, links and recency to the index. A failure costs only cached content.
     pub(crate) async fn flush(self: &Arc<Self>) {
-        let cache = Arc::clone(self);
+        let (_turn, cache) = (self.flushing.lock().await, Arc::clone(self));
         if let Err(error) = blocking(move || cache.index.flush()).await {
             METRICS.storage_failed("write the cache index", &error);
         }
