@@ -29,7 +29,11 @@ impl Caller<'_> {
         self.peer.client(&self.head.headers, &self.policy.trusted_proxies)
     }
 
-    fn scopes(&self) -> Option<&[Scope]> {
+    pub(super) fn is_self_made(&self) -> bool {
+        self.grant.as_ref().is_some_and(|grant| grant.identity.is_self_made)
+    }
+
+    pub(super) fn scopes(&self) -> Option<&[Scope]> {
         self.grant.as_ref()?.access.as_deref()
     }
 
@@ -46,7 +50,10 @@ impl Caller<'_> {
         rules.any(|rule| repo.is_none_or(|repo| repo.matches(&rule.repositories)))
     }
 
-    fn anyone_may(&self, repo: &Repo, action: Action) -> bool {
+    /// With no repository, whether there is any in which it holds.
+    fn anyone_may(&self, repo: Option<&Repo>, action: Action) -> bool {
+        let action =
+            if action == Action::Pull && repo.is_some_and(Repo::is_private) { Action::Push } else { action };
         let by_flag = match self.policy.anonymous {
             Anonymous::Push => true,
             Anonymous::Pull => {
@@ -54,7 +61,18 @@ impl Caller<'_> {
             }
             Anonymous::None => false,
         };
-        by_flag || self.rules_allow(&Identity::default(), Some(repo), action)
+        by_flag || self.rules_allow(&Identity::default(), repo, action)
+    }
+
+    fn login_may(&self, repo: Option<&Repo>, action: Action) -> bool {
+        self.grant.as_ref().filter(|grant| grant.identity.user.is_some()).is_some_and(|grant| {
+            (self.policy.rules.is_empty() && !grant.identity.is_self_made)
+                || self.rules_allow(&grant.identity, repo, action)
+        })
+    }
+
+    pub(super) fn may_push_somewhere(&self) -> bool {
+        self.anyone_may(None, Action::Push) || (self.scopes().is_none() && self.login_may(None, Action::Push))
     }
 
     /// `typed` is the client's spelling, which is what it asked layby's own token endpoint for.
@@ -67,23 +85,19 @@ impl Caller<'_> {
 
     /// Whether the caller has the right, whatever it asked its token to cover.
     fn has_right(&self, repo: &Repo, action: Action) -> bool {
-        self.anyone_may(repo, action)
+        self.anyone_may(Some(repo), action)
             || self.grant.as_ref().is_some_and(|grant| match self.policy.logins.outside {
                 Some(_) if grant.access.is_some() => self.is_in_scope(repo, None, action),
-                _ => {
-                    self.user().is_some()
-                        && (self.policy.rules.is_empty()
-                            || self.rules_allow(&grant.identity, Some(repo), action))
-                }
+                _ => self.login_may(Some(repo), action),
             })
     }
 
     pub(crate) fn may(&self, repo: &Repo, typed: &str, action: Action) -> bool {
-        self.anyone_may(repo, action)
+        self.anyone_may(Some(repo), action)
             || (self.is_in_scope(repo, Some(typed), action) && self.has_right(repo, action))
     }
 
-    fn must_log_in(&self, what: std::fmt::Arguments<'_>) -> Error {
+    pub(super) fn must_log_in(&self, what: std::fmt::Arguments<'_>) -> Error {
         self.refusal
             .clone()
             .unwrap_or_else(|| Error::new(Code::Unauthorized, format!("a login is needed to {what}")))
@@ -96,7 +110,14 @@ impl Caller<'_> {
         let what = format_args!("{} {typed}", action.name());
         let is_short =
             !self.is_in_scope(repo, Some(typed).filter(|_| self.policy.logins.outside.is_none()), action);
-        Err(match self.user() {
+        if action == Action::Pull && !self.policy.has_logins {
+            return Err(Error::new(Code::Denied, format!("{typed} is private")));
+        }
+        Err(self.refuse(what, is_short))
+    }
+
+    pub(super) fn refuse(&self, what: std::fmt::Arguments<'_>, is_short: bool) -> Error {
+        match self.user() {
             _ if !self.policy.has_logins => {
                 let advice = "only clients on layby's own machine may push or delete; configure logins, or start it with --anonymous push to let anyone";
                 Error::new(Code::Denied, advice)
@@ -106,12 +127,14 @@ impl Caller<'_> {
             }
             Some(user) => Error::new(Code::Denied, format!("no rule lets {user:?} {what}")),
             None => self.must_log_in(what),
-        })
+        }
     }
 
     /// Closes the mirrored side of a repository to strangers if its upstream's content may be private.
     pub(crate) fn screen(&self, repo: &mut Repo) {
-        if repo.may_be_private() && self.user().is_none() && !self.peer.is_local(&self.head.headers) {
+        let is_stranger =
+            || self.user().is_none() || (self.is_self_made() && !self.login_may(Some(repo), Action::Pull));
+        if repo.may_be_private() && is_stranger() && !self.peer.is_local(&self.head.headers) {
             let code = if self.policy.has_logins { Code::Unauthorized } else { Code::Denied };
             let advice = "is fetched with credentials, so anonymous clients cannot read it; log in, or set `public = true` for it";
             repo.close_mirror(Error::new(code, format!("upstream {} {advice}", repo.upstream_label())));
@@ -122,6 +145,17 @@ impl Caller<'_> {
     pub(crate) fn may_read(&self, repo: &mut Repo) -> bool {
         self.screen(repo);
         self.has_right(repo, Action::Pull)
+    }
+
+    /// The same, within what its token covers.
+    pub(crate) fn may_read_in_scope(&self, repo: &mut Repo) -> bool {
+        self.screen(repo);
+        self.may(repo, repo.name().as_str(), Action::Pull)
+    }
+
+    /// Tells one who could read nothing at all to log in.
+    pub(crate) fn check_stranger(&self) -> Result<()> {
+        if self.policy.serves_strangers() { Ok(()) } else { self.check_ping() }
     }
 
     /// Clients learn how to log in only from a refused ping.
@@ -159,20 +193,22 @@ impl Caller<'_> {
         }
     }
 
+    pub(super) fn own_url(&self) -> String {
+        self.policy
+            .external_url
+            .clone()
+            .unwrap_or_else(|| self.peer.base_url(self.head, &self.policy.trusted_proxies))
+    }
+
     /// The WWW-Authenticate header of a 401.
     pub(crate) fn challenge(&self, scope: Option<String>) -> String {
         let policy = &self.policy;
-        let own = || {
-            policy
-                .external_url
-                .clone()
-                .unwrap_or_else(|| self.peer.base_url(self.head, &policy.trusted_proxies))
-        };
+
         let mut challenge = match &policy.logins.outside {
             Some(outside) => {
                 format!("Bearer realm={:?},service={:?}", outside.config.realm, outside.config.service)
             }
-            None => format!("Bearer realm=\"{}{}\",service=\"layby\"", own(), super::TOKEN_PATH),
+            None => format!("Bearer realm=\"{}{}\",service=\"layby\"", self.own_url(), super::TOKEN_PATH),
         };
         challenge.extend(scope.map(|scope| format!(",scope=\"{scope}\"")));
         // These tell containerd to drop the token that it has.

@@ -16,6 +16,9 @@ pub(super) struct Identity {
     pub(super) claims: BTreeMap<String, Vec<String>>,
     /// Ties a token to the password that it was issued for.
     pub(super) stamp: Option<String>,
+    /// An account that its owner made, which being a login does not yet make trusted.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(super) is_self_made: bool,
 }
 
 impl Identity {

@@ -38,9 +38,9 @@ impl Htpasswd {
     pub(super) fn hash(&self, user: &str) -> Option<&str> {
         self.0.get(user).map(String::as_str)
     }
+}
 
-    /// Changes with the password, and tells nothing about it, because the hash is salted.
-    pub(super) fn stamp(&self, user: &str) -> Option<String> {
-        Some(Digest::of(Algorithm::Sha256, self.hash(user)?.as_bytes()).with_hex(|hex| hex[..16].to_owned()))
-    }
+/// Changes with the password, and tells nothing about it, because the hash is salted.
+pub(super) fn stamp(hash: &str) -> String {
+    Digest::of(Algorithm::Sha256, hash.as_bytes()).with_hex(|hex| hex[..16].to_owned())
 }

@@ -8,10 +8,11 @@ use std::time::Duration;
 use base64::prelude::*;
 use jsonwebtoken::get_current_timestamp as now;
 use moka::future::Cache;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::Accounts;
 use super::grant::{Grant, Identity};
-use super::htpasswd::Htpasswd;
+use super::htpasswd::{Htpasswd, stamp};
 use super::oidc::Issuer;
 use super::tokens::{Outside, Refusal, Signer, UNSIGNED};
 use crate::config::Config;
@@ -22,8 +23,12 @@ const CHECKED_BYTES: u64 = 32 << 20;
 const FAILURE_WINDOW: Duration = Duration::from_secs(60);
 const WRONG: Refusal = "the username or password is wrong";
 
+/// In rules it goes in front of a self-made account, so that nobody can sign up as a name that they list.
+pub(super) const ACCOUNT_PREFIX: &str = "account:";
+
 pub(super) struct Logins {
     users: Htpasswd,
+    pub(super) accounts: Arc<Accounts>,
     issuers: Vec<Issuer>,
     pub(super) outside: Option<Arc<Outside>>,
     pub(super) signer: Signer,
@@ -47,7 +52,7 @@ pub(super) fn basic(header: &str) -> Option<(String, String)> {
 }
 
 impl Logins {
-    pub(super) fn new(config: &Config, signing_key: &[u8]) -> anyhow::Result<Self> {
+    pub(super) fn new(config: &Config, signing_key: &[u8], accounts: Arc<Accounts>) -> anyhow::Result<Self> {
         let claims = || config.rule.iter().flat_map(|rule| rule.claims.keys().cloned()).collect();
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let weigh = |_: &_, grant: &Arc<Grant>| {
@@ -55,6 +60,7 @@ impl Logins {
         };
         Ok(Self {
             users: config.htpasswd.as_deref().map(Htpasswd::load).transpose()?.unwrap_or_default(),
+            accounts,
             issuers: config
                 .oidc
                 .iter()
@@ -86,7 +92,12 @@ impl Logins {
         }
         let key = hasher.finish();
         match self.checked.get(&key).await {
-            Some(grant) if now() < grant.exp => return Ok(grant),
+            Some(grant)
+                if now() < grant.exp
+                    && (!grant.identity.is_self_made || self.is_current(&grant.identity)) =>
+            {
+                return Ok(grant);
+            }
             Some(_) => self.checked.invalidate(&key).await,
             None => {}
         }
@@ -105,8 +116,7 @@ impl Logins {
                     .map_err(unauthorized);
             }
             let grant = self.signer.verify(token).map_err(unauthorized)?;
-            let Identity { user, stamp, .. } = &grant.identity;
-            if stamp.is_some() && *stamp != user.as_ref().and_then(|user| self.users.stamp(user)) {
+            if !self.is_current(&grant.identity) {
                 return Err(unauthorized("the user or password of this token has changed"));
             }
             Ok(grant)
@@ -130,8 +140,10 @@ impl Logins {
                     Err(cause) => refusal = Some(cause),
                 }
             }
-            match (refusal, self.users.hash(user)) {
-                (None, Some(hash)) => self.bcrypt(user, password.into(), hash.into(), client()).await,
+            match (refusal, self.known(user)) {
+                (None, Some((identity, hash))) => {
+                    self.bcrypt(identity, password.into(), hash, client()).await
+                }
                 // Not counted toward the limit: dockerd sends its Docker Hub login with every pull.
                 (refusal, _) => Err(unauthorized(refusal.unwrap_or(WRONG))),
             }
@@ -139,26 +151,68 @@ impl Logins {
         .await
     }
 
-    async fn bcrypt(&self, user: &str, password: String, hash: String, client: IpAddr) -> Result<Grant> {
+    /// Who has this username, with their password's hash. The operator's file wins.
+    fn known(&self, name: &str) -> Option<(Identity, String)> {
+        let (user, hash, is_self_made) = match self.users.hash(name) {
+            Some(hash) => (name.into(), hash.into(), false),
+            None => ([ACCOUNT_PREFIX, name].concat(), self.accounts.hash(name)?, true),
+        };
+        Some((
+            Identity { user: Some(user), stamp: Some(stamp(&hash)), is_self_made, ..Identity::default() },
+            hash,
+        ))
+    }
+
+    pub(super) fn is_known(&self, name: &str) -> bool {
+        self.known(name).is_some()
+    }
+
+    /// Whether the password that it rests on, if any, is still the user's.
+    fn is_current(&self, identity: &Identity) -> bool {
+        let name = identity.user.as_deref().unwrap_or_default().trim_start_matches(ACCOUNT_PREFIX);
+        identity.stamp.is_none() || self.known(name).is_some_and(|(now, _)| now.stamp == identity.stamp)
+    }
+
+    /// Waits for a turn at hashing, unless the client has used up its attempts. Returns its count of them.
+    async fn turn(&self, client: IpAddr) -> Result<(Option<SemaphorePermit<'_>>, Arc<AtomicU32>)> {
         let failures = self.failures.get_with(client, async { Arc::default() }).await;
         let within_limit = || {
-            let message = format!("{client} has had {} failed logins within a minute", self.failure_limit);
+            let message = format!(
+                "{client} has had {} failed logins or account changes within a minute",
+                self.failure_limit
+            );
             (failures.load(Relaxed) < self.failure_limit)
                 .then_some(())
                 .ok_or(Error::new(Code::TooManyRequests, message).retry_after(FAILURE_WINDOW))
         };
         within_limit()?;
-        let _turn = self.hashing.acquire().await;
+        let turn = self.hashing.acquire().await.ok();
         // Again, or guesses sent all at once would all be tried.
         within_limit()?;
+        Ok((turn, failures))
+    }
+
+    /// A turn at hashing a new password, which counts like a failed login.
+    pub(super) async fn count_attempt(&self, client: IpAddr) -> Result<Option<SemaphorePermit<'_>>> {
+        let (turn, failures) = self.turn(client).await?;
+        failures.fetch_add(1, Relaxed);
+        Ok(turn)
+    }
+
+    async fn bcrypt(
+        &self,
+        identity: Identity,
+        password: String,
+        hash: String,
+        client: IpAddr,
+    ) -> Result<Grant> {
+        let (_turn, failures) = self.turn(client).await?;
         if !matches!(tokio::task::spawn_blocking(move || bcrypt::verify(password, &hash)).await, Ok(Ok(true)))
         {
             failures.fetch_add(1, Relaxed);
             METRICS.failed_logins.inc();
             return Err(unauthorized(WRONG));
         }
-        let identity =
-            Identity { user: Some(user.into()), stamp: self.users.stamp(user), ..Identity::default() };
         Ok(Grant { identity, access: None, exp: u64::MAX })
     }
 }

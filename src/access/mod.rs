@@ -1,5 +1,6 @@
 //! Who is asking, and what they may do. docs/security.md states the model.
 
+mod accounts;
 mod audit;
 mod caller;
 mod grant;
@@ -8,6 +9,7 @@ mod logins;
 mod oidc;
 mod peer;
 mod tokens;
+mod v1;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -18,10 +20,12 @@ use anyhow::Context;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
+pub(crate) use self::accounts::Accounts;
 pub(crate) use self::caller::Caller;
 use self::grant::{Grant, Identity, Scope};
 use self::logins::Logins;
 pub(crate) use self::peer::Peer;
+pub(crate) use self::v1::V1Token;
 use crate::config::{Anonymous, Config, Network, Rule};
 use crate::oci::{Code, Error, Result};
 
@@ -33,6 +37,7 @@ pub(crate) type Access = arc_swap::ArcSwap<Policy>;
 pub(crate) struct Policy {
     anonymous: Anonymous,
     has_logins: bool,
+    takes_signups: bool,
     logins: Logins,
     rules: Vec<Rule>,
     groups: BTreeMap<String, Vec<String>>,
@@ -43,14 +48,15 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    pub(crate) fn new(config: &Config, signing_key: &[u8]) -> anyhow::Result<Self> {
+    pub(crate) fn new(config: &Config, signing_key: &[u8], accounts: Arc<Accounts>) -> anyhow::Result<Self> {
         if let Some(path) = &config.audit_log {
             audit::open(path).with_context(|| format!("cannot write the audit log {}", path.display()))?;
         }
         Ok(Self {
             anonymous: config.anonymous,
             has_logins: config.has_logins(),
-            logins: Logins::new(config, signing_key)?,
+            logins: Logins::new(config, signing_key, accounts)?,
+            takes_signups: config.v1_signups,
             rules: config.rule.clone(),
             groups: config.groups.clone(),
             trusted_proxies: config.trusted_proxies.clone(),

@@ -132,7 +132,7 @@ impl Issuer {
                 .map(|group| own(group))
                 .collect(),
             claims: self.kept_claims.iter().map(|claim| (claim.clone(), values(&claims, claim))).collect(),
-            stamp: None,
+            ..Identity::default()
         };
         Ok(Grant { identity, access: None, exp: claims["exp"].as_f64().unwrap_or_default() as u64 })
     }

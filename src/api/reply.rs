@@ -32,6 +32,10 @@ impl Reply {
         self
     }
 
+    pub(crate) fn retry_after(self, wait: std::time::Duration) -> Self {
+        self.header("Retry-After", wait.as_secs_f64().ceil() as u64)
+    }
+
     pub(crate) fn body(mut self, body: Body) -> Self {
         self.body = body;
         self
@@ -50,7 +54,7 @@ impl From<oci::Error> for Reply {
     fn from(error: oci::Error) -> Self {
         let reply = Self::new(error.status).json(&error.to_json());
         match error.retry_after {
-            Some(wait) => reply.header("Retry-After", wait.as_secs_f64().ceil() as u64),
+            Some(wait) => reply.retry_after(wait),
             None => reply,
         }
     }

@@ -72,12 +72,13 @@ impl Layout<'_> {
         };
         let (digest, media_type) =
             (header("docker-content-digest").parse()?, MediaType::parse(header("content-type")));
-        let manifest = Document {
-            digest,
-            media_type: media_type.context("a manifest has no type")?,
-            bytes: read(response)?.into(),
-        };
+        let manifest =
+            Document::new(digest, media_type.context("a manifest has no type")?, read(response)?.into());
         let (outline, content) = (Outline::parse(&manifest)?, manifest.descriptor());
+        ensure!(
+            outline.legacy.is_empty(),
+            "an OCI layout cannot hold schema 1 or tarsums; convert it with `skopeo copy`"
+        );
         let blobs = outline
             .blobs()
             .filter(|blob| !blob.is_foreign())

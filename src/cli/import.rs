@@ -9,7 +9,7 @@ use serde_json::json;
 use super::archive::{Archive, read_small};
 use super::client::Client;
 use super::output::{bar, outcome, report};
-use crate::oci::{Descriptor, Document, Name, Outline, Reference};
+use crate::oci::{Descriptor, Digest, Document, Name, Outline, Reference};
 
 const NESTING_LIMIT: usize = 8;
 
@@ -20,7 +20,7 @@ struct Importer<'a> {
 }
 
 impl Importer<'_> {
-    fn push_blob(&self, repo: &str, Descriptor { digest, .. }: &Descriptor) -> anyhow::Result<()> {
+    fn push_blob(&self, repo: &str, digest: &Digest) -> anyhow::Result<()> {
         let content = self.archive.blob(digest)?;
         // A mount, since a HEAD would ask upstream. A declined one opens the upload that is needed anyway.
         let begun =
@@ -54,19 +54,22 @@ impl Importer<'_> {
         for blob in
             outline.blobs().filter(|blob| !blob.is_foreign() || self.archive.blob(&blob.digest).is_ok())
         {
-            self.push_blob(repo, blob)?;
+            self.push_blob(repo, &blob.digest)?;
+        }
+        for digest in outline.legacy.iter().filter_map(|name| name.digest()) {
+            self.push_blob(repo, digest)?;
         }
         for child in outline.children() {
             if child.is_manifest() {
                 self.push_manifest(repo, &Reference::Digest(child.digest.clone()), child, depth + 1)?;
             } else {
-                self.push_blob(repo, child)?;
+                self.push_blob(repo, &child.digest)?;
             }
         }
         // By digest even with a tag, which keeps the algorithm.
         let tag = if let Reference::Tag(tag) = reference { format!("?tag={tag}") } else { String::new() };
         let path = format!("/v2/{repo}/manifests/{}{tag}", manifest.digest);
-        self.client.send("PUT", &path, manifest.media_type.as_str(), &manifest.bytes[..]).map(drop)
+        self.client.send("PUT", &path, manifest.media_type.as_str(), &manifest.served()[..]).map(drop)
     }
 }
 

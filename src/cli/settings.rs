@@ -63,6 +63,9 @@ pub(super) struct Settings {
     /// What clients with no login may do. With no login configured, loopback clients may also push [default: pull]
     #[arg(long, env = "LAYBY_ANONYMOUS", value_name = "RIGHT", ignore_case = true)]
     anonymous: Option<Anonymous>,
+    /// Serve the V1 image, tag and account routes
+    #[arg(long, env = "LAYBY_V1_API", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    v1_api: Option<bool>,
     /// Form of the log on standard error [default: text]
     #[arg(long, env = "LAYBY_LOG_FORMAT", value_name = "FORMAT", ignore_case = true)]
     log_format: Option<LogFormat>,
@@ -93,6 +96,7 @@ impl Settings {
             tls_key,
             htpasswd,
             anonymous,
+            v1_api,
             log_format,
             log_level
         );

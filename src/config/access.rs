@@ -147,6 +147,8 @@ pub(crate) struct Limits {
     pub(crate) connections: NonZeroUsize,
     pub(crate) uploads: usize,
     pub(crate) blob_size: Size,
+    /// Of a layer that layby has to read as a tar.
+    pub(crate) expanded_size: Size,
     /// From one address in a minute.
     pub(crate) failed_logins: u32,
 }
@@ -163,6 +165,7 @@ impl Default for Limits {
             connections: const { NonZeroUsize::new(20_000).unwrap() },
             uploads: 10_000,
             blob_size: Size(200 << 30),
+            expanded_size: Size(16 << 30),
             failed_logins: 20,
         }
     }

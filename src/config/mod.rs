@@ -62,6 +62,8 @@ pub(crate) struct Config {
     pub(crate) trusted_proxies: Vec<Network>,
     pub(crate) external_url: Option<Endpoint>,
     pub(crate) limits: Limits,
+    pub(crate) v1_api: bool,
+    pub(crate) v1_signups: bool,
 }
 
 impl Default for Config {
@@ -102,6 +104,8 @@ impl Default for Config {
             trusted_proxies: Vec::new(),
             external_url: None,
             limits: Limits::default(),
+            v1_api: false,
+            v1_signups: false,
         }
     }
 }
@@ -136,6 +140,7 @@ impl Config {
             || !self.oidc.is_empty()
             || self.token_server.is_some()
             || self.tls_client_ca.is_some()
+            || self.v1_signups
     }
 
     /// Refuses settings that contradict each other, once flags and file are together.
@@ -156,6 +161,10 @@ impl Config {
         ensure!(
             self.token_server.is_none() || (self.htpasswd.is_none() && self.oidc.is_empty()),
             "[token_server] takes the place of htpasswd and [[oidc]]"
+        );
+        ensure!(
+            !self.v1_signups || (self.v1_api && self.token_server.is_none()),
+            "v1_signups needs --v1-api, and no [token_server]"
         );
         Ok(())
     }

@@ -3,10 +3,13 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use futures_util::stream::{BoxStream, try_unfold};
 
 use super::follower::Follower;
 use crate::oci::Result;
 use crate::store::{OpenFile, Piece};
+
+const COPY_STEP: usize = 256 << 10;
 
 pub(crate) enum Content {
     Memory(Bytes),
@@ -35,6 +38,21 @@ impl Content {
     /// Whether spans can be read in any order.
     pub(crate) fn is_seekable(&self) -> bool {
         !matches!(self, Self::Arriving(follower) if follower.is_relayed())
+    }
+
+    /// All of it in order, through memory. It ends cleanly only if the content is verified.
+    pub(crate) fn into_stream(self) -> BoxStream<'static, Result<Bytes>> {
+        let end = self.size().unwrap_or(u64::MAX);
+        Box::pin(try_unfold((self, 0), move |(mut content, at)| async move {
+            let piece = if at < end { content.read(at..end).await? } else { None };
+            let bytes = match piece {
+                None => return Ok(None),
+                Some(Piece::Memory(bytes)) => bytes,
+                Some(Piece::File(span)) => span.head(COPY_STEP).read().await?,
+            };
+            let next = at + bytes.len() as u64;
+            Ok(Some((bytes, (content, next))))
+        }))
     }
 
     /// The start of `span`, as much of it as is ready. `None` is the verified end of the content.

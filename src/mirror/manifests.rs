@@ -53,14 +53,19 @@ impl Mirror {
         role: Role,
     ) -> Result<Option<Document>> {
         let Some(entry) = self.cache.get(digest) else { return Ok(None) };
-        let Some(media_type) = entry.media_type(&remote.key, role) else { return Ok(None) };
+        let Some((media_type, signatures)) = entry.form(&remote.key, role) else { return Ok(None) };
         let bytes = self.cache.read_small(&entry).await?;
-        Ok(bytes.map(|bytes| Document { digest: digest.clone(), media_type, bytes }))
+        Ok(bytes.map(|bytes| Document { digest: digest.clone(), media_type, bytes, signatures }))
     }
 
     /// A document that cannot be stored is still worth serving, so a failure is only reported.
     pub(super) async fn keep_document(&self, remote: &Remote, document: &Document, role: Role) {
-        let link = Link { repo: remote.key.clone(), role, media_type: Some(document.media_type.clone()) };
+        let link = Link {
+            repo: remote.key.clone(),
+            role,
+            media_type: Some(document.media_type.clone()),
+            signatures: document.signatures.clone(),
+        };
         match self.cache.put_small(document.digest.clone(), document.bytes.clone(), link).await {
             Err(error) if error.kind() != std::io::ErrorKind::FileTooLarge => {
                 METRICS.storage_failed("cache a manifest or listing", &error);

@@ -153,10 +153,8 @@ impl Mirror {
 
     async fn ask(&self, remote: &Remote, label: &Label, old: Option<&Document>) -> Result<Document, Failure> {
         let Remote { upstream, name, .. } = remote;
-        let listing = |media_type, bytes: bytes::Bytes| Document {
-            digest: Digest::of(Algorithm::Sha256, &bytes),
-            media_type: MediaType::known(media_type),
-            bytes,
+        let listing = |media_type, bytes: bytes::Bytes| {
+            Document::new(Digest::of(Algorithm::Sha256, &bytes), MediaType::known(media_type), bytes)
         };
         match label {
             Label::TagList => Ok(listing("text/plain", upstream.tags(name).await?.0)),

@@ -6,8 +6,6 @@ use std::time::Duration;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::Digest;
-
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 macro_rules! codes {
@@ -64,7 +62,7 @@ pub(crate) struct Error {
     pub(crate) message: String,
     pub(crate) retry_after: Option<Duration>,
     /// If there are any, the reply has one error for each, whose message starts with it.
-    digests: Vec<Digest>,
+    digests: Vec<String>,
     /// A not-found that only stands in for "upstream would not say".
     is_presumed: bool,
 }
@@ -91,7 +89,7 @@ impl Error {
         self
     }
 
-    pub(crate) fn about(mut self, digests: Vec<Digest>) -> Self {
+    pub(crate) fn about(mut self, digests: Vec<String>) -> Self {
         self.digests = digests;
         self
     }

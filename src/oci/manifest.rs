@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
+use super::legacy::Signatures;
 use super::outline::invalid;
 use super::{Algorithm, Code, Descriptor, Digest, Error, Result};
 
@@ -21,12 +23,18 @@ impl MediaType {
     pub(crate) const OCI_INDEX: &str = "application/vnd.oci.image.index.v1+json";
     pub(crate) const DOCKER_MANIFEST: &str = "application/vnd.docker.distribution.manifest.v2+json";
     pub(crate) const DOCKER_LIST: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
+    pub(crate) const SCHEMA1: &str = "application/vnd.docker.distribution.manifest.v1+json";
+    pub(crate) const SCHEMA1_SIGNED: &str = "application/vnd.docker.distribution.manifest.v1+prettyjws";
     pub(crate) const OCI_CONFIG: &str = "application/vnd.oci.image.config.v1+json";
     pub(crate) const DOCKER_CONFIG: &str = "application/vnd.docker.container.image.v1+json";
 
     /// Whether it is one of the four types whose fields are specified.
     pub(crate) fn is_known(text: &str) -> bool {
         matches!(text, Self::OCI_MANIFEST | Self::OCI_INDEX | Self::DOCKER_MANIFEST | Self::DOCKER_LIST)
+    }
+
+    pub(crate) fn is_schema1(text: &str) -> bool {
+        matches!(text, Self::SCHEMA1 | Self::SCHEMA1_SIGNED)
     }
 
     /// Reads a Content-Type, dropping its parameters.
@@ -50,7 +58,8 @@ impl MediaType {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct Outline {
-            schema_version: Option<serde::de::IgnoredAny>,
+            schema_version: Option<Box<RawValue>>,
+            signatures: Option<serde::de::IgnoredAny>,
             media_type: Option<String>,
             manifests: Option<serde::de::IgnoredAny>,
         }
@@ -64,7 +73,12 @@ impl MediaType {
             "application/octet-stream",
             "application/x-www-form-urlencoded",
         ];
-        let shown = if outline.manifests.is_some() { Self::OCI_INDEX } else { Self::OCI_MANIFEST };
+        let shown = match outline.schema_version.as_ref().map(|version| version.get()) {
+            Some("1") if outline.signatures.is_some() => Self::SCHEMA1_SIGNED,
+            Some("1") => Self::SCHEMA1,
+            _ if outline.manifests.is_some() => Self::OCI_INDEX,
+            _ => Self::OCI_MANIFEST,
+        };
         (content_type.and_then(Self::parse))
             .filter(|stated| !vague.contains(&stated.as_str()))
             .or_else(|| Self::parse(outline.media_type.as_deref()?))
@@ -89,34 +103,88 @@ impl TryFrom<String> for MediaType {
 pub(crate) struct Document {
     pub(crate) digest: Digest,
     pub(crate) media_type: MediaType,
+    /// What the digest is of.
     pub(crate) bytes: Bytes,
+    /// Those of a schema 1 manifest, which go back in when it is served.
+    pub(crate) signatures: Option<Signatures>,
 }
 
+/// In a stored descriptor, the manifest's [`Signatures`].
+const SIGNATURES_ANNOTATION: &str = "layby.signatures";
+
 impl Document {
+    pub(crate) fn new(digest: Digest, media_type: MediaType, bytes: Bytes) -> Self {
+        Self { digest, media_type, bytes, signatures: None }
+    }
+
+    /// A manifest as it arrived. Its digest has the algorithm of `expected`, and the caller compares the two.
+    pub(crate) fn received(bytes: Bytes, media_type: MediaType, expected: Option<&Digest>) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Signed {
+            signatures: Option<Vec<serde::de::IgnoredAny>>,
+        }
+        let is_signed = MediaType::is_schema1(media_type.as_str())
+            && !serde_json::from_slice(&bytes)
+                .is_ok_and(|Signed { signatures }| signatures.is_none_or(|all| all.is_empty()));
+        let (bytes, signatures) = if is_signed {
+            Signatures::split(&bytes).map(|(payload, rest)| (payload, Some(rest)))?
+        } else {
+            (bytes, None)
+        };
+        let digest = Digest::of(expected.map_or(Algorithm::Sha256, Digest::algorithm), &bytes);
+        Ok(Self { digest, media_type, bytes, signatures })
+    }
+
     /// A manifest from a client, which named `expected` as its digest or else gave a tag.
     pub(crate) fn pushed_manifest(
         bytes: Bytes,
         content_type: Option<&str>,
         expected: Option<Digest>,
     ) -> Result<Self> {
-        let digest = Digest::of(expected.as_ref().map_or(Algorithm::Sha256, Digest::algorithm), &bytes);
-        if let Some(expected) = expected.filter(|expected| *expected != digest) {
-            return Err(Error::new(
-                Code::DigestInvalid,
-                format!("the manifest has the digest {digest}, not {expected}"),
-            ));
-        }
         serde_json::from_slice::<serde::de::IgnoredAny>(&bytes).map_err(invalid)?;
-        let media_type = MediaType::of_manifest(content_type, &bytes);
-        Ok(Self {
-            digest,
-            media_type: media_type.ok_or_else(|| invalid("it must be a JSON object with a media type"))?,
+        let media_type = MediaType::of_manifest(content_type, &bytes)
+            .ok_or_else(|| invalid("it must be a JSON object with a media type"))?;
+        let manifest = Self::received(bytes, media_type, expected.as_ref())?;
+        match expected.filter(|expected| *expected != manifest.digest) {
+            Some(expected) => Err(Error::new(
+                Code::DigestInvalid,
+                format!("the manifest has the digest {}, not {expected}", manifest.digest),
+            )),
+            None => Ok(manifest),
+        }
+    }
+
+    /// The inverse of [`Self::descriptor`].
+    pub(crate) fn described(content: &Descriptor, bytes: Bytes) -> Option<Self> {
+        let signatures = content
+            .annotations
+            .as_ref()
+            .and_then(|notes| notes.get(SIGNATURES_ANNOTATION))
+            .map(|text| Signatures(text.as_str().into()));
+        Some(Self {
+            digest: content.digest.clone(),
+            media_type: MediaType::parse(&content.media_type)?,
             bytes,
+            signatures,
         })
     }
 
     pub(crate) fn descriptor(&self) -> Descriptor {
-        Descriptor::new(self.media_type.as_str(), self.digest.clone(), self.bytes.len() as u64)
+        let mut content =
+            Descriptor::new(self.media_type.as_str(), self.digest.clone(), self.bytes.len() as u64);
+        content.annotations = self
+            .signatures
+            .as_ref()
+            .map(|signatures| [(SIGNATURES_ANNOTATION.into(), signatures.0.to_string())].into());
+        content
+    }
+
+    /// The bytes that clients get.
+    pub(crate) fn served(&self) -> Bytes {
+        self.signatures
+            .as_ref()
+            .and_then(|signatures| signatures.join(&self.bytes))
+            .unwrap_or_else(|| self.bytes.clone())
     }
 }
 

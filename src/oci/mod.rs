@@ -3,6 +3,7 @@
 mod digest;
 mod error;
 mod image;
+pub(crate) mod legacy;
 mod manifest;
 mod name;
 mod outline;

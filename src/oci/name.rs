@@ -6,11 +6,28 @@ use std::sync::Arc;
 
 use super::{Code, Digest, Error};
 
+const STAGING: &str = "_v1/";
+
 /// A repository name in the OCI grammar, so safe in a URL and, part by part, in a file path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Name(Arc<str>);
 
 impl Name {
+    /// Holds the V1 images that one user sent without naming a repository. No client can spell it.
+    pub(crate) fn staging(user: &str) -> Self {
+        Digest::of(super::Algorithm::Sha256, user.as_bytes())
+            .with_hex(|hex| Self([STAGING, hex].concat().into()))
+    }
+
+    pub(crate) fn is_staging(&self) -> bool {
+        self.0.starts_with(STAGING)
+    }
+
+    /// Like parsing, for a name that layby itself wrote down.
+    pub(crate) fn stored(text: &str) -> Option<Self> {
+        text.strip_prefix(STAGING).unwrap_or(text).parse::<Self>().ok().map(|_| Self(text.into()))
+    }
+
     pub(crate) fn as_str(&self) -> &str {
         &self.0
     }

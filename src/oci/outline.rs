@@ -1,10 +1,11 @@
 //! What a manifest refers to. Parsed for validation and collection; the stored bytes are never rewritten.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::legacy::{BlobName, Schema1, Tarsum};
 use super::{Code, Digest, Document, Error, MediaType, Result};
 
 const DEPTH_LIMIT: usize = 64;
@@ -96,6 +97,9 @@ pub(crate) struct Outline {
     /// Every digest in a manifest of unknown type, since any of them may be something that it needs.
     #[serde(skip)]
     pub(crate) mentions: Vec<Digest>,
+    /// Blobs that no descriptor stands for: those of schema 1, from the bottom up, and those named by tarsum.
+    #[serde(skip)]
+    pub(crate) legacy: Vec<BlobName>,
 }
 
 pub(super) fn invalid(problem: impl std::fmt::Display) -> Error {
@@ -118,10 +122,12 @@ fn is_too_deep(json: &[u8]) -> bool {
     false
 }
 
-fn digests_in(json: &[u8]) -> Vec<Digest> {
-    let quoted = memchr::memmem::find_iter(json, b"\"sha")
+/// The strings in a JSON text that begin with `prefix` and are a `T`.
+fn quoted<T: std::str::FromStr>(json: &[u8], prefix: &str) -> Vec<T> {
+    let opening = format!("\"{prefix}");
+    let strings = memchr::memmem::find_iter(json, &opening)
         .filter_map(|at| json[at + 1..].split(|byte| *byte == b'"').next());
-    quoted.filter_map(|text| str::from_utf8(text).ok()?.parse().ok()).collect()
+    strings.filter_map(|text| str::from_utf8(text).ok()?.parse().ok()).collect()
 }
 
 impl Outline {
@@ -144,8 +150,28 @@ impl Outline {
             manifests: list("manifests"),
             subject: fitting(fields.get("subject")),
             annotations: fitting(fields.get("annotations")),
-            mentions: digests_in(bytes),
+            mentions: quoted(bytes, "sha"),
+            legacy: Vec::new(),
         })
+    }
+
+    /// A descriptor holds a digest, so tarsums are read as the digests that they look like, and then set apart.
+    fn with_tarsums(bytes: &[u8]) -> Option<Self> {
+        let tarsums: HashMap<_, _> = quoted::<Tarsum>(bytes, Tarsum::PREFIX)
+            .into_iter()
+            .map(|sum| (sum.lookalike().clone(), sum))
+            .collect();
+        let text = str::from_utf8(bytes).ok()?.replace(&format!("\"{}", Tarsum::PREFIX), "\"");
+        let mut outline: Self = serde_json::from_str(&text).ok()?;
+        let layers = outline.layers.as_mut()?.extract_if(.., |layer| tarsums.contains_key(&layer.digest));
+        outline.legacy =
+            layers.filter_map(|layer| tarsums.get(&layer.digest).cloned().map(BlobName::Tarsum)).collect();
+        let is_elsewhere = outline
+            .blobs()
+            .chain(outline.children())
+            .chain(&outline.subject)
+            .any(|other| tarsums.contains_key(&other.digest));
+        (!is_elsewhere).then_some(outline)
     }
 
     pub(crate) fn parse(manifest: &Document) -> Result<Self> {
@@ -155,14 +181,18 @@ impl Outline {
         if is_too_deep(&manifest.bytes) {
             return Err(invalid(format_args!("it nests more than {DEPTH_LIMIT} levels deep")));
         }
+        if MediaType::is_schema1(media_type) {
+            return Ok(Self { legacy: Schema1::parse(&manifest.bytes)?.layers(), ..Self::default() });
+        }
         let outline = if is_known {
             serde_json::from_slice(&manifest.bytes)
+                .or_else(|error| Self::with_tarsums(&manifest.bytes).ok_or(error))
         } else {
             Self::of_unknown_type(&manifest.bytes)
         };
         let outline = outline.map_err(|error| invalid(error.to_string()))?;
         if outline.schema_version == Some(1) {
-            return Err(invalid("schema 1 is not supported"));
+            return Err(invalid(format!("it is of schema 1, but its Content-Type is {media_type}")));
         }
         if let Some(stated) =
             outline.media_type.as_ref().filter(|stated| !stated.is_empty() && *stated != media_type)

@@ -28,6 +28,8 @@ struct Plan {
     tags: Vec<String>,
     manifests: HashSet<Digest>,
     blobs: HashSet<Digest>,
+    /// Tarsums and notes.
+    others: HashSet<(Shelf, String)>,
 }
 
 impl Registry {
@@ -42,9 +44,22 @@ impl Registry {
                 .inspect_err(|error| METRICS.storage_failed("collect garbage in a repository", error))
                 .unwrap_or_default();
             for (shelf, going) in [(Shelf::Blobs, &plan.blobs), (Shelf::Manifests, &plan.manifests)] {
-                // After a real removal, a record of the same digest is a new push's.
-                let digests = self.vault.digests(&name, shelf).await?.into_iter();
+                // From the names, so that a damaged record keeps its content. After a real removal, a record of
+                // the same digest is a new push's.
+                let digests =
+                    self.vault.keys(&name, shelf).await?.into_iter().filter_map(|key| key.parse().ok());
                 live.extend(digests.filter(|digest| !(dry_run && going.contains(digest))));
+            }
+            for shelf in Shelf::NOTES {
+                for key in self.vault.keys(&name, shelf.clone()).await? {
+                    if !(dry_run && plan.others.contains(&(shelf.clone(), key.clone()))) {
+                        let record = match self.vault.record(Key::new(&name, shelf.clone(), &key)).await {
+                            Err(error) if error.kind() == std::io::ErrorKind::InvalidData => None,
+                            record => record?,
+                        };
+                        live.extend(record.map(|record| record.content.digest.clone()));
+                    }
+                }
             }
             collected.tags.extend(plan.tags.iter().map(|tag| format!("{name}:{tag}")));
             collected.manifests.extend(plan.manifests.iter().map(|digest| format!("{name}@{digest}")));
@@ -92,7 +107,9 @@ impl Registry {
                             .map(|child| child.digest.clone())
                             .chain(outline.mentions.clone())
                             .collect(),
+                        v1_source: Self::v1_source(&outline),
                         subject: outline.subject.map(|subject| subject.digest),
+                        legacy: outline.legacy,
                     }
                 }
             };
@@ -101,7 +118,7 @@ impl Registry {
         Ok(records)
     }
 
-    fn is_recent(&self, repo: &Repo, record: &Record, within: Duration) -> bool {
+    pub(super) fn is_recent(&self, repo: &Repo, record: &Record, within: Duration) -> bool {
         record.written().elapsed().ok().is_none_or(|age| age < within)
             || self.is_promised(repo, &record.content.digest, self.gc.grace.0)
     }
@@ -123,19 +140,48 @@ impl Registry {
             None => Plan::default(),
         };
         let staying = manifests.iter().filter(|(digest, _)| !plan.manifests.contains(digest));
-        let needed: HashSet<_> =
-            staying.flat_map(|(_, ties)| ties.blobs.iter().chain(&ties.children)).collect();
+        let (images, mut needed) = self
+            .settle_images(repo, staying.clone().filter_map(|(_, ties)| ties.v1_source.clone()).collect())
+            .await?;
+        plan.others.extend(images.into_iter().map(|id| (Shelf::Images, id)));
+        let tarsums: HashMap<_, _> = self
+            .vault
+            .scan(&repo.name, Shelf::Tarsums)
+            .await?
+            .into_iter()
+            .map(|(sum, record)| (sum, record.content.digest))
+            .collect();
+        for (_, ties) in staying {
+            let legacy = ties
+                .legacy
+                .iter()
+                .filter_map(|name| name.digest().or_else(|| tarsums.get(&name.to_string())));
+            needed.extend(ties.blobs.iter().chain(&ties.children).chain(legacy).cloned());
+        }
         let blobs = self.vault.scan(&repo.name, Shelf::Blobs).await?.into_iter().map(|(_, record)| record);
         let unneeded = blobs.filter(|record| {
             !needed.contains(&record.content.digest) && !self.is_recent(repo, record, self.gc.grace.0)
         });
         plan.blobs = unneeded.map(|record| record.content.digest).collect();
+        let held = self.vault.keys(&repo.name, Shelf::Blobs).await?;
+        let unnamed = tarsums
+            .into_iter()
+            .filter(|(_, blob)| plan.blobs.contains(blob) || !held.contains(&blob.to_string()));
+        plan.others.extend(unnamed.map(|(sum, _)| (Shelf::Tarsums, sum)));
+        for tag in self.vault.keys(&repo.name, Shelf::TagNotes).await? {
+            if plan.tags.contains(&tag) || self.pushed(repo, Shelf::Tags, &tag).await?.is_none() {
+                plan.others.insert((Shelf::TagNotes, tag));
+            }
+        }
         if !dry_run {
             for tag in &plan.tags {
                 self.remove_tag(repo, tag).await?;
             }
             for digest in &plan.manifests {
                 self.remove_manifest(repo, digest).await?;
+            }
+            for (shelf, key) in &plan.others {
+                self.vault.remove(Key::new(&repo.name, shelf.clone(), key)).await?;
             }
             for digest in &plan.blobs {
                 self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;

@@ -52,6 +52,34 @@ impl Registry {
         deleted(pushed || cached, Code::ManifestUnknown, repo, reference)
     }
 
+    /// Everything that is pushed to it or cached for it, unless it has an immutable tag.
+    pub(crate) async fn delete_repository(&self, repo: &Repo) -> Result<()> {
+        let (_lock, name) = (self.lock(&repo.name).write().await, &repo.name);
+        let (was_pushed, tags) = (self.vault.holds(name), self.vault.keys(name, Shelf::Tags).await?);
+        for tag in &tags {
+            self.check_movable(repo, tag, None).await?;
+        }
+        for tag in &tags {
+            self.vault.remove(Key::new(name, Shelf::Tags, tag)).await?;
+        }
+        for digest in self.vault.keys(name, Shelf::Manifests).await? {
+            self.remove_manifest(repo, &digest.parse()?).await?;
+        }
+        // The marks go last, so that what a crash leaves of a private repository is still private.
+        for shelf in [Shelf::TagNotes, Shelf::Images, Shelf::Tarsums, Shelf::Blobs, Shelf::Marks] {
+            for key in self.vault.keys(name, shelf.clone()).await? {
+                self.vault.remove(Key::new(name, shelf.clone(), &key)).await?;
+            }
+        }
+        let was_cached = match self.evict(repo, None).await {
+            Err(error) if error.is_not_found() => false,
+            evicted => evicted.map(|_| true)?,
+        };
+        (was_pushed || was_cached)
+            .then_some(())
+            .ok_or_else(|| Error::new(Code::NameUnknown, format!("the repository {name} is not found")))
+    }
+
     /// The caller holds the repository's lock exclusively.
     pub(super) async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
         self.release_tag(repo, tag).await?;

@@ -8,9 +8,7 @@ use serde::Serialize;
 
 use super::push::parse;
 use super::{Asker, Registry, Repo};
-use crate::oci::{
-    Code, Descriptor, Digest, Document, Error, ImageName, MediaType, Platform, Reference, Result,
-};
+use crate::oci::{Code, Descriptor, Digest, Document, Error, ImageName, Platform, Reference, Result};
 use crate::store::{Role, Shelf};
 
 const MANIFESTS_IN_AN_IMAGE: usize = 1000;
@@ -57,6 +55,7 @@ impl Tree {
                     .filter(|blob| !blob.is_foreign())
                     .map(|blob| (blob.digest.clone(), blob.size)),
             );
+            tree.blobs.extend(outline.legacy.iter().filter_map(|name| Some((name.digest()?.clone(), 0))));
             for child in outline.children().to_vec() {
                 if !child.is_manifest() {
                     tree.blobs.insert(child.digest, child.size);
@@ -112,17 +111,10 @@ impl Registry {
             Some(file) => Some(file),
             None => self.cache.peek(&content.digest).await?,
         };
-        let (Some(file), Some(media_type)) = (file, MediaType::parse(&content.media_type)) else {
+        let Some(file) = file.filter(|file| file.size() <= crate::oci::MANIFEST_LIMIT as u64) else {
             return Ok(None);
         };
-        if file.size() > crate::oci::MANIFEST_LIMIT as u64 {
-            return Ok(None);
-        }
-        Ok(Some(Document {
-            digest: content.digest,
-            media_type,
-            bytes: file.span(0..file.size()).read().await?,
-        }))
+        Ok(Document::described(&content, file.span(0..file.size()).read().await?))
     }
 
     /// The tree of a manifest, through those children that are among `held`.
@@ -148,7 +140,7 @@ impl Registry {
         let Some(remote) = repo.remote() else { return Ok(Default::default()) };
         let entries = self.cache.entries(Some(remote.key.clone())).await?;
         let manifests = entries.iter().filter_map(|entry| {
-            let media_type = entry.media_type(&remote.key, Role::Manifest)?;
+            let (media_type, _) = entry.form(&remote.key, Role::Manifest)?;
             Some((
                 entry.digest.clone(),
                 Descriptor::new(media_type.as_str(), entry.digest.clone(), entry.size),
@@ -160,23 +152,27 @@ impl Registry {
         ))
     }
 
+    /// The tags that are here, each with its manifest and whether it is pushed.
+    pub(super) async fn held_tags(&self, repo: &Repo) -> Result<BTreeMap<String, (Descriptor, bool)>> {
+        let mut tags = BTreeMap::new();
+        if let Some(remote) = repo.remote() {
+            let (pointers, (cached, _)) =
+                (self.cache.pointers(remote.key.clone()).await?, self.cached(repo).await?);
+            tags.extend(
+                pointers
+                    .into_iter()
+                    .filter_map(|(tag, digest)| Some((tag, (cached.get(&digest)?.clone(), false)))),
+            );
+        }
+        let pushed = self.vault.scan(&repo.name, Shelf::Tags).await?;
+        tags.extend(pushed.into_iter().map(|(tag, record)| (tag, (record.content, true))));
+        Ok(tags)
+    }
+
     /// The tags that are held here. Platforms and sizes are of the parts that are.
     pub(crate) async fn describe(&self, repo: &Repo) -> Result<Vec<TagInfo>> {
         let ((cached, used), pushed) = (self.cached(repo).await?, self.pushed_manifests(repo).await?);
-        let mut tags = BTreeMap::new();
-        if let Some(remote) = repo.remote() {
-            let pointers = self.cache.pointers(remote.key.clone()).await?.into_iter();
-            tags.extend(
-                pointers.filter_map(|(tag, digest)| Some((tag, (cached.get(&digest)?.clone(), false)))),
-            );
-        }
-        tags.extend(
-            self.vault
-                .scan(&repo.name, Shelf::Tags)
-                .await?
-                .into_iter()
-                .map(|(tag, record)| (tag, (record.content, true))),
-        );
+        let tags = self.held_tags(repo).await?;
         let mut described = Vec::new();
         for (tag, (top, is_pushed)) in tags.into_iter().take(TAGS_DESCRIBED) {
             // A manifest that cannot be understood is still worth listing.

@@ -8,7 +8,9 @@ mod pull;
 mod push;
 mod retention;
 mod routing;
+mod tarsums;
 mod upload;
+mod v1;
 mod verify;
 
 use std::hash::{BuildHasher, RandomState};
@@ -17,11 +19,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, Semaphore};
 
 pub(crate) use self::pull::Asker;
 pub(crate) use self::routing::{Repo, Routes};
 pub(crate) use self::upload::Chunk;
+pub(crate) use self::v1::{Reach, TagFacts};
 use crate::config::{Config, Gc, Limits, Retention, Scrub, Warm};
 use crate::metrics::METRICS;
 use crate::mirror::Mirror;
@@ -30,6 +33,8 @@ use crate::oci::{Code, Digest, Error, Name, Result};
 use crate::store::{Cache, DataDir, RepoKey, Vault, lru_map};
 
 const PROMISE_LIMIT: u64 = 200_000;
+
+const LAYERS_READ_AT_ONCE: usize = 2;
 
 pub(crate) struct Registry {
     routes: ArcSwap<Routes>,
@@ -56,6 +61,9 @@ pub(crate) struct Registry {
     collecting: tokio::sync::Mutex<()>,
     /// Bytes checked and to check, in the latest `verify`.
     verified: [AtomicU64; 2],
+    /// Turns at reading a layer as a tar.
+    reading: Semaphore,
+    v1: v1::Memory,
     scrub: Scrub,
     warm: Vec<Warm>,
     started: Instant,
@@ -77,6 +85,8 @@ impl Registry {
             changes: Arc::default(),
             collecting: Default::default(),
             verified: Default::default(),
+            reading: Semaphore::new(LAYERS_READ_AT_ONCE),
+            v1: v1::Memory::new(),
             scrub: config.scrub.clone(),
             warm: config.warm.clone(),
             vault: Vault::open(&data)?,

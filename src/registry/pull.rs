@@ -8,7 +8,7 @@ use http::StatusCode;
 
 use super::{Content, Reader, Registry, Repo, Source};
 use crate::mirror::{PATIENCE, Remote};
-use crate::oci::{Code, Descriptor, Digest, Document, Error, MediaType, Reference, Result};
+use crate::oci::{Code, Descriptor, Digest, Document, Error, Reference, Result};
 use crate::store::{Key, Record, Shelf};
 
 /// Why a HEAD may have been sent. A client that gets a 200 does not push that content.
@@ -24,7 +24,7 @@ pub(crate) enum Asker {
 /// How long pushers are told to send a blob whose copy from the mirror has failed.
 const DISTRUST: Duration = Duration::from_secs(600);
 
-fn damaged(content: &Descriptor) -> Error {
+pub(super) fn damaged(content: &Descriptor) -> Error {
     Error::new(
         Code::Unknown,
         format!("the pushed file of {} is missing or damaged; push it again", content.digest),
@@ -80,8 +80,7 @@ impl Registry {
 
     pub(super) async fn read_manifest(&self, content: &Descriptor) -> Result<Document> {
         let bytes = self.vault.read_small(content).await?.ok_or_else(|| damaged(content))?;
-        let media_type = MediaType::parse(&content.media_type).ok_or_else(|| damaged(content))?;
-        Ok(Document { digest: content.digest.clone(), media_type, bytes })
+        Document::described(content, bytes).ok_or_else(|| damaged(content))
     }
 
     pub(crate) async fn manifest(

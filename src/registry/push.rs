@@ -1,6 +1,6 @@
 //! Accepting manifests. One is acknowledged only when all that it needs is held as pushed content.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::ready;
 use std::sync::OnceLock;
 use std::time::Instant;
@@ -10,6 +10,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::{Registry, Repo};
 use crate::metrics::METRICS;
+use crate::oci::legacy::Schema1;
 use crate::oci::{Code, Descriptor, Digest, Document, Error, MediaType, Outline, Reference, Result, Tag};
 use crate::store::{Key, Origin, Shelf};
 
@@ -23,22 +24,36 @@ struct Need {
     content: Descriptor,
     /// Whether a manifest will do as well as a blob.
     is_child: bool,
+    /// Whether the manifest states its size.
+    is_sized: bool,
 }
 
 impl Need {
     fn takes_a_blob(&self) -> bool {
-        !(self.is_child && MediaType::is_known(&self.content.media_type))
+        !(self.is_child
+            && (MediaType::is_known(&self.content.media_type)
+                || MediaType::is_schema1(&self.content.media_type)))
     }
 }
 
-fn needs(outline: &Outline) -> Vec<Need> {
+fn needs(outline: &Outline, legacy: BTreeSet<Digest>) -> Vec<Need> {
+    let unsized_needs = legacy.into_iter().map(|digest| Need {
+        content: Descriptor::new("", digest, 0),
+        is_child: false,
+        is_sized: false,
+    });
     let blobs = outline.blobs().filter(|blob| !blob.is_foreign()).map(|blob| (blob, false));
     let all = blobs.chain(outline.children().iter().map(|child| (child, true)));
     let distinct: BTreeMap<_, _> =
         all.map(|(content, is_child)| ((&content.digest, content.size, is_child), content)).collect();
     distinct
         .into_iter()
-        .map(|((.., is_child), content)| Need { content: content.clone(), is_child })
+        .map(|((.., is_child), content)| Need {
+            content: content.clone(),
+            is_child,
+            is_sized: !MediaType::is_schema1(&content.media_type),
+        })
+        .chain(unsized_needs)
         .collect()
 }
 
@@ -50,6 +65,10 @@ impl Registry {
         manifest: Document,
         tags: &[Tag],
     ) -> Result<Option<Digest>> {
+        if MediaType::is_schema1(manifest.media_type.as_str()) {
+            let (manifest, spellings, tags) = (manifest.clone(), repo.spellings(), tags.to_vec());
+            crate::store::blocking(move || Ok(Schema1::check(&manifest, &spellings, &tags))).await??;
+        }
         let subject = self.store_manifest(repo, manifest, tags, 0).await?;
         METRICS.pushes.with_label_values(&["manifest"]).inc();
         Ok(subject)
@@ -64,7 +83,14 @@ impl Registry {
     ) -> BoxFuture<'a, Result<Option<Digest>>> {
         async move {
             let outline = parse(&manifest).await?;
-            let needs = needs(&outline);
+            let (mut legacy, mut unknown) = (BTreeSet::new(), BTreeSet::new());
+            for name in &outline.legacy {
+                match self.blob_digest(repo, name.clone()).await {
+                    Err(error) if error.is_not_found() => unknown.insert(name.to_string()),
+                    digest => legacy.insert(digest?),
+                };
+            }
+            let needs = needs(&outline, legacy);
             // Copying can take long, so it is done without the lock and everything is checked again under it.
             // After one failure the manifest is refused anyway, so no further copy is begun.
             let failure = OnceLock::new();
@@ -86,7 +112,7 @@ impl Registry {
                 self.check_movable(repo, tag.as_str(), Some(&manifest.digest)).await?;
             }
             let missing = self.missing(repo, &needs).await?;
-            if !missing.is_empty() {
+            if !missing.is_empty() || !unknown.is_empty() {
                 if failure.get().is_some() {
                     missing.iter().for_each(|need| {
                         self.uncopied.insert((repo.name.clone(), need.content.digest.clone()), Instant::now())
@@ -97,7 +123,12 @@ impl Registry {
                     Code::ManifestBlobUnknown,
                     format!("is needed by the manifest, and is not in {}{cause}", repo.name),
                 );
-                return Err(error.about(missing.into_iter().map(|need| need.content.digest).collect()));
+                return Err(error.about(
+                    missing.into_iter().map(|need| need.content.digest.to_string()).chain(unknown).collect(),
+                ));
+            }
+            for tag in tags {
+                self.release_tag(repo, tag).await?;
             }
             // In this order, so that a crash leaves no tag or referrer without its manifest.
             let (name, content) = (&repo.name, manifest.descriptor());
@@ -108,7 +139,6 @@ impl Registry {
                 self.vault.write(key, outline.as_referrer(&manifest)).await?;
             }
             for tag in tags {
-                self.release_tag(repo, tag).await?;
                 self.vault.write(Key::new(name, Shelf::Tags, tag), content.clone()).await?;
             }
             Ok(outline.subject.map(|subject| subject.digest))
@@ -149,7 +179,7 @@ impl Registry {
                 record = self.vault.record(Key::new(&repo.name, Shelf::Manifests, digest)).await?;
             }
             match record {
-                Some(record) if record.content.size != *size => {
+                Some(record) if need.is_sized && record.content.size != *size => {
                     let message = format!(
                         "the manifest gives {digest} a size of {size}, but it has {} bytes",
                         record.content.size

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::oci::Digest;
+use crate::oci::legacy::{BlobName, ImageId};
 use crate::store::Record;
 
 /// What a manifest is tied to.
@@ -11,6 +12,8 @@ pub(super) struct Ties {
     pub(super) blobs: Vec<Digest>,
     pub(super) children: Vec<Digest>,
     pub(super) subject: Option<Digest>,
+    pub(super) legacy: Vec<BlobName>,
+    pub(super) v1_source: Option<ImageId>,
 }
 
 /// The manifest that a tag such as cosign's `sha256-<hex>.sig` is attached to.

@@ -9,11 +9,14 @@ use crate::oci::{Code, Error, Name, Result};
 use crate::store::RepoKey;
 use crate::upstream::Upstream;
 
+#[derive(Clone)]
 pub(crate) struct Repo {
     /// The name that its pushed content is stored under.
     pub(super) name: Name,
     /// Whether anything has been pushed to it.
     pub(super) is_pushed: bool,
+    /// Whether V1's properties have closed it to anonymous readers.
+    is_private: bool,
     /// What the name stands for upstream, even if it is never looked up there.
     place: Option<Place>,
     pub(super) is_local_only: bool,
@@ -21,6 +24,7 @@ pub(crate) struct Repo {
     closed: Option<Box<Error>>,
 }
 
+#[derive(Clone)]
 struct Place {
     remote: Remote,
     /// Whether the upstream's name may be left out in front of it.
@@ -28,8 +32,12 @@ struct Place {
 }
 
 impl Repo {
-    fn alone(is_pushed: bool, name: Name) -> Self {
-        Self { name, is_pushed, place: None, is_local_only: true, closed: None }
+    pub(crate) fn is_pushed(&self) -> bool {
+        self.is_pushed
+    }
+
+    pub(crate) fn is_private(&self) -> bool {
+        self.is_private
     }
 
     /// The error for something that was not pushed here and may not be fetched.
@@ -143,8 +151,7 @@ impl Registry {
             }
             (None, Some(first)) => prefixed.unwrap_or((first, path)),
             (None, None) => {
-                let name = path.parse()?;
-                return Ok(Repo::alone(self.vault.holds(&name), name));
+                return Ok(self.alone(path.parse()?));
             }
         };
         let typed: Name = rest.parse()?;
@@ -170,6 +177,7 @@ impl Registry {
         let mut repo = Repo {
             is_pushed: self.vault.holds(&name),
             name,
+            is_private: false,
             place: Some(place),
             is_local_only: false,
             closed: None,
@@ -186,6 +194,7 @@ impl Registry {
         {
             (repo.name, repo.is_pushed) = (name, true);
         }
+        repo.is_private = repo.is_pushed && self.vault.is_private(&repo.name);
         repo.is_local_only = repo.matches(&routes.local_only);
         if is_denied {
             let message = format!(
@@ -195,6 +204,16 @@ impl Registry {
             repo.close_mirror(Error::new(Code::Denied, message));
         }
         Ok(repo)
+    }
+
+    /// A repository with no mirror behind it.
+    fn alone(&self, name: Name) -> Repo {
+        let (is_pushed, is_private) = (self.vault.holds(&name), self.vault.is_private(&name));
+        Repo { name, is_pushed, is_private, place: None, is_local_only: true, closed: None }
+    }
+
+    pub(crate) fn staging(&self, user: &str) -> Repo {
+        self.alone(Name::staging(user))
     }
 
     /// Makes first pushes that overlap agree on one spelling, or the repository would be split for good.
@@ -209,7 +228,7 @@ impl Registry {
 
     /// The repository that is stored under exactly this name.
     pub(super) fn resolve_pushed(&self, name: &Name) -> Repo {
-        let alone = || Repo::alone(true, name.clone());
+        let alone = || self.alone(name.clone());
         self.resolve(name.as_str(), None).ok().filter(|repo| repo.name == *name).unwrap_or_else(alone)
     }
 

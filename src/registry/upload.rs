@@ -5,17 +5,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use futures_util::stream::{BoxStream, try_unfold};
+use futures_util::stream::BoxStream;
 use http::StatusCode;
 
 use super::{Content, Registry, Repo};
 use crate::config::Size;
 use crate::metrics::METRICS;
 use crate::mirror::Remote;
+use crate::oci::legacy::{BlobName, Tarsum};
 use crate::oci::{Algorithm, Code, Descriptor, Digest, Error, Result};
-use crate::store::{Key, Origin, Piece, Shelf, Stopped, Upload, UploadId};
-
-const COPY_STEP: usize = 256 << 10;
+use crate::store::{Key, OpenFile, Origin, Shelf, Stopped, Upload, UploadId};
 
 /// The body of one upload request.
 pub(crate) struct Chunk<'a> {
@@ -70,43 +69,105 @@ impl Registry {
         Ok(append(self.take_upload(repo, id).await?, chunk, self.limits.blob_size).await?.size())
     }
 
+    /// Returns the digest that the blob is stored under.
     pub(crate) async fn finish_upload(
         &self,
         repo: &Repo,
         id: &str,
         last: Chunk<'_>,
-        digest: &Digest,
-    ) -> Result<()> {
+        claims: &[BlobName],
+    ) -> Result<Digest> {
         let upload = append(self.take_upload(repo, id).await?, last, self.limits.blob_size).await?;
-        self.commit(repo, upload, digest).await
+        self.commit(repo, upload, claims, async |_, _| Ok(())).await
+    }
+
+    pub(crate) async fn put_blob(
+        &self,
+        repo: &Repo,
+        whole: Chunk<'_>,
+        claims: &[BlobName],
+    ) -> Result<Digest> {
+        self.put_checked_blob(repo, whole, claims, async |_, _| Ok(())).await
     }
 
     /// A whole blob in one go. Nobody can resume it, so a failure leaves nothing behind.
-    pub(crate) async fn put_blob(&self, repo: &Repo, whole: Chunk<'_>, digest: &Digest) -> Result<()> {
-        let upload = self.new_upload(repo, digest.algorithm()).await?;
+    pub(super) async fn put_checked_blob(
+        &self,
+        repo: &Repo,
+        whole: Chunk<'_>,
+        claims: &[BlobName],
+        check: impl AsyncFnOnce(OpenFile, Digest) -> Result<()>,
+    ) -> Result<Digest> {
+        let upload = self.new_upload(repo, algorithm_of(claims)).await?;
         let id = upload.id();
-        let result =
-            async { self.commit(repo, append(upload, whole, self.limits.blob_size).await?, digest).await }
-                .await;
+        let result = async {
+            self.commit(repo, append(upload, whole, self.limits.blob_size).await?, claims, check).await
+        }
+        .await;
         if let Some(upload) = self.vault.uploads.take(id).await {
             upload.cancel().await?;
         }
         result
     }
 
-    async fn commit(&self, repo: &Repo, upload: Upload, digest: &Digest) -> Result<()> {
-        let (actual, size) = (upload.digest(digest.algorithm()).await?, upload.size());
-        if actual != *digest {
-            upload.cancel().await?;
-            return Err(Error::new(
-                Code::DigestInvalid,
-                format!("the {size} bytes uploaded have the digest {actual}, not {digest}"),
-            ));
+    /// Every one of the `claims` must hold.
+    async fn check_claims(&self, upload: &Upload, claims: &[BlobName], digest: &Digest) -> Result<()> {
+        let mut known = vec![BlobName::Digest(digest.clone())];
+        for claim in claims {
+            if known.contains(claim) {
+                continue;
+            }
+            let actual = match claim {
+                BlobName::Digest(claim) => BlobName::Digest(upload.digest(claim.algorithm()).await?),
+                BlobName::Tarsum(_) => {
+                    let no_tar = |error: Error| {
+                        if error.code == Code::Unsupported {
+                            Error::new(Code::DigestInvalid, error.message)
+                        } else {
+                            error
+                        }
+                    };
+                    BlobName::Tarsum(
+                        self.read_layer(upload.open().await?, |layer, limit| Tarsum::of(layer, limit))
+                            .await
+                            .map_err(no_tar)?,
+                    )
+                }
+            };
+            if actual != *claim {
+                return Err(Error::new(
+                    Code::DigestInvalid,
+                    format!("the {} bytes uploaded have the digest {actual}, not {claim}", upload.size()),
+                ));
+            }
+            known.push(actual);
         }
-        self.link_blob(repo, digest, size, Origin::Upload(upload)).await?;
+        Ok(())
+    }
+
+    async fn commit(
+        &self,
+        repo: &Repo,
+        upload: Upload,
+        claims: &[BlobName],
+        check: impl AsyncFnOnce(OpenFile, Digest) -> Result<()>,
+    ) -> Result<Digest> {
+        let (digest, size) = (upload.digest(algorithm_of(claims)).await?, upload.size());
+        let checked = async {
+            self.check_claims(&upload, claims, &digest).await?;
+            check(upload.open().await?, digest.clone()).await
+        };
+        if let Err(error) = checked.await {
+            upload.cancel().await?;
+            return Err(error);
+        }
+        self.link_blob(repo, &digest, size, Origin::Upload(upload)).await?;
+        if let Some(tarsum) = claims.iter().find_map(BlobName::tarsum) {
+            self.name_by_tarsum(repo, tarsum, &Descriptor::new("", digest.clone(), size)).await?;
+        }
         METRICS.pushes.with_label_values(&["blob"]).inc();
         METRICS.pushed_bytes.inc_by(size);
-        Ok(())
+        Ok(digest)
     }
 
     async fn link_blob(&self, repo: &Repo, digest: &Digest, size: u64, origin: Origin) -> Result<bool> {
@@ -126,7 +187,14 @@ impl Registry {
     ) -> Result<bool> {
         let sources = match from {
             Some(from) => vec![from],
-            None => self.vault.holders(digest).await?.iter().map(|name| self.resolve_pushed(name)).collect(),
+            None if !self.vault.has_file(digest).await? => Vec::new(),
+            None => self
+                .vault
+                .holders(Shelf::Blobs, digest)
+                .await?
+                .iter()
+                .map(|name| self.resolve_pushed(name))
+                .collect(),
         };
         let Some(source) = sources.into_iter().find_map(|mut source| readable(&mut source).then_some(source))
         else {
@@ -164,19 +232,19 @@ impl Registry {
         {
             return Ok(());
         }
-        let end = content.size().unwrap_or(u64::MAX);
-        let bytes = try_unfold((content, 0), move |(mut content, at)| async move {
-            let piece = if at < end { content.read(at..end).await? } else { None };
-            let bytes = match piece {
-                None => return Ok(None),
-                Some(Piece::Memory(bytes)) => bytes,
-                Some(Piece::File(span)) => span.head(COPY_STEP).read().await?,
-            };
-            let next = at + bytes.len() as u64;
-            Ok(Some((bytes, (content, next))))
-        });
-        self.put_blob(repo, Chunk { span: None, length: None, bytes: bytes.boxed() }, digest).await
+        let whole = Chunk { span: None, length: None, bytes: content.into_stream() };
+        self.put_blob(repo, whole, &[BlobName::Digest(digest.clone())]).await.map(drop)
     }
+
+    /// Gives `repo` a blob that `source` holds or mirrors.
+    pub(super) async fn copy_blob(&self, repo: &Repo, source: &Repo, digest: &Digest) -> Result<()> {
+        self.copy(repo, digest, self.blob(source, digest, None).await?.0).await
+    }
+}
+
+/// A blob is stored under the first of its claimed digests.
+fn algorithm_of(claims: &[BlobName]) -> Algorithm {
+    claims.iter().find_map(BlobName::digest).map_or(Algorithm::Sha256, Digest::algorithm)
 }
 
 async fn append(upload: Upload, chunk: Chunk<'_>, limit: Size) -> Result<Upload> {

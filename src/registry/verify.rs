@@ -27,7 +27,7 @@ impl Registry {
     pub(crate) async fn verify(&self, rate: Option<u64>) -> Result<Verdict> {
         let (entries, mut pushed) = (self.cache.entries(None).await?, BTreeMap::new());
         for name in self.vault.repositories() {
-            for shelf in [Shelf::Blobs, Shelf::Manifests] {
+            for shelf in [Shelf::Blobs, Shelf::Manifests].into_iter().chain(Shelf::NOTES) {
                 let records = self.vault.scan(&name, shelf).await?.into_iter();
                 pushed.extend(records.map(|(_, record)| (record.content.digest.clone(), record.content)));
             }

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::listener::Listener;
 use self::tls::Tls;
-use crate::access::{Access, Policy};
+use crate::access::{Access, Accounts, Policy};
 use crate::api::{Admin, Controls, History, V2};
 use crate::config::Config;
 use crate::registry::{Registry, Routes};
@@ -60,7 +60,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
 
 /// Loads every file that the settings name.
 pub(crate) fn check(config: &Config) -> anyhow::Result<Routes> {
-    Policy::new(config, &[0; 32])?;
+    Policy::new(config, &[0; 32], Arc::default())?;
     tls::check(config)?;
     Routes::new(config)
 }
@@ -81,7 +81,9 @@ async fn serve(
     let (mut hangup, mut quit) = (signal(SignalKind::hangup())?, signal(SignalKind::quit())?);
     let registry = Registry::open(config)?;
     let key = registry.data.signing_key()?;
-    let access = Arc::new(Access::from_pointee(Policy::new(config, &key)?));
+    let accounts = Accounts::open(registry.data.path())?;
+    let policy = move |config: &Config| Policy::new(config, &key, Arc::clone(&accounts));
+    let access = Arc::new(Access::from_pointee(policy(config)?));
     let limits = config.limits;
     let api = Listener::bind(config.listen.0, "--listen", &mut inherited)?;
     let admin = Listener::bind(config.admin_listen.0, "--admin-listen", &mut inherited)?;
@@ -101,7 +103,7 @@ async fn serve(
     let admin_tls = tls.clone().filter(|_| !is_on_loopback);
     let registry_url = announce(config, &api, (&admin, admin_tls.is_some()), metrics.as_ref())?;
 
-    let reload = reloader(load, Arc::clone(&registry), Arc::clone(&access), key);
+    let reload = reloader(load, Arc::clone(&registry), Arc::clone(&access), policy);
     let (v2, history) =
         (V2::new(Arc::clone(&registry), Arc::clone(&access), config), Arc::<History>::default());
     let controls = Some(Controls {
@@ -178,13 +180,12 @@ fn reloader(
     load: impl Load,
     registry: Arc<Registry>,
     access: Arc<Access>,
-    key: [u8; 32],
+    policy: impl Fn(&Config) -> anyhow::Result<Policy> + Send + Sync + 'static,
 ) -> Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync> {
     let one_at_a_time = parking_lot::Mutex::new(());
     Arc::new(move || {
         let _turn = one_at_a_time.lock();
-        let prepared =
-            load().and_then(|config| Ok((Policy::new(&config, &key)?, Routes::new(&config)?, config)));
+        let prepared = load().and_then(|config| Ok((policy(&config)?, Routes::new(&config)?, config)));
         let (policy, routes, config) =
             prepared.inspect_err(|error| tracing::error!("keeping the old settings: {error:#}"))?;
         access.store(Arc::new(policy));

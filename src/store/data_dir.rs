@@ -10,7 +10,9 @@ use rustix::process::Pid;
 
 use super::{if_found, sync_dir};
 
-const FORMAT: u32 = 1;
+/// What a new directory has, and what it takes on with its first tarsum or V1 content.
+const FIRST_FORMAT: u32 = 1;
+const LEGACY_FORMAT: u32 = 2;
 
 /// A data directory that this process has to itself for as long as the value lives.
 pub(crate) struct DataDir {
@@ -42,7 +44,7 @@ impl DataDir {
         // The process id only improves the message above, so a full disk must not stop the start.
         let _ = lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id()));
         if is_new {
-            write_whole(path, "format", format!("{FORMAT}\n").as_bytes())?;
+            write_whole(path, "format", format!("{FIRST_FORMAT}\n").as_bytes())?;
         }
         Ok(Self { path: path.to_owned(), lock })
     }
@@ -88,7 +90,13 @@ impl DataDir {
     }
 }
 
-fn write_whole(dir: &Path, name: &str, bytes: &[u8]) -> std::io::Result<()> {
+/// Keeps out the versions that would collect tarsums and V1 content as garbage.
+pub(super) fn raise_format(dir: &Path) -> std::io::Result<()> {
+    write_whole(dir, "format", format!("{LEGACY_FORMAT}\n").as_bytes())
+}
+
+/// Durable on return, and never visible in part. One writer at a time.
+pub(crate) fn write_whole(dir: &Path, name: &str, bytes: &[u8]) -> std::io::Result<()> {
     let draft = dir.join(format!("{name}.new"));
     let mut file = File::options().create(true).truncate(true).write(true).mode(0o600).open(&draft)?;
     file.write_all(bytes)?;
@@ -107,8 +115,10 @@ fn check_format(path: &Path) -> anyhow::Result<bool> {
         return Ok(true);
     };
     match text.trim().parse::<u32>() {
-        Ok(FORMAT) => Ok(false),
-        Ok(other) => bail!("it has format {other}, and this layby reads format {FORMAT}; upgrade layby"),
-        Err(_) => bail!("its `format` file should hold a version number, such as {FORMAT}"),
+        Ok(FIRST_FORMAT | LEGACY_FORMAT) => Ok(false),
+        Ok(other) => bail!(
+            "it has format {other}, and this layby reads formats {FIRST_FORMAT} and {LEGACY_FORMAT}; upgrade layby"
+        ),
+        Err(_) => bail!("its `format` file should hold a version number, such as {FIRST_FORMAT}"),
     }
 }

@@ -97,6 +97,16 @@ impl FileSpan {
     }
 }
 
+/// Blocks, and uses the span up.
+impl io::Read for FileSpan {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let most = self.len().min(buffer.len() as u64) as usize;
+        let count = self.file.file().read_at(&mut buffer[..most], self.range.start)?;
+        self.range.start += count as u64;
+        Ok(count)
+    }
+}
+
 /// A stretch of a reply's body.
 pub(crate) enum Piece {
     Memory(Bytes),

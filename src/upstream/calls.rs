@@ -23,8 +23,14 @@ pub(super) fn header(name: HeaderName, value: String) -> HeaderMap {
 
 /// One fixed list, because registries convert or hide manifests whose type is not in it.
 fn accept_manifests() -> HeaderMap {
-    let types =
-        [MediaType::OCI_INDEX, MediaType::OCI_MANIFEST, MediaType::DOCKER_LIST, MediaType::DOCKER_MANIFEST];
+    let types = [
+        MediaType::OCI_INDEX,
+        MediaType::OCI_MANIFEST,
+        MediaType::DOCKER_LIST,
+        MediaType::DOCKER_MANIFEST,
+        MediaType::SCHEMA1_SIGNED,
+        MediaType::SCHEMA1,
+    ];
     header(ACCEPT, format!("{}, application/vnd.oci.artifact.manifest.v1+json, */*", types.join(", ")))
 }
 
@@ -72,17 +78,26 @@ impl Upstream {
                 Reference::Digest(digest) => Some(digest.clone()),
                 Reference::Tag(_) => stated_digest(&response),
             };
-            let digest = Digest::of(expected.as_ref().map_or(Algorithm::Sha256, Digest::algorithm), &bytes);
-            if let Some(expected) = expected.filter(|expected| *expected != digest) {
-                return Err(
-                    Cause::Corrupt.because(format!("its manifest does not match the digest {expected}"))
-                );
+            let mismatch =
+                |digest| Cause::Corrupt.because(format!("its manifest does not match the digest {digest}"));
+            let whole = Digest::of(expected.as_ref().map_or(Algorithm::Sha256, Digest::algorithm), &bytes);
+            let media_type = MediaType::of_manifest(response.header(CONTENT_TYPE), &bytes);
+            // Some registries take the digest of a signed manifest over its signatures too.
+            let manifest = match media_type {
+                Some(media_type) if expected.as_ref() == Some(&whole) => {
+                    Some(Document::new(whole.clone(), media_type, bytes))
+                }
+                Some(media_type) => Document::received(bytes, media_type, expected.as_ref()).ok(),
+                None => None,
+            };
+            if let Some(expected) = expected
+                .filter(|expected| expected != manifest.as_ref().map_or(&whole, |manifest| &manifest.digest))
+            {
+                return Err(mismatch(expected));
             }
-            let media_type =
-                MediaType::of_manifest(response.header(CONTENT_TYPE), &bytes).ok_or_else(|| {
-                    Cause::Protocol.because(format!("its answer for {name}:{reference} is not a manifest"))
-                })?;
-            Ok(Document { digest, media_type, bytes })
+            manifest.ok_or_else(|| {
+                Cause::Protocol.because(format!("its answer for {name}:{reference} is not a manifest"))
+            })
         })
         .await
     }

@@ -17,12 +17,16 @@ mod prefetch;
 mod quirks;
 mod routing;
 mod running;
+mod schema1;
 mod serving;
 mod splitting;
 #[allow(dead_code, reason = "the benchmarks use the rest")]
 mod support;
+mod tarsums;
 mod tls;
 mod together;
 mod upgrade;
 mod uploads;
+mod v1;
+mod v1_access;
 mod watching;

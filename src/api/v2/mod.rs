@@ -3,7 +3,6 @@
 mod listing;
 mod pull;
 mod push;
-mod representation;
 mod route;
 mod token;
 
@@ -13,7 +12,8 @@ use std::time::Instant;
 use http::{Method, StatusCode};
 
 use self::route::{Endpoint, Route};
-use super::{Handler, Reply, Request};
+use super::v1::V1;
+use super::{Handler, Reply, Request, deletes_are_off};
 use crate::access::{Access, Caller};
 use crate::config::{Action, Config};
 use crate::metrics::METRICS;
@@ -27,6 +27,8 @@ pub(crate) struct V2 {
     registry: Arc<Registry>,
     access: Arc<Access>,
     allow_delete: bool,
+    /// It shares the listener, and the counting of requests.
+    v1: V1,
 }
 
 /// A request to one repository, which the caller is allowed to make.
@@ -60,7 +62,12 @@ impl V2 {
         for kind in ["blob", "manifest"] {
             METRICS.pushes.with_label_values(&[kind]);
         }
-        Self { registry, access, allow_delete: config.allow_delete }
+        Self {
+            v1: V1::new(Arc::clone(&registry), Arc::clone(&access), config),
+            registry,
+            access,
+            allow_delete: config.allow_delete,
+        }
     }
 
     async fn dispatch<'a>(&self, route: Route<'a>, request: &Request<'a>) -> Result<Reply> {
@@ -68,6 +75,9 @@ impl V2 {
         if request.header(INSTANCE_HEADER).is_some_and(|instance| instance == *INSTANCE) {
             return Err(Error::new(Code::Unavailable, "this layby is its own upstream")
                 .with_status(StatusCode::LOOP_DETECTED));
+        }
+        if route == Route::V1 {
+            return Ok(Box::pin(self.v1.handle(request)).await);
         }
         if route != Route::Unknown && !route.methods().split(", ").any(|allowed| method == allowed) {
             let error = Error::quoting(Code::Unsupported, method.as_str(), "is not a method of this route");
@@ -84,7 +94,7 @@ impl V2 {
                 caller.check_token().and_then(|()| self.list_catalog(request, &caller)),
                 Some("registry:catalog:*".into()),
             ),
-            Route::Unknown => {
+            Route::Unknown | Route::V1 => {
                 let error = Error::quoting(
                     Code::Unsupported,
                     request.head.uri.path(),
@@ -130,7 +140,9 @@ impl V2 {
             Endpoint::Manifest(reference) if action == Action::Pull => {
                 self.get_manifest(call, parse(reference)?).await?
             }
-            Endpoint::Blob(digest) if action == Action::Pull => self.get_blob(call, parse(digest)?).await?,
+            Endpoint::Blob(digest) if action == Action::Pull => {
+                self.get_blob(call, self.registry.blob_digest(&call.repo, parse(digest)?).await?).await?
+            }
             // Boxed, so that the state of rarer calls does not weigh on every pull.
             _ => {
                 let _change = (action != Action::Pull).then(|| self.registry.begin_change()).transpose()?;
@@ -149,7 +161,7 @@ impl V2 {
         action: Action,
     ) -> Result<Reply> {
         if action == Action::Delete && !self.allow_delete {
-            return Err(Error::new(Code::Unsupported, "deletes are turned off by `allow_delete = false`"));
+            return Err(deletes_are_off());
         }
         let (registry, repo) = (&self.registry, &call.repo);
         let (accepted, no_content) =
@@ -161,7 +173,10 @@ impl V2 {
             (Endpoint::Manifest(reference), _) => {
                 registry.delete_manifest(repo, &parse(reference)?).await.map(accepted)
             }
-            (Endpoint::Blob(digest), _) => registry.delete_blob(repo, &parse(digest)?).await.map(accepted),
+            (Endpoint::Blob(digest), _) => registry
+                .delete_blob(repo, &registry.blob_digest(repo, parse(digest)?).await?)
+                .await
+                .map(accepted),
             (Endpoint::Uploads, _) => self.post_upload(call).await,
             (Endpoint::Upload(id), &Method::PATCH) => self.write_upload(call, id, false).await,
             (Endpoint::Upload(id), &Method::PUT) => self.write_upload(call, id, true).await,

@@ -3,13 +3,12 @@
 use http::Method;
 use http::header::{ACCEPT, RANGE, USER_AGENT};
 
-use super::representation::Representation;
 use super::{Call, V2};
-use crate::api::{Reply, Request};
+use crate::api::representation::Representation;
+use crate::api::{Reply, Request, account};
 use crate::config::Action;
-use crate::metrics::METRICS;
 use crate::oci::{Digest, Reference, Result};
-use crate::registry::{Asker, Content, Reader, Repo, Source};
+use crate::registry::{Asker, Content, Reader, Source};
 
 /// containerd, and BuildKit with it, skips the push of a tag that upstream has too, so its probe must
 /// be told from a pull's. A pull's HEAD accepts every type of manifest, and a push's only the one it has.
@@ -40,7 +39,7 @@ impl V2 {
         }
         let immutable = matches!(reference, Reference::Digest(_));
         let representation = Representation::new(&manifest.digest, manifest.media_type.as_str(), immutable);
-        let reply = representation.reply(request, Content::Memory(manifest.bytes)).await?;
+        let reply = representation.reply(request, Content::Memory(manifest.served())).await?;
         Ok(account(reply, repo, "manifest", source))
     }
 
@@ -56,11 +55,4 @@ impl V2 {
         let (content, source) = self.registry.blob(repo, &digest, Some(reader)).await?;
         Ok(account(representation.reply(request, content).await?, repo, "blob", source))
     }
-}
-
-fn account(mut reply: Reply, repo: &Repo, kind: &str, source: Source) -> Reply {
-    let upstream = repo.upstream_label();
-    METRICS.cache_requests.with_label_values(&[upstream, kind, source.label()]).inc();
-    reply.meter = Some(METRICS.served_bytes.with_label_values(&[upstream, source.label()]));
-    reply.fixed("X-Layby-Cache", source.label())
 }

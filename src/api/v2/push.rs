@@ -7,9 +7,11 @@ use http::header::{CONTENT_RANGE, CONTENT_TYPE};
 
 use super::{Call, V2};
 use crate::api::Reply;
+use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Digest, Document, Error, MANIFEST_LIMIT, Reference, Result, Tag};
 use crate::registry::Chunk;
 
+const DIGESTS_AT_ONCE: usize = 16;
 const TAGS_AT_ONCE: usize = 100;
 
 impl<'a> Call<'_, 'a> {
@@ -30,10 +32,24 @@ impl<'a> Call<'_, 'a> {
             .header("Docker-Upload-UUID", id)
     }
 
-    fn created(&self, kind: &str, digest: &Digest) -> Reply {
+    /// `named` is what the client called it, which may be a tarsum.
+    fn created(&self, kind: &str, named: &dyn std::fmt::Display, digest: &Digest) -> Reply {
         Reply::new(StatusCode::CREATED)
-            .header("Location", self.location(format_args!("{kind}/{digest}")))
+            .header("Location", self.location(format_args!("{kind}/{named}")))
             .header("Docker-Content-Digest", digest.to_string())
+    }
+
+    /// All of the `digest` parameters.
+    fn claims(&self) -> Result<Vec<BlobName>> {
+        let claims: Vec<_> =
+            self.request.queries("digest").map(|digest| digest.parse()).collect::<Result<_>>()?;
+        let refusal = || {
+            Error::new(
+                Code::DigestInvalid,
+                format!("an upload ends with a `digest` parameter, or up to {DIGESTS_AT_ONCE}"),
+            )
+        };
+        Some(claims).filter(|claims| (1..=DIGESTS_AT_ONCE).contains(&claims.len())).ok_or_else(refusal)
     }
 
     fn chunk(&self) -> Result<Chunk<'a>> {
@@ -72,8 +88,9 @@ impl V2 {
     pub(super) async fn post_upload(&self, call: &Call<'_, '_>) -> Result<Reply> {
         let mut algorithm =
             call.request.query("digest-algorithm").map_or(Ok(Algorithm::Sha256), |name| name.parse())?;
-        if let Some(digest) = call.request.query("mount").filter(|digest| !digest.is_empty()) {
-            let digest: Digest = digest.parse()?;
+        if let Some(digest) = call.request.query("mount").filter(|digest| !digest.is_empty())
+            && let BlobName::Digest(digest) = digest.parse()?
+        {
             algorithm = digest.algorithm();
             let from = call.request.query("from").filter(|from| !from.is_empty());
             // A source that is no valid name only means that the client has to upload.
@@ -84,12 +101,21 @@ impl V2 {
                     .mount(&call.repo, &digest, from, |source| call.caller.may_read(source))
                     .await?
             {
-                return Ok(call.created("blobs", &digest));
+                return Ok(call.created("blobs", &digest, &digest));
             }
-        } else if let Some(digest) = call.request.query("digest") {
-            let (digest, whole) = (digest.parse()?, call.chunk()?);
-            self.registry.put_blob(&call.repo, whole, &digest).await?;
-            return Ok(call.created("blobs", &digest));
+        } else if call.request.query("digest").is_some() {
+            let claims = call.claims()?;
+            if let Some((size, length)) = call.request.query("size").zip(call.request.content_length())
+                && size.parse() != Ok(length)
+            {
+                return Err(Error::quoting(
+                    Code::SizeInvalid,
+                    &size,
+                    &format!("is not the size of the {length} bytes sent"),
+                ));
+            }
+            let digest = self.registry.put_blob(&call.repo, call.chunk()?, &claims).await?;
+            return Ok(call.created("blobs", &claims[0], &digest));
         }
         let id = self.registry.begin_upload(&call.repo, algorithm).await?;
         Ok(call.progress(Reply::new(StatusCode::ACCEPTED), &id, 0))
@@ -107,10 +133,9 @@ impl V2 {
                 let size = self.registry.continue_upload(&call.repo, id, chunk).await?;
                 return Ok(call.progress(Reply::new(StatusCode::ACCEPTED), id, size));
             }
-            let absent = || Error::new(Code::DigestInvalid, "the closing PUT needs a `digest` parameter");
-            let digest = call.request.query("digest").ok_or_else(absent)?.parse()?;
-            self.registry.finish_upload(&call.repo, id, chunk, &digest).await?;
-            Ok(call.created("blobs", &digest))
+            let claims = call.claims()?;
+            let digest = self.registry.finish_upload(&call.repo, id, chunk, &claims).await?;
+            Ok(call.created("blobs", &claims[0], &digest))
         }
         .await;
         match written {
@@ -139,7 +164,7 @@ impl V2 {
         let parse = move || Ok(Document::pushed_manifest(bytes, content_type.as_deref(), expected));
         let manifest = crate::store::blocking(parse).await??;
 
-        let mut reply = call.created("manifests", &manifest.digest);
+        let mut reply = call.created("manifests", &manifest.digest, &manifest.digest);
         if let Some(subject) = self.registry.put_manifest(&call.repo, manifest, &tags).await? {
             reply = reply.header("OCI-Subject", subject.to_string());
         }

@@ -5,6 +5,7 @@ pub(super) enum Route<'a> {
     Base,
     Catalog,
     Token,
+    V1,
     Repository(&'a str, Endpoint<'a>),
     Unknown,
 }
@@ -20,8 +21,8 @@ pub(super) enum Endpoint<'a> {
 }
 
 impl<'a> Route<'a> {
-    pub(super) const LABELS: [&'static str; 9] =
-        ["base", "token", "catalog", "manifest", "blob", "tags", "referrers", "upload", "unknown"];
+    pub(super) const LABELS: [&'static str; 10] =
+        ["base", "token", "catalog", "manifest", "blob", "tags", "referrers", "upload", "v1", "unknown"];
 
     /// Read from the right, because a name may itself contain `manifests` or `blobs`.
     pub(super) fn parse(path: &'a str) -> Self {
@@ -29,6 +30,8 @@ impl<'a> Route<'a> {
             "/v2/" | "/v2" => return Self::Base,
             crate::access::TOKEN_PATH => return Self::Token,
             "/v2/_catalog" => return Self::Catalog,
+            "/_ping" | "/users" | "/users/" => return Self::V1,
+            _ if path.starts_with("/v1/") => return Self::V1,
             _ => {}
         }
         let mut parts = path.strip_prefix("/v2/").unwrap_or_default().rsplitn(3, '/');
@@ -56,6 +59,7 @@ impl<'a> Route<'a> {
             Self::Base => "base",
             Self::Catalog => "catalog",
             Self::Token => "token",
+            Self::V1 => "v1",
             Self::Repository(_, Endpoint::Referrers(_)) => "referrers",
             Self::Repository(_, Endpoint::Uploads | Endpoint::Upload(_)) => "upload",
             Self::Repository(_, Endpoint::Manifest(_)) => "manifest",

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
+use crate::oci::legacy::Signatures;
 use crate::oci::{Digest, MediaType, Name};
 
 /// A repository of an upstream, as `<upstream>/<name>`. Never part of a file path.
@@ -39,11 +40,13 @@ pub(crate) struct Link {
     pub(crate) role: Role,
     #[serde(default, rename = "type", skip_serializing_if = "Option::is_none")]
     pub(crate) media_type: Option<MediaType>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) signatures: Option<Signatures>,
 }
 
 impl Link {
     pub(crate) fn blob(repo: RepoKey) -> Self {
-        Self { repo, role: Role::Blob, media_type: None }
+        Self { repo, role: Role::Blob, media_type: None, signatures: None }
     }
 }
 
@@ -76,8 +79,10 @@ impl Entry {
         position(&self.links.read(), repo, role).is_ok()
     }
 
-    pub(crate) fn media_type(&self, repo: &RepoKey, role: Role) -> Option<MediaType> {
+    /// How a repository serves it as a document.
+    pub(crate) fn form(&self, repo: &RepoKey, role: Role) -> Option<(MediaType, Option<Signatures>)> {
         let links = self.links.read();
-        links[position(&links, repo, role).ok()?].media_type.clone()
+        let link = &links[position(&links, repo, role).ok()?];
+        Some((link.media_type.clone()?, link.signatures.clone()))
     }
 }

@@ -4,7 +4,7 @@
 mod records;
 mod uploads;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -16,7 +16,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use self::records::Records;
-pub(crate) use self::records::{Key, Record, Shelf};
+pub(crate) use self::records::{Key, PRIVATE_MARK, Record, Shelf};
 pub(crate) use self::uploads::{Upload, UploadId, Uploads};
 use super::blob_dir::BlobDir;
 use super::hot::Hot;
@@ -33,6 +33,8 @@ pub(crate) enum Origin {
 }
 
 pub(crate) struct Vault {
+    /// The data directory, until its format has been raised.
+    unraised: Mutex<Option<PathBuf>>,
     files: BlobDir,
     scratch: PathBuf,
     records: Records,
@@ -53,6 +55,7 @@ impl Vault {
     fn try_open(root: &Path) -> io::Result<Arc<Self>> {
         let scratch = empty_dir(root.join("tmp"))?;
         let vault = Self {
+            unraised: root.parent().map(PathBuf::from).into(),
             files: BlobDir::open(root.join("blobs"))?,
             records: Records::open(root.join("repositories"), scratch.clone())?,
             uploads: Uploads::open(root.join("uploads"))?,
@@ -81,6 +84,10 @@ impl Vault {
         self.records.repos().contains(repo)
     }
 
+    pub(crate) fn is_private(&self, repo: &Name) -> bool {
+        self.records.private.read().contains(repo)
+    }
+
     pub(crate) fn repositories(&self) -> Vec<Name> {
         self.records.repos().iter().cloned().collect()
     }
@@ -93,7 +100,16 @@ impl Vault {
     }
 
     pub(crate) async fn write(self: &Arc<Self>, key: Key, content: Descriptor) -> io::Result<()> {
-        self.run(move |vault| vault.records.write(key, Record::new(content))).await
+        self.run(move |vault| vault.write_record(key, content)).await
+    }
+
+    fn write_record(&self, key: Key, content: Descriptor) -> io::Result<()> {
+        if key.is_legacy() {
+            let mut unraised = self.unraised.lock();
+            unraised.as_deref().map(super::data_dir::raise_format).transpose()?;
+            *unraised = None;
+        }
+        self.records.write(key, Record::new(content))
     }
 
     pub(crate) async fn remove(self: &Arc<Self>, key: Key) -> io::Result<bool> {
@@ -123,26 +139,35 @@ impl Vault {
         self.run(move |vault| vault.records.scan(&repo, &shelf)).await
     }
 
-    /// The digests on a shelf, from their file names, so that a damaged record still keeps its content.
-    pub(crate) async fn digests(self: &Arc<Self>, repo: &Name, shelf: Shelf) -> io::Result<Vec<Digest>> {
+    pub(crate) async fn keys(self: &Arc<Self>, repo: &Name, shelf: Shelf) -> io::Result<BTreeSet<String>> {
         let repo = repo.clone();
+        self.run(move |vault| vault.records.keys(&repo, &shelf)).await
+    }
+
+    /// The repositories that have a record, from the one that has had it longest. Staging ones are left out.
+    pub(crate) async fn holders(
+        self: &Arc<Self>,
+        shelf: Shelf,
+        item: &impl ToString,
+    ) -> io::Result<Vec<Name>> {
+        let item = item.to_string();
         self.run(move |vault| {
-            Ok(vault.records.keys(&repo, &shelf)?.iter().filter_map(|key| key.parse().ok()).collect())
+            let since = |repo: Name| {
+                Some((vault.records.read_file(&Key::new(&repo, shelf.clone(), &item)).ok()??.written(), repo))
+            };
+            let holders: BTreeSet<_> = vault
+                .repositories()
+                .into_iter()
+                .filter(|repo| !repo.is_staging())
+                .filter_map(since)
+                .collect();
+            Ok(holders.into_iter().map(|(_, repo)| repo).collect())
         })
         .await
     }
 
-    /// The repositories that hold a blob.
-    pub(crate) async fn holders(self: &Arc<Self>, digest: &Digest) -> io::Result<Vec<Name>> {
-        let digest = digest.clone();
-        self.run(move |vault| {
-            let repos = if vault.files.path(&digest).exists() { vault.repositories() } else { Vec::new() };
-            let holds = |repo: &Name| {
-                matches!(vault.records.read_file(&Key::new(repo, Shelf::Blobs, &digest)), Ok(Some(_)))
-            };
-            Ok(repos.into_iter().filter(holds).collect())
-        })
-        .await
+    pub(crate) async fn has_file(&self, digest: &Digest) -> io::Result<bool> {
+        Ok(self.files.read(digest).await?.is_some())
     }
 
     /// `None` if the file is missing or has the wrong size.
@@ -189,7 +214,7 @@ impl Vault {
                 None => return Ok(false),
             }
             path.parent().map(sync_dir).transpose()?;
-            let written = vault.records.write(key, Record::new(content));
+            let written = vault.write_record(key, content);
             // After the record, so that a collection either finds the record or hears of it here.
             vault.linked.lock().as_mut().map(|linked| linked.insert(digest));
             if let Origin::Upload(upload) = origin {

@@ -15,6 +15,7 @@ use std::{array, fs};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
 
+use crate::oci::legacy::{ImageId, Tarsum};
 use crate::oci::{Descriptor, Digest, Name, Page, Tag};
 use crate::store::{if_found, lru_map, micros, sync_dir};
 
@@ -22,14 +23,31 @@ const REPOSITORY_LIMIT: usize = 1_000_000;
 const HOT_RECORDS: u64 = 100_000;
 const HOT_LISTED_KEYS: u64 = 1_000_000;
 
-/// One kind of record in a repository. The key is a tag on `Tags`, and a digest on the others.
+/// One kind of record in a repository. Its keys are digests unless it says otherwise.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Shelf {
     Blobs,
     Manifests,
+    /// By tag.
     Tags,
     /// The manifests whose subject is this digest.
     Referrers(Digest),
+    /// By tarsum, the blob that has it.
+    Tarsums,
+    /// By id, the note on a V1 image.
+    Images,
+    /// By tag, the note on the V1 client that set it.
+    TagNotes,
+    /// By a word, the notes on the repository as a whole.
+    Marks,
+}
+
+/// The mark that closes a repository to anonymous readers.
+pub(crate) const PRIVATE_MARK: &str = "private";
+
+impl Shelf {
+    /// The shelves whose content is a JSON document that no client knows by its digest.
+    pub(crate) const NOTES: [Self; 3] = [Self::Images, Self::TagNotes, Self::Marks];
 }
 
 /// Which record. The key comes from a parsed tag or digest, or from a listing.
@@ -41,6 +59,10 @@ pub(crate) struct Key {
 }
 
 impl Key {
+    pub(super) fn is_legacy(&self) -> bool {
+        self.shelf == Shelf::Tarsums || Shelf::NOTES.contains(&self.shelf)
+    }
+
     pub(crate) fn new(repo: &Name, shelf: Shelf, item: &impl ToString) -> Self {
         Self { repo: repo.clone(), shelf, item: item.to_string() }
     }
@@ -70,6 +92,7 @@ pub(super) struct Records {
     root: PathBuf,
     scratch: PathBuf,
     repos: RwLock<BTreeSet<Name>>,
+    pub(super) private: RwLock<BTreeSet<Name>>,
     hot: moka::sync::Cache<Key, Option<Arc<Record>>>,
     listings: moka::sync::Cache<(Name, Shelf), Listing>,
     /// Keeps a repository's files and their cached copies in step.
@@ -80,13 +103,26 @@ pub(super) struct Records {
 impl Records {
     pub(super) fn open(root: PathBuf, scratch: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&root)?;
-        let repos =
-            names_in(&root)?.iter().filter_map(|folder| folder.replace('+', "/").parse().ok()).collect();
+        let (mut repos, mut private) = (BTreeSet::new(), BTreeSet::new());
+        for folder in names_in(&root)? {
+            let name = Name::stored(&folder.replace('+', "/"));
+            if name.is_some() && root.join(folder).join("marks").join(PRIVATE_MARK).try_exists()? {
+                private.extend(name.clone());
+            }
+            repos.extend(name);
+        }
         Ok(Self {
             root,
             scratch,
             repos: RwLock::new(repos),
-            hot: lru_map(HOT_RECORDS, |_| 1),
+            private: RwLock::new(private),
+            hot: lru_map(HOT_RECORDS, |record| {
+                if record.as_ref().is_some_and(|record| record.content.annotations.is_some()) {
+                    64
+                } else {
+                    1
+                }
+            }),
             listings: lru_map(HOT_LISTED_KEYS, |listing| listing.read().len() + 10),
             locks: array::from_fn(|_| Mutex::new(())),
             hasher: RandomState::new(),
@@ -107,6 +143,10 @@ impl Records {
             Shelf::Blobs => "blobs".into(),
             Shelf::Manifests => "manifests".into(),
             Shelf::Tags => "tags".into(),
+            Shelf::Tarsums => "tarsums".into(),
+            Shelf::Images => "images".into(),
+            Shelf::TagNotes => "tag-notes".into(),
+            Shelf::Marks => "marks".into(),
             Shelf::Referrers(subject) => format!("referrers/{subject}"),
         })
     }
@@ -132,7 +172,10 @@ impl Records {
             return Ok(None);
         };
         let damaged = |error| {
-            io::Error::other(format!("the record of {} in {} is damaged: {error}", key.item, key.repo))
+            io::Error::new(
+                io::ErrorKind::InvalidData,
+                format!("the record of {} in {} is damaged: {error}", key.item, key.repo),
+            )
         };
         serde_json::from_slice(&text).map(Some).map_err(damaged)
     }
@@ -141,7 +184,9 @@ impl Records {
     pub(super) fn keys(&self, repo: &Name, shelf: &Shelf) -> io::Result<BTreeSet<String>> {
         let mut keys = names_in(&self.shelf_dir(repo, shelf))?;
         keys.retain(|key| match shelf {
-            Shelf::Tags => key.parse::<Tag>().is_ok(),
+            Shelf::Tags | Shelf::TagNotes | Shelf::Marks => key.parse::<Tag>().is_ok(),
+            Shelf::Tarsums => key.parse::<Tarsum>().is_ok(),
+            Shelf::Images => key.parse::<ImageId>().is_ok(),
             _ => key.parse::<Digest>().is_ok(),
         });
         Ok(keys)
@@ -221,6 +266,12 @@ impl Records {
     }
 
     fn remember(&self, key: Key, record: Option<Record>) {
+        if key.shelf == Shelf::Marks && key.item == PRIVATE_MARK {
+            match record {
+                Some(_) => self.private.write().insert(key.repo.clone()),
+                None => self.private.write().remove(&key.repo),
+            };
+        }
         let place = (key.repo.clone(), key.shelf.clone());
         if let Some(listing) = self.listings.get(&place) {
             match record {

@@ -58,7 +58,7 @@ impl Uploads {
                     fs::metadata(uploads.data_path(id)).ok()?,
                     fs::read_to_string(uploads.note_path(id)).ok()?,
                 );
-                Some(uploads.insert(id, repo.parse().ok()?, data.len(), None, data.modified().ok()?))
+                Some(uploads.insert(id, Name::stored(&repo)?, data.len(), None, data.modified().ok()?))
             };
             // Half of a pair is what a crash leaves of an upload that was starting or ending.
             if load().is_none() {
@@ -231,9 +231,18 @@ impl Upload {
         {
             return Ok(digest);
         }
-        let path = self.path();
-        let file = blocking(move || OpenFile::new(File::open(path)?)).await?;
-        Ok(hash_span(Hasher::new(algorithm), file.span(0..self.size())).await?.finish())
+        Ok(hash_span(Hasher::new(algorithm), self.open().await?.span(0..self.size())).await?.finish())
+    }
+
+    /// What has been received, without the remains of a failed write.
+    pub(crate) async fn open(&self) -> io::Result<OpenFile> {
+        let (path, size) = (self.path(), self.size());
+        blocking(move || {
+            let file = File::options().read(true).write(true).open(path)?;
+            file.set_len(size)?;
+            OpenFile::new(file)
+        })
+        .await
     }
 
     /// Makes the file exactly what was counted, and durable. Blocks.

@@ -109,16 +109,8 @@ impl Image {
     pub fn single(seed: u64, architecture: &str, sizes: &[usize]) -> Self {
         let (mut blobs, mut diff_ids) = (Vec::new(), Vec::new());
         for (index, &size) in sizes.iter().enumerate() {
-            let mut header = tar::Header::new_ustar();
-            header.set_size(size as u64);
-            header.set_mode(0o644);
-            header.set_uid(0);
-            header.set_gid(0);
-            header.set_mtime(0);
-            let mut archive = tar::Builder::new(Vec::new());
             let file = Blob::random(seed * 1000 + index as u64, size);
-            archive.append_data(&mut header, format!("file-{index}"), &file.bytes[..]).unwrap();
-            let tar = archive.into_inner().unwrap();
+            let tar = super::tars::tar(&[(&format!("file-{index}"), &file.bytes)]);
             let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
             gzip.write_all(&tar).unwrap();
             diff_ids.push(sha256(&tar));

@@ -6,7 +6,9 @@ pub mod http;
 pub mod layby;
 pub mod logins;
 pub mod pki;
+pub mod tars;
 pub mod upstream;
+pub mod v1;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -43,6 +43,11 @@ impl Authority {
         Identity { certificate: certificate.pem(), key: key.serialize_pem() }
     }
 
+    /// A certificate in DER, for a key that is made elsewhere.
+    pub fn certify(&self, key: &impl rcgen::PublicKeyData) -> Vec<u8> {
+        named("signer", &[]).signed_by(key, &self.0).unwrap().der().to_vec()
+    }
+
     pub fn server(&self) -> Arc<rustls::ServerConfig> {
         self.server_with(WebPkiClientVerifier::no_client_auth())
     }

@@ -1,0 +1,111 @@
+//! The routes of one image, which name no repository.
+
+use http::Method;
+use http::header::COOKIE;
+
+use super::route::Part;
+use super::{V1, answer, bad_request};
+use crate::access::{Caller, V1Token};
+use crate::api::representation::Representation;
+use crate::api::{Reply, Request, account};
+use crate::config::Action;
+use crate::oci::legacy::{ImageId, ImageJson};
+use crate::oci::{Code, Result};
+use crate::registry::{Asker, Chunk, Reach, Repo};
+
+/// Old clients send a password in place of their token, so a cookie tells the repository. It grants nothing.
+pub(super) const COOKIE_NAME: &str = "layby_repository";
+
+fn named_repository<'a>(request: &Request<'a>) -> Option<&'a str> {
+    let mut cookies = request.header(COOKIE).unwrap_or_default().split(';');
+    let token = V1Token::of(request.head).map(|token| token.repository).filter(|name| !name.is_empty());
+    token.or_else(|| cookies.find_map(|cookie| cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')))
+}
+
+impl V1 {
+    pub(super) async fn image(
+        &self,
+        request: &Request<'_>,
+        caller: &Caller<'_>,
+        id: ImageId,
+        part: Part,
+    ) -> Result<Reply> {
+        let action = if request.head.method == Method::PUT { Action::Push } else { Action::Pull };
+        let is_readable = |repo: &mut Repo| caller.may_read_in_scope(repo);
+        let reach = match (named_repository(request), caller.uploader()) {
+            (Some(name), _) => Reach { homes: vec![self.open(caller, name, action)?], others: None },
+            (None, Ok(uploader)) => {
+                Reach { homes: vec![self.registry.staging(uploader)], others: Some(&is_readable) }
+            }
+            (None, Err(refusal)) if action == Action::Push => return Err(refusal),
+            (None, Err(_)) => {
+                caller.check_stranger().map(|()| Reach { homes: Vec::new(), others: Some(&is_readable) })?
+            }
+        };
+        let checksum = request.header("x-docker-checksum-payload").or(request.header("x-docker-checksum"));
+        if action == Action::Pull {
+            return self.get_image(request, &reach, &id, part, checksum).await;
+        }
+        match part {
+            Part::Json => {
+                let bytes =
+                    request.read_body(ImageJson::LIMIT, Code::ManifestInvalid, "an image's JSON").await?;
+                self.registry.put_image_json(&reach, ImageJson::parse(&id, &bytes)?).await?;
+            }
+            Part::Layer => {
+                let layer =
+                    Chunk { span: None, length: request.content_length(), bytes: request.take_body() };
+                self.registry.put_image_layer(&reach, &id, layer, checksum).await?;
+                caller
+                    .audit("push image", named_repository(request).unwrap_or_default(), &id.to_string())
+                    .await;
+            }
+            _ => {
+                let checksum = checksum.ok_or_else(|| {
+                    bad_request("the checksum belongs in X-Docker-Checksum-Payload or X-Docker-Checksum")
+                })?;
+                self.registry.put_image_checksum(&reach, &id, checksum).await?;
+            }
+        }
+        Ok(answer(&""))
+    }
+
+    async fn get_image(
+        &self,
+        request: &Request<'_>,
+        reach: &Reach<'_>,
+        id: &ImageId,
+        part: Part,
+        checksum: Option<&str>,
+    ) -> Result<Reply> {
+        let (registry, image) = (&self.registry, self.registry.find_image(reach, id).await?);
+        Ok(match part {
+            Part::Json => {
+                let (size, _) = registry.blob_size(&image.repo, &image.layer, Asker::Reader).await?;
+                let reply = Reply::new(http::StatusCode::OK).text("application/json", image.json.text);
+                let checksum = image.checksum.to_string();
+                let reply = reply
+                    .header("X-Docker-Checksum", &checksum)
+                    .header("X-Docker-Checksum-Payload", checksum);
+                size.into_iter().fold(reply, |reply, size| reply.header("X-Docker-Size", size))
+            }
+            Part::Layer => {
+                // Not immutable, since the same URL may be another image for another repository.
+                let representation = Representation::new(&image.layer, "application/octet-stream", false);
+                let (content, source) = registry.blob(&image.repo, &image.layer, None).await?;
+                account(representation.reply(request, content).await?, &image.repo, "blob", source)
+            }
+            Part::Checksum => {
+                if let Some(stated) = checksum {
+                    registry.check_image(&image, stated).await?;
+                }
+                answer(&image.checksum)
+            }
+            Part::Ancestry => answer(
+                &registry.ancestry(image).await?.iter().map(|image| &image.json.id).collect::<Vec<_>>(),
+            ),
+            Part::Files => answer(&registry.image_files(&image).await?),
+            Part::Diff => answer(&registry.image_diff(image).await?),
+        })
+    }
+}

@@ -1,0 +1,141 @@
+//! The V1 registry and index API. Ping and search are always on, and the rest needs `--v1-api`.
+
+mod images;
+mod repositories;
+mod route;
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+
+use self::route::Route;
+use super::{Reply, Request};
+use crate::access::{Access, Caller};
+use crate::config::Config;
+use crate::metrics::METRICS;
+use crate::oci::{Code, Error, Page, Result};
+use crate::registry::Registry;
+
+const BODY_LIMIT: usize = 4 << 20;
+const USUAL_RESULTS: usize = 25;
+const MOST_RESULTS: usize = 1000;
+
+#[derive(Clone)]
+pub(super) struct V1 {
+    registry: Arc<Registry>,
+    access: Arc<Access>,
+    is_on: bool,
+    allow_delete: bool,
+}
+
+fn answer(value: &impl Serialize) -> Reply {
+    Reply::new(StatusCode::OK).text("application/json", serde_json::to_vec(value).unwrap_or_default())
+}
+
+fn bad_request(message: impl Into<String>) -> Error {
+    Error::new(Code::Unsupported, message).with_status(StatusCode::BAD_REQUEST)
+}
+
+/// The parser's message is left out, because it may quote a password.
+async fn read_json<T: DeserializeOwned>(request: &Request<'_>, expected: &str) -> Result<T> {
+    let body = request.read_body(BODY_LIMIT, Code::Unsupported, "a request").await?;
+    serde_json::from_slice(&body).map_err(|_| bad_request(format!("the body must be JSON: {expected}")))
+}
+
+impl V1 {
+    pub(super) fn new(registry: Arc<Registry>, access: Arc<Access>, config: &Config) -> Self {
+        Self { registry, access, is_on: config.v1_api, allow_delete: config.allow_delete }
+    }
+
+    pub(super) async fn handle(&self, request: &Request<'_>) -> Reply {
+        let reply =
+            self.dispatch(Route::parse(request.head.uri.path()), request).await.unwrap_or_else(|error| {
+                let reply = Reply::new(error.status).json(&json!({ "error": error.to_string() }));
+                match (error.code, error.retry_after) {
+                    (Code::Unauthorized, _) => reply.fixed("WWW-Authenticate", "Basic realm=\"layby\""),
+                    (_, Some(wait)) => reply.retry_after(wait),
+                    (Code::Unknown, _) => {
+                        METRICS.storage_failed("answer a request", &error);
+                        reply
+                    }
+                    _ => reply,
+                }
+            });
+        reply
+            .fixed("X-Docker-Registry-Version", "0.6.0")
+            .fixed("X-Docker-Registry-Standalone", "true")
+            .fixed("Vary", "Accept")
+    }
+
+    async fn dispatch(&self, route: Route<'_>, request: &Request<'_>) -> Result<Reply> {
+        let (method, path) = (&request.head.method, request.head.uri.path());
+        let absent = match route {
+            Route::Unknown => Some("is not a route of this registry"),
+            Route::Ping | Route::Search => None,
+            _ => (!self.is_on).then_some("is a route of the V1 API, which needs --v1-api"),
+        };
+        if let Some(problem) = absent {
+            return Err(Error::quoting(Code::Unsupported, path, problem).with_status(StatusCode::NOT_FOUND));
+        }
+        if !route.methods().split(", ").any(|allowed| method == allowed) {
+            let refusal = json!({ "error": format!("this route takes {}", route.methods()) });
+            return Ok(Reply::new(StatusCode::METHOD_NOT_ALLOWED)
+                .fixed("Allow", route.methods())
+                .json(&refusal));
+        }
+        if route == Route::Ping {
+            return Ok(answer(&json!({ "version": "0.6.0", "standalone": true })));
+        }
+        let caller = self.access.load_full().identify_v1(request.peer, request.head).await?;
+        let is_read = matches!(*method, Method::GET | Method::HEAD);
+        let _change = (!is_read).then(|| self.registry.begin_change()).transpose()?;
+        let form = || read_json(request, "an object with a username, a password and an email");
+        match route {
+            Route::Image(id, part) => Box::pin(self.image(request, &caller, id.parse()?, part)).await,
+            Route::Repository(name, endpoint) => {
+                Box::pin(self.repository(request, &caller, name, endpoint)).await
+            }
+            Route::Users if is_read => caller.check_login().map(|()| answer(&"OK")),
+            Route::Users => {
+                let name = caller.create_account(form().await?).await?;
+                caller.audit("create account", "", &name).await;
+                Ok(Reply { status: StatusCode::CREATED, ..answer(&"User Created") })
+            }
+            Route::User(name) => {
+                caller.update_account(name, form().await?).await?;
+                caller.audit("update account", "", name).await;
+                Ok(Reply::new(StatusCode::NO_CONTENT))
+            }
+            _ => self.search(request, &caller),
+        }
+    }
+
+    fn search(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
+        caller.check_catalog()?;
+        let query = request.query("q").unwrap_or_default();
+        let wanted = match request.query("n").filter(|n| !n.is_empty()) {
+            Some(n) => {
+                n.parse().map_err(|_| Error::quoting(Code::PaginationNumberInvalid, &n, "is not a count"))?
+            }
+            None => USUAL_RESULTS,
+        };
+        let (term, page) =
+            (query.to_lowercase(), Page { after: String::new(), limit: wanted.min(MOST_RESULTS) });
+        let names = self
+            .registry
+            .catalog(&page, |repo| repo.name().as_str().contains(&term) && caller.sees_in_catalog(repo));
+        let describe = |name: &String| {
+            let repo = self.registry.resolve(name, None).ok().filter(|repo| !repo.is_pushed());
+            let description = repo.map_or("Pushed to this registry".into(), |repo| {
+                format!("Cached from {}", repo.upstream_label())
+            });
+            json!({ "name": name, "description": description, "star_count": 0, "is_official": false, "is_automated": false })
+        };
+        Ok(answer(
+            &json!({ "query": query, "num_results": names.len(), "results": names.iter().map(describe).collect::<Vec<_>>() }),
+        ))
+    }
+}

@@ -1,0 +1,189 @@
+//! The routes of a repository and its tags.
+
+use http::header::USER_AGENT;
+use http::{Method, StatusCode};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::images::COOKIE_NAME;
+use super::route::Endpoint;
+use super::{V1, answer, read_json};
+use crate::access::{Caller, V1Token};
+use crate::api::{Reply, Request, deletes_are_off};
+use crate::config::Action;
+use crate::oci::{Code, Error, Reference, Result};
+use crate::registry::{Reach, Repo, TagFacts};
+
+#[derive(Deserialize, PartialEq)]
+#[serde(tag = "access", rename_all = "lowercase")]
+enum Properties {
+    Private,
+    Public,
+}
+
+/// From a User-Agent such as `docker/1.6.0 go/go1.4.2 kernel/3.16.0 os/linux arch/amd64`.
+fn client_facts(request: &Request<'_>) -> TagFacts {
+    let fact = |name| {
+        let mut pairs = request.header(USER_AGENT)?.split(' ').filter_map(|word| word.split_once('/'));
+        pairs.find(|(key, value)| *key == name && value.len() <= 100).map(|(_, value)| value.to_owned())
+    };
+    TagFacts {
+        last_update: None,
+        docker_version: fact("docker"),
+        docker_go_version: fact("go"),
+        arch: fact("arch"),
+        os: fact("os"),
+        kernel: fact("kernel"),
+    }
+}
+
+impl V1 {
+    pub(super) fn open(&self, caller: &Caller<'_>, name: &str, action: Action) -> Result<Repo> {
+        let mut repo = self.registry.resolve_v1(name)?;
+        caller.screen(&mut repo);
+        caller.check(&repo, name, action)?;
+        if action == Action::Push {
+            self.registry.claim(&mut repo);
+        }
+        Ok(repo)
+    }
+
+    pub(super) async fn repository(
+        &self,
+        request: &Request<'_>,
+        caller: &Caller<'_>,
+        name: &str,
+        endpoint: Endpoint<'_>,
+    ) -> Result<Reply> {
+        let action = match request.head.method {
+            Method::PUT => Action::Push,
+            Method::DELETE if !self.allow_delete => return Err(deletes_are_off()),
+            Method::DELETE => Action::Delete,
+            _ => Action::Pull,
+        };
+        if endpoint == Endpoint::Auth {
+            return self.authorise(request, caller, name).await;
+        }
+        let repo = self.open(caller, name, action)?;
+        let reply = match action {
+            Action::Pull => self.read_repository(&repo, endpoint).await?,
+            _ => self.change_repository(request, caller, &repo, endpoint, action).await?,
+        };
+        if !matches!(endpoint, Endpoint::Whole | Endpoint::Images) {
+            return Ok(reply);
+        }
+        let reply = reply.header("X-Docker-Endpoints", caller.endpoint()).fixed("Cache-Control", "no-store");
+        // A token cannot be traded for a later one.
+        if V1Token::of(request.head).is_some() {
+            return Ok(reply);
+        }
+        let token = caller.issue_v1_token(name, action)?;
+        let reply =
+            reply.header("WWW-Authenticate", format!("Token {token}")).header("X-Docker-Token", token);
+        Ok(reply.header("Set-Cookie", format!("{COOKIE_NAME}={name}; Path=/v1/; HttpOnly; SameSite=Strict")))
+    }
+
+    /// Says whether the caller may do what its token is for.
+    async fn authorise(&self, request: &Request<'_>, caller: &Caller<'_>, name: &str) -> Result<Reply> {
+        let action = match V1Token::of(request.head).map(|token| token.access) {
+            Some("read") => Action::Pull,
+            Some("delete") => Action::Delete,
+            _ => Action::Push,
+        };
+        let denied = |error: Error| {
+            if error.code == Code::Unauthorized { Error::new(Code::Denied, error.message) } else { error }
+        };
+        self.check_held(&self.open(caller, name, action).map_err(denied)?).await.map(|()| answer(&"OK"))
+    }
+
+    async fn check_held(&self, repo: &Repo) -> Result<()> {
+        let unknown =
+            || Error::new(Code::NameUnknown, format!("the repository {} is not found", repo.name()));
+        self.registry.is_held(repo).await?.then_some(()).ok_or_else(unknown)
+    }
+
+    async fn read_repository(&self, repo: &Repo, endpoint: Endpoint<'_>) -> Result<Reply> {
+        let registry = &self.registry;
+        Ok(match endpoint {
+            Endpoint::Tags => answer(&registry.v1_tags(repo).await?),
+            Endpoint::Tag(tag) => answer(&registry.v1_tag(repo, &tag.parse()?).await?),
+            Endpoint::TagJson(tag) => answer(&registry.tag_facts(repo, &tag.parse()?).await?),
+            Endpoint::Json => match registry.tag_facts(repo, &"latest".parse()?).await {
+                Err(error) if error.is_not_found() => {
+                    self.check_held(repo).await.map(|()| answer(&TagFacts::default()))?
+                }
+                facts => answer(&facts?),
+            },
+            Endpoint::Properties => {
+                self.check_held(repo).await?;
+                answer(&json!({ "access": if repo.is_private() { "private" } else { "public" } }))
+            }
+            _ => answer(&registry.list_images(repo).await?),
+        })
+    }
+
+    async fn change_repository(
+        &self,
+        request: &Request<'_>,
+        caller: &Caller<'_>,
+        repo: &Repo,
+        endpoint: Endpoint<'_>,
+        action: Action,
+    ) -> Result<Reply> {
+        let (registry, mut reply) = (&self.registry, answer(&""));
+        let (what, target) = match (endpoint, action) {
+            (Endpoint::Tag(tag), Action::Push) => {
+                let (parsed, id) = (tag.parse()?, read_json(request, "an image id in quotes").await?);
+                let homes = [repo.clone()]
+                    .into_iter()
+                    .chain(caller.uploader().map(|uploader| registry.staging(uploader)))
+                    .collect();
+                let reach = Reach { homes, others: Some(&|other| caller.may_read_in_scope(other)) };
+                registry
+                    .put_v1_tag(repo, parsed, &reach, &id, client_facts(request))
+                    .await
+                    .map(|()| ("manifest", tag))?
+            }
+            (Endpoint::Tag(tag), _) => registry
+                .delete_manifest(repo, &Reference::Tag(tag.parse()?))
+                .await
+                .map(|()| ("manifest", tag))?,
+            (Endpoint::TagJson(tag), _) => {
+                registry.delete_tag_facts(repo, &tag.parse()?).await.map(|()| ("tag json", tag))?
+            }
+            (Endpoint::Properties, _) => {
+                let is_private = read_json::<Properties>(request, r#"{"access": "private"} or "public""#)
+                    .await?
+                    == Properties::Private;
+                registry.set_private(repo, is_private).await?;
+                ("properties", if is_private { "private" } else { "public" })
+            }
+            (_, Action::Push) => {
+                registry
+                    .announce_images(
+                        repo,
+                        read_json(request, "a list of objects, each with an image's id").await?,
+                    )
+                    .await?;
+                if endpoint == Endpoint::Images {
+                    reply = Reply::new(StatusCode::NO_CONTENT);
+                }
+                ("repository", "")
+            }
+            _ => {
+                // A client first asks the index, for a token, and then tells the registry. layby is both.
+                let is_second_step = V1Token::of(request.head).is_some_and(|token| token.access == "delete");
+                match registry.delete_repository(repo).await {
+                    Err(error) if error.is_not_found() && is_second_step => return Ok(reply),
+                    deleted => deleted?,
+                }
+                if request.header("x-docker-token") == Some("true") {
+                    reply.status = StatusCode::ACCEPTED;
+                }
+                ("repository", "")
+            }
+        };
+        caller.audit(&format!("{} {what}", action.name()), repo.name().as_str(), target).await;
+        Ok(reply)
+    }
+}

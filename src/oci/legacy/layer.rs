@@ -1,0 +1,183 @@
+//! Reading a layer as a tar, in bounded time and memory. Nothing is ever unpacked.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::io::{self, BufRead, BufReader, Read};
+
+use http::StatusCode;
+
+use crate::oci::{Algorithm, Code, Digest, Error, Hasher, Result};
+
+const MEMBER_LIMIT: usize = 500_000;
+/// What may describe one member. The tar library holds all of it in memory.
+const HEADER_LIMIT: u64 = 1 << 20;
+
+pub(crate) struct Member {
+    pub(crate) name: Vec<u8>,
+    pub(crate) kind: u8,
+    pub(crate) mode: u64,
+    pub(crate) uid: u64,
+    pub(crate) gid: u64,
+    pub(crate) size: u64,
+    pub(crate) mtime: u64,
+    pub(super) link: Vec<u8>,
+    pub(super) user: Vec<u8>,
+    pub(super) group: Vec<u8>,
+    pub(super) device: (u32, u32),
+    pub(super) attributes: BTreeMap<Vec<u8>, Vec<u8>>,
+}
+
+impl Member {
+    fn of(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<Self> {
+        let header = entry.header();
+        let device = |number: io::Result<Option<u32>>| number.ok().flatten().unwrap_or(0);
+        let mut member = Self {
+            name: entry.path_bytes().into(),
+            kind: header.as_old().linkflag[0],
+            // A number that is left blank counts as zero.
+            mode: header.mode().unwrap_or(0).into(),
+            uid: header.uid().unwrap_or(0),
+            gid: header.gid().unwrap_or(0),
+            size: entry.size(),
+            mtime: header.mtime().unwrap_or(0),
+            link: entry.link_name_bytes().unwrap_or_default().into(),
+            user: header.username_bytes().unwrap_or_default().into(),
+            group: header.groupname_bytes().unwrap_or_default().into(),
+            device: (device(header.device_major()), device(header.device_minor())),
+            attributes: BTreeMap::new(),
+        };
+        // Asking an extension header for its extensions would use up its content.
+        let extensions = if b"gx".contains(&member.kind) { None } else { entry.pax_extensions()? };
+        for extension in extensions.into_iter().flatten().flatten() {
+            let value = extension.value_bytes().to_vec();
+            match extension.key_bytes() {
+                b"uname" => member.user = value,
+                b"gname" => member.group = value,
+                key => member
+                    .attributes
+                    .extend(key.strip_prefix(b"SCHILY.xattr.").map(|key| (key.to_vec(), value))),
+            }
+        }
+        Ok(member)
+    }
+
+    /// From the root, with no `.`, `..` or spare slash.
+    pub(crate) fn path(&self) -> String {
+        let (name, mut parts) = (String::from_utf8_lossy(&self.name), Vec::new());
+        for part in name.split('/') {
+            match part {
+                "" | "." => {}
+                ".." => drop(parts.pop()),
+                part => parts.push(part),
+            }
+        }
+        format!("/{}", parts.join("/"))
+    }
+}
+
+/// A layer that has been read to its end.
+#[derive(Clone)]
+pub(crate) struct Walked {
+    pub(crate) media_type: &'static str,
+    /// The digest of the uncompressed tar.
+    pub(crate) diff_id: Digest,
+}
+
+/// Passes on what the budget allows, and hashes it.
+struct Metered<'a> {
+    tar: Box<dyn Read + 'a>,
+    hasher: Hasher,
+    budget: &'a Cell<u64>,
+    read: u64,
+    limit: u64,
+}
+
+pub(crate) fn too_large(message: String) -> io::Error {
+    io::Error::other(Error::new(Code::SizeInvalid, message).with_status(StatusCode::PAYLOAD_TOO_LARGE))
+}
+
+fn expands_past(limit: u64) -> io::Error {
+    too_large(format!("the layer expands past {limit} bytes (`limits.expanded_size`)"))
+}
+
+impl Read for Metered<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.tar.read(buffer)?;
+        self.hasher.update(&buffer[..count]);
+        self.read += count as u64;
+        if self.read > self.limit {
+            return Err(expands_past(self.limit));
+        }
+        let over = || too_large(format!("a member of the layer has headers of over {HEADER_LIMIT} bytes"));
+        self.budget.set(self.budget.get().checked_sub(count as u64).ok_or_else(over)?);
+        Ok(count)
+    }
+}
+
+/// Calls `visit` with each member and its content. The layer may be plain, gzip or zstd.
+pub(crate) fn walk(
+    layer: impl Read,
+    limit: u64,
+    visit: impl FnMut(&Member, &mut dyn Read) -> io::Result<()>,
+) -> Result<Walked> {
+    read(layer, limit, visit).map_err(|error| match error.downcast::<Error>() {
+        Ok(error) => error,
+        Err(error) if error.raw_os_error().is_some() => error.into(),
+        Err(error) => Error::quoting(
+            Code::Unsupported,
+            &error.to_string(),
+            "shows that the layer is not a plain, gzip or zstd tar",
+        )
+        .with_status(StatusCode::BAD_REQUEST),
+    })
+}
+
+fn read(
+    layer: impl Read,
+    limit: u64,
+    mut visit: impl FnMut(&Member, &mut dyn Read) -> io::Result<()>,
+) -> io::Result<Walked> {
+    let (mut layer, budget) = (BufReader::with_capacity(128 << 10, layer), Cell::new(HEADER_LIMIT));
+    let (tar, media_type): (Box<dyn Read>, _) = match layer.fill_buf()? {
+        [0x1f, 0x8b, 8, ..] => (
+            Box::new(flate2::bufread::MultiGzDecoder::new(layer)),
+            "application/vnd.oci.image.layer.v1.tar+gzip",
+        ),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+            (Box::new(zstd::Decoder::with_buffer(layer)?), "application/vnd.oci.image.layer.v1.tar+zstd")
+        }
+        _ => (Box::new(layer), "application/vnd.oci.image.layer.v1.tar"),
+    };
+    let mut archive = tar::Archive::new(Metered {
+        tar,
+        hasher: Hasher::new(Algorithm::Sha256),
+        budget: &budget,
+        read: 0,
+        limit,
+    });
+    let mut stated = 0u64;
+    for (count, entry) in archive.entries()?.enumerate() {
+        let mut entry = entry?;
+        // By the stated sizes too, since a sparse file expands without being read.
+        stated = stated.saturating_add(entry.size());
+        if stated > limit {
+            return Err(expands_past(limit));
+        }
+        if count == MEMBER_LIMIT {
+            return Err(too_large(format!("the layer has over {MEMBER_LIMIT} members")));
+        }
+        budget.set(u64::MAX);
+        let member = Member::of(&mut entry)?;
+        let mut content = entry.take(member.size);
+        visit(&member, &mut content)?;
+        io::copy(&mut content, &mut io::sink())?;
+        if content.limit() > 0 {
+            return Err(io::Error::other("a member is cut short"));
+        }
+        budget.set(HEADER_LIMIT);
+    }
+    budget.set(u64::MAX);
+    let mut rest = archive.into_inner();
+    io::copy(&mut rest, &mut io::sink())?;
+    Ok(Walked { media_type, diff_id: rest.hasher.finish() })
+}

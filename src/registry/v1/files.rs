@@ -1,0 +1,137 @@
+//! What is in a V1 image's layer, and how that differs from its ancestors.
+
+use std::collections::{BTreeMap, HashSet};
+
+use http::StatusCode;
+use serde::Serialize;
+
+use super::Found;
+use crate::oci::legacy::layer::{self, Member};
+use crate::oci::{Code, Error, Result};
+use crate::registry::{Content, Registry};
+use crate::store::OpenFile;
+
+const NAME_BYTES_LIMIT: usize = 32 << 20;
+const OPAQUE: &str = ".wh..wh..opq";
+
+/// The kind, whether it is deleted, the size, the time, the mode, the owner and the group.
+type Facts = (char, bool, u64, u64, u64, u64, u64);
+type File = (String, char, bool, u64, u64, u64, u64, u64);
+
+#[derive(Default, Serialize)]
+pub(crate) struct Diff {
+    deleted: BTreeMap<String, Facts>,
+    changed: BTreeMap<String, Facts>,
+    created: BTreeMap<String, Facts>,
+}
+
+#[derive(Default)]
+struct Listing {
+    files: Vec<(String, Facts)>,
+    /// Folders whose earlier content is hidden.
+    opaque: HashSet<String>,
+    name_bytes: usize,
+}
+
+impl Listing {
+    fn add(&mut self, member: &Member) -> std::io::Result<()> {
+        let path = member.path();
+        self.name_bytes += path.len();
+        if self.name_bytes > NAME_BYTES_LIMIT {
+            return Err(layer::too_large(format!(
+                "the names in the layer take over {NAME_BYTES_LIMIT} bytes"
+            )));
+        }
+        let kind = match member.kind {
+            0 | b'0' => 'f',
+            digit @ b'1'..=b'7' => b"lscbdit"[usize::from(digit - b'1')].into(),
+            b'S' => 'S',
+            b'g' => return Ok(()),
+            _ => 'u',
+        };
+        let facts =
+            |is_deleted| (kind, is_deleted, member.size, member.mtime, member.mode, member.uid, member.gid);
+        let (folder, name) = path.rsplit_once('/').unwrap_or_default();
+        match name.strip_prefix(".wh.") {
+            _ if name == OPAQUE => drop(self.opaque.insert(folder.into())),
+            // The union file system's own bookkeeping.
+            _ if path.contains("/.wh..wh.") => {}
+            Some(deleted) => self.files.push((format!("{folder}/{deleted}"), facts(true))),
+            None => self.files.push((path, facts(false))),
+        }
+        Ok(())
+    }
+
+    /// Gives the test of whether this layer hides what older ones have at a path.
+    fn hider(&self) -> impl Fn(&str) -> bool {
+        let deleted: HashSet<_> =
+            self.files.iter().filter(|(_, facts)| facts.1).map(|(path, _)| &**path).collect();
+        move |path| {
+            let mut folders = path.match_indices('/').map(|(at, _)| &path[..at]);
+            deleted.contains(path)
+                || folders.any(|folder| deleted.contains(folder) || self.opaque.contains(folder))
+        }
+    }
+}
+
+impl Diff {
+    /// Settles the `open` files that an ancestor has, or hides.
+    fn settle(&mut self, open: &mut BTreeMap<String, Facts>, ancestor: &Listing) {
+        let present = ancestor.files.iter().filter(|(_, facts)| !facts.1);
+        self.changed.extend(present.filter_map(|(path, _)| open.remove_entry(path)));
+        let hides = ancestor.hider();
+        self.created.extend(open.extract_if(.., |path, _| hides(path)));
+    }
+}
+
+impl Registry {
+    /// The layer as a whole, verified file. A mirrored one is fetched first.
+    pub(super) async fn layer_file(&self, Found { repo, layer, .. }: &Found) -> Result<OpenFile> {
+        for _ in 0..2 {
+            if let Content::File(file) = self.blob(repo, layer, None).await?.0 {
+                return Ok(file);
+            }
+            if let Some(remote) = repo.remote() {
+                self.mirror.warm(remote, layer).await?;
+            }
+        }
+        Err(Error::new(Code::Unavailable, "the layer does not fit in --cache-size")
+            .with_status(StatusCode::INSUFFICIENT_STORAGE))
+    }
+
+    async fn listing(&self, image: &Found) -> Result<Listing> {
+        self.read_layer(self.layer_file(image).await?, |file, limit| {
+            let mut listing = Listing::default();
+            layer::walk(file, limit, |member, _| listing.add(member)).map(|_| listing)
+        })
+        .await
+    }
+
+    pub(crate) async fn image_files(&self, image: &Found) -> Result<Vec<File>> {
+        let files = self.listing(image).await?.files.into_iter();
+        Ok(files
+            .map(|(path, (kind, is_deleted, size, time, mode, uid, gid))| {
+                (path, kind, is_deleted, size, time, mode, uid, gid)
+            })
+            .collect())
+    }
+
+    pub(crate) async fn image_diff(&self, image: Found) -> Result<Diff> {
+        let own = self.listing(&image).await?;
+        let (deleted, mut open): (BTreeMap<_, _>, _) = own.files.into_iter().partition(|(_, facts)| facts.1);
+        let mut diff = Diff { deleted, ..Diff::default() };
+        diff.settle(&mut open, &Listing { opaque: own.opaque, ..Listing::default() });
+        for ancestor in &self.ancestry(image).await?[1..] {
+            if !open.is_empty() {
+                let listing = self.listing(ancestor).await?;
+                (diff, open) = crate::store::blocking(move || {
+                    diff.settle(&mut open, &listing);
+                    Ok((diff, open))
+                })
+                .await?;
+            }
+        }
+        diff.created.append(&mut open);
+        Ok(diff)
+    }
+}
