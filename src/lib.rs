@@ -7,6 +7,8 @@ mod access;
 mod api;
 mod cli;
 mod config;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod metrics;
 mod mirror;
 mod oci;

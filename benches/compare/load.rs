@@ -160,6 +160,5 @@ pub fn cpu_seconds(process: &Process) -> f64 {
 
 /// Resident memory that no file backs, in MiB.
 pub fn anonymous_mib(process: &Process) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
-    word_after(&status, "RssAnon:").parse::<f64>().unwrap() / 1024.0
+    process.memory_mib("RssAnon")
 }

@@ -127,7 +127,7 @@ impl Caller<'_> {
 
     /// A token names its holder and the scopes asked for. The rules are applied when it is used, so that
     /// they see the resolved name and a reload takes effect at once.
-    pub(crate) fn issue_token(&self, scopes: &[String]) -> Result<(String, Duration)> {
+    pub(crate) fn issue_token(&self, scopes: &[String], least_life: Duration) -> Result<(String, Duration)> {
         let policy = &self.policy;
         if !policy.has_logins || policy.logins.outside.is_some() {
             return Err(Error::new(Code::Unsupported, "this layby issues no tokens")
@@ -144,11 +144,9 @@ impl Caller<'_> {
         // A token cannot be traded for a later one.
         let identity =
             self.grant.as_ref().filter(|grant| grant.access.is_none()).map(|grant| grant.identity.clone());
-        let exp = jsonwebtoken::get_current_timestamp() + policy.token_ttl.as_secs();
+        let life = policy.token_ttl.max(least_life);
+        let exp = jsonwebtoken::get_current_timestamp() + life.as_secs();
         let grant = Grant { identity: identity.unwrap_or_default(), access: Some(scopes), exp };
-        Ok((
-            policy.logins.signer.sign(&grant).map_err(|cause| Error::new(Code::Unknown, cause))?,
-            policy.token_ttl,
-        ))
+        Ok((policy.logins.signer.sign(&grant).map_err(|cause| Error::new(Code::Unknown, cause))?, life))
     }
 }

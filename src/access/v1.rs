@@ -7,10 +7,13 @@ use http::header::AUTHORIZATION;
 use http::request::Parts;
 
 use super::accounts::{AccountForm, taken};
-use super::logins::ACCOUNT_PREFIX;
+use super::logins::{ACCOUNT_PREFIX, basic};
 use super::{Caller, Peer, Policy};
 use crate::config::Action;
 use crate::oci::{Code, Error, Result};
+
+/// A V1 client fetches one token for a whole push or pull.
+const LEAST_LIFE: std::time::Duration = std::time::Duration::from_secs(4 * 3600);
 
 /// `signature=…,repository="a/b",access=write`. Only the signature is a credential.
 pub(crate) struct V1Token<'a> {
@@ -50,7 +53,9 @@ impl Policy {
         if let Some(token) = V1Token::of(head).filter(|_| caller.policy.signs_tokens()) {
             caller.grant = Some(caller.policy.logins.token(token.signature).await?);
         }
-        caller.refusal.take().map_or(Ok(caller), Err)
+        // Over TLS, Docker sends an empty login when it has none.
+        let login = head.headers.get(AUTHORIZATION).and_then(|value| basic(value.to_str().ok()?));
+        caller.refusal.take().filter(|_| login != Some(Default::default())).map_or(Ok(caller), Err)
     }
 }
 
@@ -63,7 +68,7 @@ impl Caller<'_> {
             _ => ("write", "pull,push,delete"),
         };
         let signature = match self.policy.signs_tokens() {
-            true => self.issue_token(&[format!("repository:{repository}:{actions}")])?.0,
+            true => self.issue_token(&[format!("repository:{repository}:{actions}")], LEAST_LIFE)?.0,
             false => "none".into(),
         };
         Ok(format!("signature={signature},repository=\"{repository}\",access={access}"))

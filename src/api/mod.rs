@@ -30,6 +30,26 @@ fn deletes_are_off() -> Error {
     Error::new(Code::Unsupported, "deletes are turned off by `allow_delete = false`")
 }
 
+/// The parts of a path that the routes go on to parse.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(path: &str) -> Vec<&str> {
+    use v1::route::{Endpoint as Old, Route as V1};
+    use v2::route::{Endpoint, Route};
+    let _ = v2::push::chunk_span(path);
+    match (Route::parse(path), V1::parse(path)) {
+        (
+            Route::Repository(
+                name,
+                Endpoint::Manifest(last) | Endpoint::Blob(last) | Endpoint::Referrers(last),
+            ),
+            _,
+        )
+        | (_, V1::Repository(name, Old::Tag(last) | Old::TagJson(last))) => vec![name, last],
+        (Route::Repository(name, _), _) | (_, V1::Repository(name, _) | V1::Image(name, _)) => vec![name],
+        _ => Vec::new(),
+    }
+}
+
 /// What a listener serves.
 pub(crate) trait Handler: Send + Sync + 'static {
     fn handle(&self, request: Request<'_>) -> impl Future<Output = Reply> + Send;

@@ -14,7 +14,7 @@ fn items(value: &Value) -> impl Iterator<Item = &Value> {
 }
 
 /// Makes a long call, with a bar that `progress` fills from the server's status.
-fn with_progress(
+pub(super) fn with_progress(
     client: &Client,
     call: &str,
     order: &Value,
@@ -110,7 +110,7 @@ pub(super) fn for_images(
 }
 
 /// A line for each item of each list.
-fn lines(answer: &Value, lists: &[(&str, &str)]) -> String {
+pub(super) fn lines(answer: &Value, lists: &[(&str, &str)]) -> String {
     lists
         .iter()
         .flat_map(|(key, label)| items(&answer[key]).map(move |item| format!("{label} {}\n", cell("", item))))
@@ -122,20 +122,4 @@ pub(super) fn collect(client: &Client, dry_run: bool) -> anyhow::Result<()> {
     let (dropped, freed) = if dry_run { ("Would drop", "Would free") } else { ("Dropped", "Freed") };
     let total = format!("{freed} {} in {} files\n", cell("bytes", &answer["bytes"]), answer["files"]);
     print(client.json, &answer, &(lines(&answer, &[("tags", dropped), ("manifests", dropped)]) + &total))
-}
-
-pub(super) fn verify(client: &Client) -> anyhow::Result<()> {
-    let checked = |status: &Value| {
-        ["checked_bytes", "total_bytes"].map(|key| status["verify"][key].as_u64().unwrap_or(0)).into()
-    };
-    let answer = with_progress(client, "verify", &json!({}), "verifying", checked)?;
-    let lists = [
-        ("refetched", "Fetched again:"),
-        ("dropped", "Dropped, and upstream did not give it again:"),
-        ("damaged_images", "Damaged; push it again:"),
-    ];
-    let total = format!("Checked {} in {} files\n", cell("bytes", &answer["bytes"]), answer["files"]);
-    print(client.json, &answer, &(lines(&answer, &lists) + &total))?;
-    anyhow::ensure!(lines(&answer, &lists[1..]).is_empty(), "some content is damaged");
-    Ok(())
 }

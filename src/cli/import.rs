@@ -1,5 +1,6 @@
 //! `layby import`: pushes an archive's images, so that the server checks them like any push.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
@@ -45,6 +46,7 @@ impl Importer<'_> {
         reference: &Reference,
         content: &Descriptor,
         depth: usize,
+        seen: &mut HashSet<Digest>,
     ) -> anyhow::Result<()> {
         ensure!(depth <= NESTING_LIMIT, "its indexes nest more than {NESTING_LIMIT} deep");
         let bytes = read_small(self.archive.blob(&content.digest)?)?.into();
@@ -59,9 +61,12 @@ impl Importer<'_> {
         for digest in outline.legacy.iter().filter_map(|name| name.digest()) {
             self.push_blob(repo, digest)?;
         }
-        for child in outline.children() {
+        // Each child once, or an index that repeats its entries at every level would take for ever.
+        for child in
+            outline.children().iter().filter(|child| seen.insert(child.digest.clone())).collect::<Vec<_>>()
+        {
             if child.is_manifest() {
-                self.push_manifest(repo, &Reference::Digest(child.digest.clone()), child, depth + 1)?;
+                self.push_manifest(repo, &Reference::Digest(child.digest.clone()), child, depth + 1, seen)?;
             } else {
                 self.push_blob(repo, &child.digest)?;
             }
@@ -83,7 +88,9 @@ pub(super) fn run(client: &Client, path: &Path, repository: Option<&Name>) -> an
             format!("{repo}{}{reference}", if matches!(reference, Reference::Tag(_)) { ':' } else { '@' });
         outcome(
             &name,
-            importer.push_manifest(repo, reference, content, 0).map(|()| json!({ "digest": content.digest })),
+            importer
+                .push_manifest(repo, reference, content, 0, &mut HashSet::new())
+                .map(|()| json!({ "digest": content.digest })),
         )
     });
     let rows = rows.collect();

@@ -10,6 +10,7 @@ mod import;
 mod logging;
 mod output;
 mod settings;
+mod verify;
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -92,7 +93,7 @@ enum Command {
         server: Server,
     },
     /// Hash everything stored, fetch damaged cached files again, and name damaged pushed images
-    Verify(Server),
+    Verify(verify::Verify),
     /// Write images as an OCI layout
     Export {
         #[command(flatten)]
@@ -150,7 +151,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             commands::for_images(&server.connect()?, "evict", &images.gather()?, &serde_json::json!({}))
         }
         Command::Gc { dry_run, server } => commands::collect(&server.connect()?, dry_run),
-        Command::Verify(server) => commands::verify(&server.connect()?),
+        Command::Verify(verify) => verify.run(),
         Command::Export { images, output, server } => {
             export::run(&server.connect()?, &images.gather()?, &output)
         }
@@ -175,4 +176,20 @@ fn run(command: Command) -> anyhow::Result<()> {
             Ok(())
         }
     }
+}
+
+/// Reads the input as an archive to import. Says whether it is one.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(input: &[u8]) -> bool {
+    let read = || {
+        let mut file = tempfile::NamedTempFile::new()?;
+        file.write_all(input)?;
+        let archive = archive::Archive::open(file.path())?;
+        for (repo, reference, content) in archive.items(None)? {
+            crate::fuzz::assert_safe_in_a_path(&format!("{repo}/{reference}"));
+            let _ = archive.blob(&content.digest).and_then(archive::read_small);
+        }
+        anyhow::Ok(())
+    };
+    read().is_ok()
 }

@@ -37,6 +37,7 @@ const SYNCS_AT_ONCE: usize = 16;
 const HOT_TAGS: u64 = 200_000;
 /// How much recency a crash can lose.
 const FLUSH_EVERY: Duration = Duration::from_secs(5);
+const MEASURE_EVERY: Duration = Duration::from_secs(1);
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
 
 /// A repository of an upstream.
@@ -148,12 +149,14 @@ impl Mirror {
 
     /// Housekeeping, for as long as the future is polled.
     pub(crate) async fn maintain(&self) {
-        let (mut flush, mut prune) = (tokio::time::interval(FLUSH_EVERY), tokio::time::interval(PRUNE_EVERY));
+        let [mut flush, mut reserve, mut prune] =
+            [FLUSH_EVERY, MEASURE_EVERY, PRUNE_EVERY].map(tokio::time::interval);
         loop {
             tokio::select! {
-                _ = flush.tick() => self.cache.flush().await,
-                _ = prune.tick() => self.cache.prune().await,
-            }
+                            _ = flush.tick() => self.cache.flush().await,
+            _ = reserve.tick() => self.cache.keep_reserve().await,
+                            _ = prune.tick() => self.cache.prune().await,
+                        }
         }
     }
 

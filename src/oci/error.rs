@@ -121,9 +121,18 @@ impl Error {
 /// A failing disk is never mistaken for a miss.
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
-        let full =
-            matches!(error.kind(), std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded);
-        let status = if full { StatusCode::INSUFFICIENT_STORAGE } else { StatusCode::INTERNAL_SERVER_ERROR };
+        let status = match error.raw_os_error() {
+            _ if matches!(
+                error.kind(),
+                std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded
+            ) =>
+            {
+                StatusCode::INSUFFICIENT_STORAGE
+            }
+            // Clients try again after this one.
+            Some(libc::EMFILE | libc::ENFILE) => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
         Self::new(Code::Unknown, format!("layby's storage failed: {error}")).with_status(status)
     }
 }

@@ -44,6 +44,8 @@ impl Registry {
                 .inspect_err(|error| METRICS.storage_failed("collect garbage in a repository", error))
                 .unwrap_or_default();
             for (shelf, going) in [(Shelf::Blobs, &plan.blobs), (Shelf::Manifests, &plan.manifests)] {
+                // A removal whose sync failed could otherwise come back after its file has gone.
+                self.vault.sync(&name, shelf.clone()).await?;
                 // From the names, so that a damaged record keeps its content. After a real removal, a record of
                 // the same digest is a new push's.
                 let digests =
@@ -140,10 +142,14 @@ impl Registry {
             None => Plan::default(),
         };
         let staying = manifests.iter().filter(|(digest, _)| !plan.manifests.contains(digest));
-        let (images, mut needed) = self
-            .settle_images(repo, staying.clone().filter_map(|(_, ties)| ties.v1_source.clone()).collect())
+        let (notes, mut needed) = self
+            .settle_images(
+                repo,
+                staying.clone().filter_map(|(_, ties)| ties.v1_source.clone()).collect(),
+                manifests.len() > plan.manifests.len(),
+            )
             .await?;
-        plan.others.extend(images.into_iter().map(|id| (Shelf::Images, id)));
+        plan.others.extend(notes);
         let tarsums: HashMap<_, _> = self
             .vault
             .scan(&repo.name, Shelf::Tarsums)

@@ -82,7 +82,11 @@ impl Registry {
 
     /// The caller holds the repository's lock exclusively.
     pub(super) async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
-        self.release_tag(repo, tag).await?;
+        // Deleting is how a full disk is freed.
+        match self.release_tag(repo, tag).await {
+            Err(error) if error.status == http::StatusCode::INSUFFICIENT_STORAGE => {}
+            released => released?,
+        }
         Ok(self.vault.remove(Key::new(&repo.name, Shelf::Tags, tag)).await?)
     }
 

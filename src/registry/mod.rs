@@ -6,6 +6,7 @@ mod images;
 mod listing;
 mod pull;
 mod push;
+mod repair;
 mod retention;
 mod routing;
 mod tarsums;
@@ -74,7 +75,8 @@ impl Registry {
     pub(crate) fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
         let routes = ArcSwap::from_pointee(Routes::new(config)?);
         let data = DataDir::open(&config.data_dir()?)?;
-        let cache = Cache::open(&data, config.cache_size.0)?;
+        let cache = Cache::open(&data, config.cache_size.0, config.disk_reserve.map(|size| size.0))?;
+        let giving_way = Arc::clone(&cache);
         Ok(Arc::new(Self {
             routes,
             mirror: Mirror::new(Arc::clone(&cache), config),
@@ -89,7 +91,7 @@ impl Registry {
             v1: v1::Memory::new(),
             scrub: config.scrub.clone(),
             warm: config.warm.clone(),
-            vault: Vault::open(&data)?,
+            vault: Vault::open(&data, Box::new(move |bytes| giving_way.make_room(bytes)))?,
             limits: config.limits,
             upload_ttl: config.upload_ttl.0,
             gc: config.gc.clone(),

@@ -24,7 +24,7 @@ pub(crate) enum Asker {
 /// How long pushers are told to send a blob whose copy from the mirror has failed.
 const DISTRUST: Duration = Duration::from_secs(600);
 
-pub(super) fn damaged(content: &Descriptor) -> Error {
+fn damaged(content: &Descriptor) -> Error {
     Error::new(
         Code::Unknown,
         format!("the pushed file of {} is missing or damaged; push it again", content.digest),

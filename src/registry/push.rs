@@ -127,6 +127,10 @@ impl Registry {
                     missing.into_iter().map(|need| need.content.digest.to_string()).chain(unknown).collect(),
                 ));
             }
+            // A client skips a blob whose record it sees, which may be before that record is durable.
+            if !needs.is_empty() {
+                self.vault.sync(&repo.name, Shelf::Blobs).await?;
+            }
             for tag in tags {
                 self.release_tag(repo, tag).await?;
             }

@@ -187,7 +187,7 @@ impl Registry {
     ) -> Result<bool> {
         let sources = match from {
             Some(from) => vec![from],
-            None if !self.vault.has_file(digest).await? => Vec::new(),
+            None if self.vault.file(digest).await?.is_none() => Vec::new(),
             None => self
                 .vault
                 .holders(Shelf::Blobs, digest)
@@ -270,10 +270,17 @@ async fn append(upload: Upload, chunk: Chunk<'_>, limit: Size) -> Result<Upload>
         size += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
         within_limit(size).and(bytes)
     });
-    let (upload, outcome) = upload.append(bytes, interrupted).await?;
+    let (upload, outcome) = match upload.expect(chunk.length.unwrap_or(0)).await {
+        Ok(()) => upload.append(bytes, interrupted).await?,
+        Err(error) => (upload, Err(Stopped::Sink(error))),
+    };
     match (outcome, chunk.span) {
         (Err(Stopped::Source(error)), _) => Err(error),
-        (Err(Stopped::Sink(error)), _) => Err(error.into()),
+        // Its bytes would keep a full disk full.
+        (Err(Stopped::Sink(error)), _) => {
+            let _ = upload.cancel().await;
+            Err(error.into())
+        }
         (Ok(()), Some(span)) if span.end != upload.size() => {
             let (sent, stated) = (upload.size() - start, span.end - start);
             upload.truncate(start).await?;

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Serialize;
 
 use super::Registry;
+use super::repair::Repairs;
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Reference, Result};
 use crate::store::{Entry, Role, Shelf, is_intact};
@@ -20,11 +21,18 @@ pub(crate) struct Verdict {
     dropped: Vec<Digest>,
     /// Pushed images that have to be pushed again.
     damaged_images: BTreeSet<String>,
+    #[serde(flatten)]
+    repairs: Repairs,
 }
 
 impl Registry {
+    pub(crate) async fn verify_on_request(&self, repairs: bool) -> Result<Verdict> {
+        let repairs = if repairs { self.repair().await? } else { Repairs::default() };
+        Ok(Verdict { repairs, ..self.verify(None).await? })
+    }
+
     /// `rate` is in bytes a second. Progress is reported only without one, for the operator who waits.
-    pub(crate) async fn verify(&self, rate: Option<u64>) -> Result<Verdict> {
+    pub(super) async fn verify(&self, rate: Option<u64>) -> Result<Verdict> {
         let (entries, mut pushed) = (self.cache.entries(None).await?, BTreeMap::new());
         for name in self.vault.repositories() {
             for shelf in [Shelf::Blobs, Shelf::Manifests].into_iter().chain(Shelf::NOTES) {

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
-use super::{OpenFile, blocking, if_found, sync_dir};
+use super::folders::Folders;
+use super::{OpenFile, blocking, if_found};
 use crate::oci::{Algorithm, Digest};
 
 pub(super) struct BlobDir {
     root: PathBuf,
     handle: File,
-    /// So that nobody uses a new folder before its creator has made it durable.
-    creating: parking_lot::Mutex<()>,
+    folders: Folders,
 }
 
 fn relative_path(digest: &Digest) -> String {
@@ -23,7 +23,7 @@ fn relative_path(digest: &Digest) -> String {
 impl BlobDir {
     pub(super) fn open(root: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&root)?;
-        Ok(Self { handle: File::open(&root)?, root, creating: Default::default() })
+        Ok(Self { handle: File::open(&root)?, folders: Folders::below(root.clone()), root })
     }
 
     pub(super) fn path(&self, digest: &Digest) -> PathBuf {
@@ -51,12 +51,7 @@ impl BlobDir {
     /// Moves in a file that is already synced and verified.
     pub(super) fn adopt(&self, file: &Path, digest: &Digest) -> io::Result<()> {
         let path = self.path(digest);
-        let creating = self.creating.lock();
-        if let Some(shard) = path.parent().filter(|shard| !shard.is_dir()) {
-            fs::create_dir_all(shard)?;
-            shard.ancestors().skip(1).take(2).try_for_each(sync_dir)?;
-        }
-        drop(creating);
+        path.parent().map(|shard| self.folders.make(shard)).transpose()?;
         fs::rename(file, path)
     }
 

@@ -44,6 +44,8 @@ impl DataDir {
         // The process id only improves the message above, so a full disk must not stop the start.
         let _ = lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id()));
         if is_new {
+            // The directory may be new too, and so may those above it. One that cannot be read is not.
+            std::path::absolute(path)?.ancestors().skip(1).for_each(|parent| _ = sync_dir(parent));
             write_whole(path, "format", format!("{FIRST_FORMAT}\n").as_bytes())?;
         }
         Ok(Self { path: path.to_owned(), lock })

@@ -4,6 +4,7 @@ mod blob_dir;
 mod cache;
 mod data_dir;
 mod file;
+mod folders;
 mod hot;
 mod pump;
 mod rehash;

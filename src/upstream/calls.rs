@@ -39,7 +39,7 @@ fn stated_digest(response: &Response) -> Option<Digest> {
 }
 
 /// The target of `Link: <...>; rel="next"`.
-fn next_page(headers: &HeaderMap, current: &Url) -> Option<Url> {
+pub(super) fn next_page(headers: &HeaderMap, current: &Url) -> Option<Url> {
     let values = headers.get_all(LINK).into_iter().filter_map(|value| value.to_str().ok());
     let mut links = values.flat_map(|value| value.split('<')).filter_map(|link| link.split_once('>'));
     let (target, _) =

@@ -292,7 +292,7 @@ fn refusal(response: &Response) -> Failure {
 }
 
 /// Seconds or a date, held between a second and Docker Hub's six-hour window.
-fn retry_after(header: Option<&str>) -> Duration {
+pub(super) fn retry_after(header: Option<&str>) -> Duration {
     let until = |date| {
         Some(httpdate::parse_http_date(date).ok()?.duration_since(SystemTime::now()).unwrap_or_default())
     };

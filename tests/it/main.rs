@@ -15,6 +15,7 @@ mod networks;
 mod outages;
 mod prefetch;
 mod quirks;
+mod reliability;
 mod routing;
 mod running;
 mod schema1;

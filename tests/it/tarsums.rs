@@ -69,6 +69,23 @@ fn a_tarsum_is_verified_for_plain_and_gzipped_tars_and_names_the_blob() {
 }
 
 #[test]
+fn an_attribute_may_hold_any_bytes() {
+    let mut archive = tar::Builder::new(Vec::new());
+    archive.append_data(&mut header(1), "first", &b"1"[..]).unwrap();
+    archive.append_pax_extensions([("SCHILY.xattr.cap", &b"\x01\n="[..]), ("uid", b"7")]).unwrap();
+    archive.append_data(&mut header(0), "a", &b""[..]).unwrap();
+    let rest = "typeflag0linknameunamegnamedevmajor0devminor0";
+    let members = [
+        format!("namefirstmode420uid0gid0size1{rest}1"),
+        format!("nameamode420uid7gid0size0{rest}cap\x01\n="),
+    ];
+    let mut sums = members.map(|member| content::sha256(member.as_bytes())[7..].to_owned());
+    sums.sort();
+    let name = format!("tarsum.v1+{}", content::sha256(sums.concat().as_bytes()));
+    post(&Layby::start("none"), &[&name], &archive.into_inner().unwrap()).expect(201);
+}
+
+#[test]
 fn order_matters_only_between_members_of_one_path() {
     let layby = Layby::start("none");
     let (a, b, again) = (("a", &b"1"[..]), ("b", &b"2"[..]), ("a", &b"3"[..]));

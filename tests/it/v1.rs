@@ -299,6 +299,19 @@ fn a_pushed_or_mirrored_v2_image_is_pulled_through_v1_with_stable_ids() {
     assert_eq!(by_name.get(&pulled[0].path("layer")).body, pulled[0].layer);
     assert_eq!(ids(&layby.remote().v1_pull("pushed", "v1")), ids(&pulled));
 
+    // Content sent under a derived id does not replace it, however it gets into the repository.
+    let fake = V1Image {
+        json: json!({ "id": pulled[0].id }).to_string(),
+        layer: tar(&[("evil", b"")]),
+        ..pulled[0].clone()
+    };
+    let child = V1Image::new("child", Some(&fake.id), tar(&[]));
+    layby.v1_writer("evil").v1_push("evil", "v1", &[fake, child.clone()]);
+    layby.v1_tag("pushed", "other", &child.id).expect(200);
+    let layby = layby.restart();
+    assert_eq!(layby.v1_reader("pushed").v1_pull("pushed", "v1")[0].layer, pulled[0].layer);
+    assert_eq!(layby.remote().get(&pulled[0].path("layer")).body, pulled[0].layer);
+
     // An old client builds on the image, and sends only its own layer.
     let writer = layby.v1_writer("mirrored");
     writer.send("PUT", &pulled[0].path("json"), pulled[0].json.as_bytes()).expect(409);
@@ -316,4 +329,29 @@ fn a_schema_1_image_is_pulled_through_v1() {
     let payload = crate::schema1::payload("app", "v1", &[2, 1, 0].map(|index| &*layers[index].digest));
     layby.send("PUT", "/v2/app/manifests/v1", payload.as_bytes()).expect(201);
     assert_eq!(tree(&layby.v1_pull("app", "v1")), tree(&chain()));
+}
+
+#[test]
+fn an_image_that_has_lost_its_layer_or_its_parent_can_be_pushed_again() {
+    let (layby, images) = (start("none", ""), chain());
+    layby.v1_writer("app").v1_push("app", "latest", &images);
+    layby.send("DELETE", &Blob::new(images[0].layer.clone()).path("app"), b"").expect(202);
+    std::fs::remove_file(layby.setup.data().join("pushed/repositories/app/images").join(&images[1].id))
+        .unwrap();
+    let layby = layby.restart();
+    let writer = layby.v1_writer("app");
+    assert_ne!(writer.get("/v1/repositories/app/tags/latest").expect(200).json(), images[2].id);
+    writer.send("PUT", &images[0].path("layer"), b"something else").expect(400);
+    writer.v1_push("app", "latest", &images);
+    assert_eq!(ids(&writer.v1_pull("app", "latest")), ids(&images));
+}
+
+#[test]
+fn a_delete_takes_only_the_repository_named_and_an_abandoned_push_leaves_nothing() {
+    let layby = start("none", "gc = { grace = '0s' }");
+    layby.v1_push("foo", "latest", &chain());
+    layby.v1_writer("abandoned").v1_send(&chain()[0]);
+    layby.send("DELETE", "/v1/repositories/library/foo/", b"").expect(404);
+    layby.run(&["gc"]).unwrap();
+    assert_eq!(layby.get("/v2/_catalog").json()["repositories"], json!(["foo"]));
 }

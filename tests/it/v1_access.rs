@@ -119,6 +119,7 @@ fn logins_work_and_creating_accounts_is_off_unless_configured() {
     let layby = with_users("pull", "");
     assert_eq!(layby.user("ann").get("/v1/users/").expect(200).json(), "OK");
     assert_eq!(layby.get("/v1/users").expect(401).header("www-authenticate"), "Basic realm=\"layby\"");
+    layby.login("", "").get("/v1/search").expect(200);
     layby.login("ann", "wrong").get("/users").expect(401);
     sign_up(&layby, "newcomer", "secret").expect_v1_error(403, "v1_signups");
     sign_up(&layby, "ann", "ann-pw").expect(401);

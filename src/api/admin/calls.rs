@@ -22,6 +22,7 @@ struct Order {
     platforms: Vec<String>,
     pin: bool,
     dry_run: bool,
+    repair: bool,
 }
 
 fn unsupported(status: StatusCode, message: impl Into<String>) -> Error {
@@ -112,7 +113,7 @@ impl Controls {
                     .map_err(|error| unsupported(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")));
             }
             "gc" => return Ok(json!(registry.collect(order.dry_run).await?)),
-            "verify" => return Ok(json!(registry.verify(None).await?)),
+            "verify" => return Ok(json!(registry.verify_on_request(order.repair).await?)),
             _ => {}
         }
         let image = order

@@ -2,7 +2,7 @@
 
 mod images;
 mod repositories;
-mod route;
+pub(super) mod route;
 
 use std::sync::Arc;
 

@@ -39,7 +39,11 @@ fn client_facts(request: &Request<'_>) -> TagFacts {
 
 impl V1 {
     pub(super) fn open(&self, caller: &Caller<'_>, name: &str, action: Action) -> Result<Repo> {
-        let mut repo = self.registry.resolve_v1(name)?;
+        let mut repo = if action == Action::Pull {
+            self.registry.resolve_v1(name)?
+        } else {
+            self.registry.resolve(name, None)?
+        };
         caller.screen(&mut repo);
         caller.check(&repo, name, action)?;
         if action == Action::Push {

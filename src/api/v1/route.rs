@@ -1,7 +1,7 @@
 //! Which V1 endpoint a path names. The parts stay text here, and are parsed before any use.
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Route<'a> {
+pub(in crate::api) enum Route<'a> {
     Ping,
     Search,
     Users,
@@ -12,7 +12,7 @@ pub(super) enum Route<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Part {
+pub(in crate::api) enum Part {
     Json,
     Layer,
     Checksum,
@@ -22,7 +22,7 @@ pub(super) enum Part {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Endpoint<'a> {
+pub(in crate::api) enum Endpoint<'a> {
     Whole,
     Images,
     Auth,
@@ -34,7 +34,7 @@ pub(super) enum Endpoint<'a> {
 }
 
 impl<'a> Route<'a> {
-    pub(super) fn parse(path: &'a str) -> Self {
+    pub(in crate::api) fn parse(path: &'a str) -> Self {
         if let Some(rest) = path.strip_prefix("/v1/repositories/") {
             return Self::of_repository(rest);
         }

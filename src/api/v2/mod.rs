@@ -2,8 +2,8 @@
 
 mod listing;
 mod pull;
-mod push;
-mod route;
+pub(super) mod push;
+pub(super) mod route;
 mod token;
 
 use std::sync::Arc;

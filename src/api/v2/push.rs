@@ -68,7 +68,7 @@ impl<'a> Call<'_, 'a> {
 }
 
 /// `first-last`, which some clients dress up as HTTP's `bytes first-last/total`.
-fn chunk_span(header: &str) -> Result<Range<u64>> {
+pub(in crate::api) fn chunk_span(header: &str) -> Result<Range<u64>> {
     let parse = || {
         let (first, last) = header
             .trim_start_matches("bytes")

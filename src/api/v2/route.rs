@@ -1,7 +1,7 @@
 //! Which endpoint a path names. The parts stay text here, and are parsed before any use.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Route<'a> {
+pub(in crate::api) enum Route<'a> {
     Base,
     Catalog,
     Token,
@@ -11,7 +11,7 @@ pub(super) enum Route<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Endpoint<'a> {
+pub(in crate::api) enum Endpoint<'a> {
     Manifest(&'a str),
     Blob(&'a str),
     Tags,
@@ -25,7 +25,7 @@ impl<'a> Route<'a> {
         ["base", "token", "catalog", "manifest", "blob", "tags", "referrers", "upload", "v1", "unknown"];
 
     /// Read from the right, because a name may itself contain `manifests` or `blobs`.
-    pub(super) fn parse(path: &'a str) -> Self {
+    pub(in crate::api) fn parse(path: &'a str) -> Self {
         match path {
             "/v2/" | "/v2" => return Self::Base,
             crate::access::TOKEN_PATH => return Self::Token,

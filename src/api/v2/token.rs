@@ -28,7 +28,7 @@ pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>) -> Res
         caller.log_in(&field("username"), &field("password")).await;
         scopes.extend(fields("scope"));
     }
-    let (token, life) = caller.issue_token(&scopes)?;
+    let (token, life) = caller.issue_token(&scopes, Default::default())?;
     let issued = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
     let body =
         json!({ "token": token, "access_token": token, "expires_in": life.as_secs(), "issued_at": issued });

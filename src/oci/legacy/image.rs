@@ -28,7 +28,16 @@ impl ImageId {
             parent.map_or("", |parent| &parent.0),
             top.map(Digest::to_string).unwrap_or_default()
         );
-        Digest::of(Algorithm::Sha256, text.as_bytes()).with_hex(|hex| Self(hex.into()))
+        Digest::of(Algorithm::Sha256, text.as_bytes()).with_hex(|hex| Self::marked(&hex[..56]))
+    }
+
+    /// Ends an id in a hash of its start, which one chosen at random will not.
+    fn marked(start: &str) -> Self {
+        Digest::of(Algorithm::Sha256, start.as_bytes()).with_hex(|hex| Self([start, &hex[..8]].concat()))
+    }
+
+    pub(crate) fn looks_derived(&self) -> bool {
+        self.0.get(..56).is_some_and(|start| Self::marked(start) == *self)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Reading a layer as a tar, in bounded time and memory. Nothing is ever unpacked.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Read};
 
@@ -10,7 +10,7 @@ use crate::oci::{Algorithm, Code, Digest, Error, Hasher, Result};
 
 const MEMBER_LIMIT: usize = 500_000;
 /// What may describe one member. The tar library holds all of it in memory.
-const HEADER_LIMIT: u64 = 1 << 20;
+const HEADER_LIMIT: usize = 1 << 20;
 
 pub(crate) struct Member {
     pub(crate) name: Vec<u8>,
@@ -27,8 +27,29 @@ pub(crate) struct Member {
     pub(super) attributes: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
+/// The extensions among the blocks that lead up to a member. The tar library cuts a value at a newline.
+fn pax_records(headers: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let (mut blocks, mut records) = (&headers[headers.len() % 512..], &[][..]);
+    while let Some((header, rest)) = blocks.split_at_checked(512) {
+        let header = tar::Header::from_byte_slice(header);
+        let size = header.entry_size().map_or(0, |size| size.min(rest.len() as u64) as usize);
+        if header.entry_type().is_pax_local_extensions() {
+            records = &rest[..size];
+        }
+        blocks = &rest[size.next_multiple_of(512)..];
+    }
+    std::iter::from_fn(move || {
+        let space = memchr::memchr(b' ', records)?;
+        let (record, rest) =
+            records.split_at_checked(str::from_utf8(&records[..space]).ok()?.parse().ok()?)?;
+        records = rest;
+        let pair = record.get(space + 1..)?.strip_suffix(b"\n")?;
+        memchr::memchr(b'=', pair).map(|at| (&pair[..at], &pair[at + 1..]))
+    })
+}
+
 impl Member {
-    fn of(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<Self> {
+    fn of(entry: &tar::Entry<'_, impl Read>, headers: &[u8]) -> Self {
         let header = entry.header();
         let device = |number: io::Result<Option<u32>>| number.ok().flatten().unwrap_or(0);
         let mut member = Self {
@@ -46,19 +67,21 @@ impl Member {
             device: (device(header.device_major()), device(header.device_minor())),
             attributes: BTreeMap::new(),
         };
-        // Asking an extension header for its extensions would use up its content.
-        let extensions = if b"gx".contains(&member.kind) { None } else { entry.pax_extensions()? };
-        for extension in extensions.into_iter().flatten().flatten() {
-            let value = extension.value_bytes().to_vec();
-            match extension.key_bytes() {
-                b"uname" => member.user = value,
-                b"gname" => member.group = value,
-                key => member
+        for (key, value) in pax_records(headers) {
+            let number = str::from_utf8(value).ok().and_then(|text| text.parse().ok());
+            match key {
+                b"path" => member.name = value.into(),
+                b"linkpath" => member.link = value.into(),
+                b"uid" => member.uid = number.unwrap_or(member.uid),
+                b"gid" => member.gid = number.unwrap_or(member.gid),
+                b"uname" => member.user = value.into(),
+                b"gname" => member.group = value.into(),
+                _ => member
                     .attributes
-                    .extend(key.strip_prefix(b"SCHILY.xattr.").map(|key| (key.to_vec(), value))),
+                    .extend(key.strip_prefix(b"SCHILY.xattr.").map(|key| (key.into(), value.into()))),
             }
         }
-        Ok(member)
+        member
     }
 
     /// From the root, with no `.`, `..` or spare slash.
@@ -83,11 +106,12 @@ pub(crate) struct Walked {
     pub(crate) diff_id: Digest,
 }
 
-/// Passes on what the budget allows, and hashes it.
+/// Passes on what the limits allow, and hashes it.
 struct Metered<'a> {
     tar: Box<dyn Read + 'a>,
     hasher: Hasher,
-    budget: &'a Cell<u64>,
+    /// What has been read since the last member's content. `None` within content.
+    headers: &'a RefCell<Option<Vec<u8>>>,
     read: u64,
     limit: u64,
 }
@@ -108,8 +132,14 @@ impl Read for Metered<'_> {
         if self.read > self.limit {
             return Err(expands_past(self.limit));
         }
-        let over = || too_large(format!("a member of the layer has headers of over {HEADER_LIMIT} bytes"));
-        self.budget.set(self.budget.get().checked_sub(count as u64).ok_or_else(over)?);
+        if let Some(headers) = &mut *self.headers.borrow_mut() {
+            headers.extend(&buffer[..count]);
+            if headers.len() > HEADER_LIMIT {
+                return Err(too_large(format!(
+                    "a member of the layer has headers of over {HEADER_LIMIT} bytes"
+                )));
+            }
+        }
         Ok(count)
     }
 }
@@ -137,7 +167,7 @@ fn read(
     limit: u64,
     mut visit: impl FnMut(&Member, &mut dyn Read) -> io::Result<()>,
 ) -> io::Result<Walked> {
-    let (mut layer, budget) = (BufReader::with_capacity(128 << 10, layer), Cell::new(HEADER_LIMIT));
+    let (mut layer, headers) = (BufReader::with_capacity(128 << 10, layer), RefCell::new(Some(Vec::new())));
     let (tar, media_type): (Box<dyn Read>, _) = match layer.fill_buf()? {
         [0x1f, 0x8b, 8, ..] => (
             Box::new(flate2::bufread::MultiGzDecoder::new(layer)),
@@ -151,13 +181,13 @@ fn read(
     let mut archive = tar::Archive::new(Metered {
         tar,
         hasher: Hasher::new(Algorithm::Sha256),
-        budget: &budget,
+        headers: &headers,
         read: 0,
         limit,
     });
     let mut stated = 0u64;
     for (count, entry) in archive.entries()?.enumerate() {
-        let mut entry = entry?;
+        let entry = entry?;
         // By the stated sizes too, since a sparse file expands without being read.
         stated = stated.saturating_add(entry.size());
         if stated > limit {
@@ -166,17 +196,16 @@ fn read(
         if count == MEMBER_LIMIT {
             return Err(too_large(format!("the layer has over {MEMBER_LIMIT} members")));
         }
-        budget.set(u64::MAX);
-        let member = Member::of(&mut entry)?;
+        let member = Member::of(&entry, &headers.take().unwrap_or_default());
         let mut content = entry.take(member.size);
         visit(&member, &mut content)?;
         io::copy(&mut content, &mut io::sink())?;
         if content.limit() > 0 {
             return Err(io::Error::other("a member is cut short"));
         }
-        budget.set(HEADER_LIMIT);
+        headers.replace(Some(Vec::new()));
     }
-    budget.set(u64::MAX);
+    headers.take();
     let mut rest = archive.into_inner();
     io::copy(&mut rest, &mut io::sink())?;
     Ok(Walked { media_type, diff_id: rest.hasher.finish() })

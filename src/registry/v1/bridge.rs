@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
-use super::{DEPTH_LIMIT, Found, ID_ANNOTATION};
+use super::{CONFIG_ANNOTATION, DEPTH_LIMIT, Found, ID_ANNOTATION};
 use crate::oci::legacy::{Fields, ImageId, ImageJson, Schema1, layer, v2_config};
 use crate::oci::{Code, Descriptor, Digest, Document, Error, MANIFEST_LIMIT, MediaType, Reference, Result};
 use crate::registry::push::parse;
@@ -60,12 +60,10 @@ impl Registry {
         }
         // One that was pushed through V1 keeps the ids that its client chose.
         let stated = Self::v1_source(&outline);
-        if let Some(id) = stated
-            && let Some(top) = self.stored_image(repo, &id).await?.and_then(|image| image.found_in(repo))
-        {
-            let chain = Box::pin(self.ancestry(top)).await?.into_iter().rev();
+        if let Some(id) = stated {
+            let chain = self.stored_ancestry(repo, id).await?.into_iter().rev();
             let chosen: Vec<_> = chain.map(|image| (image.json.id, image.layer)).collect();
-            if chosen.iter().map(|(_, layer)| layer).eq(&digests) {
+            if !chosen.is_empty() && chosen.iter().map(|(_, layer)| layer).eq(&digests) {
                 return Ok(Derived { manifest, config: outline.config, layers: chosen });
             }
         }
@@ -86,15 +84,20 @@ impl Registry {
     }
 
     pub(super) async fn derived_image(&self, repo: &Repo, id: &ImageId) -> Result<Option<Found>> {
-        let remembered = || self.v1.derived.get(id)?.into_iter().find(|(name, _)| *name == repo.name);
-        if remembered().is_none() {
-            Box::pin(self.derive_held(repo)).await?;
-        }
-        let Some((_, digest)) = remembered() else { return Ok(None) };
-        let manifest = match self.manifest(repo, &Reference::Digest(digest), Asker::Reader).await {
-            Err(error) if error.code != Code::Unknown => return Ok(None),
-            manifest => manifest?.0,
+        let remembered = async || {
+            let place = self.v1.derived.get(id).into_iter().flatten().find(|(name, _)| *name == repo.name);
+            let Some((_, digest)) = place else { return Ok(None) };
+            match self.manifest(repo, &Reference::Digest(digest), Asker::Reader).await {
+                Err(error) if error.code == Code::Unknown => Err(error),
+                found => Ok(found.ok()),
+            }
         };
+        let mut found = remembered().await?;
+        if found.is_none() {
+            Box::pin(self.derive_held(repo)).await?;
+            found = remembered().await?;
+        }
+        let Some((manifest, _)) = found else { return Ok(None) };
         let derived = self.derive(repo, manifest).await?;
         let Some(index) = derived.layers.iter().position(|(other, _)| other == id) else { return Ok(None) };
         let settings = if index + 1 == derived.layers.len() {
@@ -147,7 +150,7 @@ impl Registry {
             "mediaType": MediaType::OCI_MANIFEST,
             "config": config,
             "layers": layers,
-            "annotations": { ID_ANNOTATION: chain.first().map(|top| &top.json.id) },
+            "annotations": { ID_ANNOTATION: chain.first().map(|top| &top.json.id), CONFIG_ANNOTATION: config.digest },
         });
         Document::pushed_manifest(manifest.to_string().into(), None, None)
     }

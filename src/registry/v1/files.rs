@@ -61,17 +61,6 @@ impl Listing {
         }
         Ok(())
     }
-
-    /// Gives the test of whether this layer hides what older ones have at a path.
-    fn hider(&self) -> impl Fn(&str) -> bool {
-        let deleted: HashSet<_> =
-            self.files.iter().filter(|(_, facts)| facts.1).map(|(path, _)| &**path).collect();
-        move |path| {
-            let mut folders = path.match_indices('/').map(|(at, _)| &path[..at]);
-            deleted.contains(path)
-                || folders.any(|folder| deleted.contains(folder) || self.opaque.contains(folder))
-        }
-    }
 }
 
 impl Diff {
@@ -79,8 +68,12 @@ impl Diff {
     fn settle(&mut self, open: &mut BTreeMap<String, Facts>, ancestor: &Listing) {
         let present = ancestor.files.iter().filter(|(_, facts)| !facts.1);
         self.changed.extend(present.filter_map(|(path, _)| open.remove_entry(path)));
-        let hides = ancestor.hider();
-        self.created.extend(open.extract_if(.., |path, _| hides(path)));
+        let deleted = ancestor.files.iter().filter(|(_, facts)| facts.1).map(|(path, _)| path);
+        self.created.extend(deleted.clone().filter_map(|path| open.remove_entry(path)));
+        for folder in deleted.chain(&ancestor.opaque) {
+            // `0` is the character after `/`.
+            self.created.extend(open.extract_if(format!("{folder}/")..format!("{folder}0"), |_, _| true));
+        }
     }
 }
 
@@ -108,6 +101,7 @@ impl Registry {
     }
 
     pub(crate) async fn image_files(&self, image: &Found) -> Result<Vec<File>> {
+        let _turn = self.v1.listing.lock().await;
         let files = self.listing(image).await?.files.into_iter();
         Ok(files
             .map(|(path, (kind, is_deleted, size, time, mode, uid, gid))| {
@@ -117,6 +111,7 @@ impl Registry {
     }
 
     pub(crate) async fn image_diff(&self, image: Found) -> Result<Diff> {
+        let _turn = self.v1.listing.lock().await;
         let own = self.listing(&image).await?;
         let (deleted, mut open): (BTreeMap<_, _>, _) = own.files.into_iter().partition(|(_, facts)| facts.1);
         let mut diff = Diff { deleted, ..Diff::default() };

@@ -1,7 +1,7 @@
 //! Finding V1 images, and taking them in: first the JSON, then the layer, then perhaps a checksum.
 
-use super::{DEPTH_LIMIT, Found, Image, State, conflict, unknown_image};
-use crate::oci::legacy::{ImageId, ImageJson, Tarsum, TarsumVersion};
+use super::{DEPTH_LIMIT, Found, Image, State, unknown_image};
+use crate::oci::legacy::{BlobName, ImageId, ImageJson, Tarsum, TarsumVersion};
 use crate::oci::{Algorithm, Code, Digest, Error, Hasher, Result};
 use crate::registry::{Chunk, Registry, Repo};
 use crate::store::{Key, OpenFile, Shelf, hash_span};
@@ -14,8 +14,13 @@ pub(crate) struct Reach<'a> {
     pub(crate) others: Option<&'a (dyn Fn(&mut Repo) -> bool + Sync)>,
 }
 
-fn exists(id: &ImageId) -> Error {
-    conflict(format!("the image {id} already exists"))
+/// Docker skips the image only for these very words.
+fn exists() -> Error {
+    Error::new(Code::ManifestInvalid, "Image already exists").with_status(http::StatusCode::CONFLICT)
+}
+
+fn missing_parent(parent: &ImageId) -> Error {
+    invalid(format!("its parent {parent} is not found; push that first, with its layer"))
 }
 
 fn invalid(message: String) -> Error {
@@ -31,11 +36,38 @@ impl Registry {
         Ok(self.stored_image(repo, id).await?.and_then(|image| image.found_in(repo)))
     }
 
+    /// What a client sent under a derived id never takes the place of the image that it was derived from.
     async fn image_in(&self, repo: &Repo, id: &ImageId) -> Result<Option<Found>> {
-        match self.whole_image(repo, id).await? {
-            Some(found) => Ok(Some(found)),
-            None => self.derived_image(repo, id).await,
+        if id.looks_derived()
+            && let Some(found) = self.derived_image(repo, id).await?
+        {
+            return Ok(Some(found));
         }
+        self.whole_image(repo, id).await
+    }
+
+    /// From the top down, and empty if any of it is missing.
+    pub(super) async fn stored_ancestry(&self, repo: &Repo, top: ImageId) -> Result<Vec<Found>> {
+        let (mut chain, mut next) = (Vec::new(), Some(top));
+        while let Some(id) = next {
+            let Some(image) = self.whole_image(repo, &id).await?.filter(|_| chain.len() < DEPTH_LIMIT) else {
+                return Ok(Vec::new());
+            };
+            next = image.json.parent.clone();
+            chain.push(image);
+        }
+        Ok(chain)
+    }
+
+    /// Whether it is one of `home`'s whose layer has been deleted or damaged, so that it may be sent again.
+    async fn lacks_layer(&self, home: &Repo, image: &Found) -> Result<bool> {
+        if image.repo.name != home.name || image.is_derived() {
+            return Ok(false);
+        }
+        let Some(record) = self.vault.record(Key::new(&home.name, Shelf::Blobs, &image.layer)).await? else {
+            return Ok(true);
+        };
+        Ok(self.vault.read(&record.content).await?.is_none())
     }
 
     async fn look_for(&self, reach: &Reach<'_>, id: &ImageId) -> Result<Option<Found>> {
@@ -45,12 +77,13 @@ impl Registry {
             }
         }
         let Some(is_readable) = reach.others else { return Ok(None) };
-        // Derived ids first and then the oldest, so that a later push elsewhere cannot stand in for an image.
+        // The oldest first, so that a later push elsewhere cannot stand in for an image.
         let derived = self.v1.derived.get(id).into_iter().flatten().map(|(name, _)| name);
         for name in derived.chain(self.vault.holders(Shelf::Images, id).await?) {
             let mut repo = self.resolve_pushed(&name);
             if is_readable(&mut repo)
                 && let Some(found) = self.image_in(&repo, id).await?
+                && (found.is_derived() || !id.looks_derived())
             {
                 return Ok(Some(found));
             }
@@ -59,17 +92,27 @@ impl Registry {
     }
 
     pub(crate) async fn find_image(&self, reach: &Reach<'_>, id: &ImageId) -> Result<Found> {
-        self.look_for(reach, id).await?.ok_or_else(|| unknown_image(id))
+        let found = self.look_for(reach, id).await?.ok_or_else(|| unknown_image(id))?;
+        // A pusher that finds an image does not send it, and so relies on it for a grace period.
+        self.promised.insert((found.repo.name.clone(), found.layer.clone()), std::time::Instant::now());
+        Ok(found)
     }
 
     /// The image, its parent, and so on.
     pub(crate) async fn ancestry(&self, top: Found) -> Result<Vec<Found>> {
+        if !top.is_derived() {
+            let chain = self.stored_ancestry(&top.repo, top.json.id.clone()).await?;
+            return if chain.is_empty() { Err(unknown_image(&top.json.id)) } else { Ok(chain) };
+        }
+        // Each derived id is a hash of its parent's, so this ends.
         let mut chain = vec![top];
         while let Some(Found { repo, json: ImageJson { parent: Some(parent), .. }, .. }) = chain.last() {
-            if chain.len() == DEPTH_LIMIT {
-                return Err(invalid(format!("an image may have at most {DEPTH_LIMIT} layers")));
-            }
-            chain.push(self.image_in(repo, parent).await?.ok_or_else(|| unknown_image(parent))?);
+            chain.push(
+                self.image_in(repo, parent)
+                    .await?
+                    .filter(Found::is_derived)
+                    .ok_or_else(|| unknown_image(parent))?,
+            );
         }
         Ok(chain)
     }
@@ -82,7 +125,7 @@ impl Registry {
                 .await?
                 .filter(|own| own.state != State::Open)
             {
-                Some(own) if own.json != *json || own.layer.as_ref() != Some(layer) => Err(exists(&json.id)),
+                Some(own) if own.json != *json || own.layer.as_ref() != Some(layer) => Err(exists()),
                 own => Ok(own.is_some_and(|own| own.state == State::Sealed)),
             };
             let is_sealed = check().await?;
@@ -107,13 +150,17 @@ impl Registry {
     /// A parent must be whole and then never changes, so there can be no cycle.
     pub(crate) async fn put_image_json(&self, reach: &Reach<'_>, json: ImageJson) -> Result<()> {
         let (home, id) = (&reach.homes[0], json.id.clone());
-        if self.look_for(reach, &id).await?.is_some() {
-            return Err(exists(&id));
+        if let Some(image) = self.look_for(reach, &id).await? {
+            return if image.json == json && self.lacks_layer(home, &image).await? {
+                Ok(())
+            } else {
+                Err(exists())
+            };
         }
         if let Some(parent) = &json.parent {
-            let missing =
-                || invalid(format!("its parent {parent} is not found; push that first, with its layer"));
-            let chain = self.ancestry(self.look_for(reach, parent).await?.ok_or_else(missing)?).await?;
+            let chain = self
+                .ancestry(self.look_for(reach, parent).await?.ok_or_else(|| missing_parent(parent))?)
+                .await?;
             if chain.len() == DEPTH_LIMIT {
                 return Err(invalid(format!("an image may have at most {DEPTH_LIMIT} layers")));
             }
@@ -121,7 +168,12 @@ impl Registry {
         }
         let _lock = self.lock(&home.name).write().await;
         if self.whole_image(home, &id).await?.is_some() {
-            return Err(exists(&id));
+            return Err(exists());
+        }
+        if let Some(parent) = &json.parent
+            && self.whole_image(home, parent).await?.is_none()
+        {
+            return Err(missing_parent(parent));
         }
         self.write_note(
             home,
@@ -140,8 +192,11 @@ impl Registry {
         stated: Option<&str>,
     ) -> Result<()> {
         let home = &reach.homes[0];
-        if self.look_for(reach, id).await?.is_some() {
-            return Err(exists(id));
+        if let Some(image) = self.look_for(reach, id).await? {
+            if !self.lacks_layer(home, &image).await? {
+                return Err(exists());
+            }
+            return self.put_blob(home, layer, &[BlobName::Digest(image.layer)]).await.map(drop);
         }
         let json = self.stored_image(home, id).await?.ok_or_else(|| unknown_image(id))?.json;
         let mut checksum = None;
@@ -157,7 +212,7 @@ impl Registry {
         // Another request may have finished the image, or have begun it anew.
         if !self.stored_image(home, id).await?.is_some_and(|now| now.state == State::Open && now.json == json)
         {
-            return Err(exists(id));
+            return Err(exists());
         }
         let state = if stated.is_some() { State::Sealed } else { State::Uploaded };
         self.write_note(home, Shelf::Images, id, &Image { json, layer: Some(layer), checksum, state }).await

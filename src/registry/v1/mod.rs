@@ -6,7 +6,6 @@ mod files;
 mod images;
 mod repositories;
 
-use http::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -23,16 +22,26 @@ const DEPTH_LIMIT: usize = 256;
 /// In a manifest made from a V1 image, that image's id.
 const ID_ANNOTATION: &str = "layby.v1.id";
 
+/// And the digest of its config then, since tools that change a config keep the annotations.
+const CONFIG_ANNOTATION: &str = "layby.v1.config";
+const ANNOUNCED_MARK: &str = "images";
+
 /// What saves work, and can be worked out again.
 pub(super) struct Memory {
     /// The repositories and manifests that an id was last derived from.
     derived: moka::sync::Cache<ImageId, Vec<(Name, Digest)>>,
     walked: moka::sync::Cache<Digest, Walked>,
+    /// A turn at `files` or `diff`, which hold whole listings in memory.
+    listing: tokio::sync::Mutex<()>,
 }
 
 impl Memory {
     pub(super) fn new() -> Self {
-        Self { derived: lru_map(200_000, Vec::len), walked: lru_map(10_000, |_| 1) }
+        Self {
+            derived: lru_map(200_000, Vec::len),
+            walked: lru_map(10_000, |_| 1),
+            listing: Default::default(),
+        }
     }
 }
 
@@ -63,6 +72,13 @@ pub(crate) struct Found {
     pub(crate) checksum: Digest,
 }
 
+impl Found {
+    /// No client can make this true, since the checksum of what it sends covers the JSON too.
+    fn is_derived(&self) -> bool {
+        self.checksum == self.layer
+    }
+}
+
 impl Image {
     fn found_in(self, repo: &Repo) -> Option<Found> {
         let (layer, checksum) = self.layer.zip(self.checksum).filter(|_| self.state != State::Open)?;
@@ -74,10 +90,6 @@ fn unknown_image(id: &ImageId) -> Error {
     Error::new(Code::ManifestUnknown, format!("the image {id} is not found"))
 }
 
-fn conflict(message: String) -> Error {
-    Error::new(Code::ManifestInvalid, message).with_status(StatusCode::CONFLICT)
-}
-
 impl Registry {
     /// A note is a small JSON document in the vault.
     async fn note<T: DeserializeOwned>(
@@ -87,16 +99,13 @@ impl Registry {
         key: &impl ToString,
     ) -> Result<Option<T>> {
         let Some(record) = self.vault.record(Key::new(repo, shelf, key)).await? else { return Ok(None) };
-        let bytes = self
-            .vault
-            .read_small(&record.content)
-            .await?
-            .ok_or_else(|| super::pull::damaged(&record.content))?;
+        // One whose file is damaged counts as absent, so that pushing again repairs it.
+        let Some(bytes) = self.vault.read_small(&record.content).await? else { return Ok(None) };
         Ok(Some(serde_json::from_slice(&bytes).map_err(std::io::Error::other)?))
     }
 
     /// The caller holds the repository's lock.
-    async fn write_note(
+    pub(super) async fn write_note(
         &self,
         repo: &Repo,
         shelf: Shelf,

@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 use serde::{Deserialize, Serialize};
 
 use super::bridge::Derived;
-use super::{Image, Reach};
+use super::{ANNOUNCED_MARK, Image, Reach};
 use crate::oci::legacy::ImageId;
 use crate::oci::{Code, Digest, Error, Page, Reference, Result, Tag};
 use crate::registry::{Asker, Registry, Repo};
@@ -16,7 +16,6 @@ const TAG_LIMIT: usize = 10_000;
 /// V1 lists tags with their ids, and each that is only upstream costs a pull of its manifest.
 const UPSTREAM_TAG_LIMIT: usize = 25;
 const ANNOUNCED_LIMIT: usize = 10_000;
-const ANNOUNCED_MARK: &str = "images";
 
 /// An entry of the list of images that a client says belong to a repository.
 #[derive(Serialize, Deserialize)]
@@ -49,7 +48,7 @@ fn top_id(image: &Derived) -> ImageId {
 }
 
 impl Registry {
-    /// Old clients put `library/` in front of a one-word name for some calls only.
+    /// Old clients put `library/` in front of a one-word name when they read tags, and not when they push.
     pub(crate) fn resolve_v1(&self, path: &str) -> Result<Repo> {
         let repo = self.resolve(path, None)?;
         let short = path.strip_prefix("library/").filter(|short| !repo.is_pushed && !short.contains('/'));
@@ -85,12 +84,20 @@ impl Registry {
             Err(error) if held.is_empty() => return Err(error),
             _ => vec!["latest".into()],
         };
-        tags.extend(held.into_keys().take(TAG_LIMIT));
+        tags.extend(held.keys().take(TAG_LIMIT).cloned());
         tags.sort();
         tags.dedup();
         let mut images = BTreeMap::new();
         for tag in tags {
-            images.extend(if_image(self.derive_tag(repo, &tag.parse()?).await)?.map(|image| (tag, image)));
+            match self.derive_tag(repo, &tag.parse()?).await {
+                // Left out, it would look like a tag that does not exist.
+                Err(error)
+                    if matches!(error.code, Code::Unavailable | Code::TooManyRequests) && held.is_empty() =>
+                {
+                    return Err(error);
+                }
+                derived => images.extend(if_image(derived)?.map(|image| (tag, image))),
+            }
         }
         Ok(images)
     }

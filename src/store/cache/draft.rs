@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSlice};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -27,6 +28,7 @@ pub(crate) struct Draft {
 struct Room {
     cache: Arc<Cache>,
     bytes: Option<u64>,
+    unwritten: u64,
 }
 
 impl Room {
@@ -35,14 +37,30 @@ impl Room {
         if !change.hold(self.bytes, bytes) {
             return Err(io::Error::new(io::ErrorKind::FileTooLarge, "it does not fit in --cache-size"));
         }
-        self.bytes = bytes;
+        let more = bytes.unwrap_or(0).saturating_sub(self.bytes.unwrap_or(0));
         self.cache.settle(&mut change);
+        if more > 0
+            && let Err(error) = self.cache.make_room_in(&mut change, more)
+        {
+            change.hold(bytes, self.bytes);
+            self.cache.settle(&mut change);
+            return Err(error);
+        }
+        self.cache.unwritten.fetch_add(more, Relaxed);
+        (self.bytes, self.unwritten) = (bytes, self.unwritten + more);
         Ok(())
+    }
+
+    fn count_written(&mut self, bytes: u64) {
+        let bytes = bytes.min(self.unwritten);
+        self.cache.unwritten.fetch_sub(bytes, Relaxed);
+        self.unwritten -= bytes;
     }
 }
 
 impl Drop for Room {
     fn drop(&mut self) {
+        self.count_written(u64::MAX);
         if self.bytes.is_some() {
             // Shrinking cannot fail.
             let _ = self.resize(None);
@@ -52,9 +70,10 @@ impl Drop for Room {
 
 impl Draft {
     /// Evicts to make room first, so the cache never passes its cap. Fails with
-    /// [`io::ErrorKind::FileTooLarge`] if this and the other drafts together would pass it.
+    /// [`io::ErrorKind::FileTooLarge`] if this and the other drafts together would pass it, and
+    /// with [`io::ErrorKind::StorageFull`] if the disk has no room for it.
     pub(crate) fn new(cache: Arc<Cache>, size: Option<u64>) -> io::Result<Self> {
-        let mut room = Room { cache, bytes: None };
+        let mut room = Room { cache, bytes: None, unwritten: 0 };
         room.resize(Some(size.unwrap_or(0)))?;
         if room.cache.index.is_closed() {
             return Err(super::index::closed());
@@ -75,6 +94,7 @@ impl Draft {
         if Some(end) > room.bytes {
             room.resize(Some(end + GROWTH)).or_else(|_| room.resize(Some(end)))?;
         }
+        room.count_written(end - position);
         drop(room);
         let mut slices: Vec<_> = batch.iter().map(|chunk| IoSlice::new(chunk)).collect();
         let mut rest = &mut slices[..];

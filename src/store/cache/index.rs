@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -84,17 +85,66 @@ fn into_io(error: redb::Error) -> io::Error {
     }
 }
 
+fn builder() -> redb::Builder {
+    let mut builder = Database::builder();
+    // Hits never read it, so a small page cache is enough.
+    builder.set_cache_size(4 << 20);
+    builder
+}
+
+/// redb panics on some kinds of damage to its file.
+fn unpanicked<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(redb::Error::Corrupted("a page is not valid".into())))
+}
+
+fn put<'a>(
+    table: &mut redb::Table<&[u8], &[u8]>,
+    entries: impl Iterator<Item = &'a Arc<Entry>>,
+) -> Result<(), redb::Error> {
+    for entry in entries {
+        let record = Record {
+            size: entry.size,
+            used: entry.used.load(Relaxed),
+            links: Arc::clone(&entry.links.read()),
+        };
+        table.insert(entry.digest.as_bytes(), &serde_json::to_vec(&record).map_err(io::Error::other)?[..])?;
+    }
+    Ok(())
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        self.let_go();
+    }
+}
+
 impl Index {
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
+    /// The file is opened by the first call.
+    pub(super) fn at(path: &Path) -> Self {
         let (database, is_closed, queue, writing) = Default::default();
-        let index = Self { path: path.into(), database, is_closed, queue, writing };
+        Self { path: path.into(), database, is_closed, queue, writing }
+    }
+
+    /// The tables appear together with their entries, so that a crash cannot leave an index that looks empty.
+    pub(super) fn create(path: &Path, entries: &[Arc<Entry>]) -> io::Result<Self> {
+        let index = Self::at(path);
+        *index.database.write() = Some(builder().create(path).map_err(|error| into_io(error.into()))?);
         index.write(|transaction| {
-            transaction.open_table(ENTRIES)?;
             transaction.open_table(POINTERS)?;
             transaction.open_table(PINS)?;
-            Ok(())
+            put(&mut transaction.open_table(ENTRIES)?, entries.iter())
         })?;
         Ok(index)
+    }
+
+    pub(super) fn check_pointers(&self) -> io::Result<()> {
+        self.read(|transaction| {
+            transaction
+                .open_table(POINTERS)?
+                .iter()?
+                .try_for_each(|row| Ok(row.map(|(key, _)| _ = key.value())?))
+        })
     }
 
     /// redb refuses all work after one I/O error, so the file is then opened afresh for the next call.
@@ -102,16 +152,14 @@ impl Index {
         if self.database.read().is_none() {
             let mut database = self.database.write();
             if database.is_none() && !self.is_closed() {
-                // Hits never read it, so a small page cache is enough.
-                let opened = Database::builder().set_cache_size(4 << 20).create(&self.path);
-                *database = Some(opened.map_err(|error| into_io(error.into()))?);
+                *database = Some(unpanicked(|| Ok(builder().open(&self.path)?)).map_err(into_io)?);
             }
         }
         let unusable =
             || if self.is_closed() { closed() } else { io::Error::other("the index has just failed") };
-        let result = work(self.database.read().as_ref().ok_or_else(unusable)?);
+        let result = unpanicked(|| work(self.database.read().as_ref().ok_or_else(unusable)?));
         if matches!(result, Err(redb::Error::Io(_) | redb::Error::PreviousIo)) {
-            *self.database.write() = None;
+            self.let_go();
         }
         result.map_err(into_io)
     }
@@ -179,18 +227,7 @@ impl Index {
             for digest in &queue.removed {
                 table.remove(digest.as_bytes())?;
             }
-            for entry in queue.changed.iter().filter(|entry| !entry.gone.load(SeqCst)) {
-                let record = Record {
-                    size: entry.size,
-                    used: entry.used.load(Relaxed),
-                    links: Arc::clone(&entry.links.read()),
-                };
-                table.insert(
-                    entry.digest.as_bytes(),
-                    &serde_json::to_vec(&record).map_err(io::Error::other)?[..],
-                )?;
-            }
-            Ok(())
+            put(&mut table, queue.changed.iter().filter(|entry| !entry.gone.load(SeqCst)))
         });
         if written.is_err() {
             // For the next write. A removal need not wait for it, since an entry with no file is dropped when it is read.
@@ -264,8 +301,16 @@ impl Index {
     pub(super) fn close(&self) -> io::Result<()> {
         let flushed = self.flush();
         self.is_closed.store(true, SeqCst);
-        *self.database.write() = None;
+        self.let_go();
         flushed
+    }
+
+    /// Closing writes to the file, and so may meet its damage.
+    fn let_go(&self) {
+        let _ = unpanicked(|| {
+            *self.database.write() = None;
+            Ok(())
+        });
     }
 
     pub(super) fn is_closed(&self) -> bool {

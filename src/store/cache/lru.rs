@@ -69,7 +69,9 @@ pub(super) struct Lru {
 }
 
 impl Lru {
-    pub(super) fn new(limit: u64, entries: usize) -> Self {
+    pub(super) fn new(limit: u64, disk: u64, entries: usize) -> Self {
+        // `squeeze` has to fill the cap with one weight, so a cap beyond both that and the disk is lowered.
+        let limit = limit.min(disk.max(u64::from(u32::MAX) * BLOCK));
         let evicted = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&evicted);
         let slots = moka::sync::Cache::builder()
@@ -93,7 +95,7 @@ impl Lru {
                 }
             })
             .build();
-        metrics::set(&METRICS.cache_limit, limit);
+
         Self {
             slots,
             capacity: limit / BLOCK,
@@ -183,6 +185,22 @@ impl Change<'_> {
         wanted.iter().filter_map(|digest| lru.get(digest)).for_each(|entry| self.insert(entry));
     }
 
+    pub(super) fn evictable(&self) -> u64 {
+        self.lru.slots.weighted_size().saturating_sub(self.lru.held.load(Relaxed)) * BLOCK
+    }
+
+    /// Evicts this many bytes, or all that it can, by holding the rest of the cap for a moment.
+    pub(super) fn squeeze(&mut self, bytes: u64) -> Vec<Arc<Entry>> {
+        let spare =
+            self.lru.unheld_room() - self.evictable().saturating_sub(bytes).min(self.lru.unheld_room());
+        if bytes == 0 || self.evictable() == 0 || !self.hold(None, Some(spare)) {
+            return Vec::new();
+        }
+        let evicted = self.settle();
+        self.hold(Some(spare), None);
+        evicted.into_iter().chain(self.settle()).collect()
+    }
+
     /// Evicts until everything fits, and returns the entries whose files must now go.
     pub(super) fn settle(&mut self) -> Vec<Arc<Entry>> {
         let slots = &self.lru.slots;
@@ -223,7 +241,7 @@ mod tests {
 
     #[test]
     fn blobs_over_4_gib_weigh_what_they_are() {
-        let lru = Lru::new(12 * GIB, 0);
+        let lru = Lru::new(12 * GIB, 0, 0);
         assert_eq!(add(&lru, 1, 5 * GIB), []);
         assert_eq!(add(&lru, 2, 5 * GIB), []);
         lru.get(&digest(1));
@@ -232,7 +250,7 @@ mod tests {
 
     #[test]
     fn holds_evict_files_and_are_never_evicted() {
-        let lru = Lru::new(10 * GIB, 0);
+        let lru = Lru::new(10 * GIB, 0, 0);
         add(&lru, 1, 6 * GIB);
         let mut change = lru.change();
         assert!(change.hold(None, Some(6 * GIB)));

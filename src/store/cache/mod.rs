@@ -6,14 +6,16 @@ mod entry;
 mod index;
 mod inspect;
 mod lru;
+mod recovery;
+mod reserve;
 
+use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, SystemTime};
-use std::{fs, io};
+use std::time::SystemTime;
 
-use anyhow::Context;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
@@ -25,11 +27,9 @@ pub(crate) use self::index::Pointer;
 use self::lru::{Change, Lru};
 use super::blob_dir::BlobDir;
 use super::hot::Hot;
-use super::{DataDir, OpenFile, blocking, empty_dir, if_found, micros};
+use super::{OpenFile, blocking, micros};
 use crate::metrics::METRICS;
 use crate::oci::Digest;
-
-const SWEEP_WAIT: Duration = Duration::from_millis(100);
 
 pub(crate) struct Cache {
     files: BlobDir,
@@ -41,74 +41,19 @@ pub(crate) struct Cache {
     flushing: tokio::sync::Mutex<()>,
     /// Its lock also orders changes to an entry's links with the entry's removal.
     census: Mutex<Census>,
+    reserve: Option<u64>,
+    /// The bytes that running downloads have room for and have yet to write.
+    unwritten: AtomicU64,
 }
 
 impl Cache {
-    /// Opens the cache and makes its files and its index agree, whatever state a crash left them in.
-    pub(crate) fn open(data: &DataDir, limit: u64) -> anyhow::Result<Arc<Self>> {
-        let root = data.path().join("cache");
-        Self::try_open(&root, limit).with_context(|| format!("cannot open the cache in {}", root.display()))
-    }
-
-    fn try_open(root: &std::path::Path, limit: u64) -> anyhow::Result<Arc<Self>> {
-        let drafts = empty_dir(root.join("tmp"))?;
-        let damaged = "its index, index.redb, cannot be read; delete that file to start with an empty cache";
-        let index = Index::open(&root.join("index.redb")).context(damaged)?;
-        let entries = index.entries().context(damaged)?;
-        let cache = Arc::new(Self {
-            files: BlobDir::open(root.join("blobs"))?,
-            drafts,
-            lru: Lru::new(limit, entries.len()),
-            index,
-            hot: Hot::new(),
-            flushing: Default::default(),
-            census: Mutex::default(),
-        });
-        cache.load(entries)?;
-        // A large cache on a cold disk takes long to list, and serves meanwhile.
-        let (sweeping, (running, ended)) = (Arc::clone(&cache), mpsc::channel::<()>());
-        std::thread::Builder::new().name("orphans".into()).spawn(move || {
-            let _running = running;
-            match sweeping.delete_orphans() {
-                Ok(deleted) => tracing::info!(deleted, "checked the cache for orphans"),
-                Err(error) => METRICS.storage_failed("check the cache for orphans", &error),
-            }
-        })?;
-        let _ = ended.recv_timeout(SWEEP_WAIT);
-        Ok(cache)
-    }
-
-    fn load(&self, mut entries: Vec<Arc<Entry>>) -> io::Result<()> {
-        entries.iter().for_each(|entry| self.census.lock().enrol(entry));
-        entries.sort_by_cached_key(|entry| entry.used.load(Relaxed));
-        let mut change = self.lru.change();
-        change.set_pins(&self.index.pinned()?);
-        entries.into_iter().for_each(|entry| change.insert(entry));
-        self.settle(&mut change);
-        self.index.flush()
-    }
-
-    /// Deletes the files that a crash left without an entry.
-    fn delete_orphans(&self) -> io::Result<u64> {
-        let mut deleted = 0;
-        self.files.walk(|digest, file| {
-            let is_orphan = || !digest.as_ref().is_some_and(|digest| self.contains(digest));
-            if is_orphan() {
-                // Again under the lock, since a download may be between its rename and its entry.
-                let _change = self.lru.change();
-                if is_orphan() && !self.index.is_closed() && if_found(fs::remove_file(file.path()))?.is_some()
-                {
-                    deleted += 1;
-                }
-            }
-            Ok(())
-        })?;
-        Ok(deleted)
-    }
-
     /// Brings the cache inside its cap. Replies that have an evicted file open are not disturbed.
     fn settle(&self, change: &mut Change<'_>) {
-        for entry in change.settle() {
+        self.evict(change.settle());
+    }
+
+    fn evict(&self, entries: Vec<Arc<Entry>>) {
+        for entry in entries {
             METRICS.evictions.inc();
             METRICS.evicted_bytes.inc_by(entry.size);
             self.delete(&entry);
@@ -188,9 +133,14 @@ impl Cache {
         self.census.lock().repositories()
     }
 
-    /// Opens an entry's file. If it is missing or has the wrong size, the entry is dropped.
+    /// Opens an entry's file. If it is missing, unreadable or of the wrong size, the entry is dropped.
     pub(crate) async fn read(self: &Arc<Self>, entry: &Arc<Entry>) -> io::Result<Option<OpenFile>> {
-        let file = self.files.read(&entry.digest).await?.filter(|file| file.size() == entry.size);
+        let file = match self.files.read(&entry.digest).await {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)) => {
+                None
+            }
+            file => file?.filter(|file| file.size() == entry.size),
+        };
         if file.is_none() {
             self.drop_damaged(entry).await?;
         }

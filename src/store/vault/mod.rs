@@ -17,10 +17,12 @@ use parking_lot::{Mutex, RwLock};
 
 use self::records::Records;
 pub(crate) use self::records::{Key, PRIVATE_MARK, Record, Shelf};
+use self::uploads::MakeRoom;
 pub(crate) use self::uploads::{Upload, UploadId, Uploads};
 use super::blob_dir::BlobDir;
 use super::hot::Hot;
 use super::{DataDir, OpenFile, blocking, empty_dir, sync_dir};
+use crate::metrics::METRICS;
 use crate::oci::{Descriptor, Digest, Name, Page};
 
 /// Where the content of a new link comes from.
@@ -47,18 +49,25 @@ pub(crate) struct Vault {
 }
 
 impl Vault {
-    pub(crate) fn open(data: &DataDir) -> anyhow::Result<Arc<Self>> {
+    pub(crate) fn open(data: &DataDir, make_room: MakeRoom) -> anyhow::Result<Arc<Self>> {
         let root = data.path().join("pushed");
-        Self::try_open(&root).with_context(|| format!("cannot open pushed content in {}", root.display()))
+        Self::try_open(&root, make_room)
+            .with_context(|| format!("cannot open pushed content in {}", root.display()))
     }
 
-    fn try_open(root: &Path) -> io::Result<Arc<Self>> {
+    fn try_open(root: &Path, make_room: MakeRoom) -> io::Result<Arc<Self>> {
+        if !root.join("repositories").try_exists()? && root.join("blobs/sha256").try_exists()? {
+            // Otherwise the registry would look empty, and collection would then make it so.
+            return Err(io::Error::other(
+                "it has blobs but no `repositories` folder; restore that from a backup, or create it empty to let the blobs go",
+            ));
+        }
         let scratch = empty_dir(root.join("tmp"))?;
         let vault = Self {
             unraised: root.parent().map(PathBuf::from).into(),
             files: BlobDir::open(root.join("blobs"))?,
             records: Records::open(root.join("repositories"), scratch.clone())?,
-            uploads: Uploads::open(root.join("uploads"))?,
+            uploads: Uploads::open(root.join("uploads"), make_room)?,
             scratch,
             hot: Hot::new(),
             linking: RwLock::default(),
@@ -166,8 +175,18 @@ impl Vault {
         .await
     }
 
-    pub(crate) async fn has_file(&self, digest: &Digest) -> io::Result<bool> {
-        Ok(self.files.read(digest).await?.is_some())
+    pub(crate) async fn sync(self: &Arc<Self>, repo: &Name, shelf: Shelf) -> io::Result<()> {
+        let repo = repo.clone();
+        self.run(move |vault| vault.records.sync(&repo, &shelf)).await
+    }
+
+    /// The text of a record, if it is damaged.
+    pub(crate) async fn remains(self: &Arc<Self>, key: Key) -> io::Result<Option<Vec<u8>>> {
+        self.run(move |vault| vault.records.remains(&key)).await
+    }
+
+    pub(crate) async fn file(&self, digest: &Digest) -> io::Result<Option<OpenFile>> {
+        self.files.read(digest).await
     }
 
     /// `None` if the file is missing or has the wrong size.
@@ -194,35 +213,44 @@ impl Vault {
         origin: Origin,
     ) -> io::Result<bool> {
         self.run(move |vault| {
-            let digest = content.digest.clone();
-            let mut scratch = None;
-            let file = match &origin {
-                Origin::Held => None,
-                Origin::Upload(upload) => Some(upload.sync()?),
-                Origin::Memory(bytes) => {
-                    let file = scratch.insert(tempfile::NamedTempFile::new_in(&vault.scratch)?);
-                    file.write_all(bytes)?;
-                    file.as_file().sync_data()?;
-                    Some(file.path().to_owned())
-                }
-            };
-            let _linking = vault.linking.read();
-            let path = vault.files.path(&digest);
-            match file {
-                Some(file) => vault.files.adopt(&file, &digest)?,
-                None if fs::metadata(&path).is_ok_and(|file| file.len() == content.size) => {}
-                None => return Ok(false),
+            let linked = vault.link_now(key, content, &origin);
+            // Even after a failure, because a second sync of the same file could succeed with its bytes lost.
+            if let Origin::Upload(upload) = origin
+                && let Err(error) = upload.delete()
+            {
+                METRICS.storage_failed("delete a finished upload", &error);
             }
-            path.parent().map(sync_dir).transpose()?;
-            let written = vault.write_record(key, content);
-            // After the record, so that a collection either finds the record or hears of it here.
-            vault.linked.lock().as_mut().map(|linked| linked.insert(digest));
-            if let Origin::Upload(upload) = origin {
-                upload.delete()?;
-            }
-            written.map(|()| true)
+            linked
         })
         .await
+    }
+
+    fn link_now(&self, key: Key, content: Descriptor, origin: &Origin) -> io::Result<bool> {
+        let digest = content.digest.clone();
+        let mut scratch = None;
+        let file = match origin {
+            Origin::Held => None,
+            Origin::Upload(upload) => Some(upload.sync()?),
+            Origin::Memory(bytes) => {
+                let file = scratch.insert(tempfile::NamedTempFile::new_in(&self.scratch)?);
+                file.write_all(bytes)?;
+                file.as_file().sync_data()?;
+                Some(file.path().to_owned())
+            }
+        };
+        let _linking = self.linking.read();
+        let path = self.files.path(&digest);
+        match file {
+            Some(file) => self.files.adopt(&file, &digest)?,
+            None if fs::metadata(&path).is_ok_and(|file| file.len() == content.size) => {}
+            None => return Ok(false),
+        }
+        scratch.iter_mut().for_each(|file| file.disable_cleanup(true));
+        path.parent().map(sync_dir).transpose()?;
+        let written = self.write_record(key, content);
+        // After the record, so that a collection either finds the record or hears of it here.
+        self.linked.lock().as_mut().map(|linked| linked.insert(digest));
+        written.map(|()| true)
     }
 
     /// Moves a damaged file where nothing serves it, unless a push has replaced it since it was opened.
@@ -289,7 +317,7 @@ mod tests {
     #[tokio::test]
     async fn content_linked_during_a_collection_is_not_swept() {
         let dir = tempfile::tempdir().unwrap();
-        let vault = Vault::try_open(&dir.path().join("pushed")).unwrap();
+        let vault = Vault::try_open(&dir.path().join("pushed"), Box::new(|_| Ok(()))).unwrap();
         let link = async |text: &'static str, repo: &str, held: bool| {
             let content =
                 Descriptor::new("", Digest::of(Algorithm::Sha256, text.as_bytes()), text.len() as u64);

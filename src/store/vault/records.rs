@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::oci::legacy::{ImageId, Tarsum};
 use crate::oci::{Descriptor, Digest, Name, Page, Tag};
+use crate::store::folders::Folders;
 use crate::store::{if_found, lru_map, micros, sync_dir};
 
 const REPOSITORY_LIMIT: usize = 1_000_000;
@@ -91,6 +92,7 @@ type Listing = Arc<RwLock<BTreeSet<String>>>;
 pub(super) struct Records {
     root: PathBuf,
     scratch: PathBuf,
+    folders: Folders,
     repos: RwLock<BTreeSet<Name>>,
     pub(super) private: RwLock<BTreeSet<Name>>,
     hot: moka::sync::Cache<Key, Option<Arc<Record>>>,
@@ -112,6 +114,7 @@ impl Records {
             repos.extend(name);
         }
         Ok(Self {
+            folders: Folders::below(root.clone()),
             root,
             scratch,
             repos: RwLock::new(repos),
@@ -174,7 +177,10 @@ impl Records {
         let damaged = |error| {
             io::Error::new(
                 io::ErrorKind::InvalidData,
-                format!("the record of {} in {} is damaged: {error}", key.item, key.repo),
+                format!(
+                    "the record of {} in {} is damaged, which `layby verify --repair` mends: {error}",
+                    key.item, key.repo
+                ),
             )
         };
         serde_json::from_slice(&text).map(Some).map_err(damaged)
@@ -224,18 +230,12 @@ impl Records {
         let dir = self.shelf_dir(&key.repo, &key.shelf);
         {
             let _lock = self.lock(&key.repo);
-            if !dir.is_dir() {
-                if self.repos().len() >= REPOSITORY_LIMIT && !self.repos().contains(&key.repo) {
-                    return Err(io::Error::other(format!(
-                        "it holds its limit of {REPOSITORY_LIMIT} repositories"
-                    )));
-                }
-                fs::create_dir_all(&dir)?;
-                dir.ancestors()
-                    .skip(1)
-                    .take_while(|parent| parent.starts_with(&self.root))
-                    .try_for_each(sync_dir)?;
+            if self.repos().len() >= REPOSITORY_LIMIT && !self.repos().contains(&key.repo) {
+                return Err(io::Error::other(format!(
+                    "it holds its limit of {REPOSITORY_LIMIT} repositories"
+                )));
             }
+            self.folders.make(&dir)?;
             file.persist(dir.join(&key.item))?;
             self.repos.write().insert(key.repo.clone());
             self.remember(key, Some(record));
@@ -243,12 +243,25 @@ impl Records {
         sync_dir(&dir)
     }
 
+    /// Makes durable the records whose own writers have failed, or not yet got so far.
+    pub(super) fn sync(&self, repo: &Name, shelf: &Shelf) -> io::Result<()> {
+        let dir = self.shelf_dir(repo, shelf);
+        if dir.is_dir() { self.folders.make(&dir).and_then(|()| sync_dir(&dir)) } else { Ok(()) }
+    }
+
+    /// The text of a record that cannot be read.
+    pub(super) fn remains(&self, key: &Key) -> io::Result<Option<Vec<u8>>> {
+        let text = if_found(fs::read(self.shelf_dir(&key.repo, &key.shelf).join(&key.item)))?;
+        Ok(text.filter(|text| serde_json::from_slice::<Record>(text).is_err()))
+    }
+
     /// Says whether there was such a record.
     pub(super) fn remove(&self, key: Key) -> io::Result<bool> {
         let _lock = self.lock(&key.repo);
         let (repo, dir) = (key.repo.clone(), self.shelf_dir(&key.repo, &key.shelf));
         if if_found(fs::remove_file(dir.join(&key.item)))?.is_none() {
-            return Ok(false);
+            // An earlier attempt may have failed between the removal and its sync.
+            return if_found(sync_dir(&dir)).map(|_| false);
         }
         self.remember(key, None);
         // Before the content can be collected, or a crash could bring back a record of nothing.

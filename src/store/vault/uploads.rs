@@ -25,7 +25,11 @@ const TURN_WAIT: Duration = Duration::from_secs(1);
 /// Written data is handed to the disk in stretches of this size, so the final sync has little left to do.
 const WRITEBACK_STEP: u64 = 8 << 20;
 
+/// Frees disk space for this many more bytes, or says that it cannot. Blocks.
+pub(crate) type MakeRoom = Box<dyn Fn(u64) -> io::Result<()> + Send + Sync>;
+
 pub(crate) struct Uploads {
+    make_room: MakeRoom,
     root: PathBuf,
     sessions: Mutex<HashMap<UploadId, Arc<Session>>>,
 }
@@ -47,9 +51,9 @@ struct State {
 }
 
 impl Uploads {
-    pub(super) fn open(root: PathBuf) -> io::Result<Arc<Self>> {
+    pub(super) fn open(root: PathBuf, make_room: MakeRoom) -> io::Result<Arc<Self>> {
         fs::create_dir_all(&root)?;
-        let uploads = Self { root, sessions: Mutex::default() };
+        let uploads = Self { make_room, root, sessions: Mutex::default() };
         for entry in fs::read_dir(&uploads.root)? {
             let path = entry?.path();
             let load = || {
@@ -100,10 +104,17 @@ impl Uploads {
         let (uploads, repo) = (Arc::clone(self), repo.clone());
         blocking(move || {
             let id = UploadId::new_v4();
-            File::create(uploads.data_path(id))?;
-            fs::write(uploads.note_path(id), repo.as_str())?;
+            let made = File::create(uploads.data_path(id))
+                .and_then(|_| fs::write(uploads.note_path(id), repo.as_str()));
             let session = uploads.insert(id, repo, 0, Some(Hasher::new(algorithm)), SystemTime::now());
-            Ok(Upload { state: Arc::clone(&session.state).blocking_lock_owned(), session, uploads })
+            let upload = Upload { state: Arc::clone(&session.state).blocking_lock_owned(), session, uploads };
+            match made {
+                Ok(()) => Ok(upload),
+                Err(error) => {
+                    let _ = upload.delete();
+                    Err(error)
+                }
+            }
         })
         .await
     }
@@ -171,6 +182,7 @@ impl Sink for Appender {
             Some(file) => file,
             None => self.file.insert(File::options().write(true).open(self.upload.path())?),
         };
+        (self.upload.uploads.make_room)(batch.iter().map(|chunk| chunk.len() as u64).sum())?;
         let before = self.upload.size();
         for chunk in batch {
             // By position, so that the remains of a failed write are overwritten by the next.
@@ -196,6 +208,12 @@ impl Upload {
 
     fn path(&self) -> PathBuf {
         self.uploads.data_path(self.id())
+    }
+
+    /// Refuses at once what could not fit even with the cache empty.
+    pub(crate) async fn expect(&self, bytes: u64) -> io::Result<()> {
+        let uploads = Arc::clone(&self.uploads);
+        blocking(move || (uploads.make_room)(bytes)).await
     }
 
     /// Appends until the source ends, fails or is interrupted. What was written stays, for a resume.

@@ -53,11 +53,25 @@ impl Process {
 
     #[track_caller]
     pub fn wait_for_line(&self, text: &str) -> String {
+        self.find_line(text).unwrap_or_else(|| panic!("{text:?} was never logged"))
+    }
+
+    /// A figure of /proc's `status`, such as RssAnon.
+    pub fn memory_mib(&self, figure: &str) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+    }
+
+    pub fn descriptors(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
+    }
+
+    /// Waits for the line, or for the end of the log.
+    pub fn find_line(&self, text: &str) -> Option<String> {
         let find = |log: &Log| log.lines.iter().find(|line| line.contains(text)).cloned();
         let waiting = |log: &mut Log| !log.ended && find(log).is_none();
-        let found =
-            find(&self.log.1.wait_timeout_while(self.log.0.lock().unwrap(), PATIENCE, waiting).unwrap().0);
-        found.unwrap_or_else(|| panic!("{text:?} was never logged"))
+        find(&self.log.1.wait_timeout_while(self.log.0.lock().unwrap(), PATIENCE, waiting).unwrap().0)
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -40,6 +40,15 @@ impl Client {
 
     /// Returns as soon as the headers are in. `target` is a path, or a URL from a Location header.
     pub fn open(&self, method: &str, target: &str, body: &[u8]) -> Stream {
+        self.try_open(method, target, body).unwrap_or_else(|error| panic!("{method} {target}: {error}"))
+    }
+
+    /// For a server that may die or cut its reply.
+    pub fn attempt(&self, method: &str, target: &str, body: &[u8]) -> std::io::Result<Reply> {
+        self.try_open(method, target, body)?.finish()
+    }
+
+    pub fn try_open(&self, method: &str, target: &str, body: &[u8]) -> std::io::Result<Stream> {
         let url = if target.starts_with('/') { format!("{}{target}", self.url) } else { target.into() };
         let mut request = http::Request::builder().method(method).uri(url);
         for (name, value) in &self.headers {
@@ -50,13 +59,13 @@ impl Client {
         } else {
             self.agent.run(request.body(()).unwrap())
         };
-        let (head, body) = response.unwrap_or_else(|error| panic!("{method} {target}: {error}")).into_parts();
+        let (head, body) = response.map_err(ureq::Error::into_io)?.into_parts();
         let reply = Reply { status: head.status.as_u16(), headers: head.headers, body: Vec::new() };
-        Stream { reply, reader: Box::new(body.into_reader()) }
+        Ok(Stream { reply, reader: Box::new(body.into_reader()) })
     }
 
     pub fn send(&self, method: &str, target: &str, body: &[u8]) -> Reply {
-        self.open(method, target, body).finish().unwrap_or_else(|error| panic!("{method} {target}: {error}"))
+        self.attempt(method, target, body).unwrap_or_else(|error| panic!("{method} {target}: {error}"))
     }
 
     pub fn get(&self, target: &str) -> Reply {

@@ -12,9 +12,10 @@ use super::daemons::Process;
 use super::http::Client;
 use super::{Blob, eventually, files};
 
-/// The binary, with nothing inherited that could change its settings or send it through a proxy.
+/// The binary, or the one in LAYBY_BINARY, with nothing inherited that could change its settings or send it through a proxy.
 pub fn command() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_layby"));
+    let mut command =
+        Command::new(std::env::var_os("LAYBY_BINARY").unwrap_or(env!("CARGO_BIN_EXE_layby").into()));
     command.env_clear().env("RUST_BACKTRACE", "1");
     command
 }
@@ -69,6 +70,16 @@ impl Setup {
 
     pub fn start(&self) -> Layby {
         self.adopt(Process::spawn(&mut self.command()))
+    }
+
+    /// Fails with its log if it exits instead.
+    pub fn try_start(&self) -> Result<Layby, String> {
+        let process = Process::spawn(&mut self.command());
+        if process.find_line("registry listening").is_some() {
+            Ok(self.adopt(process))
+        } else {
+            Err(process.log())
+        }
     }
 
     /// Starts it from a shell that has first run `script`, such as a `ulimit`.

@@ -32,6 +32,24 @@ pub enum Fault {
     /// Takes no range, and ends the body by closing the connection.
     CloseDelimited,
     NoDigestHeader,
+    /// Sends these bytes in place of a reply.
+    Raw(Vec<u8>, Ending),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    Close,
+    Reset,
+    HalfClose,
+    /// Stays silent until the other side gives up.
+    Stall,
+    /// Sends a byte at a time, and closes.
+    Trickle,
+}
+
+/// Makes the closing of a socket a reset.
+pub fn reset(socket: &TcpStream) {
+    rustix::net::sockopt::set_socket_linger(socket, Some(std::time::Duration::ZERO)).unwrap();
 }
 
 impl Fault {
@@ -157,9 +175,12 @@ impl Upstream {
                 socket.set_nodelay(true).unwrap();
                 let (state, tls) = (Arc::clone(&shared), tls.clone());
                 std::thread::spawn(move || {
+                    let plain = socket.try_clone().unwrap();
                     match tls.map(|config| rustls::ServerConnection::new(config).unwrap()) {
-                        Some(session) => wire::serve(rustls::StreamOwned::new(session, socket), &state),
-                        None => wire::serve(socket, &state),
+                        Some(session) => {
+                            wire::serve(rustls::StreamOwned::new(session, socket), &plain, &state)
+                        }
+                        None => wire::serve(socket, &plain, &state),
                     }
                 });
             }
@@ -223,6 +244,13 @@ impl Upstream {
 
     pub fn heal(&self) {
         self.state().rules.clear();
+    }
+
+    /// Drops the requests seen and the rules used up, which a long test would pile up.
+    pub fn forget(&self) {
+        let mut state = self.state();
+        state.seen.clear();
+        state.rules.retain(|rule| rule.times > 0);
     }
 
     pub fn requests(&self, pattern: &str) -> Vec<Seen> {

@@ -1,20 +1,21 @@
 //! The test upstream's side of one connection, where faults take effect.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::registry::Answer;
-use super::{Fault, Seen, State};
+use super::{Ending, Fault, Seen, State};
 
 const STEP: usize = 64 << 10;
 
-pub(super) fn serve(stream: impl Read + Write, state: &Mutex<State>) {
+pub(super) fn serve(stream: impl Read + Write, socket: &TcpStream, state: &Mutex<State>) {
     let mut stream = BufReader::new(stream);
     while let Some(request) = read_request(&mut stream) {
-        if respond(stream.get_mut(), request, state).is_err() {
+        if respond(stream.get_mut(), socket, request, state).is_err() {
             return;
         }
     }
@@ -41,7 +42,12 @@ fn read_request(stream: &mut impl BufRead) -> Option<Seen> {
     Some(seen)
 }
 
-fn respond(stream: &mut impl Write, mut request: Seen, state: &Mutex<State>) -> io::Result<()> {
+fn respond(
+    stream: &mut impl Write,
+    socket: &TcpStream,
+    mut request: Seen,
+    state: &Mutex<State>,
+) -> io::Result<()> {
     let faults = {
         let mut state = state.lock();
         state.seen.push(request.clone());
@@ -54,6 +60,9 @@ fn respond(stream: &mut impl Write, mut request: Seen, state: &Mutex<State>) -> 
     for fault in &faults {
         match fault {
             Fault::HangUp => return Err(io::ErrorKind::ConnectionAborted.into()),
+            Fault::Raw(bytes, ending) => {
+                return send_raw(socket, bytes, *ending).and(Err(io::ErrorKind::ConnectionAborted.into()));
+            }
             Fault::Silent(gate) => gate.wait(),
             Fault::IgnoreRange | Fault::CloseDelimited => drop(request.headers.remove("range")),
             _ => {}
@@ -90,6 +99,23 @@ fn respond(stream: &mut impl Write, mut request: Seen, state: &Mutex<State>) -> 
     }
     stream.flush()?;
     if closes { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
+}
+
+fn send_raw(mut socket: &TcpStream, bytes: &[u8], ending: Ending) -> io::Result<()> {
+    bytes
+        .chunks(if ending == Ending::Trickle { 1 } else { STEP })
+        .try_for_each(|chunk| socket.write_all(chunk))?;
+    match ending {
+        Ending::Close | Ending::Trickle => return Ok(()),
+        Ending::Reset => {
+            super::reset(socket);
+            return Ok(());
+        }
+        Ending::HalfClose => socket.shutdown(Shutdown::Write)?,
+        Ending::Stall => {}
+    }
+    // Until it is closed, or used for another request.
+    socket.read(&mut [0]).map(drop)
 }
 
 fn send_body(

@@ -1,0 +1,124 @@
+//! Opening the cache, whatever state a crash or a failing disk left it in.
+
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{fs, io};
+
+use anyhow::Context;
+
+use super::index::Index;
+use super::lru::Lru;
+use super::{Cache, Entry};
+use crate::metrics::METRICS;
+use crate::store::blob_dir::BlobDir;
+use crate::store::hot::Hot;
+use crate::store::{DataDir, empty_dir, if_found, micros};
+
+const SWEEP_WAIT: Duration = Duration::from_millis(100);
+
+/// An index of the files that are there. Which repositories hold them is lost, and upstream is asked again.
+fn rebuild(path: &Path, files: &BlobDir, cause: &io::Error) -> io::Result<Index> {
+    let mut entries = Vec::new();
+    files.walk(|digest, file| {
+        let metadata = file.metadata()?;
+        let used = micros(metadata.modified()?);
+        entries.extend(digest.map(|digest| Entry::new(digest, metadata.len(), used, Arc::default())));
+        Ok(())
+    })?;
+    let was_there = if_found(fs::remove_file(path))?.is_some();
+    if was_there || !entries.is_empty() {
+        METRICS.storage_errors.inc();
+        tracing::error!(
+            "the cache's index {} is {}, so it is rebuilt from {} files. Pushed content is not affected. Pins and cached \
+             tags are lost, and each file is served once upstream has confirmed it. `layby verify --repair` checks the files",
+            path.display(),
+            if was_there { format!("damaged ({cause})") } else { "missing".into() },
+            entries.len(),
+        );
+    }
+    Index::create(path, &entries)
+}
+
+impl Cache {
+    pub(crate) fn open(data: &DataDir, limit: u64, reserve: Option<u64>) -> anyhow::Result<Arc<Self>> {
+        let root = data.path().join("cache");
+        Self::try_open(&root, limit, reserve)
+            .with_context(|| format!("cannot open the cache in {}", root.display()))
+    }
+
+    fn try_open(root: &Path, limit: u64, reserve: Option<u64>) -> io::Result<Arc<Self>> {
+        let (drafts, files, path) =
+            (empty_dir(root.join("tmp"))?, BlobDir::open(root.join("blobs"))?, root.join("index.redb"));
+        let read = |index: Index| {
+            io::Result::Ok((index.entries()?, index.pinned()?, index.check_pointers().map(|()| index)?))
+        };
+        let (mut entries, pins, index) = match read(Index::at(&path)) {
+            // These are no fault of the file's.
+            Err(error)
+                if matches!(
+                    error.raw_os_error(),
+                    Some(libc::EACCES | libc::EROFS | libc::ENOSPC | libc::EMFILE | libc::ENOMEM)
+                ) =>
+            {
+                return Err(error);
+            }
+            Err(cause) => read(rebuild(&path, &files, &cause)?),
+            whole => whole,
+        }?;
+        let disk = rustix::fs::statvfs(root)?;
+        METRICS.cache_limit.set(limit.try_into().unwrap_or(i64::MAX));
+        let lru = Lru::new(limit, disk.f_blocks.saturating_mul(disk.f_frsize), entries.len());
+        let (flushing, census, unwritten) = Default::default();
+        let cache = Arc::new(Self {
+            files,
+            drafts,
+            lru,
+            index,
+            hot: Hot::new(),
+            flushing,
+            census,
+            reserve,
+            unwritten,
+        });
+
+        entries.iter().for_each(|entry| cache.census.lock().enrol(entry));
+        entries.sort_by_cached_key(|entry| entry.used.load(Relaxed));
+        let mut change = cache.lru.change();
+        change.set_pins(&pins);
+        entries.into_iter().for_each(|entry| change.insert(entry));
+        cache.settle(&mut change);
+        drop(change);
+
+        // A large cache on a cold disk takes long to list, and serves meanwhile.
+        let (sweeping, (running, ended)) = (Arc::clone(&cache), mpsc::channel::<()>());
+        std::thread::Builder::new().name("orphans".into()).spawn(move || {
+            let _running = running;
+            match sweeping.delete_orphans() {
+                Ok(deleted) => tracing::info!(deleted, "checked the cache for orphans"),
+                Err(error) => METRICS.storage_failed("check the cache for orphans", &error),
+            }
+        })?;
+        let _ = ended.recv_timeout(SWEEP_WAIT);
+        Ok(cache)
+    }
+
+    /// Deletes the files that a crash left without an entry.
+    fn delete_orphans(&self) -> io::Result<u64> {
+        let mut deleted = 0;
+        self.files.walk(|digest, file| {
+            let is_orphan = || !digest.as_ref().is_some_and(|digest| self.contains(digest));
+            if is_orphan() {
+                // Again under the lock, since a download may be between its rename and its entry.
+                let _change = self.lru.change();
+                if is_orphan() && !self.index.is_closed() && if_found(fs::remove_file(file.path()))?.is_some()
+                {
+                    deleted += 1;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(deleted)
+    }
+}

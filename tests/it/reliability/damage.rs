@@ -1,0 +1,186 @@
+//! Damaged indexes and records, stored data directories, and hostile archives.
+
+use std::fs;
+use std::path::Path;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use super::*;
+use crate::support::daemons::attempt;
+
+fn repair(setup: &layby::Setup) -> Result<String, String> {
+    attempt(
+        layby::command()
+            .args(["verify", "--repair", "--admin", "127.0.0.1:0", "--data-dir"])
+            .arg(setup.data()),
+    )
+}
+
+#[test]
+fn a_damaged_or_deleted_index_is_reported_and_rebuilt_from_the_files() {
+    let damages: [fn(&Path); 5] = [
+        |index| fs::remove_file(index).unwrap(),
+        |index| fs::write(index, "").unwrap(),
+        |index| fs::write(index, &*Blob::random(1, 100_000).bytes).unwrap(),
+        |index| fs::write(index, &fs::read(index).unwrap()[..5000]).unwrap(),
+        |index| {
+            fs::write(
+                index,
+                fs::read(index)
+                    .unwrap()
+                    .iter()
+                    .enumerate()
+                    .map(|(at, byte)| if at < 4096 { *byte } else { !byte })
+                    .collect::<Vec<_>>(),
+            )
+            .unwrap()
+        },
+    ];
+    for (damage, by_command) in damages.into_iter().flat_map(|damage| [(damage, true), (damage, false)]) {
+        let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10]));
+        let (mut layby, blob) = (Layby::start(&upstream.url), upstream.blob("app", 1, 1000));
+        layby.push_image("own", "v1", &image);
+        layby.get(&blob.path("app")).expect(200);
+        layby.stop(Signal::TERM);
+        damage(&layby.setup.data().join("cache/index.redb"));
+        if by_command {
+            assert!(repair(&layby.setup).unwrap().contains("in 4 files"));
+        }
+        let layby = layby.setup.start();
+        assert_eq!(
+            layby.process.log().contains("so it is rebuilt from 1 files"),
+            !by_command,
+            "{}",
+            layby.process.log()
+        );
+        layby.get("/v2/own/manifests/v1").expect_blob(&image.top().blob);
+        layby.get(&blob.path("other")).expect(404);
+        layby.get(&blob.path("app")).expect_blob(&blob);
+        assert_eq!(upstream.count("GET /blobs/"), 1);
+    }
+}
+
+#[test]
+fn no_flipped_byte_in_the_index_stops_the_start_or_serves_wrong_bytes() {
+    let (upstream, mut random, image) = (Upstream::start(), random(), Image::single(1, "amd64", &[10, 20]));
+    upstream.add_image("app", "v1", &image);
+    let setup = Layby::setup(&upstream.url);
+    for _ in 0..quick_or_long(15, 500) {
+        let mut layby = setup.start();
+        layby.get("/v2/app/manifests/v1").expect_blob(&image.top().blob);
+        assert!(is_whole(&layby, "app", &image));
+        assert!(layby.stop(Signal::TERM).success());
+        let path = setup.data().join("cache/index.redb");
+        let mut bytes = fs::read(&path).unwrap();
+        let used: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at] != 0).collect();
+        bytes[used[random.usize(..used.len())]] ^= 1 << random.u32(..8);
+        fs::write(path, bytes).unwrap();
+    }
+}
+
+#[test]
+fn damaged_records_are_reported_and_written_again() {
+    let (mut layby, image) = (Layby::start("none"), Image::single(1, "amd64", &[10]));
+    let signature = Manifest::referrer(image.top(), "x/signature");
+    for tag in ["cut", "emptied"] {
+        layby.push_image("app", tag, &image);
+    }
+    layby.put_manifest("app", signature.digest(), &signature).expect(201);
+    let referrers = format!("/v2/app/referrers/{}", image.top().digest());
+    let (listed, records) = (layby.get(&referrers).json(), layby.setup.data().join("pushed/repositories"));
+    for record in files(&records) {
+        let text = fs::read(&record).unwrap();
+        fs::write(&record, if record.ends_with("emptied") { &[] } else { &text[..text.len() - 9] }).unwrap();
+    }
+    layby = layby.restart();
+    assert!(
+        layby.get("/v2/app/manifests/cut").expect_error(500, "UNKNOWN").contains("layby verify --repair")
+    );
+    let output = layby.run(&["verify", "--repair"]).unwrap_err();
+    assert!(
+        output.contains("Record written again: app:cut") && output.contains("push it again: app:emptied"),
+        "{output}"
+    );
+    layby.get("/v2/app/manifests/cut").expect_blob(&image.top().blob);
+    assert!(is_whole(&layby, "app", &image) && layby.get(&referrers).json() == listed);
+
+    layby.stop(Signal::TERM);
+    fs::remove_dir_all(records).unwrap();
+    assert!(layby.setup.refused().contains("no `repositories` folder"));
+}
+
+/// Each was written by the version that brought in its format, and must open in every later one.
+#[test]
+fn stored_data_directories_open_whole() {
+    for format in [1, 2] {
+        let upstream = Upstream::start();
+        upstream.go_down();
+        let setup = Layby::setup(&format!("origin={}", upstream.url)).args(&["--v1-api"]).users(&["ann"]);
+        let stored =
+            fs::File::open(format!("{}/tests/formats/{format}.tar.gz", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        tar::Archive::new(flate2::read::GzDecoder::new(stored)).unpack(setup.dir.path()).unwrap();
+        let (layby, served) =
+            (setup.start(), fs::read_to_string(setup.dir.path().join("served.txt")).unwrap());
+        let ann = layby.user("ann");
+        assert!(served.lines().count() >= 10);
+        for (digest, path) in served.lines().map(|line| line.split_once(' ').unwrap()) {
+            assert_eq!(content::sha256(&ann.get(path).expect(200).body), digest, "{path}");
+        }
+        let upload =
+            files(&setup.data().join("pushed/uploads"))[0].file_stem().unwrap().display().to_string();
+        ann.finish_upload(
+            &format!("/v2/team/app/blobs/uploads/{upload}"),
+            &content::sha256(b"first, last"),
+            b", last",
+        )
+        .expect(201);
+        assert_eq!(layby.json(&["ls", "mirrored"])[0]["pinned"], true);
+        layby.run(&["verify"]).unwrap();
+        assert_eq!(layby.metric("layby_storage_errors_total", ""), 0.0);
+        assert_eq!(
+            [
+                layby.get("/v2/old/app/manifests/latest").status,
+                layby.user("newcomer").get("/v1/users").status
+            ],
+            [[502, 401], [401, 200]][format - 1]
+        );
+    }
+}
+
+#[test]
+fn an_archive_cannot_write_outside_the_store_or_name_a_path() {
+    let (layby, manifest) = (Layby::start("none"), Manifest::noted("a"));
+    let (dir, data) = (layby.setup.dir.path(), layby.setup.data());
+    let outside = || files(dir).into_iter().filter(|file| !file.starts_with(&data)).collect::<Vec<_>>();
+    for (name, is_taken) in [
+        ("app:v1", true),
+        ("../../../escaped:v1", false),
+        ("app:../../../../escaped", false),
+        ("/escaped:v1", false),
+    ] {
+        let mut listed = manifest.descriptor();
+        listed["annotations"] = json!({ "org.opencontainers.image.ref.name": name });
+        let index = json!({ "manifests": [listed] }).to_string();
+        let mut archive = tar::Builder::new(Vec::new());
+        let mut link = tars::header(0);
+        link.set_entry_type(tar::EntryType::Symlink);
+        archive.append_link(&mut link, "way-out", dir).unwrap();
+        let (blob, absolute) =
+            (format!("blobs/sha256/{}", manifest.blob.hex()), format!("{}/escaped", dir.display()));
+        for (member, content) in [
+            ("index.json", index.as_bytes()),
+            (&blob, &manifest.blob.bytes),
+            ("../escaped", b"x"),
+            ("way-out/escaped", b"x"),
+            (&absolute, b"x"),
+        ] {
+            archive.append_pax_extensions([("path", member.as_bytes())]).unwrap();
+            archive.append_data(&mut tars::header(content.len()), "placeholder", content).unwrap();
+        }
+        let path = layby.setup.write("hostile.tar", archive.into_inner().unwrap());
+        assert_eq!(attempt(layby.command(&["import", &path]).current_dir(&data)).is_ok(), is_taken, "{name}");
+        assert_eq!(outside(), [Path::new(&path)]);
+        assert!(!files(dir).iter().any(|file| file.ends_with("escaped")));
+    }
+}
