@@ -37,7 +37,11 @@ pub const TARGETS: [Target; 8] = [
     },
     Target { name: "manifests", run: manifests, sample: manifest },
     Target { name: "jws", run: jws, sample: signed },
-    Target { name: "tarsum", run: |bytes| Tarsum::of(bytes, 1 << 20).is_ok(), sample: archive },
+    Target {
+        name: "tarsum",
+        run: |bytes| Tarsum::of(&with_checksums(bytes)[..], 1 << 20).is_ok(),
+        sample: archive,
+    },
     Target {
         name: "v1-json",
         run: image_json,
@@ -45,7 +49,7 @@ pub const TARGETS: [Target; 8] = [
             format!(r#"{{"id":"{ID}","parent":"","container_config":{{"Cmd":["a"]}},"os":"x"}}"#).into()
         },
     },
-    Target { name: "archives", run: crate::cli::fuzz, sample: archive },
+    Target { name: "archives", run: |bytes| crate::cli::fuzz(&with_checksums(bytes)), sample: archive },
 ];
 
 /// Whatever is taken for a name or a tag goes into file paths.
@@ -55,6 +59,17 @@ pub(crate) fn assert_safe_in_a_path(text: &str) {
             .all(|part| !matches!(part, "" | "." | "..") && part.bytes().all(|byte| byte.is_ascii_graphic())),
         "{text:?}"
     );
+}
+
+/// Mends a tar's checksums, which would otherwise stop every change to a header at the door.
+fn with_checksums(bytes: &[u8]) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    for block in bytes.chunks_exact_mut(512).filter(|block| block[257..].starts_with(b"ustar")) {
+        let mut header = tar::Header::from_byte_slice(block).clone();
+        header.set_cksum();
+        block.copy_from_slice(header.as_bytes());
+    }
+    bytes
 }
 
 fn routes(bytes: &[u8]) -> bool {
