@@ -45,14 +45,17 @@ impl Peer {
     /// Whether it is a program on this machine, and not a proxy or a web page on it.
     pub(crate) fn is_local(&self, headers: &HeaderMap) -> bool {
         self.address.is_loopback()
-            && !["forwarded", "x-forwarded-for", "x-real-ip", "origin"]
-                .iter()
-                .any(|name| headers.contains_key(*name))
+            && !headers
+                .keys()
+                .any(|name| matches!(name.as_str(), "forwarded" | "x-forwarded-for" | "x-real-ip" | "origin"))
     }
 
     /// The nearest address that is not a trusted proxy's. What lies beyond it is the client's own word.
     pub(super) fn client(&self, headers: &HeaderMap, proxies: &[Network]) -> IpAddr {
         let mut client = self.address;
+        if proxies.is_empty() {
+            return client;
+        }
         for hop in forwarded(headers, "x-forwarded-for", "for").into_iter().rev() {
             let address = hop
                 .trim_matches(['[', ']'])

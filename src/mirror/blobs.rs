@@ -8,7 +8,7 @@ use super::fill::{Fill, Start};
 use super::follower::Follower;
 use super::{Content, Mirror, Remote, Source};
 use crate::oci::{Code, Digest, Result};
-use crate::store::{Link, OpenFile, Role};
+use crate::store::{Entry, Link, Role};
 
 const FILL_LIMIT: usize = 16_384;
 
@@ -37,9 +37,15 @@ impl Mirror {
         let mut confirmed = false;
         // Each further round needs some other download to have ended in the meantime.
         loop {
-            if let Some(file) = self.cached_blob(remote, digest).await? {
-                self.prefetch.settle(digest, true);
-                return Ok((Content::File(file), Source::Hit));
+            if let Some(entry) = self.linked_blob(remote, digest).await? {
+                let content = match reader.is_some() && entry.is_small_and_busy() {
+                    true => self.cache.read_small(&entry).await?.map(Content::Memory),
+                    false => self.cache.read(&entry).await?.map(Content::File),
+                };
+                if let Some(content) = content {
+                    self.prefetch.settle(digest, true);
+                    return Ok((content, Source::Hit));
+                }
             }
             let place = match reader {
                 Some(reader) => Box::pin(self.place(reader.address, remote, digest)).await,
@@ -48,7 +54,7 @@ impl Mirror {
             match self.join(remote, digest, confirmed, place.as_ref().map(|place| place.size()))? {
                 Joined::Cached => {}
                 Joined::Foreign => {
-                    self.ask_size(remote, digest).await?;
+                    Box::pin(self.ask_size(remote, digest)).await?;
                     confirmed = true;
                 }
                 Joined::Fill(fill) => {
@@ -56,7 +62,7 @@ impl Mirror {
                         self.prefetch_above(remote, place);
                     }
                     let is_own = fill.remote.key == remote.key;
-                    match Follower::new(fill, remote.clone()).await {
+                    match Box::pin(Follower::new(fill, remote.clone())).await {
                         Ok(follower) => return Ok((Content::Arriving(Box::new(follower)), Source::Miss)),
                         Err(error) if is_own => return Err(error),
                         // The other repository's failure says nothing about this one.
@@ -93,8 +99,8 @@ impl Mirror {
         remote: &Remote,
         digest: &Digest,
     ) -> Result<(Option<u64>, Source)> {
-        if let Some(file) = self.cached_blob(remote, digest).await? {
-            return Ok((Some(file.size()), Source::Hit));
+        if let Some(entry) = self.linked_blob(remote, digest).await? {
+            return Ok((Some(entry.size), Source::Hit));
         }
         let arriving = self
             .fills
@@ -108,16 +114,16 @@ impl Mirror {
         }
     }
 
-    /// The cached file, if this repository is known to hold it or upstream says that it does.
-    async fn cached_blob(self: &Arc<Self>, remote: &Remote, digest: &Digest) -> Result<Option<OpenFile>> {
+    /// The cached entry, if this repository is known to hold it or upstream says that it does.
+    async fn linked_blob(self: &Arc<Self>, remote: &Remote, digest: &Digest) -> Result<Option<Arc<Entry>>> {
         let Some(entry) = self.cache.get(digest) else { return Ok(None) };
         if !entry.is_linked(&remote.key, Role::Blob) {
-            self.ask_size(remote, digest).await?;
+            Box::pin(self.ask_size(remote, digest)).await?;
             self.cache.link(&entry, Link::blob(remote.key.clone()));
             let cache = Arc::clone(&self.cache);
             self.commits.spawn(async move { cache.flush().await });
         }
-        Ok(self.cache.read(&entry).await?)
+        Ok(Some(entry))
     }
 
     async fn ask_size(&self, remote: &Remote, digest: &Digest) -> Result<Option<u64>> {

@@ -121,16 +121,20 @@ impl Mirror {
         })
     }
 
-    fn has(&self, remote: &Remote, digest: &Digest, role: Role) -> bool {
-        self.cache.get(digest).is_some_and(|entry| entry.is_linked(&remote.key, role))
+    fn size_of(&self, remote: &Remote, digest: &Digest, role: Role) -> Option<u64> {
+        Some(self.cache.get(digest).filter(|entry| entry.is_linked(&remote.key, role))?.size)
+    }
+
+    pub(crate) fn cached_size(&self, remote: &Remote, digest: &Digest) -> Option<u64> {
+        self.size_of(remote, digest, Role::Blob)
     }
 
     pub(crate) fn has_blob(&self, remote: &Remote, digest: &Digest) -> bool {
-        self.has(remote, digest, Role::Blob)
+        self.cached_size(remote, digest).is_some()
     }
 
     pub(crate) fn has_manifest(&self, remote: &Remote, digest: &Digest) -> bool {
-        self.has(remote, digest, Role::Manifest)
+        self.size_of(remote, digest, Role::Manifest).is_some()
     }
 
     /// Drops a repository's cached copy, and says whether there was one.

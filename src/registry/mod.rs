@@ -16,7 +16,7 @@ mod verify;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
@@ -53,6 +53,8 @@ pub(crate) struct Registry {
     promised: moka::sync::Cache<(Name, Digest), Instant>,
     /// When mirrored content could not be copied for a push, so that the next attempt is told to send it.
     uncopied: moka::sync::Cache<(Name, Digest), Instant>,
+    /// Saves every HEAD a look-up until then.
+    has_uncopied: AtomicBool,
     /// The spelling of a repository whose first push has begun.
     claims: moka::sync::Cache<RepoKey, Name>,
     /// When a pushed manifest was last asked for, in seconds since 1970.
@@ -83,6 +85,7 @@ impl Registry {
             cache,
             pulled: lru_map(PROMISE_LIMIT, |_| 1),
             uncopied: lru_map(PROMISE_LIMIT, |_| 1),
+            has_uncopied: AtomicBool::new(false),
             claims: lru_map(PROMISE_LIMIT, |_| 1),
             changes: Arc::default(),
             collecting: Default::default(),

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
@@ -68,7 +69,11 @@ impl Registry {
     /// Whether an answer from the mirror would make a push skip what layby then fails to copy.
     fn must_be_sent(&self, repo: &Repo, digest: &Digest, asker: Asker) -> bool {
         let has_failed = || {
-            self.uncopied.get(&(repo.name.clone(), digest.clone())).is_some_and(|at| at.elapsed() < DISTRUST)
+            self.has_uncopied.load(Relaxed)
+                && self
+                    .uncopied
+                    .get(&(repo.name.clone(), digest.clone()))
+                    .is_some_and(|at| at.elapsed() < DISTRUST)
         };
         asker == Asker::Pusher || (asker == Asker::Either && has_failed())
     }
@@ -102,7 +107,7 @@ impl Registry {
             let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
             self.pulled
                 .get_with((repo.name.clone(), record.content.digest.clone()), Arc::default)
-                .store(now, std::sync::atomic::Ordering::Relaxed);
+                .store(now, Relaxed);
             return match self.read_manifest(&record.content).await {
                 Ok(manifest) => Ok((manifest, Source::Pushed)),
                 // So that pushing it again repairs it.
@@ -163,7 +168,10 @@ impl Registry {
             .remote()
             .filter(|_| !self.must_be_sent(repo, digest, asker))
             .ok_or_else(|| as_unknown(Code::BlobUnknown, repo.lacks(Code::BlobUnknown, digest)))?;
-        promptly(remote, self.mirror.blob_size(remote, digest))
+        if let Some(size) = self.mirror.cached_size(remote, digest) {
+            return Ok((Some(size), Source::Hit));
+        }
+        Box::pin(promptly(remote, self.mirror.blob_size(remote, digest)))
             .await
             .map_err(|error| as_unknown(Code::BlobUnknown, error))
     }

@@ -114,6 +114,7 @@ impl Registry {
             let missing = self.missing(repo, &needs).await?;
             if !missing.is_empty() || !unknown.is_empty() {
                 if failure.get().is_some() {
+                    self.has_uncopied.store(true, std::sync::atomic::Ordering::Relaxed);
                     missing.iter().for_each(|need| {
                         self.uncopied.insert((repo.name.clone(), need.content.digest.clone()), Instant::now())
                     });

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use http::header::{ACCEPT_ENCODING, HOST, PROXY_AUTHORIZATION, USER_AGENT};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderName, Method, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
 use ipnet::IpNet;
 use pingora::connectors::{ConnectorOptions, TransportConnector};
@@ -29,7 +29,7 @@ use crate::config::{UpstreamConfig, pem};
 use crate::metrics::METRICS;
 
 /// Sent with every request, so that this process can tell when an upstream leads back to it.
-pub(crate) const INSTANCE_HEADER: &str = "x-layby-instance";
+pub(crate) static INSTANCE_HEADER: HeaderName = HeaderName::from_static("x-layby-instance");
 pub(crate) static INSTANCE: LazyLock<String> = LazyLock::new(|| uuid::Uuid::new_v4().to_string());
 
 const PROXIED_DNS_WAIT: Duration = Duration::from_millis(500);
@@ -259,7 +259,7 @@ fn request(
     if let Some(login) = proxy.and_then(|proxy| proxy.login.as_ref()) {
         request.insert_header(PROXY_AUTHORIZATION, login)?;
     }
-    request.insert_header(INSTANCE_HEADER, &*INSTANCE)?;
+    request.insert_header(INSTANCE_HEADER.clone(), &*INSTANCE)?;
     request.insert_header(HOST, &url[Position::BeforeHost..Position::AfterPort])?;
     request.insert_header(USER_AGENT, concat!("layby/", env!("CARGO_PKG_VERSION")))?;
     // Some registries compress blobs unless told not to, which changes their digest.

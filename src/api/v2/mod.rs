@@ -72,7 +72,7 @@ impl V2 {
 
     async fn dispatch<'a>(&self, route: Route<'a>, request: &Request<'a>) -> Result<Reply> {
         let method = &request.head.method;
-        if request.header(INSTANCE_HEADER).is_some_and(|instance| instance == *INSTANCE) {
+        if request.head.headers.get(&INSTANCE_HEADER).is_some_and(|instance| instance == INSTANCE.as_str()) {
             return Err(Error::new(Code::Unavailable, "this layby is its own upstream")
                 .with_status(StatusCode::LOOP_DETECTED));
         }
@@ -207,7 +207,11 @@ async fn audit(call: &Call<'_, '_>, endpoint: Endpoint<'_>, action: Action, repl
 
 /// Parses the last part of a path, in which some clients escape a digest's colon.
 fn parse<T: std::str::FromStr<Err = Error>>(part: &str) -> Result<T> {
-    percent_encoding::percent_decode_str(part).decode_utf8_lossy().parse()
+    if part.contains('%') {
+        percent_encoding::percent_decode_str(part).decode_utf8_lossy().parse()
+    } else {
+        part.parse()
+    }
 }
 
 impl Handler for V2 {

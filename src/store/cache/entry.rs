@@ -1,13 +1,15 @@
 //! What the cache knows about one file.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use crate::oci::legacy::Signatures;
 use crate::oci::{Digest, MediaType, Name};
+
+const SMALL: u64 = 16 << 10;
 
 /// A repository of an upstream, as `<upstream>/<name>`. Never part of a file path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -60,6 +62,8 @@ pub(crate) struct Entry {
     pub(super) used: AtomicU64,
     /// Whether the entry is queued for the next index write.
     pub(super) dirty: AtomicBool,
+    /// Whether its last two uses were close together.
+    pub(super) is_busy: AtomicBool,
     /// Whether it has left the cache.
     pub(super) gone: AtomicBool,
     pub(super) links: RwLock<Links>,
@@ -71,8 +75,13 @@ pub(super) fn position(links: &[Link], repo: &RepoKey, role: Role) -> Result<usi
 
 impl Entry {
     pub(super) fn new(digest: Digest, size: u64, used: u64, links: Links) -> Arc<Self> {
-        let (dirty, gone) = Default::default();
-        Arc::new(Self { digest, size, used: used.into(), dirty, gone, links: links.into() })
+        let (dirty, is_busy, gone) = Default::default();
+        Arc::new(Self { digest, size, used: used.into(), dirty, is_busy, gone, links: links.into() })
+    }
+
+    /// Whether it is worth keeping in memory.
+    pub(crate) fn is_small_and_busy(&self) -> bool {
+        self.size <= SMALL && self.is_busy.load(Relaxed)
     }
 
     pub(crate) fn is_linked(&self, repo: &RepoKey, role: Role) -> bool {

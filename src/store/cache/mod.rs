@@ -31,6 +31,8 @@ use super::{OpenFile, blocking, micros};
 use crate::metrics::METRICS;
 use crate::oci::Digest;
 
+const BUSY_MICROS: u64 = 100_000;
+
 pub(crate) struct Cache {
     files: BlobDir,
     drafts: PathBuf,
@@ -76,7 +78,8 @@ impl Cache {
     /// Finds an entry and records the use, in memory only.
     pub(crate) fn get(&self, digest: &Digest) -> Option<Arc<Entry>> {
         let entry = self.lru.get(digest)?;
-        entry.used.store(micros(SystemTime::now()), Relaxed);
+        let now = micros(SystemTime::now());
+        entry.is_busy.store(now.saturating_sub(entry.used.swap(now, Relaxed)) < BUSY_MICROS, Relaxed);
         self.index.queue_change(&entry);
         Some(entry)
     }
