@@ -38,6 +38,12 @@ pub(crate) struct Metrics {
     pub(crate) resumes: IntCounterVec,
     pub(crate) prefetched_bytes: IntCounterVec,
     pub(crate) prefetch_unused: IntGaugeVec,
+    pub(crate) bucket_up: IntGauge,
+    pub(crate) bucket_requests: IntCounterVec,
+    pub(crate) bucket_errors: IntCounter,
+    pub(crate) bucket_cache_bytes: IntGauge,
+    pub(crate) bucket_uploads: IntGauge,
+    pub(crate) fleet_bytes: IntCounterVec,
     pub(crate) pushes: IntCounterVec,
     pub(crate) pushed_bytes: IntCounter,
     pub(crate) uploads: IntGauge,
@@ -142,6 +148,26 @@ impl Metrics {
             prefetch_unused: by_upstream(
                 "layby_prefetch_unused_bytes",
                 "Prefetched bytes that no client has asked for.",
+            ),
+            bucket_up: gauge("layby_bucket_up", "1 if there is a bucket, and it answers."),
+            bucket_requests: counters(
+                "layby_bucket_requests_total",
+                "Requests sent to the bucket.",
+                &["kind"],
+            ),
+            bucket_errors: counter("layby_bucket_errors_total", "Requests to the bucket that failed."),
+            bucket_cache_bytes: gauge(
+                "layby_bucket_cache_size_bytes",
+                "Mirrored content in the bucket, when this replica last evicted.",
+            ),
+            bucket_uploads: gauge(
+                "layby_bucket_uploads",
+                "Uploads that are open in the bucket, when last counted.",
+            ),
+            fleet_bytes: counters(
+                "layby_fleet_bytes_total",
+                "Blob bytes read from the bucket or from other replicas.",
+                &["source"],
             ),
             pushes: counters(
                 "layby_pushes_total",

@@ -38,7 +38,7 @@ fn through<T>(index: usize, origin: &str, work: impl FnOnce(&http::Client) -> T)
     }
 }
 
-fn slow_origin() -> (Upstream, Image) {
+pub fn slow_origin() -> (Upstream, Image) {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &LAYERS));
     upstream.add_image("app", "v1", &image);
     upstream.always("/blobs/", &[Fault::Throttle(16 * MIB)]);

@@ -14,6 +14,7 @@ use crate::support::http::Client;
 use crate::support::{Image, concurrently};
 
 pub const GIB: f64 = (1u64 << 30) as f64;
+pub const TAG: &str = "/v2/app/manifests/v1";
 
 /// Reads a whole reply as a real client would, by copying it. Returns its length.
 pub fn drain(client: &Client, path: &str) -> usize {
@@ -95,7 +96,7 @@ impl Discarder {
 pub fn pull(client: &Client, image: &Image) -> (f64, usize) {
     let (config, layers) = image.blobs.split_last().unwrap();
     let (mut first, errors) = (Discarder::new(client), AtomicUsize::new(0));
-    first.insist("/v2/app/manifests/v1", &errors).finish();
+    first.insist(TAG, &errors).finish();
     first.insist(&config.path("app"), &errors).finish();
     let queue = parking_lot::Mutex::new(layers.iter());
     let waits = concurrently(3, |_| {

@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod cold;
+mod fleet;
 mod load;
 mod peers;
 mod push;
@@ -43,6 +44,10 @@ fn main() {
         ("replay", replay::hit_ratio),
         ("push-blob", push::blob),
         ("tag-page", push::tag_page),
+        ("fleet-crowd", fleet::crowd),
+        ("fleet-warm", fleet::warm),
+        ("fleet-transfers", fleet::transfers),
+        ("fleet-requests", fleet::requests),
     ];
     peers::use_load_core();
     let files = getrlimit(Resource::Nofile).maximum;
@@ -59,7 +64,7 @@ fn main() {
 }
 
 fn provide_tools() {
-    let script = r#"source scripts/setup && need_packages docker-registry nginx wrk nghttp2-client iproute2 && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
+    let script = r#"source scripts/setup && need_packages docker-registry nginx wrk nghttp2-client iproute2 && need_seaweedfs && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
     let output = support::daemons::run(Command::new("bash").args(["-ec", script]));
     for (value, name) in output.lines().rev().zip(["LD_LIBRARY_PATH", "PATH"]) {
         // SAFETY: no other thread has been started yet.

@@ -15,7 +15,6 @@ use crate::support::pki::Authority;
 use crate::support::*;
 
 const NAMES: [&str; 3] = ["layby", "nginx", "distribution"];
-const TAG: &str = "/v2/app/manifests/v1";
 
 /// The three servers, each holding the same image at the same paths.
 struct Servers {
@@ -51,14 +50,14 @@ impl Servers {
 }
 
 /// GiB a second, and the server's CPU milliseconds for each GiB. `load` returns the bytes that it got.
-fn throughput(server: &Process, load: impl FnOnce() -> usize) -> [f64; 2] {
+pub fn throughput(server: &Process, load: impl FnOnce() -> usize) -> [f64; 2] {
     let (cpu, mut bytes) = (cpu_seconds(server), 0);
     let took = seconds(|| bytes = load());
     let gib = bytes as f64 / GIB;
     [gib / took, (cpu_seconds(server) - cpu) * 1000.0 / gib]
 }
 
-const UNITS: [&str; 2] = ["GiB/s", "CPU ms/GiB"];
+pub const UNITS: [&str; 2] = ["GiB/s", "CPU ms/GiB"];
 
 pub fn blob() {
     let image = Image::single(1, "amd64", &[64 * MIB]);

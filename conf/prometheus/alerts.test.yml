@@ -4,6 +4,9 @@ rule_files: [alerts.yml]
 tests:
   - interval: 1m
     input_series:
+      - {series: 'layby_bucket_up{instance="single"}', values: 0x60}
+      - {series: 'layby_bucket_up{instance="replica"}', values: 1x29 0x30}
+      - {series: 'layby_bucket_requests_total{instance="replica",kind="get"}', values: 0+1x60}
       - {series: 'up{job="layby"}', values: 1x30 0x60}
       - {series: 'layby_storage_errors_total', values: 0x30 1+1x60}
       - {series: 'layby_requests_total{status="200"}', values: 0+100x90}
@@ -27,6 +30,12 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: layby's disk is failing or full. See its log.}
+      - {alertname: LaybyBucketDown, eval_time: 29m, exp_alerts: []}
+      - alertname: LaybyBucketDown
+        eval_time: 60m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: replica}
+            exp_annotations: {summary: 'The bucket does not answer, so pushes are refused.'}
       - {alertname: LaybyServerErrors, eval_time: 29m, exp_alerts: []}
       - alertname: LaybyServerErrors
         eval_time: 60m

@@ -10,6 +10,12 @@ groups:
         expr: increase(layby_storage_errors_total[10m]) > 0
         labels: {severity: critical}
         annotations: {summary: layby's disk is failing or full. See its log.}
+      - alert: LaybyBucketDown
+        # Only a layby with a bucket has the second metric.
+        expr: layby_bucket_up == 0 and on (job, instance) layby_bucket_requests_total
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: 'The bucket does not answer, so pushes are refused.'}
       - alert: LaybyServerErrors
         expr: >
           sum by (instance) (rate(layby_requests_total{status=~"5.."}[5m]))

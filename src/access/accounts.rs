@@ -1,18 +1,13 @@
-//! Accounts that people made for themselves through the V1 API. They outlive reloads.
+//! Accounts that people made for themselves through the V1 API.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Context;
 use http::StatusCode;
-use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::oci::{Code, Error, Result};
-use crate::store::{blocking, if_found, write_whole};
+use crate::store::{AccountMap, Vault, blocking};
 
-const FILE: &str = "accounts.json";
 const ACCOUNT_LIMIT: usize = 10_000;
 const EMAIL_LIMIT: usize = 8;
 const COST: u32 = 10;
@@ -31,12 +26,9 @@ pub(crate) struct AccountForm {
     email: Option<String>,
 }
 
-#[derive(Default)]
-pub(crate) struct Accounts {
-    dir: PathBuf,
-    all: RwLock<BTreeMap<String, Account>>,
-    writing: Mutex<()>,
-}
+/// With no vault, for settings that are only being checked.
+#[derive(Clone, Default)]
+pub(crate) struct Accounts(pub(crate) Option<Arc<Vault>>);
 
 fn invalid(message: &str) -> Error {
     Error::new(Code::Unsupported, message).with_status(StatusCode::BAD_REQUEST)
@@ -75,51 +67,40 @@ impl AccountForm {
 }
 
 impl Accounts {
-    pub(crate) fn open(dir: &Path) -> anyhow::Result<Arc<Self>> {
-        let read = || {
-            anyhow::Ok(
-                if_found(std::fs::read(dir.join(FILE)))?
-                    .map(|text| serde_json::from_slice(&text))
-                    .transpose()?,
-            )
-        };
-        let all = read().with_context(|| format!("cannot read {}", dir.join(FILE).display()))?;
-        Ok(Arc::new(Self {
-            dir: dir.into(),
-            all: RwLock::new(all.unwrap_or_default()),
-            writing: Mutex::default(),
-        }))
-    }
-
     pub(super) fn hash(&self, name: &str) -> Option<String> {
-        Some(self.all.read().get(name)?.hash.clone())
+        Some(self.0.as_ref()?.accounts().get(name)?["hash"].as_str()?.into())
     }
 
     /// Durable on return.
-    pub(super) async fn store(self: &Arc<Self>, name: String, form: AccountForm, is_new: bool) -> Result<()> {
-        let accounts = Arc::clone(self);
-        blocking(move || {
-            let hash = form.password.map(|password| bcrypt::hash(password, COST)).transpose();
-            let hash = hash.map_err(|_| std::io::Error::other("a password cannot be hashed"))?;
-            let _writing = accounts.writing.lock();
-            let mut all = accounts.all.read().clone();
-            if is_new && all.contains_key(&name) {
-                return Ok(Err(taken()));
-            }
-            if is_new && all.len() >= ACCOUNT_LIMIT {
-                return Ok(Err(Error::new(
+    pub(super) async fn store(&self, name: String, form: AccountForm, is_new: bool) -> Result<()> {
+        let hash = move || {
+            form.password
+                .map(|password| bcrypt::hash(password, COST))
+                .transpose()
+                .map_err(|_| std::io::Error::other("a password cannot be hashed"))
+        };
+        let (hash, mut refusal) = (blocking(hash).await?, None);
+        let change = |all: &mut AccountMap| {
+            refusal = match (is_new, all.get(&name)) {
+                (true, Some(_)) => Some(taken()),
+                (true, None) if all.len() >= ACCOUNT_LIMIT => Some(Error::new(
                     Code::Denied,
                     format!("layby is at its limit of {ACCOUNT_LIMIT} accounts"),
-                )));
-            }
-            let account = all.entry(name).or_default();
-            account.hash = hash.unwrap_or(account.hash.clone());
-            account.emails.extend(form.email.filter(|email| !account.emails.contains(email)));
-            account.emails.drain(..account.emails.len().saturating_sub(EMAIL_LIMIT));
-            write_whole(&accounts.dir, FILE, &serde_json::to_vec_pretty(&all)?)?;
-            *accounts.all.write() = all;
-            Ok(Ok(()))
-        })
-        .await?
+                )),
+                (_, old) => {
+                    let mut account = old.and_then(|old| Account::deserialize(old).ok()).unwrap_or_default();
+                    account.hash = hash.clone().unwrap_or(account.hash);
+                    account.emails.extend(form.email.clone().filter(|email| !account.emails.contains(email)));
+                    account.emails.drain(..account.emails.len().saturating_sub(EMAIL_LIMIT));
+                    all.insert(name.clone(), serde_json::json!(account));
+                    None
+                }
+            };
+            refusal.is_none()
+        };
+        if let Some(vault) = &self.0 {
+            vault.change_accounts(change).await?;
+        }
+        refusal.map_or(Ok(()), Err)
     }
 }

@@ -28,7 +28,7 @@ pub(super) const ACCOUNT_PREFIX: &str = "account:";
 
 pub(super) struct Logins {
     users: Htpasswd,
-    pub(super) accounts: Arc<Accounts>,
+    pub(super) accounts: Accounts,
     issuers: Vec<Issuer>,
     pub(super) outside: Option<Arc<Outside>>,
     pub(super) signer: Signer,
@@ -52,7 +52,7 @@ pub(super) fn basic(header: &str) -> Option<(String, String)> {
 }
 
 impl Logins {
-    pub(super) fn new(config: &Config, signing_key: &[u8], accounts: Arc<Accounts>) -> anyhow::Result<Self> {
+    pub(super) fn new(config: &Config, signing_key: &[u8], accounts: Accounts) -> anyhow::Result<Self> {
         let claims = || config.rule.iter().flat_map(|rule| rule.claims.keys().cloned()).collect();
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let weigh = |_: &_, grant: &Arc<Grant>| {

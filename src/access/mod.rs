@@ -48,7 +48,7 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    pub(crate) fn new(config: &Config, signing_key: &[u8], accounts: Arc<Accounts>) -> anyhow::Result<Self> {
+    pub(crate) fn new(config: &Config, signing_key: &[u8], accounts: Accounts) -> anyhow::Result<Self> {
         if let Some(path) = &config.audit_log {
             audit::open(path).with_context(|| format!("cannot write the audit log {}", path.display()))?;
         }

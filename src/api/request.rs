@@ -34,6 +34,14 @@ impl<'a> Request<'a> {
         self.queries(name).next()
     }
 
+    /// How many items of a list are asked for.
+    pub(super) fn count(&self) -> Result<Option<usize>> {
+        let parse = |n: Cow<'_, str>| {
+            n.parse().map_err(|_| Error::quoting(Code::PaginationNumberInvalid, &n, "is not a count"))
+        };
+        self.query("n").filter(|n| !n.is_empty()).map(parse).transpose()
+    }
+
     pub(super) fn content_length(&self) -> Option<u64> {
         self.header(http::header::CONTENT_LENGTH)?.parse().ok()
     }

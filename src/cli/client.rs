@@ -10,6 +10,8 @@ use ureq::tls::{Certificate, TlsConfig};
 
 use crate::config::pem;
 
+const USUAL_ADMIN: &str = "http://127.0.0.1:5001";
+
 #[derive(clap::Args)]
 pub(super) struct Server {
     /// The running layby's admin listener
@@ -17,7 +19,7 @@ pub(super) struct Server {
         long,
         env = "LAYBY_ADMIN",
         value_name = "URL",
-        default_value = "http://127.0.0.1:5001",
+        default_value = USUAL_ADMIN,
         hide_env_values = true
     )]
     admin: String,
@@ -34,7 +36,7 @@ pub(super) struct Server {
 
 pub(super) struct Client {
     agent: ureq::Agent,
-    base: String,
+    pub(super) base: String,
     login: Option<String>,
     pub(super) json: bool,
 }
@@ -42,6 +44,10 @@ pub(super) struct Client {
 pub(super) type Response = http::Response<ureq::Body>;
 
 impl Server {
+    pub(super) fn is_given(&self) -> bool {
+        self.admin != USUAL_ADMIN
+    }
+
     pub(super) fn connect(&self) -> anyhow::Result<Client> {
         anyhow::ensure!(
             !self.admin.contains('@'),

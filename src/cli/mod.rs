@@ -8,6 +8,7 @@ mod export;
 mod image_list;
 mod import;
 mod logging;
+mod migrate;
 mod output;
 mod settings;
 mod verify;
@@ -113,6 +114,14 @@ enum Command {
         #[command(flatten)]
         server: Server,
     },
+    /// Copy a stopped layby's data directory into the bucket of --storage; it can be run again
+    Migrate {
+        #[command(flatten)]
+        settings: Settings,
+        /// Print JSON and not text
+        #[arg(long)]
+        json: bool,
+    },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Print the man page
@@ -138,6 +147,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             crate::server::run(&config, move || settings.load(), upgrade)
         }
         Command::Check { settings, json } => check::run(&settings.load()?, json),
+        Command::Migrate { settings, json } => migrate::run(settings.load()?, json),
         Command::Status(server) => commands::status(&server.connect()?),
         Command::Ls { search, server } => commands::list(&server.connect()?, &search.unwrap_or_default()),
         Command::Warm { images, platform, pin, server } => {

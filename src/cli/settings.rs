@@ -7,7 +7,7 @@ use anyhow::{anyhow, bail};
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
-use crate::config::{Address, Anonymous, Config, LogFormat, LogLevel, Secret, Size, Span};
+use crate::config::{Address, Anonymous, Config, Endpoint, LogFormat, LogLevel, Secret, Size, Span};
 
 const PASSWORD_VARIABLE: &str = "LAYBY_UPSTREAM_PASSWORD";
 
@@ -66,6 +66,13 @@ pub(super) struct Settings {
     /// Serve the V1 image, tag and account routes
     #[arg(long, env = "LAYBY_V1_API", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     v1_api: Option<bool>,
+    /// Share all state with other replicas through this bucket; the AWS_* variables apply
+    // Parsed later, like --upstream.
+    #[arg(long, env = "LAYBY_STORAGE", value_name = "s3://BUCKET/PREFIX", hide_env_values = true)]
+    storage: Option<String>,
+    /// Where other replicas reach this one [default: the address of --listen, or of this host]
+    #[arg(long, env = "LAYBY_PEER_URL", value_name = "URL")]
+    peer_url: Option<Endpoint>,
     /// Form of the log on standard error [default: text]
     #[arg(long, env = "LAYBY_LOG_FORMAT", value_name = "FORMAT", ignore_case = true)]
     log_format: Option<LogFormat>,
@@ -97,9 +104,13 @@ impl Settings {
             htpasswd,
             anonymous,
             v1_api,
+            peer_url,
             log_format,
             log_level
         );
+        if let Some(storage) = &self.storage {
+            config.storage = Some(storage.parse().map_err(|cause| anyhow!("--storage: {cause}"))?);
+        }
         if !self.upstream.is_empty() {
             config.upstream =
                 config.upstream.replace(&self.upstream).map_err(|cause| anyhow!("--upstream: {cause}"))?;

@@ -49,6 +49,7 @@ impl Verify {
             ("dropped", "Dropped, and upstream did not give it again:"),
             ("lost", "Record lost; push it again:"),
             ("damaged_images", "Damaged; push it again:"),
+            ("damaged_records", "Not checked:"),
         ];
         let total = format!("Checked {} in {} files\n", cell("bytes", &answer["bytes"]), answer["files"]);
         print(client.json, &answer, &(lines(&answer, &lists) + &total))?;
@@ -59,20 +60,23 @@ impl Verify {
     /// The settings for a directory that is to be repaired in this process. They evict and fetch nothing.
     fn stopped(&self, client: &Client) -> anyhow::Result<Option<Config>> {
         let is_named = self.data_dir.is_some() || self.config.is_some();
-        if !self.repair || (!is_named && client.send("GET", "/healthz", "", ()).is_ok()) {
+        let is_running = || self.server.is_given() || client.send("GET", "/healthz", "", ()).is_ok();
+        if !self.repair || (!is_named && is_running()) {
             return Ok(None);
         }
         let given = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::load)?;
         let dir = self.data_dir.clone().map_or_else(|| given.data_dir(), Ok)?;
-        anyhow::ensure!(
-            dir.join("format").exists(),
-            "{} is not a data directory of layby's (see --data-dir)",
-            dir.display()
-        );
-        Ok(DataDir::holder(&dir)?.is_none().then(|| Config {
+        if DataDir::holder(&dir)?.is_some() {
+            eprintln!("{} is in use, so the layby at {} does the repair", dir.display(), client.base);
+            return Ok(None);
+        }
+        DataDir::check_own(&dir)?;
+        eprintln!("Repairing {}", dir.display());
+        Ok(Some(Config {
             data_dir: Some(dir),
             cache_size: Size(u64::MAX),
             upstream: Upstreams(Vec::new()),
+            storage: given.storage,
             ..Config::default()
         }))
     }
@@ -81,7 +85,7 @@ impl Verify {
 fn repair_in_place(config: &Config) -> anyhow::Result<Value> {
     let _logging = logging::start(config.log_format, LogLevel::Warn);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let registry = Registry::open(config)?;
+        let registry = Registry::open(config).await?;
         let verdict = registry.verify_on_request(true).await;
         registry.close().await;
         Ok(json!(verdict?))

@@ -5,6 +5,7 @@ mod endpoint;
 mod file;
 mod patterns;
 pub(crate) mod pem;
+mod storage;
 pub(crate) mod text;
 mod upkeep;
 mod upstream;
@@ -20,6 +21,7 @@ use serde::Deserialize;
 pub(crate) use access::{Action, Anonymous, Immutable, Limits, Oidc, Rule, TokenServer};
 pub(crate) use endpoint::{Endpoint, HUB_HOST};
 pub(crate) use patterns::Patterns;
+pub(crate) use storage::{BucketConfig, Storage};
 pub(crate) use upkeep::{Gc, Retention, Scrub, Warm};
 pub(crate) use upstream::{LoginSource, UpstreamConfig, Upstreams};
 pub(crate) use values::{Address, Network, Secret, Size, Span};
@@ -63,6 +65,9 @@ pub(crate) struct Config {
     pub(crate) trusted_proxies: Vec<Network>,
     pub(crate) external_url: Option<Endpoint>,
     pub(crate) limits: Limits,
+    pub(crate) storage: Option<Storage>,
+    pub(crate) peer_url: Option<Endpoint>,
+    pub(crate) bucket: BucketConfig,
     pub(crate) v1_api: bool,
     pub(crate) v1_signups: bool,
 }
@@ -106,6 +111,9 @@ impl Default for Config {
             trusted_proxies: Vec::new(),
             external_url: None,
             limits: Limits::default(),
+            storage: None,
+            peer_url: None,
+            bucket: BucketConfig::default(),
             v1_api: false,
             v1_signups: false,
         }

@@ -73,12 +73,8 @@ impl Mirror {
         }
     }
 
-    /// Returns when the blob is in the cache, or has turned out not to fit.
     pub(crate) async fn warm(self: &Arc<Self>, remote: &Remote, digest: &Digest) -> Result<()> {
-        match self.blob(remote, digest, None).await?.0 {
-            Content::Arriving(mut follower) => follower.await_end().await,
-            _ => Ok(()),
-        }
+        self.blob(remote, digest, None).await?.0.await_end().await
     }
 
     /// Each running download's repository, digest, bytes received, size and clients.
@@ -123,14 +119,20 @@ impl Mirror {
             let cache = Arc::clone(&self.cache);
             self.commits.spawn(async move { cache.flush().await });
         }
+        self.note_use(digest, || Link::blob(remote.key.clone()), &remote.key);
         Ok(Some(entry))
     }
 
     async fn ask_size(&self, remote: &Remote, digest: &Digest) -> Result<Option<u64>> {
         self.absences.check(remote, Wanted::Blob(digest.clone()))?;
         let (absences, remote, digest) = (self.absences.clone(), remote.clone(), digest.clone());
-        let key = (remote.key.clone(), digest.clone());
+        let (key, fleet) = ((remote.key.clone(), digest.clone()), self.fleet().cloned());
         let ask = Box::pin(async move {
+            if let Some(fleet) = fleet
+                && let Ok(Some(size)) = fleet.commons.linked_size(&digest, &remote.key).await
+            {
+                return Ok(Some(size));
+            }
             let size = remote.upstream.blob_size(&remote.name, &digest).await;
             size.map_err(|failure| remote.error(failure, Code::BlobUnknown))
                 .inspect_err(|error| absences.note(&remote, Wanted::Blob(digest), error))
@@ -166,9 +168,33 @@ impl Mirror {
             return Err(super::overloaded("running downloads", FILL_LIMIT));
         }
         self.prefetch.settle(digest, false);
-        let (fill, _) =
-            Fill::start(Arc::clone(self), remote.clone(), digest.clone(), Start { likely_size, ahead: None });
+        let (fill, _) = Fill::start(
+            Arc::clone(self),
+            remote.clone(),
+            digest.clone(),
+            Start { likely_size, ahead: None, source: None },
+        );
         fills.insert(digest.clone(), Arc::clone(&fill));
         Ok(Joined::Fill(fill))
+    }
+
+    /// Any fill of the blob will do. `None` if it has reached the cache since the caller looked.
+    pub(super) fn join_pushed(
+        self: &Arc<Self>,
+        pushed: &Remote,
+        digest: &Digest,
+        start: impl FnOnce() -> Start,
+    ) -> Result<Option<Arc<Fill>>> {
+        let mut fills = self.fills.lock();
+        if !fills.contains_key(digest) && !self.cache.contains(digest) {
+            if fills.len() >= FILL_LIMIT {
+                return Err(super::overloaded("running downloads", FILL_LIMIT));
+            }
+            fills.insert(
+                digest.clone(),
+                Fill::start(Arc::clone(self), pushed.clone(), digest.clone(), start()).0,
+            );
+        }
+        Ok(fills.get(digest).cloned())
     }
 }

@@ -35,6 +35,14 @@ impl Content {
         Ok(self.size())
     }
 
+    /// Returns when it is in the cache, or has turned out not to fit.
+    pub(crate) async fn await_end(self) -> Result<()> {
+        match self {
+            Self::Arriving(mut follower) => follower.await_end().await,
+            _ => Ok(()),
+        }
+    }
+
     /// Whether spans can be read in any order.
     pub(crate) fn is_seekable(&self) -> bool {
         !matches!(self, Self::Arriving(follower) if follower.is_relayed())

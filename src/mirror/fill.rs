@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use super::absences;
+use super::fleet::Election;
 use super::parts::{Parts, first_end};
 use super::prefetch::Unasked;
 use super::transfer::Transfer;
@@ -17,7 +18,7 @@ use super::{Mirror, Remote};
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Digest, Error, Hasher, Result};
 use crate::store::{Draft, Link, OpenFile, RepoKey, Stopped, blocking};
-use crate::upstream::{Cause, Download, Slot, Wanted};
+use crate::upstream::{Cause, Detour, Download, Slot, Wanted};
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -49,6 +50,7 @@ pub(super) struct Fill {
     /// Tells the transfer that a reader waits far ahead.
     pub(super) urged: Notify,
     unasked: Option<Arc<Unasked>>,
+    election: Option<Arc<Election>>,
     /// Held from the verdict until the blob is in the cache.
     committing: tokio::sync::Mutex<()>,
 }
@@ -57,6 +59,8 @@ pub(super) struct Start {
     pub(super) likely_size: Option<u64>,
     /// For a blob that no client has asked for yet.
     pub(super) ahead: Option<(Slot, Arc<Unasked>)>,
+    /// In place of upstream and the other replicas.
+    pub(super) source: Option<Arc<dyn Detour>>,
 }
 
 /// Checks everything that `hasher` has seen against the digest that the client asked for.
@@ -79,8 +83,13 @@ impl Fill {
         let (others, progress, spare, urged, committing) = Default::default();
         let (slot, unasked) = start.ahead.unzip();
         let can_wait = unasked.as_ref().map(|unasked| Arc::clone(&unasked.is_open)).unwrap_or_default();
-        let blob = Wanted { can_wait, ..remote.blob(digest) };
-        let fill = Arc::new(Self { blob, remote, others, progress, spare, urged, unasked, committing });
+        let fleet = mirror.fleet().filter(|_| start.source.is_none());
+        let election =
+            fleet.map(|fleet| Arc::new(Election::new(Arc::clone(fleet), remote.clone(), digest.clone())));
+        let detour = start.source.or(election.clone().map(|election| election as _));
+        let blob = Wanted { can_wait, detour, ..remote.blob(digest) };
+        let fill =
+            Arc::new(Self { blob, remote, others, progress, spare, urged, unasked, election, committing });
         (Arc::clone(&fill), tokio::spawn(fill.run(mirror, start.likely_size, slot)))
     }
 
@@ -121,6 +130,8 @@ impl Fill {
 
     async fn run(self: Arc<Self>, mirror: Arc<Mirror>, likely_size: Option<u64>, slot: Option<Slot>) {
         let _running = Counted::new(&METRICS.downloads);
+        // Clients may keep the fill long after it has ended, and must not keep its lease.
+        let _resignation = self.election.as_ref().map(|election| election.resignation());
         let started = Instant::now();
         let end = match self.download(&mirror, likely_size, slot).await {
             Ok(Ok(draft)) => {
@@ -132,6 +143,9 @@ impl Fill {
             }
             Ok(Err(hasher)) => End::Unstorable(Box::new(hasher)),
             Err(error) => {
+                if let Some(election) = &self.election {
+                    election.failed().await;
+                }
                 mirror.absences.note(&self.remote, absences::Wanted::Blob(self.digest().clone()), &error);
                 End::Failed(error)
             }
@@ -225,6 +239,9 @@ impl Fill {
         let turn = mirror.syncs.acquire().await;
         let committed = blocking(move || draft.commit(&digest, size, link)).await;
         drop(turn);
+        if committed.is_ok() {
+            let _ = mirror.publish(self.digest(), Link::blob(self.remote.key.clone())).await;
+        }
         {
             // Under the map's lock, so that no repository joins between its linking and its leaving.
             let mut fills = mirror.fills.lock();

@@ -15,7 +15,7 @@ use super::parts::SPLIT_FROM;
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Error, Hasher, Result};
 use crate::store::Piece;
-use crate::upstream::{Download, Slot};
+use crate::upstream::{Download, Slot, Wanted};
 
 /// A range that stops short of the blob's end cannot be verified by itself. This early in the download
 /// of a blob that is not split it still waits for the verdict, which catches small wrong answers such as a proxy's error page.
@@ -120,7 +120,11 @@ impl Follower {
                 let (download, _slot) = match spare {
                     Some(spare) => spare,
                     None => (
-                        Download::resume(remote.blob(fill.digest().clone()), size, written),
+                        Download::resume(
+                            Wanted { detour: fill.blob.detour.clone(), ..remote.blob(fill.digest().clone()) },
+                            size,
+                            written,
+                        ),
                         remote.upstream.slot().await,
                     ),
                 };

@@ -20,6 +20,7 @@ impl Mirror {
             Reference::Digest(digest) => digest,
         };
         if let Some(document) = self.cached_document(remote, digest, Role::Manifest).await? {
+            self.note_use(digest, || Link::of(remote.key.clone(), Role::Manifest, &document), &remote.key);
             return Ok((document, Source::Hit));
         }
         Ok((Box::pin(self.fetch_manifest(remote, digest)).await?, Source::Miss))
@@ -32,6 +33,9 @@ impl Mirror {
             .join((remote.key.clone(), digest.clone()), async move {
                 // Another flight may have landed since the caller looked.
                 if let Some(document) = mirror.cached_document(&remote, &digest, Role::Manifest).await? {
+                    return Ok(document);
+                }
+                if let Some(document) = mirror.shared_document(&remote, &digest, Role::Manifest).await {
                     return Ok(document);
                 }
                 let fetched =
@@ -60,13 +64,9 @@ impl Mirror {
 
     /// A document that cannot be stored is still worth serving, so a failure is only reported.
     pub(super) async fn keep_document(&self, remote: &Remote, document: &Document, role: Role) {
-        let link = Link {
-            repo: remote.key.clone(),
-            role,
-            media_type: Some(document.media_type.clone()),
-            signatures: document.signatures.clone(),
-        };
-        match self.cache.put_small(document.digest.clone(), document.bytes.clone(), link).await {
+        let link = Link::of(remote.key.clone(), role, document);
+        match self.cache.put_small(document.digest.clone(), document.bytes.clone(), link.clone()).await {
+            Ok(()) => drop(self.publish(&document.digest, link).await),
             Err(error) if error.kind() != std::io::ErrorKind::FileTooLarge => {
                 METRICS.storage_failed("cache a manifest or listing", &error);
             }

@@ -4,11 +4,13 @@ mod absences;
 mod blobs;
 mod content;
 mod fill;
+mod fleet;
 mod flights;
 mod follower;
 mod manifests;
 mod parts;
 mod prefetch;
+mod sharing;
 mod tags;
 mod transfer;
 
@@ -23,8 +25,10 @@ use self::absences::Absences;
 pub(crate) use self::blobs::Reader;
 pub(crate) use self::content::Content;
 use self::fill::Fill;
+pub(crate) use self::fleet::PEER_PATH;
 use self::flights::Flights;
 use self::prefetch::Prefetch;
+pub(crate) use self::sharing::Sharing;
 use self::tags::{Checked, Label};
 use crate::config::Config;
 use crate::oci::{self, Code, Digest, Document, Name};
@@ -59,6 +63,7 @@ impl Remote {
             name: self.name.clone(),
             digest,
             can_wait: Arc::default(),
+            detour: None,
         }
     }
 
@@ -94,6 +99,7 @@ pub(crate) struct Mirror {
     cache: Arc<Cache>,
     absences: Absences,
     prefetch: Prefetch,
+    sharing: Option<Sharing>,
     hot_tags: moka::sync::Cache<(RepoKey, Label), Pointer>,
     fills: Mutex<HashMap<Digest, Arc<Fill>>>,
     checks: Flights<((RepoKey, Label), u64), Checked>,
@@ -106,13 +112,14 @@ pub(crate) struct Mirror {
 }
 
 impl Mirror {
-    pub(crate) fn new(cache: Arc<Cache>, config: &Config) -> Arc<Self> {
+    pub(crate) fn new(cache: Arc<Cache>, config: &Config, sharing: Option<Sharing>) -> Arc<Self> {
         Arc::new(Self {
             cache,
             absences: Absences::new(config.not_found_ttl.0),
             hot_tags: lru_map(HOT_TAGS, |_| 1),
             fills: Mutex::default(),
             prefetch: Prefetch::new(),
+            sharing,
             checks: Flights::default(),
             manifests: Flights::default(),
             sizes: Flights::default(),
@@ -144,7 +151,11 @@ impl Mirror {
         if let Some(fill) = fill {
             fill.committed().await;
         }
-        Ok(self.cache.unlink(digest.clone(), remote.key.clone(), role).await?)
+        let was_shared = match self.fleet() {
+            Some(fleet) => Box::pin(fleet.commons.unlink(digest, &remote.key, role)).await?,
+            None => false,
+        };
+        Ok(self.cache.unlink(digest.clone(), remote.key.clone(), role).await? || was_shared)
     }
 
     pub(crate) fn repositories(&self) -> Vec<RepoKey> {
@@ -153,14 +164,18 @@ impl Mirror {
 
     /// Housekeeping, for as long as the future is polled.
     pub(crate) async fn maintain(&self) {
+        tokio::join!(self.maintain_cache(), self.evict_shared());
+    }
+
+    async fn maintain_cache(&self) {
         let [mut flush, mut reserve, mut prune] =
             [FLUSH_EVERY, MEASURE_EVERY, PRUNE_EVERY].map(tokio::time::interval);
         loop {
             tokio::select! {
-                            _ = flush.tick() => self.cache.flush().await,
-            _ = reserve.tick() => self.cache.keep_reserve().await,
-                            _ = prune.tick() => self.cache.prune().await,
-                        }
+                _ = flush.tick() => self.cache.flush().await,
+                _ = reserve.tick() => self.cache.keep_reserve().await,
+                _ = prune.tick() => self.cache.prune().await,
+            }
         }
     }
 

@@ -199,7 +199,7 @@ impl Mirror {
                         unused: METRICS.prefetch_unused.with_label_values(&[remote.upstream.name()]),
                     });
                     self.prefetch.unasked.insert(digest.clone(), Arc::clone(&unasked));
-                    let start = Start { likely_size: Some(size), ahead: Some((slot, unasked)) };
+                    let start = Start { likely_size: Some(size), ahead: Some((slot, unasked)), source: None };
                     let (fill, ended) = Fill::start(Arc::clone(self), remote.clone(), digest.clone(), start);
                     fills.insert(digest, fill);
                     break ended;

@@ -7,7 +7,7 @@ use super::absences::Wanted;
 use super::{Mirror, PATIENCE, Remote, Source};
 use crate::metrics::METRICS;
 use crate::oci::{Algorithm, Code, Descriptor, Digest, Document, MediaType, Reference, Result, Tag, TagList};
-use crate::store::{Pointer, Role};
+use crate::store::{Link, Pointer, Role};
 use crate::upstream::{Cause, Failure};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -66,7 +66,14 @@ impl Mirror {
     pub(super) async fn current(self: &Arc<Self>, remote: &Remote, label: Label) -> Result<Checked> {
         let key = (remote.key.clone(), label);
         let old = match self.last_answer(remote, &key).await? {
-            Some((document, true)) => return Ok((document, Source::Hit)),
+            Some((document, true)) => {
+                self.note_use(
+                    &document.digest,
+                    || Link::of(remote.key.clone(), key.1.role(), &document),
+                    &remote.key,
+                );
+                return Ok((document, Source::Hit));
+            }
             Some((document, false)) => Some(document),
             None => self.absences.check(remote, Wanted::Label(key.1.clone())).map(|()| None)?,
         };
@@ -107,6 +114,12 @@ impl Mirror {
     }
 
     async fn check(&self, remote: &Remote, key: Key) -> Result<Checked> {
+        if self.fleet().is_some()
+            && self.last_answer(remote, &key).await?.is_none()
+            && let Some(pointer) = self.shared_pointer(remote, &key.1.stored(), key.1.role()).await
+        {
+            self.point_here(key.clone(), Some(pointer)).await;
+        }
         let old = match self.last_answer(remote, &key).await? {
             // Another flight landed since the caller looked.
             Some((document, true)) => return Ok((document, Source::Hit)),
@@ -166,9 +179,14 @@ impl Mirror {
                 // Docker Hub counts GETs and not HEADs, and the tag may now name something that is cached.
                 if old.is_some()
                     && let Some(digest) = upstream.tag_digest(name, tag).await?
-                    && let Ok(Some(document)) = self.cached_document(remote, &digest, Role::Manifest).await
                 {
-                    return Ok(document);
+                    let held = match self.cached_document(remote, &digest, Role::Manifest).await {
+                        Ok(Some(document)) => Some(document),
+                        _ => self.shared_document(remote, &digest, Role::Manifest).await,
+                    };
+                    if let Some(document) = held {
+                        return Ok(document);
+                    }
                 }
                 upstream.manifest(name, &Reference::Tag(tag.clone())).await
             }
@@ -176,6 +194,11 @@ impl Mirror {
     }
 
     async fn point(&self, key: Key, to: Option<Pointer>) {
+        let _ = self.share_pointer(&key.0, &key.1.stored(), to.as_ref()).await;
+        self.point_here(key, to).await;
+    }
+
+    async fn point_here(&self, key: Key, to: Option<Pointer>) {
         if let Err(error) = self.cache.set_pointer(key.0.clone(), key.1.stored(), to.clone()).await {
             METRICS.storage_failed("write the cache index", &error);
         }

@@ -104,6 +104,11 @@ impl Error {
         self.is_not_found() && !self.is_presumed
     }
 
+    /// Whether layby's storage is out of reach for now, and not broken.
+    pub(crate) fn is_outage(&self) -> bool {
+        self.code == Code::Unknown && self.retry_after.is_some()
+    }
+
     pub(crate) fn is_not_found(&self) -> bool {
         self.status == StatusCode::NOT_FOUND
     }
@@ -121,6 +126,11 @@ impl Error {
 /// A failing disk is never mistaken for a miss.
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
+        if error.kind() == std::io::ErrorKind::NetworkDown {
+            return Self::new(Code::Unknown, error.to_string())
+                .with_status(StatusCode::SERVICE_UNAVAILABLE)
+                .retry_after(Duration::from_secs(5));
+        }
         let status = match error.raw_os_error() {
             _ if matches!(
                 error.kind(),

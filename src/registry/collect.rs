@@ -6,11 +6,12 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use super::retention::{Ties, attached_to, reachable, surplus_tags};
+use super::repair::digests_in;
+use super::retention::{Dropped, Ties};
 use super::{Registry, Repo};
-use crate::config::Retention;
 use crate::metrics::METRICS;
-use crate::oci::{Descriptor, Digest, Outline, Reference, Result};
+use crate::oci::legacy::BlobName;
+use crate::oci::{Descriptor, Digest, Name, Outline, Result};
 use crate::store::{Key, Record, Shelf};
 
 /// What a collection removed, or in a dry run would remove.
@@ -36,10 +37,11 @@ impl Registry {
     pub(crate) async fn collect(&self, dry_run: bool) -> Result<Collected> {
         let (_alone, _change) = (self.collecting.lock().await, self.begin_change()?);
         let (sweep, mut live, mut collected) =
-            (self.vault.begin_sweep(), HashSet::new(), Collected::default());
+            (self.vault.begin_sweep().await?, HashSet::new(), Collected::default());
         for name in self.vault.repositories() {
             // One damaged repository keeps all that it has, and does not stop the others.
             let plan = self.settle(&self.resolve_pushed(&name), dry_run).await;
+            let is_unsettled = plan.is_err();
             let plan = plan
                 .inspect_err(|error| METRICS.storage_failed("collect garbage in a repository", error))
                 .unwrap_or_default();
@@ -52,14 +54,10 @@ impl Registry {
                     self.vault.keys(&name, shelf).await?.into_iter().filter_map(|key| key.parse().ok());
                 live.extend(digests.filter(|digest| !(dry_run && going.contains(digest))));
             }
-            for shelf in Shelf::NOTES {
+            for shelf in Shelf::NOTES.into_iter().chain(is_unsettled.then_some(Shelf::Tags)) {
                 for key in self.vault.keys(&name, shelf.clone()).await? {
                     if !(dry_run && plan.others.contains(&(shelf.clone(), key.clone()))) {
-                        let record = match self.vault.record(Key::new(&name, shelf.clone(), &key)).await {
-                            Err(error) if error.kind() == std::io::ErrorKind::InvalidData => None,
-                            record => record?,
-                        };
-                        live.extend(record.map(|record| record.content.digest.clone()));
+                        live.extend(self.named_by(&name, &shelf, &key).await?);
                     }
                 }
             }
@@ -80,6 +78,17 @@ impl Registry {
             }
         }
         Ok(collected)
+    }
+
+    /// The content of a record, or all that is legible in a damaged one.
+    async fn named_by(&self, name: &Name, shelf: &Shelf, item: &str) -> Result<Vec<Digest>> {
+        let key = Key::new(name, shelf.clone(), &item);
+        Ok(match self.vault.record(key.clone()).await {
+            Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+                digests_in(&self.vault.text(key).await?.unwrap_or_default())
+            }
+            record => record?.iter().map(|record| record.content.digest.clone()).collect(),
+        })
     }
 
     pub(super) async fn outline(&self, content: &Descriptor) -> Result<Outline> {
@@ -135,12 +144,28 @@ impl Registry {
             None => HashSet::new(),
         };
 
-        let _lock = self.lock(&repo.name).write().await;
+        let mut tags = self.vault.scan(&repo.name, Shelf::Tags).await?;
+        tags.retain(|(_, tag)| !manifests.contains_key(&tag.content.digest));
+
+        let _lock = self.exclusive(&repo.name).await?;
         let records = self.survey(repo, &mut manifests).await?;
-        let mut plan = match rule {
+        // What a tag with no manifest needs is unknown.
+        for (tag, _) in tags {
+            let key = Key::new(&repo.name, Shelf::Tags, &tag);
+            if self
+                .vault
+                .record(key.clone())
+                .await?
+                .is_some_and(|tag| !manifests.contains_key(&tag.content.digest))
+            {
+                return Err(key.damaged(&"its manifest has no record").into());
+            }
+        }
+        let Dropped { tags, manifests: going } = match rule {
             Some(rule) => self.retain(repo, rule, &records, &manifests, &lost_subjects).await?,
-            None => Plan::default(),
+            None => Dropped::default(),
         };
+        let mut plan = Plan { tags, manifests: going, ..Plan::default() };
         let staying = manifests.iter().filter(|(digest, _)| !plan.manifests.contains(digest));
         let (notes, mut needed) = self
             .settle_images(
@@ -157,6 +182,12 @@ impl Registry {
             .into_iter()
             .map(|(sum, record)| (sum, record.content.digest))
             .collect();
+        let held = self.vault.keys(&repo.name, Shelf::Blobs).await?;
+        // Any blob may be the one that a damaged record of a tarsum named.
+        let is_in_doubt =
+            staying.clone().flat_map(|(_, ties)| &ties.legacy).filter_map(BlobName::tarsum).any(|sum| {
+                tarsums.get(&sum.to_string()).is_none_or(|blob| !held.contains(&blob.to_string()))
+            });
         for (_, ties) in staying {
             let legacy = ties
                 .legacy
@@ -166,13 +197,15 @@ impl Registry {
         }
         let blobs = self.vault.scan(&repo.name, Shelf::Blobs).await?.into_iter().map(|(_, record)| record);
         let unneeded = blobs.filter(|record| {
-            !needed.contains(&record.content.digest) && !self.is_recent(repo, record, self.gc.grace.0)
+            !is_in_doubt
+                && !needed.contains(&record.content.digest)
+                && !self.is_recent(repo, record, self.gc.grace.0)
         });
         plan.blobs = unneeded.map(|record| record.content.digest).collect();
-        let held = self.vault.keys(&repo.name, Shelf::Blobs).await?;
-        let unnamed = tarsums
-            .into_iter()
-            .filter(|(_, blob)| plan.blobs.contains(blob) || !held.contains(&blob.to_string()));
+
+        let unnamed = tarsums.into_iter().filter(|(_, blob)| {
+            plan.blobs.contains(blob) || !(is_in_doubt || held.contains(&blob.to_string()))
+        });
         plan.others.extend(unnamed.map(|(sum, _)| (Shelf::Tarsums, sum)));
         for tag in self.vault.keys(&repo.name, Shelf::TagNotes).await? {
             if plan.tags.contains(&tag) || self.pushed(repo, Shelf::Tags, &tag).await?.is_none() {
@@ -192,77 +225,8 @@ impl Registry {
             for digest in &plan.blobs {
                 self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
             }
+            self.vault.tidy(&repo.name).await?;
         }
-        Ok(plan)
-    }
-
-    /// The subjects that exist neither here nor upstream. One that upstream cannot rule out is not lost.
-    async fn lost_subjects(&self, repo: &Repo, manifests: &HashMap<Digest, Ties>) -> HashSet<Digest> {
-        let subjects: HashSet<_> = manifests.values().filter_map(|ties| ties.subject.clone()).collect();
-        let mut lost = HashSet::new();
-        for subject in subjects.into_iter().filter(|subject| !manifests.contains_key(subject)) {
-            let is_lost = match repo.remote() {
-                Some(remote) => {
-                    let found = super::pull::promptly(
-                        remote,
-                        self.mirror.manifest(remote, &Reference::Digest(subject.clone())),
-                    )
-                    .await;
-                    found.is_err_and(|error| error.is_proof_of_absence())
-                }
-                // A mirror that is only closed may open again.
-                None => repo.is_local_only,
-            };
-            lost.extend(is_lost.then_some(subject));
-        }
-        lost
-    }
-
-    async fn retain(
-        &self,
-        repo: &Repo,
-        rule: &Retention,
-        records: &[Record],
-        manifests: &HashMap<Digest, Ties>,
-        lost: &HashSet<Digest>,
-    ) -> Result<Plan> {
-        let (tags, mut plan) = (self.vault.scan(&repo.name, Shelf::Tags).await?, Plan::default());
-        if let Some(keep) = rule.keep_tags {
-            let movable: Vec<_> =
-                tags.iter().filter(|(tag, _)| !self.is_immutable(repo, tag)).cloned().collect();
-            plan.tags.extend(surplus_tags(&movable, keep.get()).into_iter().map(String::from));
-        }
-        let Some(after) = rule.untagged_after.map(|after| after.0.max(self.gc.grace.0)) else {
-            return Ok(plan);
-        };
-        // A tag that goes now still counts, since its manifest's time as an untagged one is only beginning.
-        let (mut roots, mut attachments) = (Vec::new(), Vec::new());
-        for (tag, record) in &tags {
-            match attached_to(tag).filter(|subject| {
-                manifests.contains_key(subject)
-                    && *subject != record.content.digest
-                    && !self.is_immutable(repo, tag)
-            }) {
-                Some(subject) => attachments.push((subject, record.content.digest.clone())),
-                None => roots.push(&record.content.digest),
-            }
-        }
-        roots.extend(
-            records
-                .iter()
-                .filter(|record| self.is_recent(repo, record, after))
-                .map(|record| &record.content.digest),
-        );
-        let subjects = manifests.values().filter_map(|ties| ties.subject.as_ref());
-        roots.extend(subjects.filter(|subject| !manifests.contains_key(subject) && !lost.contains(subject)));
-        let kept = reachable(manifests, &attachments, roots);
-
-        plan.tags.extend(
-            tags.iter()
-                .filter(|(_, record)| !kept.contains(&record.content.digest))
-                .map(|(tag, _)| tag.clone()),
-        );
-        plan.manifests = manifests.keys().filter(|digest| !kept.contains(digest)).cloned().collect();
         Ok(plan)
     }
 }

@@ -1,7 +1,7 @@
 //! Deletes. They take away links and cached copies, and collection frees pushed files later.
 
 use super::{Registry, Repo};
-use crate::oci::{Code, Digest, Error, Reference, Result};
+use crate::oci::{Code, Digest, Error, Outline, Reference, Result};
 use crate::store::{Key, Role, Shelf};
 
 fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> Result<()> {
@@ -14,7 +14,7 @@ fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> 
 
 impl Registry {
     pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
-        let _lock = self.lock(&repo.name).write().await;
+        let _lock = self.exclusive(&repo.name).await?;
         let mut any = self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
         if let Some(remote) = repo.remote() {
             any |= self.mirror.forget(remote, digest, Role::Blob).await?;
@@ -24,7 +24,7 @@ impl Registry {
 
     /// Deleting a tag leaves its manifest. Deleting a manifest takes its tags with it.
     pub(crate) async fn delete_manifest(&self, repo: &Repo, reference: &Reference) -> Result<()> {
-        let _lock = self.lock(&repo.name).write().await;
+        let _lock = self.exclusive(&repo.name).await?;
         let pushed = match reference {
             Reference::Tag(tag) => {
                 self.check_movable(repo, tag.as_str(), None).await?;
@@ -54,7 +54,7 @@ impl Registry {
 
     /// Everything that is pushed to it or cached for it, unless it has an immutable tag.
     pub(crate) async fn delete_repository(&self, repo: &Repo) -> Result<()> {
-        let (_lock, name) = (self.lock(&repo.name).write().await, &repo.name);
+        let (_lock, name) = (self.exclusive(&repo.name).await?, &repo.name);
         let (was_pushed, tags) = (self.vault.holds(name), self.vault.keys(name, Shelf::Tags).await?);
         for tag in &tags {
             self.check_movable(repo, tag, None).await?;
@@ -71,6 +71,7 @@ impl Registry {
                 self.vault.remove(Key::new(name, shelf.clone(), &key)).await?;
             }
         }
+        self.vault.tidy(name).await?;
         let was_cached = match self.evict(repo, None).await {
             Err(error) if error.is_not_found() => false,
             evicted => evicted.map(|_| true)?,
@@ -93,9 +94,12 @@ impl Registry {
     /// The caller holds the repository's lock exclusively, and has removed the manifest's tags.
     pub(super) async fn remove_manifest(&self, repo: &Repo, digest: &Digest) -> Result<bool> {
         let key = Key::new(&repo.name, Shelf::Manifests, digest);
-        let Some(record) = self.vault.record(key.clone()).await? else { return Ok(false) };
+        // An earlier attempt may have removed a tag and failed to sync that.
+        self.vault.sync(&repo.name, Shelf::Tags).await?;
         // A damaged manifest must still be deletable.
-        if let Some(subject) = self.outline(&record.content).await.ok().and_then(|outline| outline.subject) {
+        if let Some(record) = self.vault.record(key.clone()).await?
+            && let Ok(Outline { subject: Some(subject), .. }) = self.outline(&record.content).await
+        {
             self.vault.remove(Key::new(&repo.name, Shelf::Referrers(subject.digest), digest)).await?;
         }
         Ok(self.vault.remove(key).await?)

@@ -7,81 +7,13 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
 use super::push::parse;
+use super::tree::Tree;
 use super::{Asker, Registry, Repo};
-use crate::oci::{Code, Descriptor, Digest, Document, Error, ImageName, Platform, Reference, Result};
+use crate::oci::{Code, Descriptor, Digest, Error, ImageName, Platform, Reference, Result};
 use crate::store::{Role, Shelf};
 
-const MANIFESTS_IN_AN_IMAGE: usize = 1000;
 const TAGS_DESCRIBED: usize = 1000;
 const BLOBS_AT_ONCE: usize = 4;
-
-/// Everything below one manifest, as far as it could be read.
-#[derive(Default)]
-pub(super) struct Tree {
-    pub(super) manifests: BTreeMap<Digest, u64>,
-    pub(super) blobs: BTreeMap<Digest, u64>,
-    /// Children that were left out.
-    pub(super) unread: Vec<Digest>,
-    platforms: BTreeSet<String>,
-    config: Option<Descriptor>,
-    annotations: BTreeMap<String, String>,
-}
-
-impl Tree {
-    pub(super) fn digests(&self) -> impl Iterator<Item = &Digest> {
-        self.manifests.keys().chain(self.blobs.keys())
-    }
-
-    fn size(&self) -> u64 {
-        self.manifests.values().chain(self.blobs.values()).fold(0, |sum, size| sum.saturating_add(*size))
-    }
-
-    /// `read` gives a child's manifest, or `None` to leave that child out.
-    pub(super) async fn walk<F: Future<Output = Result<Option<Document>>>>(
-        top: Document,
-        read: impl Fn(Descriptor) -> F,
-    ) -> Result<Self> {
-        let (mut tree, mut queue, mut seen) = (Self::default(), vec![top], HashSet::new());
-        while let Some(manifest) = queue.pop() {
-            let outline = parse(&manifest).await?;
-            if tree.manifests.is_empty() {
-                (tree.config, tree.annotations) =
-                    (outline.config.clone(), outline.annotations.clone().unwrap_or_default());
-            }
-            tree.manifests.insert(manifest.digest, manifest.bytes.len() as u64);
-            tree.blobs.extend(
-                outline
-                    .blobs()
-                    .filter(|blob| !blob.is_foreign())
-                    .map(|blob| (blob.digest.clone(), blob.size)),
-            );
-            tree.blobs.extend(outline.legacy.iter().filter_map(|name| Some((name.digest()?.clone(), 0))));
-            for child in outline.children().to_vec() {
-                if !child.is_manifest() {
-                    tree.blobs.insert(child.digest, child.size);
-                } else if seen.len() >= MANIFESTS_IN_AN_IMAGE {
-                    return Err(Error::new(
-                        Code::ManifestInvalid,
-                        format!("the image has over {MANIFESTS_IN_AN_IMAGE} manifests"),
-                    ));
-                } else if seen.insert(child.digest.clone()) {
-                    let Some(manifest) = read(child.clone()).await? else {
-                        tree.unread.push(child.digest);
-                        continue;
-                    };
-                    tree.platforms.extend(
-                        child
-                            .platform
-                            .map(|platform| platform.to_string())
-                            .filter(|name| name != "unknown/unknown"),
-                    );
-                    queue.push(manifest);
-                }
-            }
-        }
-        Ok(tree)
-    }
-}
 
 #[derive(Serialize)]
 pub(crate) struct TagInfo {
@@ -103,36 +35,6 @@ impl Registry {
             repo if repo.is_pushed || image.host.is_none() => Ok(repo),
             _ => self.resolve(image.name.as_str(), image.host.as_deref()),
         }
-    }
-
-    /// Reads what is here without asking upstream, and without counting as a use.
-    pub(super) async fn peek(&self, content: Descriptor) -> Result<Option<Document>> {
-        let file = match self.vault.read(&content).await? {
-            Some(file) => Some(file),
-            None => self.cache.peek(&content.digest).await?,
-        };
-        let Some(file) = file.filter(|file| file.size() <= crate::oci::MANIFEST_LIMIT as u64) else {
-            return Ok(None);
-        };
-        Ok(Document::described(&content, file.span(0..file.size()).read().await?))
-    }
-
-    /// The tree of a manifest, through those children that are among `held`.
-    pub(super) async fn held_tree(
-        &self,
-        top: &Descriptor,
-        held: &HashMap<Digest, Descriptor>,
-    ) -> Result<Tree> {
-        let Some(manifest) = self.peek(top.clone()).await? else { return Ok(Tree::default()) };
-        Tree::walk(manifest, |child| async move {
-            if held.contains_key(&child.digest) { self.peek(child).await } else { Ok(None) }
-        })
-        .await
-    }
-
-    pub(super) async fn pushed_manifests(&self, repo: &Repo) -> Result<HashMap<Digest, Descriptor>> {
-        let records = self.vault.scan(&repo.name, Shelf::Manifests).await?;
-        Ok(records.into_iter().map(|(_, record)| (record.content.digest.clone(), record.content)).collect())
     }
 
     /// A repository's cached manifests, and when each of its cached digests was last used.
@@ -233,11 +135,8 @@ impl Registry {
         };
         let name = pin_name(repo, reference);
         // Before the blobs, so that the last of them cannot evict the first.
-        let old_pin = if pin {
-            Some(self.cache.pin(name.clone(), tree.digests().cloned().collect()).await?)
-        } else {
-            None
-        };
+        let old_pin =
+            if pin { Some(self.pin(name.clone(), tree.digests().cloned().collect()).await?) } else { None };
         let fetches: Vec<_> = tree.blobs.keys().map(|blob| self.mirror.warm(remote, blob).boxed()).collect();
         let mut result = stream::iter(fetches).buffer_unordered(BLOBS_AT_ONCE).try_collect::<()>().await;
         if result.is_ok()
@@ -249,13 +148,21 @@ impl Registry {
                 .with_status(http::StatusCode::INSUFFICIENT_STORAGE));
         }
         if let Some(old_pin) = old_pin.filter(|_| result.is_err()) {
-            self.cache.pin(name, old_pin).await?;
+            self.pin(name, old_pin).await?;
         }
         result.map(|()| (digest, tree.size()))
     }
 
+    /// Sets what the pin of this name holds, and returns what it held before.
+    async fn pin(&self, name: String, digests: Vec<Digest>) -> Result<Vec<Digest>> {
+        Ok(match self.vault.bucket() {
+            Some(bucket) => Box::pin(bucket.pin(name, digests)).await?,
+            None => self.cache.pin(name, digests).await?,
+        })
+    }
+
     pub(crate) async fn unpin(&self, repo: &Repo, reference: &Reference) -> Result<()> {
-        let existed = !self.cache.pin(pin_name(repo, reference), Vec::new()).await?.is_empty();
+        let existed = !self.pin(pin_name(repo, reference), Vec::new()).await?.is_empty();
         if existed { Ok(()) } else { Err(Error::new(Code::ManifestUnknown, "the image is not pinned")) }
     }
 

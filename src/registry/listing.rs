@@ -52,7 +52,11 @@ impl Registry {
             }
             None => (None, Source::Pushed),
         };
-        let pushed = self.vault.scan(&repo.name, Shelf::Referrers(subject.clone())).await?;
+        let pushed = if repo.is_pushed {
+            self.vault.scan(&repo.name, Shelf::Referrers(subject.clone())).await?
+        } else {
+            Vec::new()
+        };
         let all = upstream.into_iter().flatten().chain(pushed.into_iter().map(|(_, record)| record.content));
         let by_digest: BTreeMap<_, _> = all.map(|referrer| (referrer.digest.clone(), referrer)).collect();
         Ok((by_digest.into_values().collect(), source))

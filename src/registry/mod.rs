@@ -4,17 +4,21 @@ mod collect;
 mod delete;
 mod images;
 mod listing;
+mod locks;
+mod migrate;
 mod pull;
 mod push;
 mod repair;
 mod retention;
 mod routing;
+mod sessions;
 mod tarsums;
+mod tree;
 mod upload;
 mod v1;
 mod verify;
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::RandomState;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -28,10 +32,10 @@ pub(crate) use self::upload::Chunk;
 pub(crate) use self::v1::{Reach, TagFacts};
 use crate::config::{Config, Gc, Limits, Retention, Scrub, Warm};
 use crate::metrics::METRICS;
-use crate::mirror::Mirror;
-pub(crate) use crate::mirror::{Content, Reader, Source};
+pub(crate) use crate::mirror::{Content, PEER_PATH, Reader, Source};
+use crate::mirror::{Mirror, Sharing};
 use crate::oci::{Code, Digest, Error, Name, Result};
-use crate::store::{Cache, DataDir, RepoKey, Vault, lru_map};
+use crate::store::{Bucket, Cache, DataDir, Local, RepoKey, Vault, lru_map};
 
 const PROMISE_LIMIT: u64 = 200_000;
 
@@ -39,14 +43,17 @@ const LAYERS_READ_AT_ONCE: usize = 2;
 
 pub(crate) struct Registry {
     routes: ArcSwap<Routes>,
-    mirror: Arc<Mirror>,
+    pub(crate) mirror: Arc<Mirror>,
     cache: Arc<Cache>,
-    vault: Arc<Vault>,
+    pub(crate) vault: Arc<Vault>,
+    /// The vault itself, or beside a bucket the place of scratch uploads.
+    local: Arc<Local>,
+    pub(crate) signing_key: [u8; 32],
+    redirects_blobs: bool,
     limits: Limits,
     upload_ttl: Duration,
     gc: Gc,
     retention: Vec<Retention>,
-    /// By repository: shared by pushes, and exclusive for deletes and collection.
     locks: [RwLock<()>; 256],
     hasher: RandomState,
     /// When a pusher was last told that it need not send some content, which restarts its grace period.
@@ -74,14 +81,46 @@ pub(crate) struct Registry {
 }
 
 impl Registry {
-    pub(crate) fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
+    pub(crate) async fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
+        let registry = Self::open_to_migrate(config).await?;
+        match &config.storage {
+            None => registry.data.set_migrated(None)?,
+            Some(storage) => {
+                // Otherwise its pushed tags would be answered with upstream's.
+                let is_hidden =
+                    !registry.local.is_empty() && registry.data.migrated()? != Some(storage.to_string());
+                anyhow::ensure!(
+                    !is_hidden,
+                    "{} holds pushed content that is not in {storage}; run `layby migrate` first",
+                    registry.data.path().display()
+                );
+                registry.local.uploads.expire(Duration::ZERO).await?;
+            }
+        }
+        Ok(registry)
+    }
+
+    pub(crate) async fn open_to_migrate(config: &Config) -> anyhow::Result<Arc<Self>> {
         let routes = ArcSwap::from_pointee(Routes::new(config)?);
         let data = DataDir::open(&config.data_dir()?)?;
         let cache = Cache::open(&data, config.cache_size.0, config.disk_reserve.map(|size| size.0))?;
-        let giving_way = Arc::clone(&cache);
+
+        let local = Local::open(&data, Arc::clone(&cache))?;
+        let (vault, signing_key) = match &config.storage {
+            None => (Vault::Local(Arc::clone(&local)), data.signing_key()?),
+            Some(storage) => {
+                let bucket = Bucket::open(storage, Arc::clone(&cache)).await?;
+                let key = bucket.signing_key(data.signing_key()?).await?;
+                (Vault::Bucket(bucket), key)
+            }
+        };
+        let sharing = vault
+            .bucket()
+            .map(|bucket| Sharing::new(Arc::clone(bucket), config, &signing_key))
+            .transpose()?;
         Ok(Arc::new(Self {
             routes,
-            mirror: Mirror::new(Arc::clone(&cache), config),
+            mirror: Mirror::new(Arc::clone(&cache), config, sharing),
             cache,
             pulled: lru_map(PROMISE_LIMIT, |_| 1),
             uncopied: lru_map(PROMISE_LIMIT, |_| 1),
@@ -94,7 +133,10 @@ impl Registry {
             v1: v1::Memory::new(),
             scrub: config.scrub.clone(),
             warm: config.warm.clone(),
-            vault: Vault::open(&data, Box::new(move |bytes| giving_way.make_room(bytes)))?,
+            vault: Arc::new(vault),
+            local,
+            signing_key,
+            redirects_blobs: config.bucket.redirect_blobs,
             limits: config.limits,
             upload_ttl: config.upload_ttl.0,
             gc: config.gc.clone(),
@@ -107,11 +149,19 @@ impl Registry {
         }))
     }
 
+    /// Comes first in every request, so that it sees what other replicas have acknowledged.
+    pub(crate) async fn freshen(&self) {
+        if let Some(bucket) = self.vault.bucket() {
+            bucket.freshen().await;
+        }
+    }
+
     pub(crate) fn reload(&self, routes: Routes) {
         self.routes.store(Arc::new(routes));
     }
 
     pub(crate) fn begin_change(&self) -> Result<RwLockReadGuard<'_, ()>> {
+        self.vault.bucket().map(|bucket| bucket.check_up()).transpose()?;
         let busy = || {
             Error::new(Code::Unavailable, "layby is being upgraded; try again")
                 .retry_after(Duration::from_secs(2))
@@ -140,15 +190,17 @@ impl Registry {
         downloads.into_iter().filter_map(describe).collect()
     }
 
-    fn lock(&self, repo: &Name) -> &RwLock<()> {
-        &self.locks[self.hasher.hash_one(repo) as usize % self.locks.len()]
-    }
-
     /// Housekeeping, for as long as the future is polled.
     pub(crate) async fn maintain(&self) {
         let expire_uploads = async {
             loop {
-                if let Err(error) = self.vault.uploads.expire(self.upload_ttl).await {
+                let expired = match self.vault.bucket() {
+                    Some(bucket) if bucket.check_up().is_ok() => {
+                        bucket.expire_sessions(self.upload_ttl).await
+                    }
+                    _ => self.local.uploads.expire(self.upload_ttl).await,
+                };
+                if let Err(error) = expired {
                     METRICS.storage_failed("delete an abandoned upload", &error);
                 }
                 tokio::time::sleep(
@@ -181,10 +233,18 @@ impl Registry {
                 tokio::time::sleep(list.every.0.max(Duration::from_millis(100))).await;
             }
         }));
-        tokio::join!(self.mirror.maintain(), expire_uploads, collect, scrub, warm);
+        let pins = async {
+            if let Some(bucket) = self.vault.bucket() {
+                bucket.follow_pins().await;
+            }
+        };
+        tokio::join!(pins, self.mirror.maintain(), expire_uploads, collect, scrub, warm);
     }
 
     pub(crate) async fn close(&self) {
         self.mirror.close().await;
+        if let Some(bucket) = self.vault.bucket() {
+            bucket.close().await;
+        }
     }
 }

@@ -10,7 +10,7 @@ use http::StatusCode;
 use super::{Content, Reader, Registry, Repo, Source};
 use crate::mirror::{PATIENCE, Remote};
 use crate::oci::{Code, Descriptor, Digest, Document, Error, Reference, Result};
-use crate::store::{Key, Record, Shelf};
+use crate::store::{Key, Record, Shelf, Vault};
 
 /// Why a HEAD may have been sent. A client that gets a 200 does not push that content.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,11 +57,71 @@ impl Registry {
         Ok(self.vault.record(Key::new(&repo.name, shelf, item)).await?)
     }
 
+    /// The same for a pull, which goes on through an outage of the bucket with what was last known. The
+    /// mirror can stand in for a digest then, but never for a tag that may have been pushed.
+    async fn pushed_for_pull(
+        &self,
+        repo: &Repo,
+        shelf: Shelf,
+        item: &impl ToString,
+    ) -> Result<Option<Arc<Record>>> {
+        match (self.pushed(repo, shelf.clone(), item).await, self.vault.bucket()) {
+            (Err(error), Some(bucket)) if error.is_outage() => {
+                match bucket.last_known(&Key::new(&repo.name, shelf.clone(), item)) {
+                    None if shelf == Shelf::Tags || repo.remote().is_none() => Err(error),
+                    known => Ok(known),
+                }
+            }
+            (found, _) => found,
+        }
+    }
+
+    /// While the bucket is down, what the mirror lacks may still have been pushed.
+    fn doubting(&self, repo: &Repo, error: Error) -> Error {
+        let outage = self
+            .vault
+            .bucket()
+            .filter(|_| repo.is_pushed && error.is_not_found())
+            .and_then(|bucket| bucket.check_up().err());
+        outage.map_or(error, Error::from)
+    }
+
+    /// Tells the other replicas of a promise, by writing the records anew once half of their grace has gone.
+    async fn renew(&self, repo: &Repo, digest: &Digest) -> Result<()> {
+        for shelf in [Shelf::Blobs, Shelf::Manifests] {
+            let is_old =
+                |record: &Arc<Record>| record.written().elapsed().is_ok_and(|age| age > self.gc.grace.0 / 2);
+            if self.pushed(repo, shelf.clone(), digest).await?.filter(is_old).is_some() {
+                let _lock = self.shared(&repo.name).await?;
+                if let Some(record) = self.pushed(repo, shelf.clone(), digest).await? {
+                    self.vault.write(Key::new(&repo.name, shelf, digest), record.content.clone()).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Where the client can fetch a blob from the bucket, if that is turned on.
+    pub(crate) async fn blob_url(&self, repo: &Repo, digest: &Digest) -> Option<String> {
+        let bucket = self.vault.bucket().filter(|_| self.redirects_blobs)?;
+        Box::pin(async {
+            match self.pushed(repo, Shelf::Blobs, digest).await.ok()? {
+                Some(_) => bucket.signed_url(digest).await.ok(),
+                None => self.mirror.shared_url(repo.remote()?, digest).await,
+            }
+        })
+        .await
+    }
+
     /// Keeps content from collection for a grace period, since the pusher now relies on it.
     async fn promise(&self, repo: &Repo, digest: &Digest) {
         if repo.is_pushed {
+            if self.vault.bucket().is_some() && !self.gc.grace.0.is_zero() {
+                // A broken promise costs only a refused manifest, and the push is tried again.
+                let _ = Box::pin(self.renew(repo, digest)).await;
+            }
             // Waits out a running collection, so that the answer that follows is the one that holds.
-            let _lock = self.lock(&repo.name).read().await;
+            let _lock = self.local_lock(&repo.name).read().await;
             self.promised.insert((repo.name.clone(), digest.clone()), Instant::now());
         }
     }
@@ -103,7 +163,7 @@ impl Registry {
                 Shelf::Manifests
             }
         };
-        if let Some(record) = self.pushed(repo, shelf, reference).await? {
+        if let Some(record) = self.pushed_for_pull(repo, shelf, reference).await? {
             let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
             self.pulled
                 .get_with((repo.name.clone(), record.content.digest.clone()), Arc::default)
@@ -125,7 +185,9 @@ impl Registry {
                 let found = found.map_err(|_| repo.lacks(Code::ManifestUnknown, reference))?;
                 found.map_err(|error| as_unknown(Code::ManifestUnknown, error))
             }
-            Some(remote) => self.mirror.manifest(remote, reference).await,
+            Some(remote) => {
+                self.mirror.manifest(remote, reference).await.map_err(|error| self.doubting(repo, error))
+            }
         }
     }
 
@@ -140,13 +202,17 @@ impl Registry {
         digest: &Digest,
         reader: Option<Reader>,
     ) -> Result<(Content, Source)> {
-        if let Some(record) = self.pushed(repo, Shelf::Blobs, digest).await? {
-            let file = self.vault.read(&record.content).await?.ok_or_else(|| damaged(&record.content))?;
-            return Ok((Content::File(file), Source::Pushed));
+        if let Some(record) = self.pushed_for_pull(repo, Shelf::Blobs, digest).await? {
+            let content = match &*self.vault {
+                Vault::Local(local) => local.read(&record.content).await?.map(Content::File),
+                Vault::Bucket(_) => self.mirror.pushed_blob(digest, record.content.size).await?,
+            };
+            return Ok((content.ok_or_else(|| damaged(&record.content))?, Source::Pushed));
         }
         self.mirror
             .blob(repo.remote().ok_or_else(|| repo.lacks(Code::BlobUnknown, digest))?, digest, reader)
             .await
+            .map_err(|error| self.doubting(repo, error))
     }
 
     pub(crate) async fn blob_size(
@@ -159,10 +225,13 @@ impl Registry {
             self.promise(repo, digest).await;
         }
         // A damaged file counts as absent, so that pushing it again repairs it.
-        if let Some(record) = self.pushed(repo, Shelf::Blobs, digest).await?
-            && let Some(file) = self.vault.read(&record.content).await?
+        if let Some(record) = self.pushed_for_pull(repo, Shelf::Blobs, digest).await?
+            && match self.vault.bucket() {
+                Some(_) => asker == Asker::Reader || self.vault.has(&record.content).await.unwrap_or(true),
+                None => self.vault.has(&record.content).await?,
+            }
         {
-            return Ok((Some(file.size()), Source::Pushed));
+            return Ok((Some(record.content.size), Source::Pushed));
         }
         let remote = repo
             .remote()

@@ -104,10 +104,8 @@ impl Registry {
                 .await?;
 
             // Exclusive for an immutable tag, so that only one of two racing pushes can set it.
-            let (lock, is_guarded) =
-                (self.lock(&repo.name), tags.iter().any(|tag| self.is_immutable(repo, tag.as_str())));
             let _lock =
-                if is_guarded { (None, Some(lock.write().await)) } else { (Some(lock.read().await), None) };
+                self.lock(&repo.name, tags.iter().any(|tag| self.is_immutable(repo, tag.as_str()))).await?;
             for tag in tags {
                 self.check_movable(repo, tag.as_str(), Some(&manifest.digest)).await?;
             }
@@ -191,7 +189,7 @@ impl Registry {
                     );
                     return Err(Error::new(Code::SizeInvalid, message));
                 }
-                Some(record) if self.vault.read(&record.content).await?.is_some() => {}
+                Some(record) if self.vault.has(&record.content).await? => {}
                 _ => missing.push(need.clone()),
             }
         }

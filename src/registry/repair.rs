@@ -1,10 +1,11 @@
-//! Writing damaged records of pushed content again, from their names and the files.
+//! Writing damaged and missing records of pushed content again, from what is left and from the files.
 
-use std::io::ErrorKind;
+use std::collections::BTreeSet;
 
 use super::{Registry, Repo};
+use crate::oci::legacy::Tarsum;
 use crate::oci::{Descriptor, Digest, Document, MANIFEST_LIMIT, Result};
-use crate::store::{Key, PRIVATE_MARK, Shelf};
+use crate::store::{Key, PRIVATE_MARK, Record, Shelf};
 
 #[derive(Default, serde::Serialize)]
 pub(super) struct Repairs {
@@ -13,49 +14,146 @@ pub(super) struct Repairs {
     lost: Vec<String>,
 }
 
+/// Every digest that is still legible in a damaged record.
+pub(super) fn digests_in(remains: &[u8]) -> Vec<Digest> {
+    String::from_utf8_lossy(remains).split('"').filter_map(|word| word.parse().ok()).collect()
+}
+
+/// Half of a digest is enough, since damage cannot turn it into half of another.
+fn is_named_in(remains: &[u8], digest: &Digest) -> bool {
+    digest.with_hex(|hex| {
+        hex.as_bytes().chunks(hex.len() / 2).any(|half| memchr::memmem::find(remains, half).is_some())
+    })
+}
+
 impl Registry {
     pub(super) async fn repair(&self) -> Result<Repairs> {
         let (_change, mut repairs) = (self.begin_change()?, Repairs::default());
+        if self.cache.mend_index().await? {
+            repairs.rewritten.push("the cache's index".into());
+        }
+        let restored = self.local.restore_intact().await?;
+        repairs
+            .rewritten
+            .extend(restored.iter().map(|digest| format!("{digest}, which is intact after all")));
         for name in self.vault.repositories() {
-            let (_lock, repo) = (self.lock(&name).write().await, self.resolve_pushed(&name));
-            // Tags come after the manifests that they are worked out from.
-            for shelf in
-                [Shelf::Blobs, Shelf::Manifests, Shelf::Tags, Shelf::Tarsums].into_iter().chain(Shelf::NOTES)
-            {
+            let (_lock, repo) = (self.exclusive(&name).await?, self.resolve_pushed(&name));
+            self.restore_tagged(&repo, &mut repairs).await?;
+            // Each is worked out from those before it.
+            let shelves = [Shelf::Blobs, Shelf::Manifests, Shelf::Tags, Shelf::Tarsums];
+            for shelf in shelves.into_iter().chain(Shelf::NOTES) {
                 for item in self.vault.keys(&name, shelf.clone()).await? {
-                    let key = Key::new(&name, shelf.clone(), &item);
-                    let Some(remains) = self.vault.remains(key.clone()).await? else { continue };
-                    let what = format!("{name}{}{item}", if shelf == Shelf::Tags { ':' } else { '@' });
-                    if shelf == Shelf::Marks && item == PRIVATE_MARK {
-                        // Removing it would open the repository.
-                        self.write_note(&repo, shelf.clone(), &item, &true).await?;
-                        repairs.rewritten.push(what);
-                        continue;
-                    }
-                    match self.work_out(&repo, &shelf, &item, &remains).await? {
-                        Some(content) => {
-                            self.vault.write(key, content).await.map(|()| repairs.rewritten.push(what))?
-                        }
-                        None => self.vault.remove(key).await.map(|_| repairs.lost.push(what))?,
-                    }
+                    self.mend(&repo, &shelf, &item, &mut repairs).await?;
                 }
-            }
-            for (digest, record) in self.vault.scan(&name, Shelf::Manifests).await? {
-                let Ok(manifest) = self.read_manifest(&record.content).await else { continue };
-                let Ok(outline) = super::push::parse(&manifest).await else { continue };
-                let Some(subject) = &outline.subject else { continue };
-                let key = Key::new(&name, Shelf::Referrers(subject.digest.clone()), &digest);
-                match self.vault.record(key.clone()).await {
-                    Ok(Some(_)) => {}
-                    Err(error) if error.kind() != ErrorKind::InvalidData => return Err(error.into()),
-                    _ => {
-                        self.vault.write(key, outline.as_referrer(&manifest)).await?;
-                        repairs.rewritten.push(format!("{name}@{digest} as a referrer"));
-                    }
+                if shelf == Shelf::Tags {
+                    self.restore_needed(&repo, &mut repairs).await?;
                 }
             }
         }
         Ok(repairs)
+    }
+
+    /// What is stored, and not what memory has of it.
+    async fn stored(&self, key: &Key) -> Result<Option<Descriptor>> {
+        let text = self.vault.text(key.clone()).await?;
+        Ok(text.and_then(|text| Record::parse(key, &text).ok()).map(|record| record.content))
+    }
+
+    /// A tag's record repeats its manifest's, with the type and the signatures that the file may lack.
+    async fn restore_tagged(&self, repo: &Repo, repairs: &mut Repairs) -> Result<()> {
+        for tag in self.vault.keys(&repo.name, Shelf::Tags).await? {
+            let Some(content) = self.stored(&Key::new(&repo.name, Shelf::Tags, &tag)).await? else {
+                continue;
+            };
+            let key = Key::new(&repo.name, Shelf::Manifests, &content.digest);
+            if self.stored(&key).await?.is_none_or(|own| own.size != content.size)
+                && self.vault.has(&content).await?
+            {
+                repairs.rewritten.push(format!("{}@{}", repo.name, content.digest));
+                self.vault.write(key, content).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The records that manifests call for: their blobs', and their own as referrers.
+    async fn restore_needed(&self, repo: &Repo, repairs: &mut Repairs) -> Result<()> {
+        let name = &repo.name;
+        for (digest, record) in self.vault.scan(name, Shelf::Manifests).await? {
+            let Ok(manifest) = self.read_manifest(&record.content).await else { continue };
+            let Ok(outline) = super::push::parse(&manifest).await else { continue };
+            let blobs = outline.blobs().filter(|blob| !blob.is_foreign()).map(|blob| &blob.digest);
+            for blob in blobs.chain(outline.legacy.iter().filter_map(|name| name.digest())) {
+                let key = Key::new(name, Shelf::Blobs, blob);
+                if self.stored(&key).await?.is_none()
+                    && let Some(content) = self.file_of(blob.clone()).await?
+                    && self.vault.link(key, content, crate::store::Origin::Held).await?
+                {
+                    repairs.rewritten.push(format!("{name}@{blob}"));
+                }
+            }
+            let Some(subject) = &outline.subject else { continue };
+            let key = Key::new(name, Shelf::Referrers(subject.digest.clone()), &digest);
+            if self.stored(&key).await?.is_none() {
+                self.vault.write(key, outline.as_referrer(&manifest)).await?;
+                repairs.rewritten.push(format!("{name}@{digest} as a referrer"));
+            }
+        }
+        Ok(())
+    }
+
+    async fn mend(&self, repo: &Repo, shelf: &Shelf, item: &str, repairs: &mut Repairs) -> Result<()> {
+        let key = Key::new(&repo.name, shelf.clone(), &item);
+        let Some(text) = self.vault.text(key.clone()).await? else { return Ok(()) };
+        let stored = Record::parse(&key, &text).ok().map(|record| record.content);
+        if let Some(content) = &stored
+            && self.is_sound(repo, shelf, content).await?
+        {
+            return Ok(());
+        }
+        let what = format!("{}{}{item}", repo.name, if *shelf == Shelf::Tags { ':' } else { '@' });
+        // A running layby may have read it before the damage.
+        let content = match self.vault.record(key.clone()).await {
+            Ok(Some(known)) if self.is_sound(repo, shelf, &known.content).await? => {
+                Some(known.content.clone())
+            }
+            _ => self.work_out(repo, shelf, item, &text).await?,
+        };
+        match content {
+            Some(content) => self.vault.write(key, content).await?,
+            // Removing it would open the repository.
+            None if *shelf == Shelf::Marks && item == PRIVATE_MARK => {
+                self.write_note(repo, shelf.clone(), &item, &true).await?
+            }
+            // It is the file that is damaged, which `verify` reports.
+            None if stored.is_some() && *shelf != Shelf::Tags => return Ok(()),
+            None => {
+                if *shelf == Shelf::Tags {
+                    // One of them has just lost its tag, and retention must leave time to set it again.
+                    for (digest, content) in self.pushed_manifests(repo).await? {
+                        self.vault.write(Key::new(&repo.name, Shelf::Manifests, &digest), content).await?;
+                    }
+                }
+                self.vault.remove(key).await?;
+                repairs.lost.push(what);
+                return Ok(());
+            }
+        }
+        repairs.rewritten.push(what);
+        Ok(())
+    }
+
+    /// Whether it agrees with the record or the file that it names.
+    async fn is_sound(&self, repo: &Repo, shelf: &Shelf, content: &Descriptor) -> Result<bool> {
+        let Some(named) = shelf.names() else { return Ok(self.vault.has(content).await?) };
+        let named = self.stored(&Key::new(&repo.name, named, &content.digest)).await?;
+        Ok(named.is_some_and(|named| named.size == content.size))
+    }
+
+    async fn file_of(&self, digest: Digest) -> Result<Option<Descriptor>> {
+        let Some(size) = self.vault.size(&digest).await? else { return Ok(None) };
+        let content = Descriptor::new("", digest, size);
+        Ok(self.vault.check(&content, None).await?.then_some(content))
     }
 
     async fn work_out(
@@ -65,22 +163,49 @@ impl Registry {
         item: &str,
         remains: &[u8],
     ) -> Result<Option<Descriptor>> {
-        if *shelf == Shelf::Tags {
-            // Damage cannot turn one manifest's digest into another's.
-            let manifests = self.pushed_manifests(repo).await?.into_values();
-            let is_named = |content: &Descriptor| {
-                content.digest.with_hex(|hex| memchr::memmem::find(remains, hex.as_bytes()).is_some())
+        if let Some(named) = shelf.names() {
+            let all = self.vault.scan(&repo.name, named).await?;
+            return match all.iter().find(|(_, record)| is_named_in(remains, &record.content.digest)) {
+                None if *shelf == Shelf::Tarsums => self.with_tarsum(repo, item, all).await,
+                found => Ok(found.map(|(_, record)| record.content.clone())),
             };
-            return Ok(manifests.into_iter().find(is_named));
         }
-        let Some(digest) = item.parse::<Digest>().ok() else { return Ok(None) };
-        let Some(file) = self.vault.file(&digest).await? else { return Ok(None) };
-        Ok(match shelf {
-            Shelf::Blobs => Some(Descriptor::new("", digest, file.size())),
-            _ if file.size() > MANIFEST_LIMIT as u64 => None,
-            _ => Document::pushed_manifest(file.span(0..file.size()).read().await?, None, Some(digest))
-                .ok()
-                .map(|manifest| manifest.descriptor()),
-        })
+        let digest = if Shelf::NOTES.contains(shelf) { digests_in(remains).pop() } else { item.parse().ok() };
+        let Some(digest) = digest else { return Ok(None) };
+        let Some(content) = self.file_of(digest).await? else { return Ok(None) };
+        if *shelf != Shelf::Manifests {
+            return Ok(Some(content));
+        }
+        let is_small = content.size <= MANIFEST_LIMIT as u64;
+        let bytes = if is_small { self.vault.read_small(&content).await? } else { None };
+        Ok(bytes.and_then(|bytes| {
+            Some(Document::pushed_manifest(bytes, None, Some(content.digest)).ok()?.descriptor())
+        }))
+    }
+
+    /// Reads the blobs that have no tarsum, until one has this.
+    async fn with_tarsum(
+        &self,
+        repo: &Repo,
+        wanted: &str,
+        blobs: Vec<(String, Record)>,
+    ) -> Result<Option<Descriptor>> {
+        let mut named = BTreeSet::new();
+        for sum in self.vault.keys(&repo.name, Shelf::Tarsums).await? {
+            named.extend(
+                self.stored(&Key::new(&repo.name, Shelf::Tarsums, &sum)).await?.map(|blob| blob.digest),
+            );
+        }
+        for (_, Record { content, .. }) in
+            blobs.into_iter().filter(|(_, blob)| !named.contains(&blob.content.digest))
+        {
+            if let Ok(file) = self.blob_file(repo, &content.digest).await
+                && let Ok(sum) = self.read_layer(file, |layer, limit| Tarsum::of(layer, limit)).await
+                && sum.to_string() == wanted
+            {
+                return Ok(Some(content));
+            }
+        }
+        Ok(None)
     }
 }

@@ -83,6 +83,10 @@ impl Repo {
         names.filter(|_| *is_default).map(String::from).chain(prefixed).collect()
     }
 
+    pub(super) fn is_called(&self, name: &str) -> bool {
+        self.name.as_str() == name || self.spellings().iter().any(|spelling| spelling == name)
+    }
+
     pub(crate) fn matches(&self, patterns: &Patterns) -> bool {
         !patterns.is_empty() && self.spellings().iter().any(|name| patterns.matches(name))
     }
@@ -217,13 +221,16 @@ impl Registry {
     }
 
     /// Makes first pushes that overlap agree on one spelling, or the repository would be split for good.
-    pub(crate) fn claim(&self, repo: &mut Repo) {
-        if let Some(place) = repo.place.as_ref().filter(|_| !repo.is_pushed) {
-            let claimed = self.claims.get_with_by_ref(&place.remote.key, || repo.name.clone());
-            if repo.spellings().contains(&claimed.to_string()) {
-                repo.name = claimed;
-            }
+    pub(crate) async fn claim(&self, repo: &mut Repo) -> Result<()> {
+        let Some(place) = repo.place.as_ref().filter(|_| !repo.is_pushed) else { return Ok(()) };
+        let claimed = match self.vault.bucket() {
+            Some(bucket) => Box::pin(bucket.claim(&repo.name, &repo.spellings())).await?,
+            None => self.claims.get_with_by_ref(&place.remote.key, || repo.name.clone()),
+        };
+        if repo.is_called(claimed.as_str()) {
+            repo.name = claimed;
         }
+        Ok(())
     }
 
     /// The repository that is stored under exactly this name.

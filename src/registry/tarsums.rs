@@ -2,12 +2,24 @@
 
 use std::io::Read;
 
-use super::{Registry, Repo};
+use super::{Content, Registry, Repo};
 use crate::oci::legacy::{BlobName, Tarsum};
 use crate::oci::{Code, Descriptor, Digest, Error, Result};
 use crate::store::{Key, OpenFile, Shelf, blocking};
 
 impl Registry {
+    /// The layer as a whole, verified file. One that is not on this disk is fetched first.
+    pub(super) async fn blob_file(&self, repo: &Repo, layer: &Digest) -> Result<OpenFile> {
+        for _ in 0..2 {
+            match self.blob(repo, layer, None).await?.0 {
+                Content::File(file) => return Ok(file),
+                content => content.await_end().await?,
+            }
+        }
+        Err(Error::new(Code::Unavailable, "the layer does not fit in --cache-size")
+            .with_status(http::StatusCode::INSUFFICIENT_STORAGE))
+    }
+
     /// Runs `read` off the event loop with a layer and the limit on its expansion. Few run at a time.
     pub(super) async fn read_layer<T: Send + 'static>(
         &self,
@@ -42,7 +54,7 @@ impl Registry {
 
     /// The first blob keeps the name, since different files can have one tarsum.
     pub(super) async fn name_by_tarsum(&self, repo: &Repo, tarsum: &Tarsum, blob: &Descriptor) -> Result<()> {
-        let _lock = self.lock(&repo.name).write().await;
+        let _lock = self.exclusive(&repo.name).await?;
         if self.by_tarsum(repo, tarsum).await?.is_none() {
             self.vault.write(Key::new(&repo.name, Shelf::Tarsums, tarsum), blob.clone()).await?;
         }

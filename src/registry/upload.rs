@@ -1,5 +1,6 @@
 //! Getting blobs into a repository: uploads, mounts, and copies of mirrored ones.
 
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -8,8 +9,7 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http::StatusCode;
 
-use super::{Content, Registry, Repo};
-use crate::config::Size;
+use super::{Content, Registry, Repo, sessions};
 use crate::metrics::METRICS;
 use crate::mirror::Remote;
 use crate::oci::legacy::{BlobName, Tarsum};
@@ -24,49 +24,79 @@ pub(crate) struct Chunk<'a> {
     pub(crate) bytes: BoxStream<'a, Result<Bytes>>,
 }
 
-fn unknown_upload() -> Error {
+pub(super) fn taken_over() -> Error {
+    Error::new(Code::BlobUploadInvalid, "another request took over this upload")
+        .with_status(StatusCode::CONFLICT)
+}
+
+pub(super) fn check_start(chunk: &Chunk<'_>, size: u64) -> Result<()> {
+    let Some(span) = chunk.span.as_ref().filter(|span| span.start != size) else { return Ok(()) };
+    let message = format!("this chunk starts at byte {}, but the upload has {size} bytes", span.start);
+    Err(Error::new(Code::BlobUploadInvalid, message).with_status(StatusCode::RANGE_NOT_SATISFIABLE))
+}
+
+pub(super) fn count_pushed(size: u64) {
+    METRICS.pushes.with_label_values(&["blob"]).inc();
+    METRICS.pushed_bytes.inc_by(size);
+}
+
+pub(super) fn unknown_upload() -> Error {
     Error::new(Code::BlobUploadUnknown, "this upload has ended, has expired or never existed")
 }
 
 impl Registry {
-    async fn new_upload(&self, repo: &Repo, algorithm: Algorithm) -> Result<Upload> {
-        if self.vault.uploads.count() >= self.limits.uploads {
+    fn check_count(&self, open: usize) -> Result<()> {
+        if open >= self.limits.uploads {
             let message = format!("layby is at its limit of {} open uploads", self.limits.uploads);
             return Err(Error::new(Code::TooManyRequests, message).retry_after(Duration::from_secs(10)));
         }
-        Ok(self.vault.uploads.create(&repo.name, algorithm).await?)
+        Ok(())
+    }
+
+    pub(super) async fn new_upload(&self, repo: &Repo, algorithm: Algorithm) -> Result<Upload> {
+        self.check_count(self.local.uploads.count())?;
+        Ok(self.local.uploads.create(&repo.name, algorithm).await?)
     }
 
     /// An upload is reachable only through the repository that it was started in.
     fn find_upload(&self, repo: &Repo, id: &str) -> Result<UploadId> {
-        let belongs = |id: &UploadId| {
-            self.vault
-                .uploads
-                .repo(*id)
-                .is_some_and(|name| name == repo.name || repo.spellings().contains(&name.to_string()))
-        };
+        let belongs =
+            |id: &UploadId| self.local.uploads.repo(*id).is_some_and(|name| repo.is_called(name.as_str()));
         id.parse().ok().filter(belongs).ok_or_else(unknown_upload)
     }
 
     async fn take_upload(&self, repo: &Repo, id: &str) -> Result<Upload> {
-        self.vault.uploads.take(self.find_upload(repo, id)?).await.ok_or_else(unknown_upload)
+        self.local.uploads.take(self.find_upload(repo, id)?).await.ok_or_else(unknown_upload)
     }
 
     pub(crate) async fn begin_upload(&self, repo: &Repo, algorithm: Algorithm) -> Result<String> {
+        if let Some(bucket) = self.vault.bucket() {
+            self.check_count(bucket.open_uploads())?;
+            return Ok(bucket.begin_session(&repo.name).await?.to_string());
+        }
         Ok(self.new_upload(repo, algorithm).await?.id().to_string())
     }
 
     pub(crate) async fn upload_size(&self, repo: &Repo, id: &str) -> Result<u64> {
-        self.vault.uploads.size(self.find_upload(repo, id)?).await.ok_or_else(unknown_upload)
+        if let Some(bucket) = self.vault.bucket() {
+            return Ok(sessions::find(bucket, repo, id).await?.1.size());
+        }
+        self.local.uploads.size(self.find_upload(repo, id)?).await.ok_or_else(unknown_upload)
     }
 
     pub(crate) async fn cancel_upload(&self, repo: &Repo, id: &str) -> Result<()> {
+        if let Some(bucket) = self.vault.bucket() {
+            return Ok(bucket.end_session(sessions::find(bucket, repo, id).await?.0).await?);
+        }
         Ok(self.take_upload(repo, id).await?.cancel().await?)
     }
 
     /// Returns the upload's new size.
     pub(crate) async fn continue_upload(&self, repo: &Repo, id: &str, chunk: Chunk<'_>) -> Result<u64> {
-        Ok(append(self.take_upload(repo, id).await?, chunk, self.limits.blob_size).await?.size())
+        if let Some(bucket) = self.vault.bucket() {
+            return Box::pin(self.continue_session(bucket, repo, id, chunk)).await;
+        }
+        Ok(self.append(self.take_upload(repo, id).await?, chunk, 0).await?.size())
     }
 
     /// Returns the digest that the blob is stored under.
@@ -77,7 +107,10 @@ impl Registry {
         last: Chunk<'_>,
         claims: &[BlobName],
     ) -> Result<Digest> {
-        let upload = append(self.take_upload(repo, id).await?, last, self.limits.blob_size).await?;
+        if let Some(bucket) = self.vault.bucket() {
+            return Box::pin(self.finish_session(bucket, repo, id, last, claims)).await;
+        }
+        let upload = self.append(self.take_upload(repo, id).await?, last, 0).await?;
         self.commit(repo, upload, claims, async |_, _| Ok(())).await
     }
 
@@ -100,11 +133,9 @@ impl Registry {
     ) -> Result<Digest> {
         let upload = self.new_upload(repo, algorithm_of(claims)).await?;
         let id = upload.id();
-        let result = async {
-            self.commit(repo, append(upload, whole, self.limits.blob_size).await?, claims, check).await
-        }
-        .await;
-        if let Some(upload) = self.vault.uploads.take(id).await {
+        let result =
+            async { self.commit(repo, self.append(upload, whole, 0).await?, claims, check).await }.await;
+        if let Some(upload) = self.local.uploads.take(id).await {
             upload.cancel().await?;
         }
         result
@@ -145,7 +176,7 @@ impl Registry {
         Ok(())
     }
 
-    async fn commit(
+    pub(super) async fn commit(
         &self,
         repo: &Repo,
         upload: Upload,
@@ -165,15 +196,21 @@ impl Registry {
         if let Some(tarsum) = claims.iter().find_map(BlobName::tarsum) {
             self.name_by_tarsum(repo, tarsum, &Descriptor::new("", digest.clone(), size)).await?;
         }
-        METRICS.pushes.with_label_values(&["blob"]).inc();
-        METRICS.pushed_bytes.inc_by(size);
+        count_pushed(size);
         Ok(digest)
     }
 
-    async fn link_blob(&self, repo: &Repo, digest: &Digest, size: u64, origin: Origin) -> Result<bool> {
-        let _lock = self.lock(&repo.name).read().await;
-        let key = Key::new(&repo.name, Shelf::Blobs, digest);
-        Ok(self.vault.link(key, Descriptor::new("", digest.clone(), size), origin).await?)
+    pub(super) async fn link_blob(
+        &self,
+        repo: &Repo,
+        digest: &Digest,
+        size: u64,
+        origin: Origin,
+    ) -> Result<bool> {
+        let content = Descriptor::new("", digest.clone(), size);
+        let Some(origin) = self.vault.stage(&content, origin).await? else { return Ok(false) };
+        let _lock = self.shared(&repo.name).await?;
+        Ok(self.vault.link(Key::new(&repo.name, Shelf::Blobs, digest), content, origin).await?)
     }
 
     /// Gives `repo` a blob that `from` holds here, or with no `from` any repository that is `readable`.
@@ -187,7 +224,7 @@ impl Registry {
     ) -> Result<bool> {
         let sources = match from {
             Some(from) => vec![from],
-            None if self.vault.file(digest).await?.is_none() => Vec::new(),
+            None if self.vault.size(digest).await?.is_none() => Vec::new(),
             None => self
                 .vault
                 .holders(Shelf::Blobs, digest)
@@ -243,52 +280,49 @@ impl Registry {
 }
 
 /// A blob is stored under the first of its claimed digests.
-fn algorithm_of(claims: &[BlobName]) -> Algorithm {
+pub(super) fn algorithm_of(claims: &[BlobName]) -> Algorithm {
     claims.iter().find_map(BlobName::digest).map_or(Algorithm::Sha256, Digest::algorithm)
 }
 
-async fn append(upload: Upload, chunk: Chunk<'_>, limit: Size) -> Result<Upload> {
-    let start = upload.size();
-    if let Some(span) = chunk.span.as_ref().filter(|span| span.start != start) {
-        let message = format!("this chunk starts at byte {}, but the upload has {start} bytes", span.start);
-        return Err(
-            Error::new(Code::BlobUploadInvalid, message).with_status(StatusCode::RANGE_NOT_SATISFIABLE)
-        );
-    }
-    let interrupted = || {
-        Error::new(Code::BlobUploadInvalid, "a later request took over this upload")
-            .with_status(StatusCode::CONFLICT)
-    };
-    let within_limit = move |size: u64| {
-        let too_large =
-            || Error::new(Code::SizeInvalid, format!("a blob may have at most {limit} (`limits.blob_size`)"));
-        if size <= limit.0 { Ok(()) } else { Err(too_large().with_status(StatusCode::PAYLOAD_TOO_LARGE)) }
-    };
-    within_limit(start.saturating_add(chunk.length.unwrap_or(0)))?;
-    let mut size = start;
-    let bytes = chunk.bytes.map(move |bytes| {
-        size += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
-        within_limit(size).and(bytes)
-    });
-    let (upload, outcome) = match upload.expect(chunk.length.unwrap_or(0)).await {
-        Ok(()) => upload.append(bytes, interrupted).await?,
-        Err(error) => (upload, Err(Stopped::Sink(error))),
-    };
-    match (outcome, chunk.span) {
-        (Err(Stopped::Source(error)), _) => Err(error),
-        // Its bytes would keep a full disk full.
-        (Err(Stopped::Sink(error)), _) => {
-            let _ = upload.cancel().await;
-            Err(error.into())
+impl Registry {
+    /// `base` is the size of what came before and is kept elsewhere.
+    pub(super) async fn append(&self, upload: Upload, chunk: Chunk<'_>, base: u64) -> Result<Upload> {
+        let (start, limit) = (base + upload.size(), self.limits.blob_size);
+        check_start(&chunk, start)?;
+        let within_limit = move |size: u64| {
+            let too_large = || {
+                Error::new(Code::SizeInvalid, format!("a blob may have at most {limit} (`limits.blob_size`)"))
+            };
+            if size <= limit.0 { Ok(()) } else { Err(too_large().with_status(StatusCode::PAYLOAD_TOO_LARGE)) }
+        };
+        within_limit(start.saturating_add(chunk.length.unwrap_or(0)))?;
+        let mut size = start;
+        let bytes = chunk.bytes.map(move |bytes| {
+            size += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
+            within_limit(size).and(bytes)
+        });
+        let (upload, outcome) = match upload.expect(chunk.length.unwrap_or(0)).await {
+            Ok(()) => upload.append(bytes, taken_over).await?,
+            Err(error) => (upload, Err(Stopped::Sink(error))),
+        };
+        match (outcome, chunk.span) {
+            (Err(Stopped::Source(error)), _) => Err(error),
+            (Err(Stopped::Sink(error)), _) => {
+                // Its bytes would keep a full disk full. After any other failure it can be resumed.
+                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
+                    let _ = upload.cancel().await;
+                }
+                Err(error.into())
+            }
+            (Ok(()), Some(span)) if span.end != base + upload.size() => {
+                let (sent, stated) = (base + upload.size() - start, span.end - start);
+                upload.truncate(start - base).await?;
+                Err(Error::new(
+                    Code::SizeInvalid,
+                    format!("this chunk has {sent} bytes, but its Content-Range states {stated}"),
+                ))
+            }
+            (Ok(()), _) => Ok(upload),
         }
-        (Ok(()), Some(span)) if span.end != upload.size() => {
-            let (sent, stated) = (upload.size() - start, span.end - start);
-            upload.truncate(start).await?;
-            Err(Error::new(
-                Code::SizeInvalid,
-                format!("this chunk has {sent} bytes, but its Content-Range states {stated}"),
-            ))
-        }
-        (Ok(()), _) => Ok(upload),
     }
 }

@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::Registry;
 use super::repair::Repairs;
 use crate::metrics::METRICS;
-use crate::oci::{Digest, Reference, Result};
-use crate::store::{Entry, Role, Shelf, is_intact};
+use crate::oci::{Digest, Name, Reference, Result};
+use crate::store::{Entry, RepoKey, Role, Shelf, is_intact};
 
 #[derive(Default, Serialize)]
 pub(crate) struct Verdict {
@@ -21,6 +21,8 @@ pub(crate) struct Verdict {
     dropped: Vec<Digest>,
     /// Pushed images that have to be pushed again.
     damaged_images: BTreeSet<String>,
+    /// The first in each folder of records that cannot be read.
+    damaged_records: Vec<String>,
     #[serde(flatten)]
     repairs: Repairs,
 }
@@ -34,15 +36,31 @@ impl Registry {
     /// `rate` is in bytes a second. Progress is reported only without one, for the operator who waits.
     pub(super) async fn verify(&self, rate: Option<u64>) -> Result<Verdict> {
         let (entries, mut pushed) = (self.cache.entries(None).await?, BTreeMap::new());
-        for name in self.vault.repositories() {
-            for shelf in [Shelf::Blobs, Shelf::Manifests].into_iter().chain(Shelf::NOTES) {
-                let records = self.vault.scan(&name, shelf).await?.into_iter();
-                pushed.extend(records.map(|(_, record)| (record.content.digest.clone(), record.content)));
+        let (mut verdict, mut legible) = (Verdict::default(), Vec::new());
+        // S3 scrubs itself, and every replica reading all of it each week would only cost.
+        let is_skipped = rate.is_some() && self.vault.bucket().is_some();
+        for name in self.vault.repositories().into_iter().filter(|_| !is_skipped) {
+            let before = verdict.damaged_records.len();
+            for shelf in
+                [Shelf::Blobs, Shelf::Manifests, Shelf::Tags, Shelf::Tarsums].into_iter().chain(Shelf::NOTES)
+            {
+                match self.vault.scan(&name, shelf.clone()).await {
+                    Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+                        METRICS.storage_failed("read pushed content", &error);
+                        verdict.damaged_records.push(error.to_string());
+                    }
+                    records => pushed.extend(
+                        records?
+                            .into_iter()
+                            .filter(|_| shelf.names().is_none())
+                            .map(|(_, record)| (record.content.digest.clone(), record.content)),
+                    ),
+                }
             }
+            legible.extend((verdict.damaged_records.len() == before).then_some(name));
         }
         let total =
             entries.iter().map(|entry| entry.size).chain(pushed.values().map(|content| content.size)).sum();
-        let mut verdict = Verdict::default();
         let count = |verdict: &mut Verdict, size| {
             (verdict.files, verdict.bytes) = (verdict.files + 1, verdict.bytes + size);
             if rate.is_none() {
@@ -67,19 +85,13 @@ impl Registry {
         }
         let mut damaged = HashSet::new();
         for content in pushed.values() {
-            match self.vault.read(content).await? {
-                Some(file) if is_intact(&file, &content.digest, rate).await => {}
-                file => {
-                    if let Some(file) = file {
-                        let _change = self.begin_change()?;
-                        self.vault.set_aside(content.digest.clone(), file).await?;
-                    }
-                    damaged.insert(&content.digest);
-                }
+            drop(self.begin_change()?);
+            if !self.vault.check(content, rate).await? {
+                damaged.insert(&content.digest);
             }
             count(&mut verdict, content.size);
         }
-        verdict.damaged_images = self.images_needing(&damaged).await?;
+        verdict.damaged_images = self.images_needing(legible, &damaged).await?;
         for image in &verdict.damaged_images {
             METRICS
                 .storage_failed("serve a pushed image", &format_args!("{image} is damaged; push it again"));
@@ -91,6 +103,7 @@ impl Registry {
     async fn refetch(&self, entry: &Entry) -> bool {
         let mut fetched = false;
         for link in entry.links() {
+            fetched |= link.repo == RepoKey::pushed();
             let repo = self.path_of(&link.repo).and_then(|path| self.resolve(&path, None).ok());
             let Some(remote) = repo.as_ref().and_then(|repo| repo.remote()) else { continue };
             fetched |= match link.role {
@@ -105,9 +118,9 @@ impl Registry {
         fetched
     }
 
-    async fn images_needing(&self, damaged: &HashSet<&Digest>) -> Result<BTreeSet<String>> {
+    async fn images_needing(&self, repos: Vec<Name>, damaged: &HashSet<&Digest>) -> Result<BTreeSet<String>> {
         let mut images = BTreeSet::new();
-        for name in if damaged.is_empty() { Vec::new() } else { self.vault.repositories() } {
+        for name in repos.into_iter().filter(|_| !damaged.is_empty()) {
             let manifests = self.pushed_manifests(&self.resolve_pushed(&name)).await?;
             let tags = self.vault.scan(&name, Shelf::Tags).await?;
             for (digest, top) in &manifests {

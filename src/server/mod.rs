@@ -60,7 +60,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
 
 /// Loads every file that the settings name.
 pub(crate) fn check(config: &Config) -> anyhow::Result<Routes> {
-    Policy::new(config, &[0; 32], Arc::default())?;
+    Policy::new(config, &[0; 32], Accounts::default())?;
     tls::check(config)?;
     Routes::new(config)
 }
@@ -79,10 +79,10 @@ async fn serve(
         }
     };
     let (mut hangup, mut quit) = (signal(SignalKind::hangup())?, signal(SignalKind::quit())?);
-    let registry = Registry::open(config)?;
-    let key = registry.data.signing_key()?;
-    let accounts = Accounts::open(registry.data.path())?;
-    let policy = move |config: &Config| Policy::new(config, &key, Arc::clone(&accounts));
+    let registry = Registry::open(config).await?;
+    let key = registry.signing_key;
+    let accounts = Accounts(Some(Arc::clone(&registry.vault)));
+    let policy = move |config: &Config| Policy::new(config, &key, accounts.clone());
     let access = Arc::new(Access::from_pointee(policy(config)?));
     let limits = config.limits;
     let api = Listener::bind(config.listen.0, "--listen", &mut inherited)?;
@@ -103,6 +103,11 @@ async fn serve(
     let admin_tls = tls.clone().filter(|_| !is_on_loopback);
     let registry_url = announce(config, &api, (&admin, admin_tls.is_some()), metrics.as_ref())?;
 
+    if let Some(storage) = &config.storage {
+        let url = peer_url(config, api.address).await;
+        tracing::info!(%storage, peer_url = url, "sharing state with other replicas");
+        registry.mirror.set_own_url(url);
+    }
     let reload = reloader(load, Arc::clone(&registry), Arc::clone(&access), policy);
     let (v2, history) =
         (V2::new(Arc::clone(&registry), Arc::clone(&access), config), Arc::<History>::default());
@@ -235,6 +240,25 @@ fn announce(
         .map_or(url, |external| external.url.as_str().trim_end_matches('/').into());
     tracing::info!(r#"for /etc/docker/daemon.json: {{"registry-mirrors": ["{url}"]}}"#);
     Ok(url)
+}
+
+/// In a container, only the container itself can look up its host name.
+async fn peer_url(config: &Config, mut address: std::net::SocketAddr) -> String {
+    if let Some(given) = &config.peer_url {
+        return given.url.as_str().trim_end_matches('/').into();
+    }
+    let (scheme, name) = (
+        if config.tls_cert.is_some() { "https" } else { "http" },
+        rustix::system::uname().nodename().to_string_lossy().into_owned(),
+    );
+    if address.ip().is_unspecified() {
+        let found = tokio::net::lookup_host((&*name, address.port())).await;
+        match found.into_iter().flatten().find(|found| !found.ip().is_loopback() && found.is_ipv4()) {
+            Some(found) => address = found,
+            None => return format!("{scheme}://{name}:{}", address.port()),
+        }
+    }
+    format!("{scheme}://{address}")
 }
 
 /// Each download takes a socket and a file, and the usual soft limit is 1,024.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -51,6 +51,19 @@ impl DataDir {
         Ok(Self { path: path.to_owned(), lock })
     }
 
+    /// For a command that writes to an existing directory. Files of another user would lock the service out.
+    pub(crate) fn check_own(path: &Path) -> anyhow::Result<()> {
+        let shown = path.display();
+        let format = if_found(fs::metadata(path.join("format")))?
+            .with_context(|| format!("{shown} is not a data directory of layby's (see --data-dir)"))?;
+        let owner = format.uid();
+        anyhow::ensure!(
+            owner == rustix::process::geteuid().as_raw(),
+            "{shown} belongs to user {owner}; run this as that user"
+        );
+        Ok(())
+    }
+
     /// The process that has the directory, if any has.
     pub(crate) fn holder(path: &Path) -> anyhow::Result<Option<Pid>> {
         let Some(lock) = if_found(File::open(path.join("lock")))? else { return Ok(None) };
@@ -87,6 +100,19 @@ impl DataDir {
         Ok(key)
     }
 
+    /// The bucket that its pushed content has been copied to, if nothing can have been pushed here since.
+    pub(crate) fn migrated(&self) -> std::io::Result<Option<String>> {
+        if_found(fs::read_to_string(self.path.join("migrated")))
+    }
+
+    pub(crate) fn set_migrated(&self, to: Option<&str>) -> std::io::Result<()> {
+        match to {
+            Some(storage) => write_whole(&self.path, "migrated", storage.as_bytes()),
+            None if self.migrated()?.is_none() => Ok(()),
+            None => fs::remove_file(self.path.join("migrated")).and_then(|()| sync_dir(&self.path)),
+        }
+    }
+
     pub(crate) fn path(&self) -> &Path {
         &self.path
     }
@@ -98,7 +124,7 @@ pub(super) fn raise_format(dir: &Path) -> std::io::Result<()> {
 }
 
 /// Durable on return, and never visible in part. One writer at a time.
-pub(crate) fn write_whole(dir: &Path, name: &str, bytes: &[u8]) -> std::io::Result<()> {
+pub(super) fn write_whole(dir: &Path, name: &str, bytes: &[u8]) -> std::io::Result<()> {
     let draft = dir.join(format!("{name}.new"));
     let mut file = File::options().create(true).truncate(true).write(true).mode(0o600).open(&draft)?;
     file.write_all(bytes)?;

@@ -1,6 +1,7 @@
 //! Everything on disk. docs/storage.md describes the format.
 
 mod blob_dir;
+mod bucket;
 mod cache;
 mod data_dir;
 mod file;
@@ -14,13 +15,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+pub(crate) use bucket::{Attempt, Bucket, Commons, Lease, Session, Stretch, Supply, unavailable};
 pub(crate) use cache::{Cache, Draft, Entry, Link, Pointer, RepoKey, Role};
-pub(crate) use data_dir::{DataDir, write_whole};
+pub(crate) use data_dir::DataDir;
 pub(crate) use file::{FileSpan, OpenFile, Piece};
 pub(crate) use hot::lru_map;
 pub(crate) use pump::{Sink, Stopped, pump};
 pub(crate) use rehash::{hash_span, is_intact};
-pub(crate) use vault::{Key, Origin, PRIVATE_MARK, Record, Shelf, Upload, UploadId, Vault};
+pub(crate) use vault::{
+    AccountMap, Key, Local, Origin, PRIVATE_MARK, Record, Shelf, Upload, UploadId, Vault,
+};
 
 /// Runs disk work off the event loop. It runs to its end even if the caller stops waiting.
 pub(crate) async fn blocking<T: Send + 'static>(
@@ -30,7 +34,7 @@ pub(crate) async fn blocking<T: Send + 'static>(
 }
 
 /// Turns "no such file" into `None`, and leaves every other failure visible.
-pub(crate) fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         other => other.map(Some),

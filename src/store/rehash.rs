@@ -24,14 +24,19 @@ pub(crate) async fn hash_span(mut hasher: Hasher, span: FileSpan) -> io::Result<
     .await
 }
 
-/// Reads at `rate` bytes a second at most. A file that the disk cannot read counts as damaged.
+/// Reads at `rate` bytes a second at most. A file that the disk twice fails to read counts as damaged.
 pub(crate) async fn is_intact(file: &OpenFile, digest: &Digest, rate: Option<u64>) -> bool {
     let mut hasher = Hasher::new(digest.algorithm());
     for start in (0..file.size()).step_by(STEP as usize) {
         let span = file.span(start..file.size().min(start + STEP));
         let pause = rate.map(|rate| Duration::from_secs_f64(span.len() as f64 / rate.max(1) as f64));
-        let Ok(further) = hash_span(hasher, span).await else { return false };
-        hasher = further;
+        hasher = match hash_span(hasher.clone(), file.span(span.range.clone())).await {
+            Ok(further) => further,
+            Err(_) => match hash_span(hasher, span).await {
+                Ok(further) => further,
+                Err(_) => return false,
+            },
+        };
         if let Some(pause) = pause {
             tokio::time::sleep(pause).await;
         }

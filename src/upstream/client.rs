@@ -51,6 +51,12 @@ impl Upstream {
         }))
     }
 
+    /// For downloads that have a [`super::Detour`] and nowhere else to go.
+    pub(crate) fn without_sites(config: UpstreamConfig) -> Arc<Self> {
+        let (limits, health) = (Arc::new(Limits::new(&config)), Health::new(&config.name));
+        Arc::new(Self { sites: Vec::new(), limits, health, last_logged: Mutex::default(), config })
+    }
+
     pub(crate) fn name(&self) -> &str {
         &self.config.name
     }

@@ -1,15 +1,18 @@
 //! A blob's bytes in order, carried across broken connections. The caller verifies them.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use futures_util::TryStreamExt;
+use futures_util::stream::{BoxStream, try_unfold};
 use http::header::{CONTENT_RANGE, RANGE};
 use http::{HeaderMap, Method, StatusCode};
+use parking_lot::Mutex;
 
 use super::calls::header;
-use super::response::Response;
 use super::site::Target;
 use super::{Cause, Failure, Upstream};
 use crate::metrics::METRICS;
@@ -33,6 +36,19 @@ pub(crate) struct Wanted {
     pub(crate) digest: Digest,
     /// While it is set, the blob gets only the bandwidth that others leave.
     pub(crate) can_wait: Arc<AtomicBool>,
+    pub(crate) detour: Option<Arc<dyn Detour>>,
+}
+
+/// Somewhere nearer than upstream. It is asked again for every connection, so a download can change over.
+#[async_trait::async_trait]
+pub(crate) trait Detour: Send + Sync {
+    /// `None` means that upstream is to be asked.
+    async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<Option<Found>, Failure>;
+}
+
+pub(crate) struct Found {
+    pub(crate) range: ContentRange,
+    pub(crate) chunks: BoxStream<'static, Result<Bytes, Failure>>,
 }
 
 pub(crate) struct Download {
@@ -49,13 +65,48 @@ pub(crate) struct Download {
 }
 
 struct Reply {
-    response: Response,
+    /// The lock is never contended; it only lets a download be shared across awaits.
+    chunks: Mutex<BoxStream<'static, Result<Bytes, Failure>>>,
     is_ranged: bool,
     /// Bytes that were read and not yet handed out.
     rest: Bytes,
     /// The position of `rest`, which may lie before the download's offset.
     position: u64,
     end: Option<u64>,
+}
+
+impl Wanted {
+    /// Also says whether the reply is a 206. It always goes through the registry's own URL, because the
+    /// signed ones that it redirects to expire.
+    async fn ask_upstream(&self, span: Range<u64>, is_extra: bool) -> Result<(Found, bool), Failure> {
+        let headers = match span {
+            Range { start: 0, end: u64::MAX } => HeaderMap::new(),
+            Range { start, end: u64::MAX } => header(RANGE, format!("bytes={start}-")),
+            Range { start, end } => header(RANGE, format!("bytes={start}-{}", end - 1)),
+        };
+        let path = format!("blobs/{}", self.digest);
+        let target = if is_extra { Target::Extra(&path) } else { Target::Path(&path) };
+        let response = self.upstream.request(Method::GET, &self.name, target, headers).await?;
+        // A 200 starts at the first byte whatever was asked, and `read` skips what was already handed out.
+        let (is_ranged, length) = (response.status == StatusCode::PARTIAL_CONTENT, response.content_length());
+        let range = match response.header(CONTENT_RANGE) {
+            Some(range) if is_ranged => ContentRange::parse(range),
+            _ if response.status == StatusCode::OK => {
+                Some(ContentRange { span: 0..length.unwrap_or(u64::MAX), total: length })
+            }
+            _ => None,
+        };
+        let range = range.ok_or_else(|| {
+            Cause::Protocol.because(format!("its {} is no part of {}", response.status, self.digest))
+        })?;
+        let paced = (response, Arc::clone(&self.upstream.limits), Arc::clone(&self.can_wait));
+        let chunks = try_unfold(paced, |(mut response, limits, can_wait)| async move {
+            let Some(chunk) = response.chunk().await? else { return Ok(None) };
+            limits.pace(chunk.len(), &can_wait).await;
+            Ok(Some((chunk, (response, limits, can_wait))))
+        });
+        Ok((Found { range, chunks: Box::pin(chunks) }, is_ranged))
+    }
 }
 
 impl Download {
@@ -131,38 +182,33 @@ impl Download {
         }
     }
 
-    /// One attempt to get a reply for the bytes before `end`. It always goes through the registry's own
-    /// URL, because the signed ones that it redirects to expire.
+    /// One attempt to get a reply for the bytes before `end`.
     async fn connect(&mut self, end: u64, is_extra: bool) -> Result<(), Failure> {
         self.reply = None;
-        let Wanted { upstream, name, digest, .. } = &self.blob;
-        let headers = match (self.offset, end < self.size.unwrap_or(u64::MAX)) {
-            (0, false) => HeaderMap::new(),
-            (start, false) => header(RANGE, format!("bytes={start}-")),
-            (start, true) => header(RANGE, format!("bytes={start}-{}", end - 1)),
+        let span = self.offset..if end < self.size.unwrap_or(u64::MAX) { end } else { u64::MAX };
+        let nearer = match &self.blob.detour {
+            Some(detour) => detour.open(span.clone(), is_extra).await?,
+            None => None,
         };
-        let path = format!("blobs/{digest}");
-        let target = if is_extra { Target::Extra(&path) } else { Target::Path(&path) };
-        let response = Box::pin(upstream.request(Method::GET, name, target, headers)).await?;
-        // A 200 starts at the first byte whatever was asked, and `read` skips what was already handed out.
-        let (is_ranged, length) = (response.status == StatusCode::PARTIAL_CONTENT, response.content_length());
-        let range = match response.header(CONTENT_RANGE) {
-            Some(range) if is_ranged => ContentRange::parse(range),
-            _ if response.status == StatusCode::OK => {
-                Some(ContentRange { span: 0..length.unwrap_or(u64::MAX), total: length })
+        let (Found { range: ContentRange { span, total }, chunks }, is_ranged) = match nearer {
+            Some(found) => {
+                let is_ranged = found.range.total.is_some();
+                (found, is_ranged)
             }
-            _ => None,
+            None => Box::pin(self.blob.ask_upstream(span, is_extra)).await?,
         };
-        let fits = |range: &ContentRange| {
-            (range.span.contains(&self.offset) || range.span.end == 0)
-                && self.size.zip(range.total).is_none_or(|(known, stated)| known == stated)
-        };
-        let misfit = || format!("its {} does not continue {digest} at byte {}", response.status, self.offset);
-        let ContentRange { span, total } =
-            range.filter(fits).ok_or_else(|| Cause::Protocol.because(misfit()))?;
+        if !(span.contains(&self.offset) || span.end == 0)
+            || self.size.zip(total).is_some_and(|(known, stated)| known != stated)
+        {
+            return Err(Cause::Protocol.because(format!(
+                "its answer does not continue {} at byte {}",
+                self.blob.digest, self.offset
+            )));
+        }
         self.size = self.size.or(total);
         let end = self.size.map(|size| size.min(span.end));
-        self.reply = Some(Reply { response, is_ranged, rest: Bytes::new(), position: span.start, end });
+        self.reply =
+            Some(Reply { chunks: chunks.into(), is_ranged, rest: Bytes::new(), position: span.start, end });
         Ok(())
     }
 
@@ -176,7 +222,7 @@ impl Download {
                 continue;
             };
             if reply.rest.is_empty() {
-                let Some(chunk) = reply.response.chunk().await? else {
+                let Some(chunk) = reply.chunks.get_mut().try_next().await? else {
                     // A cut looks like the end when no length was stated, so a short blob is asked for again.
                     let is_last = self.size.is_none() && reply.position == self.offset;
                     let is_repeat = is_last && self.ended_at.replace(self.offset) == Some(self.offset);
@@ -188,7 +234,7 @@ impl Download {
                 if reply.end.is_some_and(|end| reply.position + chunk.len() as u64 > end) {
                     return Err(Cause::Corrupt.because(format!("{} is longer than stated", self.blob.digest)));
                 }
-                self.blob.upstream.limits.pace(chunk.len(), &self.blob.can_wait).await;
+
                 reply.rest = chunk;
             }
             let known = (self.offset - reply.position).min(reply.rest.len() as u64);

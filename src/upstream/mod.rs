@@ -17,7 +17,7 @@ mod site;
 mod transport;
 
 pub(crate) use client::Upstream;
-pub(crate) use download::{Download, Wanted};
+pub(crate) use download::{Detour, Download, Found, Wanted};
 pub(crate) use failure::{Cause, Failure};
 pub(crate) use fetcher::Fetcher;
 pub(crate) use limits::Slot;

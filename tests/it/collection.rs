@@ -20,12 +20,6 @@ fn await_collection(layby: &Layby) {
     eventually("a collection has run", || layby.metric("layby_gc_runs_total", "") >= before + 2.0);
 }
 
-fn is_whole(layby: &Layby, repo: &str, image: &Image) -> bool {
-    let manifests = image.manifests.iter().map(|manifest| (manifest.path(repo), &manifest.blob));
-    let mut all = image.blobs.iter().map(|blob| (blob.path(repo), blob)).chain(manifests);
-    all.all(|(path, blob)| layby.get(&path).body == *blob.bytes)
-}
-
 #[test]
 fn only_blobs_that_no_manifest_needs_are_freed() {
     let (untagged, deleted, stray) =
@@ -41,10 +35,7 @@ fn only_blobs_that_no_manifest_needs_are_freed() {
     assert!(is_whole(&layby, "app", &untagged));
     layby.head(&stray.path("app")).expect(404);
     assert_eq!(layby.get("/v2/_catalog").json()["repositories"], json!(["app"]));
-    assert_eq!(
-        files(&layby.setup.data().join("pushed/blobs")).len(),
-        untagged.blobs.len() + untagged.manifests.len()
-    );
+    assert_eq!(layby.setup.stored("blobs").len(), untagged.blobs.len() + untagged.manifests.len());
 }
 
 #[test]
@@ -170,12 +161,11 @@ fn a_referrer_goes_only_when_upstream_says_that_its_subject_is_gone() {
 fn stray_and_damaged_records_stop_no_other_collection_and_lose_nothing() {
     let (image, strays) = (Image::single(1, "amd64", &[10]), [2, 3].map(|seed| Blob::random(seed, 10)));
     let layby = collected("", |layby| {
-        let repos = layby.setup.data().join("pushed/repositories");
         layby.push_image("damaged", "v1", &image);
-        std::fs::write(repos.join("damaged/blobs").join(&image.blobs[0].digest), "{").unwrap();
+        layby.setup.tamper(&format!("repositories/damaged/blobs/{}", image.blobs[0].digest), Some(b"{"));
         layby.push_blob("littered", &strays[0]);
-        std::fs::write(repos.join("littered/blobs/.DS_Store"), "").unwrap();
+        layby.setup.tamper("repositories/littered/blobs/.DS_Store", Some(b""));
         layby.push_blob("sound", &strays[1]);
     });
-    assert_eq!(files(&layby.setup.data().join("pushed/blobs")).len(), 3);
+    assert_eq!(layby.setup.stored("blobs").len(), 3);
 }

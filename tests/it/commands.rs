@@ -138,11 +138,12 @@ fn verify_refetches_cached_damage_and_names_pushed_damage() {
     layby.get(&cached.path("app")).expect_blob(&cached).expect_source("hit");
 
     let layer = &image.blobs[1];
-    std::fs::write(
-        layby.cached_path(layer).to_str().unwrap().replace("/cache/", "/pushed/"),
-        vec![0; layer.bytes.len()],
-    )
-    .unwrap();
+    let folder = if layby.setup.bucket.is_some() {
+        "sha256:".into()
+    } else {
+        format!("sha256/{}/", &layer.hex()[..2])
+    };
+    layby.setup.tamper(&format!("blobs/{folder}{}", layer.hex()), Some(&vec![0; layer.bytes.len()]));
     let output = layby.run(&["verify"]).unwrap_err();
     assert!(output.contains("push it again: own:v1") && !output.contains("sound"), "{output}");
     layby.get(&layer.path("own")).expect(500);

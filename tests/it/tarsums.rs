@@ -119,8 +119,8 @@ fn every_digest_parameter_is_checked() {
     post(&layby, &good.each_ref().map(String::as_str), &blob.bytes).expect(201);
 }
 
-fn files_of(layby: &Layby) -> Vec<std::path::PathBuf> {
-    files(&layby.setup.data().join("pushed"))
+fn files_of(layby: &Layby) -> Vec<u64> {
+    ["blobs", "repositories", "uploads", "tmp"].map(|folder| layby.setup.stored(folder)).concat()
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn a_manifest_may_name_its_layers_by_tarsum_and_keeps_them() {
     post(&layby, &[&layers[2].0], &layers[2].1.bytes).expect(201);
     assert_eq!(layby.json(&["gc"])["files"], 1);
     assert_eq!(layers.map(|(name, _)| layby.get(&format!("/v2/app/blobs/{name}")).status), [200, 200, 404]);
-    assert_eq!(files(&layby.setup.data().join("pushed/repositories/app/tarsums")).len(), 2);
+    assert_eq!(layby.setup.stored("repositories/app/tarsums").len(), 2);
 }
 
 #[test]

@@ -13,7 +13,8 @@ fn patch(client: &Client, location: &str, start: usize, bytes: &[u8]) -> Reply {
 }
 
 fn open_uploads(layby: &Layby) -> usize {
-    files(&layby.setup.data().join("pushed/uploads")).len() / 2
+    // An empty one is two files, or one object.
+    layby.setup.stored("uploads").len().div_ceil(2)
 }
 
 #[test]
@@ -94,7 +95,7 @@ fn a_wrong_digest_leaves_nothing() {
         .send("POST", &format!("/v2/app/blobs/uploads/?digest={}", claimed.digest), b"x")
         .expect_error(400, "DIGEST_INVALID");
     layby.head(&claimed.path("app")).expect(404);
-    assert_eq!(files(&layby.setup.data().join("pushed")), [] as [std::path::PathBuf; 0]);
+    assert!(layby.setup.stored("blobs").is_empty() && open_uploads(&layby) == 0);
 }
 
 #[test]
@@ -117,14 +118,18 @@ fn an_upload_resumes_after_a_dropped_or_hung_connection_and_a_crash() {
         let mut socket = layby.connect();
         write!(socket, "PATCH {location} HTTP/1.1\r\nHost: h\r\nContent-Length: 3000\r\n\r\n").unwrap();
         socket.write_all(&blob.bytes[start..start + 1000]).unwrap();
-        eventually("the part arrives", || {
-            layby.get(&location).header("range") == format!("0-{}", start + 999)
-        });
         socket
     };
+    let await_size = |size: usize| {
+        eventually("the part arrives", || layby.get(&location).header("range") == format!("0-{}", size - 1))
+    };
     drop(send_part(0));
+    await_size(1000);
     let _hung = send_part(1000);
-    patch(&layby, &location, 2000, &blob.bytes[2000..2500]).expect(202);
+    // A bucket gets a request's bytes only when it ends.
+    let size = if layby.setup.bucket.is_some() { 1000 } else { 2000 };
+    await_size(size);
+    patch(&layby, &location, size, &blob.bytes[size..2500]).expect(202);
 
     let layby = layby.crash_and_restart();
     assert_eq!(layby.get(&location).expect(204).header("range"), "0-2499");
@@ -161,7 +166,7 @@ fn concurrent_uploads_of_one_blob_all_succeed_and_are_stored_once() {
     let (layby, blob) = (Layby::start("none"), Blob::random(1, 2 * MIB));
     concurrently(6, |index| layby.push_blob(["a", "b"][index % 2], &blob));
     layby.get(&blob.path("b")).expect_blob(&blob);
-    assert_eq!(files(&layby.setup.data().join("pushed/blobs")).len(), 1);
+    assert_eq!(layby.setup.stored("blobs").len(), 1);
 }
 
 #[test]

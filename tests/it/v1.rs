@@ -35,7 +35,7 @@ fn tree(images: &[V1Image]) -> std::collections::BTreeMap<String, Vec<u8>> {
 }
 
 fn stored(layby: &Layby) -> usize {
-    files(&layby.setup.data().join("pushed/blobs")).len()
+    layby.setup.stored("blobs").len()
 }
 
 #[test]
@@ -107,7 +107,8 @@ fn an_image_is_pushed_and_pulled_with_a_token_or_with_none_and_outlives_a_crash(
             listed.as_array().unwrap().contains(&json!({ "id": image.id, "checksum": image.checksum() }))
         }));
         assert_eq!(layby.get("/v2/_catalog").json()["repositories"], json!(["foo/bar"]));
-        assert_eq!(std::fs::read_to_string(layby.setup.data().join("format")).unwrap(), "2\n");
+        let format = std::fs::read_to_string(layby.setup.data().join("format")).unwrap();
+        assert_eq!(format == "2\n", layby.setup.bucket.is_none());
     }
 }
 
@@ -336,8 +337,7 @@ fn an_image_that_has_lost_its_layer_or_its_parent_can_be_pushed_again() {
     let (layby, images) = (start("none", ""), chain());
     layby.v1_writer("app").v1_push("app", "latest", &images);
     layby.send("DELETE", &Blob::new(images[0].layer.clone()).path("app"), b"").expect(202);
-    std::fs::remove_file(layby.setup.data().join("pushed/repositories/app/images").join(&images[1].id))
-        .unwrap();
+    layby.setup.tamper(&format!("repositories/app/images/{}", images[1].id), None);
     let layby = layby.restart();
     let writer = layby.v1_writer("app");
     assert_ne!(writer.get("/v1/repositories/app/tags/latest").expect(200).json(), images[2].id);

@@ -163,7 +163,10 @@ fn an_account_is_made_and_changed_and_its_password_is_never_stored() {
     first.get("/v1/users").expect(401);
     token.get("/v2/").expect(401);
     layby.login("first", "hunter3").get("/v1/users").expect(200);
-    let stored = std::fs::read_to_string(layby.setup.data().join("accounts.json")).unwrap();
+    let stored = match &layby.setup.bucket {
+        Some(bucket) => bucket.send("GET", "catalog.json", b"").text(),
+        None => std::fs::read_to_string(layby.setup.data().join("accounts.json")).unwrap(),
+    };
     assert!(stored.contains("b@example.com") && !(stored + &layby.process.log()).contains("hunter"));
 }
 

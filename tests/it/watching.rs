@@ -15,7 +15,7 @@ fn promtool_accepts_the_metrics_the_settings_and_the_alerts() {
         return;
     }
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = Layby::setup(&upstream.url).on(&Bucket::new()).start();
     let metrics =
         std::fs::File::open(layby.setup.write("metrics", layby.admin.get("/metrics").body)).unwrap();
     let checked = Command::new("promtool").args(["check", "metrics"]).stdin(metrics).output().unwrap();
@@ -40,7 +40,7 @@ fn every_panel_gets_data_from_prometheus() {
     let upstream = Upstream::start();
     let quota = vec![("RateLimit-Remaining", "7;w=21600".into()), ("RateLimit-Limit", "100;w=21600".into())];
     upstream.always("/quota/", &[Fault::Answer(404, quota, String::new())]);
-    let layby = Layby::start(&upstream.url);
+    let layby = Layby::setup(&upstream.url).on(&Bucket::new()).start();
     let settings = std::fs::read_to_string(format!("{CONF}/prometheus.yml")).unwrap();
     let settings = layby.setup.write(
         "prometheus.yml",

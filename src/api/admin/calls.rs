@@ -45,6 +45,7 @@ pub(super) fn refuse_other_origins(request: &Request<'_>) -> Result<()> {
 impl Controls {
     pub(super) async fn call(&self, name: &str, request: &Request<'_>) -> Result<Reply> {
         refuse_other_origins(request)?;
+        self.registry.freshen().await;
         let caller = self.access.load_full().identify(request.peer, request.head).await;
         let answer = match (&request.head.method, name) {
             (&Method::GET, "status" | "history" | "repositories" | "tags" | "login") => {

@@ -33,7 +33,7 @@ impl V1 {
         let action = if request.head.method == Method::PUT { Action::Push } else { Action::Pull };
         let is_readable = |repo: &mut Repo| caller.may_read_in_scope(repo);
         let reach = match (named_repository(request), caller.uploader()) {
-            (Some(name), _) => Reach { homes: vec![self.open(caller, name, action)?], others: None },
+            (Some(name), _) => Reach { homes: vec![self.open(caller, name, action).await?], others: None },
             (None, Ok(uploader)) => {
                 Reach { homes: vec![self.registry.staging(uploader)], others: Some(&is_readable) }
             }

@@ -116,12 +116,7 @@ impl V1 {
     fn search(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
         caller.check_catalog()?;
         let query = request.query("q").unwrap_or_default();
-        let wanted = match request.query("n").filter(|n| !n.is_empty()) {
-            Some(n) => {
-                n.parse().map_err(|_| Error::quoting(Code::PaginationNumberInvalid, &n, "is not a count"))?
-            }
-            None => USUAL_RESULTS,
-        };
+        let wanted = request.count()?.unwrap_or(USUAL_RESULTS);
         let (term, page) =
             (query.to_lowercase(), Page { after: String::new(), limit: wanted.min(MOST_RESULTS) });
         let names = self

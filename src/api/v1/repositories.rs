@@ -38,7 +38,7 @@ fn client_facts(request: &Request<'_>) -> TagFacts {
 }
 
 impl V1 {
-    pub(super) fn open(&self, caller: &Caller<'_>, name: &str, action: Action) -> Result<Repo> {
+    pub(super) async fn open(&self, caller: &Caller<'_>, name: &str, action: Action) -> Result<Repo> {
         let mut repo = if action == Action::Pull {
             self.registry.resolve_v1(name)?
         } else {
@@ -47,7 +47,7 @@ impl V1 {
         caller.screen(&mut repo);
         caller.check(&repo, name, action)?;
         if action == Action::Push {
-            self.registry.claim(&mut repo);
+            self.registry.claim(&mut repo).await?;
         }
         Ok(repo)
     }
@@ -68,7 +68,7 @@ impl V1 {
         if endpoint == Endpoint::Auth {
             return self.authorise(request, caller, name).await;
         }
-        let repo = self.open(caller, name, action)?;
+        let repo = self.open(caller, name, action).await?;
         let reply = match action {
             Action::Pull => self.read_repository(&repo, endpoint).await?,
             _ => self.change_repository(request, caller, &repo, endpoint, action).await?,
@@ -97,7 +97,7 @@ impl V1 {
         let denied = |error: Error| {
             if error.code == Code::Unauthorized { Error::new(Code::Denied, error.message) } else { error }
         };
-        self.check_held(&self.open(caller, name, action).map_err(denied)?).await.map(|()| answer(&"OK"))
+        self.check_held(&self.open(caller, name, action).await.map_err(denied)?).await.map(|()| answer(&"OK"))
     }
 
     async fn check_held(&self, repo: &Repo) -> Result<()> {

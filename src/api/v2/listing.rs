@@ -6,7 +6,7 @@ use serde_json::json;
 use super::{Call, V2};
 use crate::access::Caller;
 use crate::api::{Reply, Request};
-use crate::oci::{Code, Digest, Error, MediaType, Page, Result};
+use crate::oci::{Digest, MediaType, Page, Result};
 
 /// The most names in one reply. Clients that ask for everything get a Link to the rest.
 const NAMES_AT_ONCE: usize = 100_000;
@@ -15,12 +15,7 @@ const REFERRERS_AT_ONCE: usize = 1000;
 
 /// One more item than the client wants, which shows whether another page follows.
 fn page(request: &Request<'_>, most: usize) -> Result<Page> {
-    let wanted = match request.query("n").filter(|n| !n.is_empty()) {
-        Some(n) => {
-            n.parse().map_err(|_| Error::quoting(Code::PaginationNumberInvalid, &n, "is not a count"))?
-        }
-        None => most,
-    };
+    let wanted = request.count()?.unwrap_or(most);
     Ok(Page { after: request.query("last").unwrap_or_default().into_owned(), limit: wanted.min(most) + 1 })
 }
 

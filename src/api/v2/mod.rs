@@ -76,6 +76,12 @@ impl V2 {
             return Err(Error::new(Code::Unavailable, "this layby is its own upstream")
                 .with_status(StatusCode::LOOP_DETECTED));
         }
+        if let Route::Peer(digest) = route
+            && method == Method::GET
+        {
+            return Box::pin(self.get_for_peer(request, digest.parse()?)).await;
+        }
+        self.registry.freshen().await;
         if route == Route::V1 {
             return Ok(Box::pin(self.v1.handle(request)).await);
         }
@@ -94,7 +100,7 @@ impl V2 {
                 caller.check_token().and_then(|()| self.list_catalog(request, &caller)),
                 Some("registry:catalog:*".into()),
             ),
-            Route::Unknown | Route::V1 => {
+            Route::Unknown | Route::V1 | Route::Peer(_) => {
                 let error = Error::quoting(
                     Code::Unsupported,
                     request.head.uri.path(),
@@ -111,7 +117,7 @@ impl V2 {
                     _ => Action::Pull,
                 };
                 if action == Action::Push && caller.may(&repo, name, action) {
-                    self.registry.claim(&mut repo);
+                    self.registry.claim(&mut repo).await?;
                 }
                 let call = Call { request, name, repo, caller: &caller };
                 let result = self.dispatch_call(&call, endpoint, action).await;
@@ -220,7 +226,7 @@ impl Handler for V2 {
         let (method, path) = (&request.head.method, request.head.uri.path());
         let route = Route::parse(path);
         let reply = self.dispatch(route, &request).await.unwrap_or_else(|error| {
-            if error.code == Code::Unknown {
+            if error.code == Code::Unknown && !error.is_outage() {
                 METRICS.storage_failed("answer a request", &error);
             }
             error.into()

@@ -1,13 +1,13 @@
 //! GET and HEAD of manifests and blobs.
 
-use http::Method;
-use http::header::{ACCEPT, RANGE, USER_AGENT};
+use http::header::{ACCEPT, AUTHORIZATION, RANGE, USER_AGENT};
+use http::{Method, StatusCode};
 
 use super::{Call, V2};
 use crate::api::representation::Representation;
 use crate::api::{Reply, Request, account};
 use crate::config::Action;
-use crate::oci::{Digest, Reference, Result};
+use crate::oci::{Code, Digest, Error, Reference, Result};
 use crate::registry::{Asker, Content, Reader, Source};
 
 /// containerd, and BuildKit with it, skips the push of a tag that upstream has too, so its probe must
@@ -43,6 +43,17 @@ impl V2 {
         Ok(account(reply, repo, "manifest", source))
     }
 
+    /// Another replica has checked that its own client may read the blob.
+    pub(super) async fn get_for_peer(&self, request: &Request<'_>, digest: Digest) -> Result<Reply> {
+        let found =
+            self.registry.mirror.peer_blob(request.header(AUTHORIZATION).unwrap_or_default(), &digest).await;
+        let content = found
+            .ok_or_else(|| Error::new(Code::Denied, "this route is for replicas that share a bucket"))??;
+        let content =
+            content.ok_or_else(|| Error::new(Code::BlobUnknown, "this replica does not have it"))?;
+        Representation::new(&digest, "application/octet-stream", false).reply(request, content).await
+    }
+
     pub(super) async fn get_blob(&self, call: &Call<'_, '_>, digest: Digest) -> Result<Reply> {
         let Call { request, repo, .. } = call;
         let representation = Representation::new(&digest, "application/octet-stream", true);
@@ -50,6 +61,12 @@ impl V2 {
         if request.head.method == Method::HEAD || representation.is_held_by_client(request) {
             let (size, source) = self.registry.blob_size(repo, &digest, self.asker(call)).await?;
             return Ok(account(representation.describe(request, size), repo, "blob", source));
+        }
+        if let Some(url) = self.registry.blob_url(repo, &digest).await {
+            let reply = Reply::new(StatusCode::TEMPORARY_REDIRECT)
+                .header("Location", url)
+                .fixed("Cache-Control", "no-store");
+            return Ok(reply.header("Docker-Content-Digest", digest.to_string()));
         }
         let reader = Reader { address: call.caller.client(), wants_all: request.header(RANGE).is_none() };
         let (content, source) = self.registry.blob(repo, &digest, Some(reader)).await?;

@@ -1,11 +1,14 @@
 //! Which endpoint a path names. The parts stay text here, and are parsed before any use.
 
+use crate::registry::PEER_PATH;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::api) enum Route<'a> {
     Base,
     Catalog,
     Token,
     V1,
+    Peer(&'a str),
     Repository(&'a str, Endpoint<'a>),
     Unknown,
 }
@@ -21,8 +24,19 @@ pub(in crate::api) enum Endpoint<'a> {
 }
 
 impl<'a> Route<'a> {
-    pub(super) const LABELS: [&'static str; 10] =
-        ["base", "token", "catalog", "manifest", "blob", "tags", "referrers", "upload", "v1", "unknown"];
+    pub(super) const LABELS: [&'static str; 11] = [
+        "base",
+        "token",
+        "catalog",
+        "manifest",
+        "blob",
+        "tags",
+        "referrers",
+        "upload",
+        "v1",
+        "peer",
+        "unknown",
+    ];
 
     /// Read from the right, because a name may itself contain `manifests` or `blobs`.
     pub(in crate::api) fn parse(path: &'a str) -> Self {
@@ -32,6 +46,7 @@ impl<'a> Route<'a> {
             "/v2/_catalog" => return Self::Catalog,
             "/_ping" | "/users" | "/users/" => return Self::V1,
             _ if path.starts_with("/v1/") => return Self::V1,
+            _ if path.starts_with(PEER_PATH) => return Self::Peer(&path[PEER_PATH.len()..]),
             _ => {}
         }
         let mut parts = path.strip_prefix("/v2/").unwrap_or_default().rsplitn(3, '/');
@@ -60,6 +75,7 @@ impl<'a> Route<'a> {
             Self::Catalog => "catalog",
             Self::Token => "token",
             Self::V1 => "v1",
+            Self::Peer(_) => "peer",
             Self::Repository(_, Endpoint::Referrers(_)) => "referrers",
             Self::Repository(_, Endpoint::Uploads | Endpoint::Upload(_)) => "upload",
             Self::Repository(_, Endpoint::Manifest(_)) => "manifest",

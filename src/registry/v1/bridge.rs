@@ -130,7 +130,7 @@ impl Registry {
     pub(super) async fn to_manifest(&self, repo: &Repo, chain: &[Found]) -> Result<Document> {
         let (mut layers, mut steps) = (Vec::new(), Vec::new());
         for image in chain.iter().rev() {
-            let file = self.layer_file(image).await?;
+            let file = self.blob_file(&image.repo, &image.layer).await?;
             let size = file.size();
             let walked = match self.v1.walked.get(&image.layer) {
                 Some(walked) => walked,

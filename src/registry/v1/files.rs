@@ -2,14 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use http::StatusCode;
 use serde::Serialize;
 
 use super::Found;
+use crate::oci::Result;
 use crate::oci::legacy::layer::{self, Member};
-use crate::oci::{Code, Error, Result};
-use crate::registry::{Content, Registry};
-use crate::store::OpenFile;
+use crate::registry::Registry;
 
 const NAME_BYTES_LIMIT: usize = 32 << 20;
 const OPAQUE: &str = ".wh..wh..opq";
@@ -78,22 +76,8 @@ impl Diff {
 }
 
 impl Registry {
-    /// The layer as a whole, verified file. A mirrored one is fetched first.
-    pub(super) async fn layer_file(&self, Found { repo, layer, .. }: &Found) -> Result<OpenFile> {
-        for _ in 0..2 {
-            if let Content::File(file) = self.blob(repo, layer, None).await?.0 {
-                return Ok(file);
-            }
-            if let Some(remote) = repo.remote() {
-                self.mirror.warm(remote, layer).await?;
-            }
-        }
-        Err(Error::new(Code::Unavailable, "the layer does not fit in --cache-size")
-            .with_status(StatusCode::INSUFFICIENT_STORAGE))
-    }
-
     async fn listing(&self, image: &Found) -> Result<Listing> {
-        self.read_layer(self.layer_file(image).await?, |file, limit| {
+        self.read_layer(self.blob_file(&image.repo, &image.layer).await?, |file, limit| {
             let mut listing = Listing::default();
             layer::walk(file, limit, |member, _| listing.add(member)).map(|_| listing)
         })

@@ -67,7 +67,7 @@ impl Registry {
         let Some(record) = self.vault.record(Key::new(&home.name, Shelf::Blobs, &image.layer)).await? else {
             return Ok(true);
         };
-        Ok(self.vault.read(&record.content).await?.is_none())
+        Ok(!self.vault.has(&record.content).await?)
     }
 
     async fn look_for(&self, reach: &Reach<'_>, id: &ImageId) -> Result<Option<Found>> {
@@ -133,7 +133,7 @@ impl Registry {
                 self.copy_blob(repo, source, layer).await?;
             }
             if !is_sealed {
-                let _lock = self.lock(&repo.name).write().await;
+                let _lock = self.exclusive(&repo.name).await?;
                 check().await?;
                 let image = Image {
                     json: json.clone(),
@@ -166,7 +166,7 @@ impl Registry {
             }
             self.adopt(home, &chain).await?;
         }
-        let _lock = self.lock(&home.name).write().await;
+        let _lock = self.exclusive(&home.name).await?;
         if self.whole_image(home, &id).await?.is_some() {
             return Err(exists());
         }
@@ -208,7 +208,7 @@ impl Registry {
             }
         };
         let layer = self.put_checked_blob(home, layer, &[], check).await?;
-        let _lock = self.lock(&home.name).write().await;
+        let _lock = self.exclusive(&home.name).await?;
         // Another request may have finished the image, or have begun it anew.
         if !self.stored_image(home, id).await?.is_some_and(|now| now.state == State::Open && now.json == json)
         {
@@ -237,7 +237,7 @@ impl Registry {
             Err(error) if error.code == Code::DigestInvalid => State::Open,
             Err(_) => return verdict,
         };
-        let _lock = self.lock(&home.name).write().await;
+        let _lock = self.exclusive(&home.name).await?;
         let is_same = |now: &Image| now.json == image.json && now.layer == image.layer;
         if self.stored_image(home, id).await?.is_some_and(|now| is_same(&now) && now.state != State::Sealed) {
             self.write_note(home, Shelf::Images, id, &Image { state, ..image }).await?;
@@ -246,8 +246,13 @@ impl Registry {
     }
 
     pub(crate) async fn check_image(&self, image: &Found, stated: &str) -> Result<()> {
-        self.check_sum(stated, &image.json, [&image.checksum, &image.layer], self.layer_file(image).await?)
-            .await
+        self.check_sum(
+            stated,
+            &image.json,
+            [&image.checksum, &image.layer],
+            self.blob_file(&image.repo, &image.layer).await?,
+        )
+        .await
     }
 
     /// Docker's versions hashed the JSON and the layer in several ways, and any of them will do.

@@ -105,7 +105,7 @@ impl Registry {
     }
 
     /// The caller holds the repository's lock.
-    pub(super) async fn write_note(
+    pub(in crate::registry) async fn write_note(
         &self,
         repo: &Repo,
         shelf: Shelf,

@@ -122,7 +122,7 @@ impl Registry {
         let manifest = self.to_manifest(repo, &chain).await?;
         let note = TagNote { manifest: manifest.digest.clone(), facts };
         self.put_manifest(repo, manifest, std::slice::from_ref(&tag)).await?;
-        let _lock = self.lock(&repo.name).read().await;
+        let _lock = self.shared(&repo.name).await?;
         self.write_note(repo, Shelf::TagNotes, &tag, &note).await
     }
 
@@ -147,7 +147,7 @@ impl Registry {
     }
 
     pub(crate) async fn delete_tag_facts(&self, repo: &Repo, tag: &Tag) -> Result<()> {
-        let _lock = self.lock(&repo.name).write().await;
+        let _lock = self.exclusive(&repo.name).await?;
         self.pushed(repo, Shelf::Tags, tag)
             .await?
             .ok_or_else(|| Error::new(Code::ManifestUnknown, format!("the tag {tag} is not found")))?;
@@ -164,7 +164,7 @@ impl Registry {
                 format!("a list may have {ANNOUNCED_LIMIT} images, with checksums of 200 characters"),
             ));
         }
-        let _lock = self.lock(&repo.name).write().await;
+        let _lock = self.exclusive(&repo.name).await?;
         images.extend(
             self.note::<Vec<Announced>>(&repo.name, Shelf::Marks, &ANNOUNCED_MARK).await?.unwrap_or_default(),
         );
@@ -203,7 +203,7 @@ impl Registry {
     }
 
     pub(crate) async fn set_private(&self, repo: &Repo, is_private: bool) -> Result<()> {
-        let _lock = self.lock(&repo.name).write().await;
+        let _lock = self.exclusive(&repo.name).await?;
         if is_private {
             return self.write_note(repo, Shelf::Marks, &PRIVATE_MARK, &true).await;
         }

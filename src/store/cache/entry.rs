@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use crate::oci::legacy::Signatures;
-use crate::oci::{Digest, MediaType, Name};
+use crate::oci::{Digest, Document, MediaType, Name};
 
 const SMALL: u64 = 16 << 10;
 
@@ -18,6 +18,11 @@ pub(crate) struct RepoKey(Arc<str>);
 impl RepoKey {
     pub(crate) fn new(upstream: &str, name: &Name) -> Self {
         Self([upstream, "/", name.as_str()].concat().into())
+    }
+
+    /// Holds the local copies of what is pushed to a bucket. No upstream can have this name.
+    pub(crate) fn pushed() -> Self {
+        Self("(bucket)/pushed".into())
     }
 
     pub(crate) fn as_str(&self) -> &str {
@@ -47,6 +52,15 @@ pub(crate) struct Link {
 }
 
 impl Link {
+    pub(crate) fn of(repo: RepoKey, role: Role, document: &Document) -> Self {
+        Self {
+            repo,
+            role,
+            media_type: Some(document.media_type.clone()),
+            signatures: document.signatures.clone(),
+        }
+    }
+
     pub(crate) fn blob(repo: RepoKey) -> Self {
         Self { repo, role: Role::Blob, media_type: None, signatures: None }
     }

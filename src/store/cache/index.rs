@@ -16,7 +16,7 @@ use serde_json::value::RawValue;
 
 use super::entry::{Entry, Links, RepoKey};
 use crate::oci::Digest;
-use crate::store::micros;
+use crate::store::{if_found, micros};
 
 /// A digest's bytes, to a [`Record`] as JSON.
 const ENTRIES: TableDefinition<&[u8], &[u8]> = TableDefinition::new("entries");
@@ -41,11 +41,11 @@ pub(crate) struct Pointer {
 }
 
 impl Pointer {
-    fn encode(&self) -> Vec<u8> {
+    pub(in crate::store) fn encode(&self) -> Vec<u8> {
         [&micros(self.checked).to_be_bytes(), self.digest.as_bytes()].concat()
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(in crate::store) fn decode(bytes: &[u8]) -> Option<Self> {
         let (time, digest) = bytes.split_first_chunk()?;
         let checked = UNIX_EPOCH.checked_add(Duration::from_micros(u64::from_be_bytes(*time)))?;
         Some(Self { digest: Digest::from_bytes(digest)?, checked })
@@ -58,6 +58,9 @@ struct Queue {
     changed: Vec<Arc<Entry>>,
     removed: HashSet<Digest>,
 }
+
+/// The entries, and what is pinned.
+pub(super) type Loaded = (Vec<Arc<Entry>>, HashSet<Digest>);
 
 pub(super) struct Index {
     path: PathBuf,
@@ -81,6 +84,7 @@ pub(super) fn closed() -> io::Error {
 fn into_io(error: redb::Error) -> io::Error {
     match error {
         redb::Error::Io(error) => error,
+        redb::Error::DatabaseAlreadyOpen => io::Error::from_raw_os_error(libc::EBUSY),
         other => io::Error::other(other),
     }
 }
@@ -126,25 +130,54 @@ impl Index {
         Self { path: path.into(), database, is_closed, queue, writing }
     }
 
-    /// The tables appear together with their entries, so that a crash cannot leave an index that looks empty.
-    pub(super) fn create(path: &Path, entries: &[Arc<Entry>]) -> io::Result<Self> {
-        let index = Self::at(path);
-        *index.database.write() = Some(builder().create(path).map_err(|error| into_io(error.into()))?);
-        index.write(|transaction| {
-            transaction.open_table(POINTERS)?;
-            transaction.open_table(PINS)?;
+    /// Puts a new file in place of the old, which is kept beside it, with as much of its tags and pins as can be
+    /// read. The tables appear together with their entries, so that a crash cannot leave an index that looks empty.
+    pub(super) fn renew(&self, entries: &[Arc<Entry>]) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        let salvaged = [POINTERS, PINS].map(|table| (table, self.rows(table).unwrap_or_default()));
+        self.let_go();
+        {
+            let mut database = self.database.write();
+            if self.is_closed() {
+                return Err(closed());
+            }
+            if_found(std::fs::rename(&self.path, self.path.with_extension("damaged")))?;
+            *database = Some(builder().create(&self.path).map_err(|error| into_io(error.into()))?);
+        }
+        self.write(|transaction| {
+            for (table, rows) in &salvaged {
+                let mut table = transaction.open_table(*table)?;
+                let is_legible = |value: &[u8]| {
+                    Pointer::decode(value).is_some() || serde_json::from_slice::<Vec<Digest>>(value).is_ok()
+                };
+                rows.iter()
+                    .filter(|(_, value)| is_legible(value))
+                    .try_for_each(|(key, value)| table.insert(&**key, &**value).map(drop))?;
+            }
             put(&mut transaction.open_table(ENTRIES)?, entries.iter())
-        })?;
-        Ok(index)
+        })
     }
 
-    pub(super) fn check_pointers(&self) -> io::Result<()> {
+    fn rows(&self, table: TableDefinition<&str, &[u8]>) -> io::Result<Vec<(String, Vec<u8>)>> {
+        self.read(|transaction| {
+            transaction
+                .open_table(table)?
+                .iter()?
+                .map(|row| Ok(row.map(|(key, value)| (key.value().into(), value.value().into()))?))
+                .collect()
+        })
+    }
+
+    /// Fails unless the whole file can be read.
+    pub(super) fn load(&self) -> io::Result<Loaded> {
+        std::fs::metadata(&self.path)?;
         self.read(|transaction| {
             transaction
                 .open_table(POINTERS)?
                 .iter()?
                 .try_for_each(|row| Ok(row.map(|(key, _)| _ = key.value())?))
-        })
+        })?;
+        Ok((self.entries()?, self.pinned()?))
     }
 
     /// redb refuses all work after one I/O error, so the file is then opened afresh for the next call.
@@ -176,7 +209,7 @@ impl Index {
         })
     }
 
-    pub(super) fn entries(&self) -> io::Result<Vec<Arc<Entry>>> {
+    fn entries(&self) -> io::Result<Vec<Arc<Entry>>> {
         self.read(|transaction| {
             let mut shared = HashMap::<Box<str>, Links>::new();
             let mut entries = Vec::new();
@@ -288,14 +321,22 @@ impl Index {
         Ok(before.unwrap_or_default())
     }
 
-    pub(super) fn pinned(&self) -> io::Result<HashSet<Digest>> {
+    pub(super) fn pins(&self) -> io::Result<Vec<(String, Vec<Digest>)>> {
         self.read(|transaction| {
-            let mut all = HashSet::new();
+            let mut all = Vec::new();
             for row in transaction.open_table(PINS)?.iter()? {
-                all.extend(serde_json::from_slice::<Vec<Digest>>(row?.1.value()).map_err(io::Error::other)?);
+                let (name, digests) = row?;
+                all.push((
+                    name.value().into(),
+                    serde_json::from_slice(digests.value()).map_err(io::Error::other)?,
+                ));
             }
             Ok(all)
         })
+    }
+
+    pub(super) fn pinned(&self) -> io::Result<HashSet<Digest>> {
+        Ok(self.pins()?.into_iter().flat_map(|(_, digests)| digests).collect())
     }
 
     pub(super) fn close(&self) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! What an operator does to the cache: looking, pinning, and handing it over. Looking is not a use.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -53,6 +54,26 @@ impl Cache {
             change.set_pins(&cache.index.pinned()?);
             cache.settle(&mut change);
             Ok(before)
+        })
+        .await
+    }
+
+    pub(crate) async fn pins(self: &Arc<Self>) -> io::Result<Vec<(String, Vec<Digest>)>> {
+        let cache = Arc::clone(self);
+        blocking(move || cache.index.pins()).await
+    }
+
+    /// For pins that are kept elsewhere. They are read in turn with other changes, so the latest win.
+    pub(crate) async fn set_pins(
+        self: &Arc<Self>,
+        read: impl FnOnce() -> HashSet<Digest> + Send + 'static,
+    ) -> io::Result<()> {
+        let cache = Arc::clone(self);
+        blocking(move || {
+            let mut change = cache.lru.change();
+            change.set_pins(&read());
+            cache.settle(&mut change);
+            Ok(())
         })
         .await
     }

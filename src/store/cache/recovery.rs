@@ -8,18 +8,26 @@ use std::{fs, io};
 
 use anyhow::Context;
 
-use super::index::Index;
+use super::index::{Index, Loaded};
 use super::lru::Lru;
 use super::{Cache, Entry};
 use crate::metrics::METRICS;
 use crate::store::blob_dir::BlobDir;
 use crate::store::hot::Hot;
-use crate::store::{DataDir, empty_dir, if_found, micros};
+use crate::store::{DataDir, blocking, empty_dir, if_found, micros};
 
 const SWEEP_WAIT: Duration = Duration::from_millis(100);
 
+/// Tries twice, since an error of the disk may pass. The inner error is a fault of the file itself.
+fn load(index: &Index) -> io::Result<io::Result<Loaded>> {
+    match index.load().or_else(|_| index.load()) {
+        Err(error) if !matches!(error.raw_os_error(), None | Some(libc::ENOENT | libc::EIO)) => Err(error),
+        loaded => Ok(loaded),
+    }
+}
+
 /// An index of the files that are there. Which repositories hold them is lost, and upstream is asked again.
-fn rebuild(path: &Path, files: &BlobDir, cause: &io::Error) -> io::Result<Index> {
+fn rebuild(index: &Index, path: &Path, files: &BlobDir, cause: &io::Error) -> io::Result<()> {
     let mut entries = Vec::new();
     files.walk(|digest, file| {
         let metadata = file.metadata()?;
@@ -27,18 +35,18 @@ fn rebuild(path: &Path, files: &BlobDir, cause: &io::Error) -> io::Result<Index>
         entries.extend(digest.map(|digest| Entry::new(digest, metadata.len(), used, Arc::default())));
         Ok(())
     })?;
-    let was_there = if_found(fs::remove_file(path))?.is_some();
+    let was_there = path.try_exists()?;
     if was_there || !entries.is_empty() {
         METRICS.storage_errors.inc();
         tracing::error!(
             "the cache's index {} is {}, so it is rebuilt from {} files. Pushed content is not affected. Pins and cached \
-             tags are lost, and each file is served once upstream has confirmed it. `layby verify --repair` checks the files",
+             tags may be lost, and each file is served once upstream has confirmed it. `layby verify --repair` checks the files",
             path.display(),
             if was_there { format!("damaged ({cause})") } else { "missing".into() },
             entries.len(),
         );
     }
-    Index::create(path, &entries)
+    index.renew(&entries)
 }
 
 impl Cache {
@@ -51,22 +59,9 @@ impl Cache {
     fn try_open(root: &Path, limit: u64, reserve: Option<u64>) -> io::Result<Arc<Self>> {
         let (drafts, files, path) =
             (empty_dir(root.join("tmp"))?, BlobDir::open(root.join("blobs"))?, root.join("index.redb"));
-        let read = |index: Index| {
-            io::Result::Ok((index.entries()?, index.pinned()?, index.check_pointers().map(|()| index)?))
-        };
-        let (mut entries, pins, index) = match read(Index::at(&path)) {
-            // These are no fault of the file's.
-            Err(error)
-                if matches!(
-                    error.raw_os_error(),
-                    Some(libc::EACCES | libc::EROFS | libc::ENOSPC | libc::EMFILE | libc::ENOMEM)
-                ) =>
-            {
-                return Err(error);
-            }
-            Err(cause) => read(rebuild(&path, &files, &cause)?),
-            whole => whole,
-        }?;
+        let index = Index::at(&path);
+        let (mut entries, pins) = load(&index)?
+            .or_else(|cause| rebuild(&index, &path, &files, &cause).and_then(|()| index.load()))?;
         let disk = rustix::fs::statvfs(root)?;
         METRICS.cache_limit.set(limit.try_into().unwrap_or(i64::MAX));
         let lru = Lru::new(limit, disk.f_blocks.saturating_mul(disk.f_frsize), entries.len());
@@ -102,6 +97,20 @@ impl Cache {
         })?;
         let _ = ended.recv_timeout(SWEEP_WAIT);
         Ok(cache)
+    }
+
+    /// Writes a damaged or deleted index anew from memory, and says whether it had to.
+    pub(crate) async fn mend_index(self: &Arc<Self>) -> io::Result<bool> {
+        let cache = Arc::clone(self);
+        blocking(move || {
+            let is_damaged = load(&cache.index)?.is_err();
+            if is_damaged {
+                let _change = cache.lru.change();
+                cache.index.renew(&cache.lru.entries())?;
+            }
+            Ok(is_damaged)
+        })
+        .await
     }
 
     /// Deletes the files that a crash left without an entry.

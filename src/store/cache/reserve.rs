@@ -27,16 +27,28 @@ impl Cache {
         Ok(needed.saturating_sub(free))
     }
 
-    /// Evicts nothing if even that would not be enough.
-    pub(super) fn make_room_in(&self, change: &mut Change<'_>, wanted: u64) -> io::Result<()> {
+    /// Fails if evicting everything would not be enough.
+    fn to_evict(&self, change: &Change<'_>, wanted: u64) -> io::Result<u64> {
         let shortfall = self.shortfall(wanted)?;
         if shortfall > change.evictable() {
             let message =
                 format!("the disk is full: it lacks {} beside its reserve (`disk_reserve`)", Size(shortfall));
             return Err(io::Error::new(io::ErrorKind::StorageFull, message));
         }
-        self.evict(change.squeeze(shortfall));
-        Ok(())
+        Ok(shortfall)
+    }
+
+    pub(super) fn make_room_in(&self, change: &mut Change<'_>, wanted: u64) -> io::Result<()> {
+        self.to_evict(change, wanted).map(|shortfall| self.evict(change.squeeze(shortfall)))
+    }
+
+    /// For bytes that have only been announced, and so evict nothing yet. Blocks.
+    pub(crate) fn check_room(&self, wanted: u64) -> io::Result<()> {
+        if wanted == 0 || self.shortfall(wanted)? == 0 {
+            Ok(())
+        } else {
+            self.to_evict(&self.lru.change(), wanted).map(drop)
+        }
     }
 
     /// For bytes that are about to be written elsewhere on the cache's disk. Blocks.

@@ -49,17 +49,57 @@ pub(crate) const PRIVATE_MARK: &str = "private";
 impl Shelf {
     /// The shelves whose content is a JSON document that no client knows by its digest.
     pub(crate) const NOTES: [Self; 3] = [Self::Images, Self::TagNotes, Self::Marks];
+
+    /// The shelf whose content this one gives second names to.
+    pub(crate) fn names(&self) -> Option<Self> {
+        match self {
+            Self::Tags => Some(Self::Manifests),
+            Self::Tarsums => Some(Self::Blobs),
+            _ => None,
+        }
+    }
+
+    pub(in crate::store) fn folder(&self) -> String {
+        match self {
+            Self::Blobs => "blobs".into(),
+            Self::Manifests => "manifests".into(),
+            Self::Tags => "tags".into(),
+            Self::Tarsums => "tarsums".into(),
+            Self::Images => "images".into(),
+            Self::TagNotes => "tag-notes".into(),
+            Self::Marks => "marks".into(),
+            Self::Referrers(subject) => format!("referrers/{subject}"),
+        }
+    }
+
+    /// False for a stray, such as an editor's backup.
+    pub(in crate::store) fn takes(&self, key: &str) -> bool {
+        match self {
+            Self::Tags | Self::TagNotes | Self::Marks => key.parse::<Tag>().is_ok(),
+            Self::Tarsums => key.parse::<Tarsum>().is_ok(),
+            Self::Images => key.parse::<ImageId>().is_ok(),
+            _ => key.parse::<Digest>().is_ok(),
+        }
+    }
 }
 
 /// Which record. The key comes from a parsed tag or digest, or from a listing.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Key {
-    repo: Name,
-    shelf: Shelf,
-    item: String,
+    pub(in crate::store) repo: Name,
+    pub(in crate::store) shelf: Shelf,
+    pub(in crate::store) item: String,
 }
 
 impl Key {
+    pub(crate) fn damaged(&self, cause: &dyn std::fmt::Display) -> io::Error {
+        let Self { repo, item, .. } = self;
+        let message = format!(
+            "the record of {item} in {repo} is damaged, which `layby verify --repair` mends: {cause}"
+        );
+        io::Error::new(io::ErrorKind::InvalidData, message)
+    }
+
     pub(super) fn is_legacy(&self) -> bool {
         self.shelf == Shelf::Tarsums || Shelf::NOTES.contains(&self.shelf)
     }
@@ -79,6 +119,16 @@ pub(crate) struct Record {
 impl Record {
     pub(crate) fn new(content: Descriptor) -> Self {
         Self { content, written: micros(SystemTime::now()) }
+    }
+
+    pub(crate) fn parse(key: &Key, text: &[u8]) -> io::Result<Self> {
+        let record: Self = serde_json::from_slice(text).map_err(|error| key.damaged(&error))?;
+        let is_by_digest = matches!(key.shelf, Shelf::Blobs | Shelf::Manifests | Shelf::Referrers(_));
+        if is_by_digest && record.content.digest.to_string() != key.item {
+            Err(key.damaged(&"it has another digest"))
+        } else {
+            Ok(record)
+        }
     }
 
     pub(crate) fn written(&self) -> SystemTime {
@@ -142,16 +192,14 @@ impl Records {
     }
 
     fn shelf_dir(&self, repo: &Name, shelf: &Shelf) -> PathBuf {
-        self.repo_dir(repo).join(match shelf {
-            Shelf::Blobs => "blobs".into(),
-            Shelf::Manifests => "manifests".into(),
-            Shelf::Tags => "tags".into(),
-            Shelf::Tarsums => "tarsums".into(),
-            Shelf::Images => "images".into(),
-            Shelf::TagNotes => "tag-notes".into(),
-            Shelf::Marks => "marks".into(),
-            Shelf::Referrers(subject) => format!("referrers/{subject}"),
-        })
+        self.repo_dir(repo).join(shelf.folder())
+    }
+
+    pub(super) fn subjects(&self, repo: &Name) -> io::Result<Vec<Digest>> {
+        Ok(names_in(&self.repo_dir(repo).join("referrers"))?
+            .iter()
+            .filter_map(|name| name.parse().ok())
+            .collect())
     }
 
     pub(super) fn repos(&self) -> parking_lot::RwLockReadGuard<'_, BTreeSet<Name>> {
@@ -171,30 +219,12 @@ impl Records {
 
     /// Leaves the cache alone, for scans.
     pub(super) fn read_file(&self, key: &Key) -> io::Result<Option<Record>> {
-        let Some(text) = if_found(fs::read(self.shelf_dir(&key.repo, &key.shelf).join(&key.item)))? else {
-            return Ok(None);
-        };
-        let damaged = |error| {
-            io::Error::new(
-                io::ErrorKind::InvalidData,
-                format!(
-                    "the record of {} in {} is damaged, which `layby verify --repair` mends: {error}",
-                    key.item, key.repo
-                ),
-            )
-        };
-        serde_json::from_slice(&text).map(Some).map_err(damaged)
+        self.text(key)?.map(|text| Record::parse(key, &text)).transpose()
     }
 
-    /// Leaves out strays, such as an editor's backup.
     pub(super) fn keys(&self, repo: &Name, shelf: &Shelf) -> io::Result<BTreeSet<String>> {
         let mut keys = names_in(&self.shelf_dir(repo, shelf))?;
-        keys.retain(|key| match shelf {
-            Shelf::Tags | Shelf::TagNotes | Shelf::Marks => key.parse::<Tag>().is_ok(),
-            Shelf::Tarsums => key.parse::<Tarsum>().is_ok(),
-            Shelf::Images => key.parse::<ImageId>().is_ok(),
-            _ => key.parse::<Digest>().is_ok(),
-        });
+        keys.retain(|key| shelf.takes(key));
         Ok(keys)
     }
 
@@ -245,14 +275,12 @@ impl Records {
 
     /// Makes durable the records whose own writers have failed, or not yet got so far.
     pub(super) fn sync(&self, repo: &Name, shelf: &Shelf) -> io::Result<()> {
-        let dir = self.shelf_dir(repo, shelf);
+        let (_lock, dir) = (self.lock(repo), self.shelf_dir(repo, shelf));
         if dir.is_dir() { self.folders.make(&dir).and_then(|()| sync_dir(&dir)) } else { Ok(()) }
     }
 
-    /// The text of a record that cannot be read.
-    pub(super) fn remains(&self, key: &Key) -> io::Result<Option<Vec<u8>>> {
-        let text = if_found(fs::read(self.shelf_dir(&key.repo, &key.shelf).join(&key.item)))?;
-        Ok(text.filter(|text| serde_json::from_slice::<Record>(text).is_err()))
+    pub(super) fn text(&self, key: &Key) -> io::Result<Option<Vec<u8>>> {
+        if_found(fs::read(self.shelf_dir(&key.repo, &key.shelf).join(&key.item)))
     }
 
     /// Says whether there was such a record.
@@ -306,7 +334,7 @@ fn page_of(listing: &Listing, page: &Page) -> Vec<String> {
     listing.read().range::<str, _>(after).take(page.limit).cloned().collect()
 }
 
-fn names_in(dir: &std::path::Path) -> io::Result<BTreeSet<String>> {
+pub(super) fn names_in(dir: &std::path::Path) -> io::Result<BTreeSet<String>> {
     let entries = if_found(fs::read_dir(dir))?.into_iter().flatten();
     entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
 }

@@ -18,18 +18,16 @@ pub(crate) use uuid::Uuid as UploadId;
 
 use crate::metrics::{self, METRICS};
 use crate::oci::{Algorithm, Digest, Hasher, Name};
-use crate::store::{OpenFile, Sink, Stopped, blocking, hash_span, if_found, pump};
+use crate::store::{Cache, OpenFile, Sink, Stopped, blocking, hash_span, if_found, pump};
 
 /// How long an earlier request on the same upload gets to end by itself.
 const TURN_WAIT: Duration = Duration::from_secs(1);
 /// Written data is handed to the disk in stretches of this size, so the final sync has little left to do.
 const WRITEBACK_STEP: u64 = 8 << 20;
 
-/// Frees disk space for this many more bytes, or says that it cannot. Blocks.
-pub(crate) type MakeRoom = Box<dyn Fn(u64) -> io::Result<()> + Send + Sync>;
-
 pub(crate) struct Uploads {
-    make_room: MakeRoom,
+    /// Gives way when the disk is short.
+    cache: Arc<Cache>,
     root: PathBuf,
     sessions: Mutex<HashMap<UploadId, Arc<Session>>>,
 }
@@ -51,25 +49,27 @@ struct State {
 }
 
 impl Uploads {
-    pub(super) fn open(root: PathBuf, make_room: MakeRoom) -> io::Result<Arc<Self>> {
+    pub(super) fn open(root: PathBuf, cache: Arc<Cache>) -> io::Result<Arc<Self>> {
         fs::create_dir_all(&root)?;
-        let uploads = Self { make_room, root, sessions: Mutex::default() };
+        let uploads = Self { cache, root, sessions: Mutex::default() };
         for entry in fs::read_dir(&uploads.root)? {
             let path = entry?.path();
-            let load = || {
-                let id = path.file_stem()?.to_str()?.parse().ok()?;
-                let (data, repo) = (
-                    fs::metadata(uploads.data_path(id)).ok()?,
-                    fs::read_to_string(uploads.note_path(id)).ok()?,
-                );
-                Some(uploads.insert(id, Name::stored(&repo)?, data.len(), None, data.modified().ok()?))
-            };
             // Half of a pair is what a crash leaves of an upload that was starting or ending.
-            if load().is_none() {
+            if !uploads.load(&path)? {
                 fs::remove_file(&path)?;
             }
         }
         Ok(Arc::new(uploads))
+    }
+
+    fn load(&self, path: &std::path::Path) -> io::Result<bool> {
+        let Some(id) = path.file_stem().and_then(|id| id.to_str()?.parse().ok()) else { return Ok(false) };
+        let (data, note) =
+            (if_found(fs::metadata(self.data_path(id)))?, if_found(fs::read(self.note_path(id)))?);
+        let repo = note.and_then(|note| Name::stored(str::from_utf8(&note).ok()?));
+        let Some((data, repo)) = data.zip(repo) else { return Ok(false) };
+        self.insert(id, repo, data.len(), None, data.modified()?);
+        Ok(true)
     }
 
     fn data_path(&self, id: UploadId) -> PathBuf {
@@ -182,7 +182,7 @@ impl Sink for Appender {
             Some(file) => file,
             None => self.file.insert(File::options().write(true).open(self.upload.path())?),
         };
-        (self.upload.uploads.make_room)(batch.iter().map(|chunk| chunk.len() as u64).sum())?;
+        self.upload.uploads.cache.make_room(batch.iter().map(|chunk| chunk.len() as u64).sum())?;
         let before = self.upload.size();
         for chunk in batch {
             // By position, so that the remains of a failed write are overwritten by the next.
@@ -213,7 +213,7 @@ impl Upload {
     /// Refuses at once what could not fit even with the cache empty.
     pub(crate) async fn expect(&self, bytes: u64) -> io::Result<()> {
         let uploads = Arc::clone(&self.uploads);
-        blocking(move || (uploads.make_room)(bytes)).await
+        blocking(move || uploads.cache.check_room(bytes)).await
     }
 
     /// Appends until the source ends, fails or is interrupted. What was written stays, for a resume.

@@ -33,8 +33,8 @@ impl Ledger {
                 self.kept.push_back(image);
             }
             Err(status) => {
-                // No answer, or a blob that collection took, since it has no grace here.
-                assert!(matches!(status, 0 | 400), "{status}");
+                // No answer, or a blob or an upload that has gone, since both have little time here.
+                assert!(matches!(status, 0 | 400 | 404), "{status}");
                 self.doubtful.push(image);
             }
         }
@@ -62,14 +62,18 @@ impl Ledger {
 
 #[test]
 fn no_crash_loses_a_push_serves_wrong_bytes_or_leaks_space() {
-    let (upstream, mut random, rounds) = (Upstream::start(), random(), quick_or_long(12, 1000));
+    let (upstream, mut random, least) = (Upstream::start(), random(), quick_or_long(12, 1000));
     let blobs: Vec<_> = (0..20).map(|seed| upstream.blob("mirrored", seed, 300 * KIB)).collect();
     let setup = Layby::setup(&upstream.url).args(&["--cache-size", &CACHE_SIZE.to_string()]);
     let setup =
-        setup.config("local_only = 'own*'\nupload_ttl = '1s'\ngc = { interval = '40ms', grace = '0s' }");
+        setup.config("local_only = 'own*'\nupload_ttl = '1s'\ngc = { interval = '40ms', grace = '100ms' }");
     let (mut layby, mut ledgers) = (setup.start(), [(); PUSHERS].map(|()| Ledger::default()));
     let repos = ["own-a", "own-b"];
-    for _ in 0..rounds {
+    let (acknowledged, mut rounds) =
+        (|ledgers: &[Ledger]| ledgers.iter().map(|ledger| ledger.acknowledged).sum::<usize>(), 0);
+    while rounds < least || acknowledged(&ledgers) < least {
+        rounds += 1;
+        assert!(rounds < 50 * least, "pushes do not get through");
         let (is_killed, client) = (&AtomicBool::new(false), &layby.client.clone());
         std::thread::scope(|scope| {
             for (ledger, repo) in ledgers.iter_mut().zip(repos) {
@@ -117,7 +121,5 @@ fn no_crash_loses_a_push_serves_wrong_bytes_or_leaks_space() {
             && bytes_in(&setup.data().join("cache/blobs")) <= CACHE_SIZE
     );
     layby.run(&["verify"]).unwrap();
-    let acknowledged: usize = ledgers.iter().map(|ledger| ledger.acknowledged).sum();
-    assert!(acknowledged > 0);
-    println!("crashes: {rounds} rounds, {acknowledged} acknowledged pushes");
+    println!("crashes: {rounds} rounds, {} acknowledged pushes", acknowledged(&ledgers));
 }

@@ -110,6 +110,83 @@ fn damaged_records_are_reported_and_written_again() {
     assert!(layby.setup.refused().contains("no `repositories` folder"));
 }
 
+/// One at a time, with a collection before the repair and after it.
+#[test]
+fn no_damage_to_one_record_lets_collection_take_content() {
+    let setup = Layby::setup("none").args(&["--v1-api"]);
+    let setup =
+        setup.config("gc = { grace = '0s' }\n[[retention]]\nrepositories = '*'\nuntagged_after = '0s'");
+    let (mut layby, image) = (setup.start(), Image::single(1, "amd64", &[10]));
+    let files_of_layer = [("a", &b"b"[..])];
+    let (layer, sum) = (tars::tar(&files_of_layer), crate::tarsums::tarsum(&files_of_layer, true));
+    layby.push_image("app", "v1", &image);
+    layby.send("POST", &format!("/v2/app/blobs/uploads/?digest={sum}"), &layer).expect(201);
+    let old = json!({ "schemaVersion": 1, "name": "app", "tag": "old", "fsLayers": [{ "blobSum": sum }], "history": [{ "v1Compatibility": "{}" }] });
+    layby.send("PUT", "/v2/app/manifests/old", old.to_string().as_bytes()).expect(201);
+    let legacy = v1::V1Image::new("legacy", None, layer.clone());
+    layby.v1_writer("legacy").v1_push("legacy", "v1", std::slice::from_ref(&legacy));
+
+    let cut: fn(&Path, String) = |path, text| fs::write(path, &text[..text.len() - 9]).unwrap();
+    let emptied: fn(&Path, String) = |path, _| fs::write(path, "").unwrap();
+    let removed: fn(&Path, String) = |path, _| fs::remove_file(path).unwrap();
+    let resized: fn(&Path, String) =
+        |path, text| fs::write(path, text.replace(r#""size":"#, r#""size":1"#)).unwrap();
+    let misspelt: fn(&Path, String) = |path, mut text| {
+        let at = text.find("sha256:").unwrap() + 7;
+        text.replace_range(at..=at, if text[at..].starts_with('0') { "1" } else { "0" });
+        fs::write(path, text).unwrap();
+    };
+    for (record, damages) in [
+        ("app/tags/v1".into(), vec![cut, misspelt, resized]),
+        (format!("app/manifests/{}", image.top().digest()), vec![emptied, removed, misspelt, resized]),
+        (format!("app/blobs/{}", image.blobs[0].digest), vec![emptied, misspelt, resized]),
+        (format!("app/tarsums/{sum}"), vec![cut, emptied, misspelt]),
+        (format!("legacy/images/{}", legacy.id), vec![cut]),
+    ] {
+        for (index, damage) in damages.into_iter().enumerate() {
+            let path = setup.data().join("pushed/repositories").join(&record);
+            damage(&path, fs::read_to_string(&path).unwrap());
+            layby = layby.restart();
+            layby.run(&["gc"]).unwrap();
+            assert!(
+                layby.run(&["verify", "--repair"]).unwrap().contains("written again"),
+                "{record} {index}"
+            );
+            layby.run(&["gc"]).unwrap();
+            layby.get("/v2/app/manifests/v1").expect_blob(&image.top().blob);
+            assert!(is_whole(&layby, "app", &image), "{record} {index}");
+            assert_eq!(layby.get(&format!("/v2/app/blobs/{sum}")).body, layer);
+            assert_eq!(layby.v1_reader("legacy").v1_pull("legacy", "v1")[0].layer, layer);
+        }
+    }
+}
+
+#[test]
+fn a_running_layby_repairs_from_what_it_remembers() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10]));
+    upstream.add_image("app", "v1", &image);
+    let layby = Layby::start(&upstream.url);
+    layby.run(&["warm", "--pin", "app:v1"]).unwrap();
+    layby.push_image("own", "v1", &image);
+    let (data, blob) = (layby.setup.data(), &image.blobs[0]);
+    fs::remove_file(data.join("cache/index.redb")).unwrap();
+    fs::write(data.join("pushed/repositories/own/tags/v1"), "").unwrap();
+    fs::remove_file(data.join("pushed/repositories/own/blobs").join(&blob.digest)).unwrap();
+    // As after an error of the disk that has passed.
+    fs::create_dir(data.join("pushed/damaged")).unwrap();
+    let file = data.join("pushed/blobs/sha256").join(&blob.hex()[..2]).join(blob.hex());
+    fs::rename(file, data.join("pushed/damaged").join(&blob.digest)).unwrap();
+    assert!(layby.run(&["verify"]).unwrap_err().contains("the record of v1 in own is damaged"));
+    layby.run(&["verify", "--repair"]).unwrap();
+    upstream.go_down();
+    let layby = layby.restart();
+    for repo in ["app", "own"] {
+        layby.get(&format!("/v2/{repo}/manifests/v1")).expect_blob(&image.top().blob);
+        assert!(is_whole(&layby, repo, &image));
+    }
+    assert_eq!(layby.json(&["ls", "app"])[0]["pinned"], true);
+}
+
 /// Each was written by the version that brought in its format, and must open in every later one.
 #[test]
 fn stored_data_directories_open_whole() {
@@ -117,15 +194,10 @@ fn stored_data_directories_open_whole() {
         let upstream = Upstream::start();
         upstream.go_down();
         let setup = Layby::setup(&format!("origin={}", upstream.url)).args(&["--v1-api"]).users(&["ann"]);
-        let stored =
-            fs::File::open(format!("{}/tests/formats/{format}.tar.gz", env!("CARGO_MANIFEST_DIR"))).unwrap();
-        tar::Archive::new(flate2::read::GzDecoder::new(stored)).unpack(setup.dir.path()).unwrap();
-        let (layby, served) =
-            (setup.start(), fs::read_to_string(setup.dir.path().join("served.txt")).unwrap());
+        let (served, layby) = (setup.unpack_format(format), setup.start());
         let ann = layby.user("ann");
-        assert!(served.lines().count() >= 10);
-        for (digest, path) in served.lines().map(|line| line.split_once(' ').unwrap()) {
-            assert_eq!(content::sha256(&ann.get(path).expect(200).body), digest, "{path}");
+        for (digest, path) in &served {
+            assert_eq!(content::sha256(&ann.get(path).expect(200).body), *digest, "{path}");
         }
         let upload =
             files(&setup.data().join("pushed/uploads"))[0].file_stem().unwrap().display().to_string();

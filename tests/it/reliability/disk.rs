@@ -1,6 +1,7 @@
 //! A full or failing disk, on a small file system that only the test can see.
 
 use std::fs;
+use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -73,6 +74,17 @@ fn the_cache_gives_way_to_keep_the_reserve_free() {
     let refusal = layby.finish_upload(&layby.begin_upload("own"), &blobs[0].digest, &vec![0; DISK]);
     assert!(refusal.expect_error(507, "UNKNOWN").contains("the disk is full") && cached() == before);
 
+    // Nor does a length that is only stated.
+    let head = format!(
+        "PATCH {} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: {}\r\n\r\n",
+        layby.begin_upload("own"),
+        30 * MIB
+    );
+    let (mut socket, mut answer) = (layby.connect(), [0; 12]);
+    socket.write_all(head.as_bytes()).and_then(|()| socket.read_exact(&mut answer)).unwrap();
+    assert_eq!((&answer, cached()), (b"HTTP/1.1 100", before));
+    drop(socket);
+
     layby.push_blob("own", &Blob::random(100, 20 * MIB));
     assert!(layby.cached_path(&blobs[11]).exists() && disk.free() > RESERVE - MIB);
     disk.fill("theirs");
@@ -133,11 +145,15 @@ fn a_disk_that_refuses_every_write_still_lets_pulls_through() {
     let ([cached, cold], image) =
         ([1, 2].map(|seed| upstream.blob("app", seed, MIB)), Image::single(1, "amd64", &[10]));
     assert!(pull(&layby, &cached));
+    let upload =
+        layby.send("PATCH", &layby.begin_upload("own"), b"first").expect(202).header("location").to_owned();
     is_failing.store(true, Relaxed);
+    layby.send("PATCH", &upload, b", last").expect(500);
     let manifest = upstream.manifest("app", "v1", "a");
     layby.get("/v2/app/manifests/v1").expect_blob(&manifest.blob);
     assert!(pull(&layby, &cached) && !pull(&layby, &cold));
     assert_eq!(try_push(&layby, "own", "v1", &image), Err(500));
     is_failing.store(false, Relaxed);
+    layby.finish_upload(&upload, &content::sha256(b"first, last"), b", last").expect(201);
     assert!(pull(&layby, &cold) && try_push(&layby, "own", "v1", &image).is_ok());
 }

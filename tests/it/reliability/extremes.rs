@@ -10,6 +10,11 @@ use crate::support::v1::V1Image;
 
 const MEMORY_CAP_MIB: f64 = 320.0;
 
+/// The kernel's cap counts address space, of which the allocator and the threads' stacks take far more than they use.
+fn start_capped(setup: &layby::Setup) -> Layby {
+    setup.start_under("ulimit -d 2097152")
+}
+
 fn assert_within_cap(layby: &Layby) {
     let peak = layby.process.memory_mib("VmHWM");
     assert!(peak < MEMORY_CAP_MIB, "it took {peak} MiB");
@@ -22,7 +27,8 @@ fn padded(size: usize) -> Manifest {
 
 #[test]
 fn a_request_may_reach_each_limit_and_not_pass_it() {
-    let (layby, blob, manifest) = (Layby::start("none"), Blob::random(1, 5000), Manifest::noted("a"));
+    let (layby, blob, manifest) =
+        (start_capped(&Layby::setup("none")), Blob::random(1, 5000), Manifest::noted("a"));
     layby.push_blob("app", &blob);
     for (over, statuses) in
         [(0, [201, 201, 201, 201, 201, 206, 201, 200]), (1, [413, 400, 414, 400, 400, 400, 400, 431])]
@@ -72,7 +78,7 @@ fn a_request_may_reach_each_limit_and_not_pass_it() {
 #[test]
 fn an_upstream_that_passes_a_limit_gets_the_client_an_error() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = start_capped(&Layby::setup(&upstream.url));
     let refused = |path: &str, cause: &str| {
         let message = layby.get(&format!("/v2/{path}")).expect_error(502, "UNAVAILABLE");
         assert!(message.contains(cause), "{message}");
@@ -115,7 +121,7 @@ fn legacy_content_that_passes_a_limit_is_refused() {
     let accounts: serde_json::Map<_, _> =
         (0..9999).map(|user| (format!("user{user}"), json!({ "hash": "", "emails": [] }))).collect();
     setup.write("data/accounts.json", Value::from(accounts).to_string());
-    let layby = setup.start();
+    let layby = start_capped(&setup);
     for (over, statuses) in [(0, [201, 200]), (1, [403, 400])] {
         let form = json!({ "username": format!("last{over}"), "password": "secret", "email": "a@b" });
         let ids = Value::from_iter((0..10_000 + over).map(|id| json!({ "id": format!("{id:064}") })));
@@ -185,7 +191,7 @@ fn a_download_past_the_limit_is_told_to_wait() {
 #[test]
 fn ordinary_work_at_ten_times_its_size() {
     let (upstream, clients) = (Upstream::start(), quick_or_long(10, 1000));
-    let layby = Layby::setup(&upstream.url).config("local_only = 'own'").start();
+    let layby = start_capped(&Layby::setup(&upstream.url).config("local_only = 'own'"));
     let layered = Image::single(1, "amd64", &[1000; 120]);
     let large = Image::single(2, "amd64", &[quick_or_long(70, 2000) * MIB]);
     for image in [&layered, &large] {

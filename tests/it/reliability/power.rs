@@ -64,7 +64,8 @@ fn observe(layby: &Layby) -> Result<Facts, String> {
     Ok(facts)
 }
 
-type Names = BTreeMap<OsString, (u64, bool)>;
+/// Each one's inode, and unless it is a folder its length.
+type Names = BTreeMap<OsString, (u64, Option<u64>)>;
 
 /// Files and folders by their inodes.
 #[derive(Clone, Default)]
@@ -76,12 +77,12 @@ struct Disk {
 /// Every file, with `None` for a folder.
 type Tree = BTreeMap<PathBuf, Option<Arc<Vec<u8>>>>;
 
+/// A file that was never synced has its length and no data.
 fn unfold(folders: &HashMap<u64, Names>, synced: &Disk, inode: u64, path: &Path, tree: &mut Tree) {
-    for (name, (inode, is_folder)) in folders.get(&inode).into_iter().flatten() {
-        tree.insert(
-            path.join(name),
-            (!is_folder).then(|| synced.contents.get(inode).cloned().unwrap_or_default()),
-        );
+    for (name, (inode, length)) in folders.get(&inode).into_iter().flatten() {
+        let content =
+            |length| synced.contents.get(inode).cloned().unwrap_or_else(|| vec![0; length as usize].into());
+        tree.insert(path.join(name), length.map(content));
         unfold(folders, synced, *inode, &path.join(name), tree);
     }
 }
@@ -113,7 +114,8 @@ impl Recorder {
         self.seen.insert(inode, file);
         if is_folder {
             let named = |entry: fs::DirEntry| {
-                Some((entry.file_name(), (self.list(&entry.path(), all)?, entry.file_type().ok()?.is_dir())))
+                let length = entry.metadata().map(|file| file.is_file().then_some(file.len())).ok()?;
+                Some((entry.file_name(), (self.list(&entry.path(), all)?, length)))
             };
             let names = fs::read_dir(dir).ok()?.flatten().filter_map(named).collect();
             all.insert(inode, names);
@@ -256,6 +258,7 @@ fn that_test_fails_when_any_kind_of_sync_is_removed() {
         ("", 0),
         ("data", 1),
         ("data/format.new", 2),
+        ("data/cache/tmp", 4),
         ("data/pushed", 2),
         ("data/pushed/uploads", 4),
         ("data/pushed/tmp", 4),
@@ -279,13 +282,44 @@ fn that_test_fails_when_any_kind_of_sync_is_removed() {
 #[test]
 fn a_call_that_fails_loses_nothing_and_the_next_attempt_is_durable() {
     let (trial, stride) = (Trial::new(), quick_or_long(12, 1));
-    let calls = trial.record(None).0.calls;
-    for failing in (random().usize(1..=stride)..=calls).step_by(stride) {
+    let whole = trial.record(None).0;
+    // Each sync of a delete too, whose second attempt finds nothing left to remove.
+    let calls = whole.moments.iter().filter(|moment| moment.step.1).zip(1..);
+    let offset = random().usize(..stride);
+    for (_, failing) in calls
+        .filter(|(moment, call)| call % stride == offset || (moment.step.0 == 5 && moment.sync.is_some()))
+    {
         let (recorder, _dir) = trial.record(Some(failing));
         let aftermaths = recorder.aftermaths(|_| false);
-        for done in quick_or_long(STEPS.len() - 1, 1)..=STEPS.len() {
+        for done in quick_or_long(STEPS.len() - 2, 1)..=STEPS.len() {
             let only_synced = aftermaths.iter().find(|(step, _)| *step == (done, false)).unwrap();
             assert_eq!(trial.recover(only_synced), Ok(()), "when call {failing} fails");
+        }
+    }
+}
+
+#[test]
+fn a_call_that_fails_during_the_start_costs_neither_the_index_nor_an_upload() {
+    let upstream = Upstream::start();
+    let (mut layby, blob) = (Layby::start(&upstream.url), upstream.blob("app", 1, 100));
+    layby.get(&blob.path("app")).expect(200);
+    let upload = layby.begin_upload("own");
+    upstream.go_down();
+    for failing in 1.. {
+        layby.stop(rustix::process::Signal::TERM);
+        let calls = Arc::new(Mutex::new(0));
+        let counted = Arc::clone(&calls);
+        let process = syscalls::spawn(layby.setup.command(), move |_| {
+            *counted.lock() += 1;
+            *counted.lock() != failing
+        });
+        process.find_line("registry listening");
+        drop(process);
+        layby = layby.setup.start();
+        layby.get(&blob.path("app")).expect_blob(&blob);
+        layby.get(&upload).expect(204);
+        if *calls.lock() < failing {
+            return assert!(failing > 5);
         }
     }
 }

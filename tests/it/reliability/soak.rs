@@ -9,6 +9,15 @@ use crate::support::upstream::Ending;
 const CACHE_SIZE: usize = 64 * MIB;
 const SAMPLES: usize = 60;
 
+/// Ends the workers even if the test fails.
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
 fn fault(random: &mut fastrand::Rng) -> (&'static str, Fault) {
     match random.u32(..8) {
         0 => ("GET /blobs/", Fault::Corrupt),
@@ -31,7 +40,7 @@ fn nothing_is_wrong_and_nothing_grows() {
         .map(|seed| Image::single(seed, "amd64", &[size(seed, &mut random), MIB / 2, 10]))
         .collect();
     images.iter().enumerate().for_each(|(tag, image)| upstream.add_image("app", &tag.to_string(), image));
-    let upkeep = "local_only = 'own'\ngc = { interval = '1s', grace = '2s' }\nscrub = { interval = '30s' }\n\
+    let upkeep = "local_only = 'own'\ngc = { interval = '1s', grace = '10s' }\nscrub = { interval = '30s' }\n\
                   [[retention]]\nrepositories = 'own'\nuntagged_after = '0s'";
     let setup = Layby::setup(&upstream.url)
         .config(&format!("{upkeep}\n[[upstream]]\nurl = '{}'\nread_timeout = '300ms'", upstream.url));
@@ -40,12 +49,10 @@ fn nothing_is_wrong_and_nothing_grows() {
     let work = |mut random: fastrand::Rng| {
         let tag = random.usize(..images.len());
         match random.u32(..20) {
-            0 => drop(try_push(
-                &layby,
-                "own",
-                "v1",
-                &Image::single(random.u64(..1 << 40), "amd64", &[10 * KIB]),
-            )),
+            0 => {
+                let image = Image::single(random.u64(..1 << 40), "amd64", &[10 * KIB]);
+                assert!(try_push(&layby, "own", "v1", &image).is_ok() && is_whole(&layby, "own", &image));
+            }
             // A client that hangs up.
             1 => drop(layby.try_open("GET", &images[tag].blobs[0].path("app"), b"")),
             _ => {
@@ -59,6 +66,7 @@ fn nothing_is_wrong_and_nothing_grows() {
     };
     let mut samples = Vec::new();
     std::thread::scope(|scope| {
+        let _over = SetOnDrop(&is_over);
         for mut random in [(); 4].map(|()| random.fork()) {
             let (work, is_over) = (&work, &is_over);
             scope.spawn(move || {
@@ -75,7 +83,6 @@ fn nothing_is_wrong_and_nothing_grows() {
             let disk = bytes_in(&layby.setup.data()) as f64 / MIB as f64;
             samples.push([layby.process.memory_mib("RssAnon"), layby.process.descriptors() as f64, disk]);
         }
-        is_over.store(true, Relaxed);
     });
     let (whole, failed) = (whole.into_inner(), failed.into_inner());
     println!("soak: {whole} images pulled whole and {failed} pulls failed, none with wrong bytes");

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use super::daemons::Process;
 use super::http::Client;
-use super::{Blob, eventually, files};
+use super::{Blob, Bucket, eventually, files};
 
 /// The binary, or the one in LAYBY_BINARY, with nothing inherited that could change its settings or send it through a proxy.
 pub fn command() -> Command {
@@ -24,6 +24,9 @@ pub fn command() -> Command {
 #[derive(Clone)]
 pub struct Setup {
     pub dir: Arc<TempDir>,
+    pub bucket: Option<Bucket>,
+    /// The folder of the setup that this is a replica of, which has the files that its settings name.
+    origin: Option<Arc<TempDir>>,
     args: Vec<String>,
     variables: Vec<(String, String)>,
 }
@@ -53,7 +56,54 @@ impl Setup {
 
     /// The same data directory, with only this upstream as its settings.
     pub fn with_upstream(&self, upstream: &str) -> Self {
-        Self { dir: Arc::clone(&self.dir), ..Layby::setup(upstream) }
+        Self { dir: Arc::clone(&self.dir), bucket: self.bucket.clone(), ..Layby::setup(upstream) }
+    }
+
+    pub fn on(self, bucket: &Bucket) -> Self {
+        Self { bucket: Some(bucket.clone()), ..self }
+    }
+
+    /// The same settings with an empty disk.
+    pub fn replica(&self) -> Self {
+        let origin = self.origin.clone().or_else(|| Some(Arc::clone(&self.dir)));
+        Self { dir: Arc::new(TempDir::new().unwrap()), origin, ..self.clone() }
+    }
+
+    /// The sizes of the files in a folder of pushed content, on whichever store.
+    pub fn stored(&self, folder: &str) -> Vec<u64> {
+        match &self.bucket {
+            Some(bucket) => bucket.sizes(folder),
+            None => files(&self.data().join("pushed").join(folder))
+                .iter()
+                .filter_map(|file| Some(file.metadata().ok()?.len()))
+                .collect(),
+        }
+    }
+
+    /// Overwrites or removes a file of pushed content, behind layby's back.
+    pub fn tamper(&self, path: &str, content: Option<&[u8]>) {
+        let file = self.data().join("pushed").join(path);
+        match (&self.bucket, content) {
+            (Some(bucket), Some(content)) => drop(bucket.send("PUT", path, content).expect(200)),
+            (Some(bucket), None) => drop(bucket.send("DELETE", path, b"").expect(204)),
+            (None, Some(content)) => std::fs::write(file, content).unwrap(),
+            (None, None) => std::fs::remove_file(file).unwrap(),
+        }
+    }
+
+    /// Gives it the stored data directory of a format. Returns the digests that it served, with their paths.
+    pub fn unpack_format(&self, format: usize) -> Vec<(String, String)> {
+        let stored =
+            std::fs::File::open(format!("{}/tests/formats/{format}.tar.gz", env!("CARGO_MANIFEST_DIR")))
+                .unwrap();
+        tar::Archive::new(flate2::read::GzDecoder::new(stored)).unpack(self.dir.path()).unwrap();
+        let served = std::fs::read_to_string(self.dir.path().join("served.txt")).unwrap();
+        assert!(served.lines().count() >= 10);
+        served
+            .lines()
+            .map(|line| line.split_once(' ').unwrap())
+            .map(|(digest, path)| (digest.into(), path.into()))
+            .collect()
     }
 
     pub fn data(&self) -> PathBuf {
@@ -64,7 +114,7 @@ impl Setup {
         let mut command = command();
         command.arg("serve").args(&self.args).env("LAYBY_DATA_DIR", self.data());
         command.envs([("LAYBY_LISTEN", "127.0.0.1:0"), ("LAYBY_ADMIN_LISTEN", "127.0.0.1:0")]);
-        command.envs(self.variables.clone());
+        command.envs(self.bucket.iter().flat_map(Bucket::variables)).envs(self.variables.clone());
         command
     }
 
@@ -130,7 +180,17 @@ impl Deref for Layby {
 impl Layby {
     /// The upstream is always given, because the default is Docker Hub.
     pub fn setup(upstream: &str) -> Setup {
-        let setup = Setup { dir: Arc::new(TempDir::new().unwrap()), args: Vec::new(), variables: Vec::new() };
+        let bucket = std::thread::current()
+            .name()
+            .is_some_and(|test| test.starts_with("on_bucket::"))
+            .then(Bucket::new);
+        let setup = Setup {
+            bucket,
+            dir: Arc::new(TempDir::new().unwrap()),
+            origin: None,
+            args: Vec::new(),
+            variables: Vec::new(),
+        };
         setup.args(&["--upstream", upstream])
     }
 

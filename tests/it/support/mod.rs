@@ -1,5 +1,7 @@
 //! Parts that the tests and the benchmarks share.
 
+pub mod bucket;
+mod checked;
 pub mod content;
 pub mod daemons;
 pub mod http;
@@ -13,6 +15,8 @@ pub mod v1;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use self::bucket::Bucket;
+pub use self::checked::{is_whole, try_push, verified};
 pub use self::content::{Blob, Image, Manifest};
 pub use self::layby::Layby;
 pub use self::upstream::{Fault, Gate, Upstream};

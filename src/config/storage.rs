@@ -1,0 +1,58 @@
+//! The settings of shared storage.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use super::Size;
+use super::values::from_text;
+
+/// `s3://BUCKET/PREFIX`
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Storage {
+    pub(crate) bucket: String,
+    pub(crate) prefix: String,
+}
+
+from_text!(Storage);
+
+impl FromStr for Storage {
+    type Err = String;
+
+    /// The text is not repeated, since someone may have put a key into it.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_part = |part: &str| {
+            !matches!(part, "" | "." | "..")
+                && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+        };
+        let path = text
+            .trim()
+            .strip_prefix("s3://")
+            .map(|path| path.trim_end_matches('/'))
+            .filter(|path| path.split('/').all(is_part));
+        let path = path.ok_or("write it like s3://BUCKET/PREFIX, with letters, digits, . _ and -; keys and the endpoint go in the AWS_* variables")?;
+        let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
+        Ok(Self { bucket: bucket.into(), prefix: prefix.into() })
+    }
+}
+
+impl fmt::Display for Storage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "s3://{}/{}", self.bucket, self.prefix)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct BucketConfig {
+    /// The cap on mirrored content in the bucket.
+    pub(crate) cache_size: Size,
+    pub(crate) redirect_blobs: bool,
+}
+
+impl Default for BucketConfig {
+    fn default() -> Self {
+        Self { cache_size: Size(500 << 30), redirect_blobs: false }
+    }
+}

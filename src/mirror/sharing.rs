@@ -1,0 +1,185 @@
+//! What the mirror gives to the other replicas, and takes from them. A failing bucket fails none of it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Semaphore;
+
+use super::fill::Start;
+use super::fleet::{Fleet, Pushed};
+use super::follower::Follower;
+use super::{Content, Mirror, Remote};
+use crate::config::{Config, UpstreamConfig};
+use crate::metrics::METRICS;
+use crate::oci::{Digest, Document, Result};
+use crate::store::{Bucket, Link, Pointer, RepoKey, Role, lru_map};
+use crate::upstream::Upstream;
+
+/// How often a replica tells the bucket that something is still in use.
+const MARK_EVERY: Duration = Duration::from_secs(3600);
+const MARKS_AT_ONCE: usize = 8;
+const MARKS_REMEMBERED: u64 = 200_000;
+const EVICT_EVERY: Duration = Duration::from_secs(3600);
+
+pub(crate) struct Sharing {
+    pub(super) fleet: Arc<Fleet>,
+    /// Stands in as the upstream of pushed blobs, which are downloaded and cached like any other.
+    pushed: Remote,
+    marked: moka::sync::Cache<(Digest, RepoKey), Instant>,
+    marking: Arc<Semaphore>,
+}
+
+impl Sharing {
+    pub(crate) fn new(bucket: Arc<Bucket>, config: &Config, key: &[u8]) -> anyhow::Result<Self> {
+        let mut settings = UpstreamConfig::default();
+        settings.name = "(bucket)".into();
+        let pushed = Remote {
+            upstream: Upstream::without_sites(settings),
+            name: "pushed".parse()?,
+            key: RepoKey::pushed(),
+        };
+        let fleet = Arc::new(Fleet::new(bucket, config.bucket.cache_size.0, key)?);
+        Ok(Self {
+            fleet,
+            pushed,
+            marked: lru_map(MARKS_REMEMBERED, |_| 1),
+            marking: Arc::new(Semaphore::new(MARKS_AT_ONCE)),
+        })
+    }
+}
+
+impl Mirror {
+    pub(super) fn fleet(&self) -> Option<&Arc<Fleet>> {
+        self.sharing.as_ref().map(|sharing| &sharing.fleet)
+    }
+
+    /// Where the other replicas reach this one.
+    pub(crate) fn set_own_url(&self, url: String) {
+        self.fleet().map(|fleet| fleet.own_url.set(url));
+    }
+
+    /// Puts cached content into the bucket, or marks it there as used.
+    pub(crate) async fn publish(&self, digest: &Digest, link: Link) -> std::io::Result<()> {
+        let Some(sharing) = self.sharing.as_ref().filter(|sharing| link.repo != sharing.pushed.key) else {
+            return Ok(());
+        };
+        let key = (digest.clone(), link.repo.clone());
+        sharing.marked.insert(key.clone(), Instant::now());
+        let Some(file) = self.cache.peek(digest).await? else { return Ok(()) };
+        let published = Box::pin(sharing.fleet.commons.publish(digest, link, &file)).await;
+        published.inspect_err(|_| sharing.marked.invalidate(&key))
+    }
+
+    /// Or what is hottest, and so never missed anywhere, would be the first to leave the bucket.
+    pub(super) fn note_use(self: &Arc<Self>, digest: &Digest, link: impl FnOnce() -> Link, repo: &RepoKey) {
+        if let Some(sharing) = &self.sharing
+            && sharing.marked.get(&(digest.clone(), repo.clone())).is_none_or(|at| at.elapsed() > MARK_EVERY)
+            && sharing.fleet.commons.is_up()
+            && let Ok(turn) = Arc::clone(&sharing.marking).try_acquire_owned()
+        {
+            sharing.marked.insert((digest.clone(), repo.clone()), Instant::now());
+            let (mirror, digest, link) = (Arc::clone(self), digest.clone(), link());
+            tokio::spawn(async move { (mirror.publish(&digest, link).await, turn) });
+        }
+    }
+
+    /// A document that another replica has fetched, which is then cached here too.
+    pub(super) async fn shared_document(
+        &self,
+        remote: &Remote,
+        digest: &Digest,
+        role: Role,
+    ) -> Option<Document> {
+        let document = Box::pin(self.fleet()?.commons.document(digest, &remote.key, role)).await.ok()??;
+        self.keep_document(remote, &document, role).await;
+        Some(document)
+    }
+
+    pub(super) async fn shared_pointer(&self, remote: &Remote, label: &str, role: Role) -> Option<Pointer> {
+        let pointer = Box::pin(self.fleet()?.commons.pointer(&remote.key, label)).await.ok()??;
+        self.shared_document(remote, &pointer.digest, role).await.map(|_| pointer)
+    }
+
+    pub(crate) async fn share_pointer(
+        &self,
+        repo: &RepoKey,
+        label: &str,
+        to: Option<&Pointer>,
+    ) -> std::io::Result<()> {
+        match self.fleet() {
+            Some(fleet) => Box::pin(fleet.commons.set_pointer(repo, label, to)).await,
+            None => Ok(()),
+        }
+    }
+
+    /// A presigned URL, if the bucket has the blob for this repository.
+    pub(crate) async fn shared_url(&self, remote: &Remote, digest: &Digest) -> Option<String> {
+        let commons = &self.fleet()?.commons;
+        let (size, has) = tokio::join!(commons.linked_size(digest, &remote.key), commons.has(digest));
+        size.ok()?.filter(|_| matches!(has, Ok(true)))?;
+        commons.signed_url(digest).await.ok()
+    }
+
+    /// A blob that the caller has found a pushed record of, from the cache or through it.
+    pub(crate) async fn pushed_blob(self: &Arc<Self>, digest: &Digest, size: u64) -> Result<Option<Content>> {
+        let Some(Sharing { fleet, pushed, .. }) = &self.sharing else { return Ok(None) };
+        loop {
+            if let Some(entry) = self.cache.get(digest)
+                && let Some(file) = self.cache.read(&entry).await?
+            {
+                return Ok(Some(Content::File(file)));
+            }
+            let start = || Start {
+                likely_size: Some(size),
+                ahead: None,
+                source: Some(Arc::new(Pushed(Arc::clone(fleet), digest.clone()))),
+            };
+            let Some(fill) = self.join_pushed(pushed, digest, start)? else { continue };
+            let is_own = fill.remote.key == pushed.key;
+            match Box::pin(Follower::new(Arc::clone(&fill), fill.remote.clone())).await {
+                Ok(follower) => return Ok(Some(Content::Arriving(Box::new(follower)))),
+                Err(error) if is_own && error.is_not_found() => return Ok(None),
+                Err(error) if is_own => return Err(crate::store::unavailable(&error.message).into()),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// For another replica: what is cached or arriving, and nothing that would have to be started.
+    pub(crate) async fn peer_blob(
+        self: &Arc<Self>,
+        pass: &str,
+        digest: &Digest,
+    ) -> Option<Result<Option<Content>>> {
+        self.fleet()?.accepts(pass, digest)?;
+        let fill = self.fills.lock().get(digest).cloned();
+        let content = async {
+            match (self.cache.get(digest), fill) {
+                (Some(entry), _) => Ok(self.cache.read(&entry).await?.map(Content::File)),
+                (None, Some(fill)) => {
+                    self.prefetch.settle(digest, true);
+                    let follower = Follower::new(Arc::clone(&fill), fill.remote.clone()).await?;
+                    Ok(Some(Content::Arriving(Box::new(follower))))
+                }
+                (None, None) => Ok(None),
+            }
+        };
+        Some(content.await)
+    }
+
+    /// Keeps the bucket's share inside its cap, for as long as the future is polled.
+    pub(super) async fn evict_shared(&self) {
+        let (Some(fleet), mut last) = (self.fleet(), None::<Instant>) else { return };
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            if fleet.commons.is_up()
+                && (fleet.commons.is_due() || last.is_none_or(|last| last.elapsed() > EVICT_EVERY))
+            {
+                last = Some(Instant::now());
+                if let Err(error) = fleet.commons.evict().await {
+                    METRICS.storage_failed("evict from the bucket", &error);
+                }
+            }
+        }
+    }
+}

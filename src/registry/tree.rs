@@ -1,0 +1,115 @@
+//! Walking from a manifest to all that it needs.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use super::push::parse;
+use super::{Registry, Repo};
+use crate::oci::{Code, Descriptor, Digest, Document, Error, Result};
+use crate::store::Shelf;
+
+const MANIFESTS_IN_AN_IMAGE: usize = 1000;
+
+/// Everything below one manifest, as far as it could be read.
+#[derive(Default)]
+pub(super) struct Tree {
+    pub(super) manifests: BTreeMap<Digest, u64>,
+    pub(super) blobs: BTreeMap<Digest, u64>,
+    /// Children that were left out.
+    pub(super) unread: Vec<Digest>,
+    pub(super) platforms: BTreeSet<String>,
+    pub(super) config: Option<Descriptor>,
+    pub(super) annotations: BTreeMap<String, String>,
+}
+
+impl Tree {
+    pub(super) fn digests(&self) -> impl Iterator<Item = &Digest> {
+        self.manifests.keys().chain(self.blobs.keys())
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.manifests.values().chain(self.blobs.values()).fold(0, |sum, size| sum.saturating_add(*size))
+    }
+
+    /// `read` gives a child's manifest, or `None` to leave that child out.
+    pub(super) async fn walk<F: Future<Output = Result<Option<Document>>>>(
+        top: Document,
+        read: impl Fn(Descriptor) -> F,
+    ) -> Result<Self> {
+        let (mut tree, mut queue, mut seen) = (Self::default(), vec![top], HashSet::new());
+        while let Some(manifest) = queue.pop() {
+            let outline = parse(&manifest).await?;
+            if tree.manifests.is_empty() {
+                (tree.config, tree.annotations) =
+                    (outline.config.clone(), outline.annotations.clone().unwrap_or_default());
+            }
+            tree.manifests.insert(manifest.digest, manifest.bytes.len() as u64);
+            tree.blobs.extend(
+                outline
+                    .blobs()
+                    .filter(|blob| !blob.is_foreign())
+                    .map(|blob| (blob.digest.clone(), blob.size)),
+            );
+            tree.blobs.extend(outline.legacy.iter().filter_map(|name| Some((name.digest()?.clone(), 0))));
+            for child in outline.children().to_vec() {
+                if !child.is_manifest() {
+                    tree.blobs.insert(child.digest, child.size);
+                } else if seen.len() >= MANIFESTS_IN_AN_IMAGE {
+                    return Err(Error::new(
+                        Code::ManifestInvalid,
+                        format!("the image has over {MANIFESTS_IN_AN_IMAGE} manifests"),
+                    ));
+                } else if seen.insert(child.digest.clone()) {
+                    let Some(manifest) = read(child.clone()).await? else {
+                        tree.unread.push(child.digest);
+                        continue;
+                    };
+                    tree.platforms.extend(
+                        child
+                            .platform
+                            .map(|platform| platform.to_string())
+                            .filter(|name| name != "unknown/unknown"),
+                    );
+                    queue.push(manifest);
+                }
+            }
+        }
+        Ok(tree)
+    }
+}
+
+impl Registry {
+    /// Reads what is here without asking upstream, and without counting as a use.
+    pub(super) async fn peek(&self, content: Descriptor) -> Result<Option<Document>> {
+        if content.size > crate::oci::MANIFEST_LIMIT as u64 {
+            return Ok(None);
+        }
+        let bytes = match self
+            .cache
+            .peek(&content.digest)
+            .await?
+            .filter(|file| file.size() <= crate::oci::MANIFEST_LIMIT as u64)
+        {
+            Some(file) => Some(file.span(0..file.size()).read().await?),
+            None => self.vault.read_small(&content).await?,
+        };
+        Ok(bytes.and_then(|bytes| Document::described(&content, bytes)))
+    }
+
+    /// The tree of a manifest, through those children that are among `held`.
+    pub(super) async fn held_tree(
+        &self,
+        top: &Descriptor,
+        held: &HashMap<Digest, Descriptor>,
+    ) -> Result<Tree> {
+        let Some(manifest) = self.peek(top.clone()).await? else { return Ok(Tree::default()) };
+        Tree::walk(manifest, |child| async move {
+            if held.contains_key(&child.digest) { self.peek(child).await } else { Ok(None) }
+        })
+        .await
+    }
+
+    pub(super) async fn pushed_manifests(&self, repo: &Repo) -> Result<HashMap<Digest, Descriptor>> {
+        let records = self.vault.scan(&repo.name, Shelf::Manifests).await?;
+        Ok(records.into_iter().map(|(_, record)| (record.content.digest.clone(), record.content)).collect())
+    }
+}

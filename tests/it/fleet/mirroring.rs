@@ -1,0 +1,133 @@
+//! Mirrored content, shared between replicas.
+
+use super::*;
+
+/// A client on each replica, once all have the start of the blob. The first one's replica fetches it.
+fn start_pulls<const N: usize>(replicas: &[Layby; N], blob: &Blob) -> [http::Stream; N] {
+    replicas.each_ref().map(|replica| {
+        let mut stream = replica.stream(&blob.path("app"));
+        stream.take(MIB);
+        stream
+    })
+}
+
+#[test]
+fn a_cold_blob_crosses_the_wan_once_and_streams_on_every_replica() {
+    let upstream = Upstream::start();
+    let replicas: [_; 3] = fleet(Layby::setup(&upstream.url));
+    let (blob, gate) = (upstream.blob("app", 1, 3 * MIB), upstream.pause("GET /blobs/", MIB));
+    let streams = start_pulls(&replicas, &blob);
+    replicas[2].get(&blob.path("other")).expect(404);
+    gate.open();
+    streams.into_iter().for_each(|stream| drop(stream.finish().unwrap().expect_blob(&blob)));
+    assert_eq!(upstream.count("GET /app/blobs/"), 1);
+
+    // With no head start, and over several connections.
+    let (large, before) = (upstream.blob("app", 2, 40 * MIB), upstream.state().body_bytes);
+    concurrently(6, |client| drop(replicas[client % 3].get(&large.path("app")).expect_blob(&large)));
+    replicas.iter().for_each(Layby::settle);
+    assert!(
+        upstream.count(&format!("GET {}", large.digest)) <= 8
+            && upstream.state().body_bytes - before < 60 * MIB
+    );
+    assert_eq!(
+        replicas
+            .iter()
+            .filter(|replica| replica.metric("layby_fleet_bytes_total", "") < (30 * MIB) as f64)
+            .count(),
+        1
+    );
+}
+
+#[test]
+fn another_replica_takes_over_from_a_dead_fetcher_and_its_clients_carry_on() {
+    let upstream = Upstream::start();
+    let replicas: [_; 3] = fleet(Layby::setup(&upstream.url));
+    let (blob, gate) = (upstream.blob("app", 1, 3 * MIB), upstream.pause("GET /blobs/", MIB));
+    let [_, survivors @ ..] = start_pulls(&replicas, &blob);
+    replicas[0].process.signal(rustix::process::Signal::KILL);
+    survivors.into_iter().for_each(|stream| drop(stream.finish().unwrap().expect_blob(&blob)));
+    let ranges: Vec<_> =
+        upstream.requests("GET /blobs/").iter().map(|seen| seen.header("range").map(String::from)).collect();
+    assert_eq!(ranges[1..], [Some(format!("bytes={MIB}-"))]);
+    gate.open();
+}
+
+#[test]
+fn a_new_replica_starts_warm_but_only_through_the_same_repository() {
+    let (upstream, image) = (Upstream::start(), Image::multi_platform(1));
+    upstream.add_image("app", "v1", &image);
+    let [first] = fleet(Layby::setup(&upstream.url));
+    expect_image(&first, "app", "v1", &image);
+    first.settle();
+    let second = join(&first.setup);
+    for path in [image.blobs[0].path("other"), image.top().path("other")] {
+        second.get(&path).expect(404);
+    }
+    upstream.go_down();
+    second.head(&image.blobs[1].path("app")).expect(200);
+    expect_image(&second, "app", "v1", &image);
+}
+
+#[test]
+fn a_damaged_copy_in_the_bucket_never_completes_a_reply_and_is_replaced() {
+    let upstream = Upstream::start();
+    let ([a, b], blob) = (fleet(Layby::setup(&upstream.url)), upstream.blob("app", 1, MIB));
+    a.get(&blob.path("app")).expect(200);
+    a.settle();
+    link(&a).send("PUT", &format!("cache/{}/data", blob.digest), &vec![0; MIB]).expect(200);
+    assert!(verified(&b, &blob.path("app")).is_none());
+    b.get(&blob.path("app")).expect_blob(&blob);
+    b.settle();
+    link(&a).send("GET", &format!("cache/{}/data", blob.digest), b"").expect_blob(&blob);
+}
+
+#[test]
+fn only_a_replica_of_the_same_bucket_may_use_the_peer_route() {
+    let upstream = Upstream::start();
+    let ([a], blob) = (fleet(Layby::setup(&upstream.url)), upstream.blob("app", 1, 100));
+    a.get(&blob.path("app")).expect(200);
+    let forged = format!("Peer 99999999999.{}", "0".repeat(64));
+    for pass in ["", "Peer 1.", &forged] {
+        a.with("Authorization", pass)
+            .get(&format!("/peer/blobs/{}", blob.digest))
+            .expect_error(403, "DENIED");
+    }
+}
+
+#[test]
+fn the_bucket_keeps_to_its_cap_and_pins_hold_on_every_replica() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[100 * KIB]));
+    upstream.add_image("pinned", "v1", &image);
+    let [a, b] = fleet(Layby::setup(&upstream.url).config("bucket = { cache_size = '1MiB' }"));
+    a.push_blob("own", &Blob::random(99, 2 * MIB));
+    a.run(&["warm", "--pin", "pinned:v1"]).unwrap();
+    for seed in 0..12 {
+        [&a, &b][seed % 2].get(&upstream.blob("app", seed as u64, 300 * KIB).path("app")).expect(200);
+    }
+    [&a, &b].into_iter().for_each(Layby::settle);
+    eventually("it fits", || link(&a).sizes("cache").iter().sum::<u64>() <= MIB as u64);
+    assert_eq!(link(&a).sizes("blobs"), [2 * MIB as u64]);
+    upstream.go_down();
+    expect_image(&b, "pinned", "v1", &image);
+    b.settle();
+    assert_eq!(b.json(&["ls", "pinned"])[0]["pinned"], true);
+    b.run(&["unpin", "pinned:v1"]).unwrap();
+    assert_eq!(a.json(&["ls", "pinned"])[0]["pinned"], false);
+}
+
+#[test]
+fn blobs_can_be_redirected_to_the_bucket() {
+    let (upstream, pushed) = (Upstream::start(), Blob::random(2, 1000));
+    let [a, b] = fleet(Layby::setup(&upstream.url).config("bucket = { redirect_blobs = true }"));
+    let mirrored = upstream.blob("app", 1, 1000);
+    a.push_blob("app", &pushed);
+    a.get(&mirrored.path("app")).expect_blob(&mirrored);
+    a.settle();
+    for blob in [&pushed, &mirrored] {
+        let reply = b.get(&blob.path("app")).expect(307);
+        b.get(reply.header("location")).expect_blob(blob);
+        b.get(&reply.header("location").replace("X-Amz-Expires=", "X-Amz-Expires=1")).expect(403);
+        b.get(&blob.path("other")).expect(404);
+    }
+}

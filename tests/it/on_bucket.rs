@@ -1,0 +1,26 @@
+//! The behavioural suite once more. `Layby::setup` gives a bucket to the tests whose names begin with this module's.
+
+#![allow(clippy::duplicate_mod)]
+
+#[path = "access.rs"]
+mod access;
+#[path = "collection.rs"]
+mod collection;
+#[path = "commands.rs"]
+mod commands;
+#[path = "manifests.rs"]
+mod manifests;
+#[path = "schema1.rs"]
+mod schema1;
+#[path = "serving.rs"]
+mod serving;
+#[path = "tarsums.rs"]
+mod tarsums;
+#[path = "together.rs"]
+mod together;
+#[path = "uploads.rs"]
+mod uploads;
+#[path = "v1.rs"]
+mod v1;
+#[path = "v1_access.rs"]
+mod v1_access;
