@@ -121,5 +121,6 @@ pub(super) fn collect(client: &Client, dry_run: bool) -> anyhow::Result<()> {
     let answer = client.post("gc", &json!({ "dry_run": dry_run }))?;
     let (dropped, freed) = if dry_run { ("Would drop", "Would free") } else { ("Dropped", "Freed") };
     let total = format!("{freed} {} in {} files\n", cell("bytes", &answer["bytes"]), answer["files"]);
-    print(client.json, &answer, &(lines(&answer, &[("tags", dropped), ("manifests", dropped)]) + &total))
+    let lists = [("tags", dropped), ("manifests", dropped), ("skipped", "Skipped")];
+    print(client.json, &answer, &(lines(&answer, &lists) + &total))
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::absences::Wanted;
-use super::fill::{Fill, Start};
+use super::fill::{Fill, Fills, Start};
 use super::follower::Follower;
 use super::{Content, Mirror, Remote, Source};
 use crate::oci::{Code, Digest, Result};
@@ -86,7 +86,8 @@ impl Mirror {
             };
             (fill.remote.key.clone(), fill.digest().clone(), written, size, fill.progress.receiver_count())
         };
-        self.fills.lock().values().map(describe).collect()
+        let of = |fills: &Fills| fills.lock().values().map(describe).collect::<Vec<_>>();
+        [&self.fills, &self.pushed_fills].into_iter().flat_map(of).collect()
     }
 
     /// Answers a HEAD, which starts no download.
@@ -178,14 +179,14 @@ impl Mirror {
         Ok(Joined::Fill(fill))
     }
 
-    /// Any fill of the blob will do. `None` if it has reached the cache since the caller looked.
+    /// `None` if the blob has reached the cache since the caller looked.
     pub(super) fn join_pushed(
         self: &Arc<Self>,
         pushed: &Remote,
         digest: &Digest,
         start: impl FnOnce() -> Start,
     ) -> Result<Option<Arc<Fill>>> {
-        let mut fills = self.fills.lock();
+        let mut fills = self.pushed_fills.lock();
         if !fills.contains_key(digest) && !self.cache.contains(digest) {
             if fills.len() >= FILL_LIMIT {
                 return Err(super::overloaded("running downloads", FILL_LIMIT));

@@ -1,6 +1,6 @@
 //! A fill: the one download of a blob, as a task that outlives its clients.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 
@@ -19,6 +19,8 @@ use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Digest, Error, Hasher, Result};
 use crate::store::{Draft, Link, OpenFile, RepoKey, Stopped, blocking};
 use crate::upstream::{Cause, Detour, Download, Slot, Wanted};
+
+pub(super) type Fills = Mutex<HashMap<Digest, Arc<Fill>>>;
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -128,6 +130,10 @@ impl Fill {
         drop(self.committing.lock().await);
     }
 
+    fn home<'a>(&self, mirror: &'a Mirror) -> &'a Fills {
+        if self.remote.key == RepoKey::pushed() { &mirror.pushed_fills } else { &mirror.fills }
+    }
+
     async fn run(self: Arc<Self>, mirror: Arc<Mirror>, likely_size: Option<u64>, slot: Option<Slot>) {
         let _running = Counted::new(&METRICS.downloads);
         // Clients may keep the fill long after it has ended, and must not keep its lease.
@@ -151,7 +157,7 @@ impl Fill {
             }
         };
         // Out of the map first, so that a client that sees the failure and retries starts afresh.
-        mirror.fills.lock().remove(self.digest());
+        self.home(&mirror).lock().remove(self.digest());
         self.progress.send_modify(|progress| progress.end = Some(end));
     }
 
@@ -240,11 +246,16 @@ impl Fill {
         let committed = blocking(move || draft.commit(&digest, size, link)).await;
         drop(turn);
         if committed.is_ok() {
-            let _ = mirror.publish(self.digest(), Link::blob(self.remote.key.clone())).await;
+            let (digest, link) = (self.digest(), Link::blob(self.remote.key.clone()));
+            let _ = match self.election.as_ref().is_some_and(|election| election.has_followed()) {
+                // The replica that fetched it puts it into the bucket.
+                true => mirror.mark_shared(digest, link, size).await,
+                false => mirror.publish(digest, link).await,
+            };
         }
         {
             // Under the map's lock, so that no repository joins between its linking and its leaving.
-            let mut fills = mirror.fills.lock();
+            let mut fills = self.home(mirror).lock();
             match committed {
                 Ok(entry) => self
                     .others

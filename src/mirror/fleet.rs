@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use async_trait::async_trait;
 use aws_lc_rs::hmac;
@@ -132,6 +132,7 @@ pub(super) struct Election {
     is_decided: AtomicBool,
     is_confirmed: AtomicBool,
     used_bucket: AtomicBool,
+    used_peer: AtomicBool,
 }
 
 impl Election {
@@ -144,6 +145,7 @@ impl Election {
             is_decided: false.into(),
             is_confirmed: false.into(),
             used_bucket: false.into(),
+            used_peer: false.into(),
         }
     }
 
@@ -156,6 +158,11 @@ impl Election {
             }
         }
         Resignation(self)
+    }
+
+    /// Whether another replica was the fetcher to the end.
+    pub(super) fn has_followed(&self) -> bool {
+        self.used_peer.load(Relaxed) && !self.is_decided.load(Relaxed)
     }
 
     /// The bucket's copy may be what failed the digest, so the next attempt must not find it.
@@ -202,10 +209,14 @@ impl Detour for Election {
                     self.confirm().await?;
                     // One connection in order, so that the holder's own parts are left as they are.
                     let span = span.start..if is_extra { span.end } else { u64::MAX };
+                    let asked = Instant::now();
                     if let Some(found) = self.fleet.ask_peer(&url, &self.digest, &span).await {
+                        self.used_peer.store(true, Relaxed);
                         return Ok(Some(found));
                     }
-                    dead = Some(etag).filter(|_| (failures + 1) % PEER_ATTEMPTS == 0);
+                    // A holder that is only waiting for upstream has renewed its lease meanwhile, and keeps it.
+                    dead = Some(etag)
+                        .filter(|_| asked.elapsed() > Lease::LAPSE || (failures + 1) % PEER_ATTEMPTS == 0);
                     tokio::time::sleep(Duration::from_millis(50)).await;
                 }
                 Ok(Attempt::Taken(lease)) => {

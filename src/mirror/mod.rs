@@ -14,17 +14,15 @@ mod sharing;
 mod tags;
 mod transfer;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
 use self::absences::Absences;
 pub(crate) use self::blobs::Reader;
 pub(crate) use self::content::Content;
-use self::fill::Fill;
+use self::fill::Fills;
 pub(crate) use self::fleet::PEER_PATH;
 use self::flights::Flights;
 use self::prefetch::Prefetch;
@@ -101,7 +99,9 @@ pub(crate) struct Mirror {
     prefetch: Prefetch,
     sharing: Option<Sharing>,
     hot_tags: moka::sync::Cache<(RepoKey, Label), Pointer>,
-    fills: Mutex<HashMap<Digest, Arc<Fill>>>,
+    fills: Fills,
+    /// Those of pushed blobs from the bucket. They are apart, so that no such pull waits for upstream.
+    pushed_fills: Fills,
     checks: Flights<((RepoKey, Label), u64), Checked>,
     manifests: Flights<(RepoKey, Digest), Document>,
     sizes: Flights<(RepoKey, Digest), Option<u64>>,
@@ -117,7 +117,8 @@ impl Mirror {
             cache,
             absences: Absences::new(config.not_found_ttl.0),
             hot_tags: lru_map(HOT_TAGS, |_| 1),
-            fills: Mutex::default(),
+            fills: Fills::default(),
+            pushed_fills: Fills::default(),
             prefetch: Prefetch::new(),
             sharing,
             checks: Flights::default(),

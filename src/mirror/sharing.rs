@@ -46,6 +46,10 @@ impl Sharing {
             marking: Arc::new(Semaphore::new(MARKS_AT_ONCE)),
         })
     }
+
+    fn is_due_a_mark(&self, digest: &Digest, repo: &RepoKey) -> bool {
+        self.marked.get(&(digest.clone(), repo.clone())).is_none_or(|at| at.elapsed() > MARK_EVERY)
+    }
 }
 
 impl Mirror {
@@ -70,10 +74,19 @@ impl Mirror {
         published.inspect_err(|_| sharing.marked.invalidate(&key))
     }
 
+    /// Like [`Self::publish`], for content that is in the bucket or on its way there.
+    pub(super) async fn mark_shared(&self, digest: &Digest, link: Link, size: u64) -> std::io::Result<()> {
+        let Some(sharing) = &self.sharing else { return Ok(()) };
+        let key = (digest.clone(), link.repo.clone());
+        sharing.marked.insert(key.clone(), Instant::now());
+        let marked = Box::pin(sharing.fleet.commons.mark(digest, link, size)).await;
+        marked.inspect_err(|_| sharing.marked.invalidate(&key))
+    }
+
     /// Or what is hottest, and so never missed anywhere, would be the first to leave the bucket.
     pub(super) fn note_use(self: &Arc<Self>, digest: &Digest, link: impl FnOnce() -> Link, repo: &RepoKey) {
         if let Some(sharing) = &self.sharing
-            && sharing.marked.get(&(digest.clone(), repo.clone())).is_none_or(|at| at.elapsed() > MARK_EVERY)
+            && sharing.is_due_a_mark(digest, repo)
             && sharing.fleet.commons.is_up()
             && let Ok(turn) = Arc::clone(&sharing.marking).try_acquire_owned()
         {
@@ -114,9 +127,13 @@ impl Mirror {
 
     /// A presigned URL, if the bucket has the blob for this repository.
     pub(crate) async fn shared_url(&self, remote: &Remote, digest: &Digest) -> Option<String> {
-        let commons = &self.fleet()?.commons;
+        let sharing = self.sharing.as_ref()?;
+        let commons = &sharing.fleet.commons;
         let (size, has) = tokio::join!(commons.linked_size(digest, &remote.key), commons.has(digest));
-        size.ok()?.filter(|_| matches!(has, Ok(true)))?;
+        let size = size.ok()?.filter(|_| matches!(has, Ok(true)))?;
+        if sharing.is_due_a_mark(digest, &remote.key) {
+            let _ = self.mark_shared(digest, Link::blob(remote.key.clone()), size).await;
+        }
         commons.signed_url(digest).await.ok()
     }
 
@@ -135,13 +152,11 @@ impl Mirror {
                 source: Some(Arc::new(Pushed(Arc::clone(fleet), digest.clone()))),
             };
             let Some(fill) = self.join_pushed(pushed, digest, start)? else { continue };
-            let is_own = fill.remote.key == pushed.key;
-            match Box::pin(Follower::new(Arc::clone(&fill), fill.remote.clone())).await {
-                Ok(follower) => return Ok(Some(Content::Arriving(Box::new(follower)))),
-                Err(error) if is_own && error.is_not_found() => return Ok(None),
-                Err(error) if is_own => return Err(crate::store::unavailable(&error.message).into()),
-                Err(_) => {}
-            }
+            return match Box::pin(Follower::new(fill, pushed.clone())).await {
+                Ok(follower) => Ok(Some(Content::Arriving(Box::new(follower)))),
+                Err(error) if error.is_not_found() => Ok(None),
+                Err(error) => Err(crate::store::unavailable(&error.message).into()),
+            };
         }
     }
 

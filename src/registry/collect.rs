@@ -21,6 +21,8 @@ pub(crate) struct Collected {
     manifests: Vec<String>,
     files: u64,
     bytes: u64,
+    /// The repositories that could not be settled, each with the cause.
+    skipped: Vec<String>,
 }
 
 /// What goes from one repository.
@@ -42,9 +44,11 @@ impl Registry {
             // One damaged repository keeps all that it has, and does not stop the others.
             let plan = self.settle(&self.resolve_pushed(&name), dry_run).await;
             let is_unsettled = plan.is_err();
-            let plan = plan
-                .inspect_err(|error| METRICS.storage_failed("collect garbage in a repository", error))
-                .unwrap_or_default();
+            let plan = plan.unwrap_or_else(|error| {
+                METRICS.storage_failed("collect garbage in a repository", &error);
+                collected.skipped.push(format!("{name}: {}", error.message));
+                Plan::default()
+            });
             for (shelf, going) in [(Shelf::Blobs, &plan.blobs), (Shelf::Manifests, &plan.manifests)] {
                 // A removal whose sync failed could otherwise come back after its file has gone.
                 self.vault.sync(&name, shelf.clone()).await?;

@@ -1,5 +1,6 @@
 //! Deletes. They take away links and cached copies, and collection frees pushed files later.
 
+use super::locks::Lock;
 use super::{Registry, Repo};
 use crate::oci::{Code, Digest, Error, Outline, Reference, Result};
 use crate::store::{Key, Role, Shelf};
@@ -13,18 +14,28 @@ fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> 
 }
 
 impl Registry {
-    pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
-        let _lock = self.exclusive(&repo.name).await?;
-        let mut any = self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
-        if let Some(remote) = repo.remote() {
-            any |= self.mirror.forget(remote, digest, Role::Blob).await?;
+    /// Gives the lock back, and returns when every replica has forgotten the pushed digests that went.
+    async fn spread(&self, lock: Lock<'_>, any_went: bool) {
+        drop(lock);
+        if let Some(bucket) = self.vault.bucket().filter(|_| any_went) {
+            bucket.spread_removals().await;
         }
-        deleted(any, Code::BlobUnknown, repo, digest)
+    }
+
+    pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
+        let lock = self.exclusive(&repo.name).await?;
+        let pushed = self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
+        let cached = match repo.remote() {
+            Some(remote) => self.mirror.forget(remote, digest, Role::Blob).await?,
+            None => false,
+        };
+        self.spread(lock, pushed).await;
+        deleted(pushed || cached, Code::BlobUnknown, repo, digest)
     }
 
     /// Deleting a tag leaves its manifest. Deleting a manifest takes its tags with it.
     pub(crate) async fn delete_manifest(&self, repo: &Repo, reference: &Reference) -> Result<()> {
-        let _lock = self.exclusive(&repo.name).await?;
+        let lock = self.exclusive(&repo.name).await?;
         let pushed = match reference {
             Reference::Tag(tag) => {
                 self.check_movable(repo, tag.as_str(), None).await?;
@@ -49,12 +60,13 @@ impl Registry {
             }
             (None, _) => false,
         };
+        self.spread(lock, pushed && matches!(reference, Reference::Digest(_))).await;
         deleted(pushed || cached, Code::ManifestUnknown, repo, reference)
     }
 
     /// Everything that is pushed to it or cached for it, unless it has an immutable tag.
     pub(crate) async fn delete_repository(&self, repo: &Repo) -> Result<()> {
-        let (_lock, name) = (self.exclusive(&repo.name).await?, &repo.name);
+        let (lock, name) = (self.exclusive(&repo.name).await?, &repo.name);
         let (was_pushed, tags) = (self.vault.holds(name), self.vault.keys(name, Shelf::Tags).await?);
         for tag in &tags {
             self.check_movable(repo, tag, None).await?;
@@ -76,6 +88,7 @@ impl Registry {
             Err(error) if error.is_not_found() => false,
             evicted => evicted.map(|_| true)?,
         };
+        self.spread(lock, was_pushed).await;
         (was_pushed || was_cached)
             .then_some(())
             .ok_or_else(|| Error::new(Code::NameUnknown, format!("the repository {name} is not found")))

@@ -23,6 +23,9 @@ impl Registry {
         let (bucket, mut done) = (self.vault.bucket().context("pass --storage")?, Migrated::default());
         let local = Vault::Local(self.local.clone());
         for name in local.repositories() {
+            // Or the bucket would have two repositories for one name, of which clients reach only one.
+            let held = self.resolve(name.as_str(), None).ok().filter(|repo| repo.is_pushed);
+            let home = held.map(|repo| repo.name).filter(|held| !local.holds(held)).unwrap_or(name.clone());
             let mut shelves = vec![
                 Shelf::Marks,
                 Shelf::Blobs,
@@ -35,7 +38,7 @@ impl Registry {
             // Tags come last, so that none is seen before its image is whole.
             for shelf in shelves.into_iter().chain([Shelf::Tags]) {
                 for (item, record) in local.scan(&name, shelf.clone()).await? {
-                    let copy = self.migrate_record(bucket, &name, &shelf, &item, record, &mut done);
+                    let copy = self.migrate_record(bucket, &home, &shelf, &item, record, &mut done);
                     copy.await.with_context(|| format!("cannot copy {item} of {name}"))?;
                 }
             }

@@ -119,7 +119,7 @@ fn a_dry_run_says_what_gc_then_does() {
         layby.put_manifest("app", tag, &Manifest::noted(tag)).expect(201);
     }
     layby.push_blob("app", &Blob::random(1, 1000));
-    let expected = json!({ "tags": ["app:old"], "manifests": [], "files": 1, "bytes": 1000 });
+    let expected = json!({ "tags": ["app:old"], "manifests": [], "files": 1, "bytes": 1000, "skipped": [] });
     assert_eq!(layby.json(&["gc", "--dry-run"]), expected);
     assert_eq!(layby.json(&["gc"]), expected);
     assert_eq!(layby.run(&["gc"]).unwrap(), "Freed 0 B in 0 files\n");

@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::catalog::Catalog;
 use super::client::Client;
-use super::transfer::Stretch;
+use super::patience::Patience;
+use super::transfer::{SMALL, Stretch};
 use super::{Attempt, Lease};
 use crate::metrics::{self, METRICS};
 use crate::oci::{Algorithm, Digest, Document, MANIFEST_LIMIT};
@@ -28,6 +29,8 @@ pub(crate) struct Commons {
     limit: u64,
     /// The bytes that this replica has added since it last evicted.
     added: AtomicU64,
+    /// For every call that a client may be waiting on.
+    patience: Patience,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -60,28 +63,44 @@ fn pointer_path(repo: &RepoKey, label: &str) -> String {
 
 impl Commons {
     pub(super) fn new(client: Arc<Client>, catalog: Arc<Catalog>, limit: u64) -> Self {
-        Self { client, catalog, limit, added: AtomicU64::new(0) }
+        Self { client, catalog, limit, added: AtomicU64::new(0), patience: Patience::default() }
     }
 
     pub(crate) fn is_up(&self) -> bool {
-        self.client.check_up().is_ok()
+        self.client.check_up().and(self.patience.check()).is_ok()
     }
 
     /// The size of a blob that this repository is known to hold.
     pub(crate) async fn linked_size(&self, digest: &Digest, repo: &RepoKey) -> io::Result<Option<u64>> {
+        Ok(self.link(digest, repo, Role::Blob).await?.map(|link| link.size))
+    }
+
+    async fn link(&self, digest: &Digest, repo: &RepoKey, role: Role) -> io::Result<Option<SizedLink>> {
         Ok(self
-            .client
-            .get_json(&link_path(digest, repo, Role::Blob))
+            .patience
+            .ask(self.client.get_json(&link_path(digest, repo, role)))
             .await?
-            .map(|(SizedLink { size, .. }, _)| size))
+            .map(|(link, _)| link))
+    }
+
+    async fn size(&self, digest: &Digest) -> io::Result<Option<u64>> {
+        self.patience.ask(self.client.size(&data(digest))).await
     }
 
     pub(crate) async fn has(&self, digest: &Digest) -> io::Result<bool> {
-        Ok(self.client.size(&data(digest)).await?.is_some())
+        Ok(self.size(digest).await?.is_some())
     }
 
     pub(crate) async fn stretch(&self, digest: &Digest, span: Range<u64>) -> io::Result<Option<Stretch>> {
-        self.client.stretch(&data(digest), span).await
+        let found = self.patience.ask(self.client.stretch(&data(digest), span)).await?;
+        Ok(found.map(|found| {
+            let chunks =
+                stream::try_unfold((found.chunks, self.patience.clone()), async |(mut chunks, patience)| {
+                    let chunk = patience.wait(chunks.try_next()).await?;
+                    Ok(chunk.map(|chunk| (chunk, (chunks, patience))))
+                });
+            Stretch { chunks: chunks.boxed(), ..found }
+        }))
     }
 
     pub(crate) async fn signed_url(&self, digest: &Digest) -> io::Result<String> {
@@ -95,36 +114,35 @@ impl Commons {
         repo: &RepoKey,
         role: Role,
     ) -> io::Result<Option<Document>> {
-        let found = self.client.get_json::<SizedLink>(&link_path(digest, repo, role)).await?;
-        let Some((SizedLink { link, .. }, _)) =
-            found.filter(|(found, _)| found.size <= 8 * MANIFEST_LIMIT as u64)
+        let found = self.link(digest, repo, role).await?;
+        let Some(SizedLink { link, .. }) = found.filter(|found| found.size <= 8 * MANIFEST_LIMIT as u64)
         else {
             return Ok(None);
         };
-        let Some(((bytes, _), media_type)) = self.client.get(&data(digest)).await?.zip(link.media_type)
-        else {
-            return Ok(None);
-        };
+        let found = self.patience.ask(self.client.get(&data(digest))).await?;
+        let Some(((bytes, _), media_type)) = found.zip(link.media_type) else { return Ok(None) };
         if Digest::of(digest.algorithm(), &bytes) != *digest {
             return self.discard(digest).await.map(|()| None);
         }
         Ok(Some(Document { digest: digest.clone(), media_type, bytes, signatures: link.signatures }))
     }
 
-    /// Adds verified content unless it is there. Writing its link anew is what marks it as used.
+    /// Adds verified content unless it is there, and marks it.
     pub(crate) async fn publish(&self, digest: &Digest, link: Link, file: &OpenFile) -> io::Result<()> {
-        let size = file.size();
-        if size <= self.limit && self.client.size(&data(digest)).await? != Some(size) {
-            self.client.upload(&data(digest), file).await?;
+        let (size, path) = (file.size(), data(digest));
+        if size <= self.limit && self.size(digest).await? != Some(size) {
+            let upload = self.client.upload(&path, file);
+            if size <= SMALL { self.patience.ask(upload).await } else { upload.await }?;
             self.added.fetch_add(size, Relaxed);
         }
-        self.client
-            .put(
-                &link_path(digest, &link.repo, link.role),
-                serde_json::to_vec(&SizedLink { link, size })?.into(),
-            )
-            .await
-            .map(drop)
+        self.mark(digest, link, size).await
+    }
+
+    /// Writing a link anew is what marks its content as used.
+    pub(crate) async fn mark(&self, digest: &Digest, link: Link, size: u64) -> io::Result<()> {
+        let path = link_path(digest, &link.repo, link.role);
+        let text = serde_json::to_vec(&SizedLink { link, size })?;
+        self.patience.ask(self.client.put(&path, text.into())).await.map(drop)
     }
 
     pub(crate) async fn unlink(&self, digest: &Digest, repo: &RepoKey, role: Role) -> io::Result<bool> {
@@ -134,11 +152,12 @@ impl Commons {
 
     /// For content that has failed its digest.
     pub(crate) async fn discard(&self, digest: &Digest) -> io::Result<()> {
-        self.client.delete(&data(digest)).await
+        self.patience.wait(self.client.delete(&data(digest))).await
     }
 
     pub(crate) async fn pointer(&self, repo: &RepoKey, label: &str) -> io::Result<Option<Pointer>> {
-        Ok(self.client.get(&pointer_path(repo, label)).await?.and_then(|(bytes, _)| Pointer::decode(&bytes)))
+        let found = self.patience.ask(self.client.get(&pointer_path(repo, label))).await?;
+        Ok(found.and_then(|(bytes, _)| Pointer::decode(&bytes)))
     }
 
     pub(crate) async fn set_pointer(
@@ -147,11 +166,12 @@ impl Commons {
         label: &str,
         to: Option<&Pointer>,
     ) -> io::Result<()> {
+        let path = pointer_path(repo, label);
         match to {
             Some(pointer) => {
-                self.client.put(&pointer_path(repo, label), pointer.encode().into()).await.map(drop)
+                self.patience.ask(self.client.put(&path, pointer.encode().into())).await.map(drop)
             }
-            None => self.client.delete(&pointer_path(repo, label)).await,
+            None => self.patience.wait(self.client.delete(&path)).await,
         }
     }
 
@@ -162,8 +182,8 @@ impl Commons {
         own_url: &str,
         dead: Option<&str>,
     ) -> io::Result<Attempt> {
-        let attempt =
-            Lease::attempt(&self.client, &format!("leases/downloads/{digest}"), own_url, dead).await?;
+        let path = format!("leases/downloads/{digest}");
+        let attempt = self.patience.ask(Lease::attempt(&self.client, &path, own_url, dead)).await?;
         if let Attempt::Taken(lease) = &attempt {
             lease.delete_on_release();
         }
@@ -207,13 +227,18 @@ impl Commons {
             total -= all.remove(&digest).map_or(0, |(_, size)| size);
         }
         metrics::set(&METRICS.bucket_cache_bytes, total);
-        self.prune(&all).await
+        self.prune(&all, &pinned).await
     }
 
     /// Deletes the pointers to what is gone, and the leases that dead replicas have left.
-    async fn prune(&self, kept: &HashMap<Digest, (SystemTime, u64)>) -> io::Result<()> {
-        // A pointer that is newer than all that is kept cannot have lost its content to eviction.
-        let oldest = kept.values().map(|(used, _)| *used).min().unwrap_or_else(SystemTime::now);
+    async fn prune(
+        &self,
+        kept: &HashMap<Digest, (SystemTime, u64)>,
+        pinned: &HashSet<Digest>,
+    ) -> io::Result<()> {
+        // A pointer that is newer than what eviction would take next cannot have lost its content to it.
+        let evictable = kept.iter().filter(|(digest, _)| !pinned.contains(digest));
+        let oldest = evictable.map(|(_, (used, _))| *used).min().unwrap_or_else(SystemTime::now);
         let mut pointers = self.client.list("pointers", "");
         while let Some(listed) = pointers.try_next().await? {
             let path = format!("pointers/{}", listed.name);

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep_until};
 
-use super::lease::{LAPSE, Stated};
+use super::lease::Stated;
 use super::transfer::Stretch;
 use super::{Bucket, Lease};
 use crate::oci::{Descriptor, Digest, Hasher, MANIFEST_LIMIT};
@@ -159,14 +159,14 @@ impl BucketSweep {
         let (client, lease_path) = (&self.bucket.client, lease_path(digest));
         let was_held = matches!(client.get_json(&lease_path).await?, Some((Stated { holder: Some(_), .. }, now)) if Some(&now) == etag);
         if was_held {
-            sleep_until(self.noted + LAPSE).await;
+            sleep_until(self.noted + Lease::LAPSE).await;
         }
         let lease = Lease::seize(client, &lease_path, "", etag.map(|etag| &**etag)).await?;
         // A holder that has died may first have written a record that this sweep did not see, so its lease is
         // only released, and the next sweep decides.
         let Some(lease) = lease.filter(|_| !was_held) else { return Ok(false) };
-        self.lease.check().and(lease.check())?;
-        client.delete(&path(digest)).await?;
+        self.lease.check()?;
+        lease.delete(client, &path(digest)).await?;
         lease.delete_on_release();
         Ok(true)
     }

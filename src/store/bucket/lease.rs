@@ -13,9 +13,10 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::client::{Client, unavailable};
 
 const RENEW_EVERY: Duration = Duration::from_secs(2);
-/// How long after a renewal its holder still acts on it. The rest of `LAPSE` is for requests under way.
+/// How long after a renewal its holder still acts on it. Until it lapses, the rest is for requests under way.
 const RELIED_ON: Duration = Duration::from_secs(7);
-pub(super) const LAPSE: Duration = Duration::from_secs(10);
+/// How long a lease outlives its work if a delete under it got no answer, and so may yet take effect.
+const KEPT_IN_DOUBT: Duration = Duration::from_secs(60);
 
 /// Between two looks at a lease that is held.
 pub(super) const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -44,6 +45,7 @@ struct State {
     good_until: Instant,
     /// Whether its object stays after the release. A delete cannot be made conditional.
     stays: bool,
+    doubted: Option<Instant>,
 }
 
 pub(crate) enum Attempt {
@@ -53,6 +55,8 @@ pub(crate) enum Attempt {
 }
 
 impl Lease {
+    pub(crate) const LAPSE: Duration = Duration::from_secs(10);
+
     /// Takes it if its object has this ETag, or with `None` is absent.
     pub(super) async fn seize(
         client: &Arc<Client>,
@@ -63,7 +67,7 @@ impl Lease {
         let sent = Instant::now();
         let Some(mut etag) = client.put_if(path, stated(Some(holder)), etag).await? else { return Ok(None) };
         let (state, released) = (
-            Arc::new(Mutex::new(State { good_until: sent + RELIED_ON, stays: true })),
+            Arc::new(Mutex::new(State { good_until: sent + RELIED_ON, stays: true, doubted: None })),
             CancellationToken::new(),
         );
         let lease = Self {
@@ -74,7 +78,13 @@ impl Lease {
         let (tasks, client, path, holder) =
             (&client.tasks, Arc::clone(client), path.to_owned(), holder.to_owned());
         tasks.spawn(async move {
-            while released.run_until_cancelled(sleep(RENEW_EVERY)).await.is_some() {
+            loop {
+                if released.run_until_cancelled(sleep(RENEW_EVERY)).await.is_none() {
+                    if state.lock().doubted.is_none_or(|at| at.elapsed() > KEPT_IN_DOUBT) {
+                        break;
+                    }
+                    sleep(RENEW_EVERY).await;
+                }
                 let sent = Instant::now();
                 match client.put_if(&path, stated(Some(&holder)), Some(&etag)).await {
                     Ok(Some(next)) => (etag, state.lock().good_until) = (next, sent + RELIED_ON),
@@ -82,7 +92,7 @@ impl Lease {
                     Err(_) => {}
                 }
             }
-            let State { good_until, stays } = *state.lock();
+            let State { good_until, stays, .. } = *state.lock();
             // If this fails, the lease lapses.
             let _ = match stays || Instant::now() > good_until {
                 true => client.put_if(&path, stated(None), Some(&etag)).await.map(drop),
@@ -118,7 +128,7 @@ impl Lease {
         let (started, mut pause, mut seen) =
             (Instant::now(), Duration::from_millis(5), None::<(String, Instant)>);
         while started.elapsed() < patience {
-            let lapsed = seen.as_ref().filter(|(_, at)| at.elapsed() > LAPSE).map(|(etag, _)| &**etag);
+            let lapsed = seen.as_ref().filter(|(_, at)| at.elapsed() > Self::LAPSE).map(|(etag, _)| &**etag);
             match Self::attempt(client, path, "", lapsed).await? {
                 Attempt::Taken(lease) => return Ok(lease),
                 Attempt::Held(_, etag) if seen.as_ref().is_some_and(|(known, _)| *known == etag) => {}
@@ -132,11 +142,18 @@ impl Lease {
 
     /// To be called before each write that relies on it.
     pub(in crate::store) fn check(&self) -> io::Result<()> {
-        if Instant::now() < self.state.lock().good_until {
+        let state = self.state.lock();
+        if Instant::now() < state.good_until && state.doubted.is_none() {
             Ok(())
         } else {
             Err(unavailable("a lease could not be renewed"))
         }
+    }
+
+    /// Deletes an object that the lease covers.
+    pub(super) async fn delete(&self, client: &Client, path: &str) -> io::Result<()> {
+        self.check().and(client.check_up())?;
+        client.delete(path).await.inspect_err(|_| self.state.lock().doubted = Some(Instant::now()))
     }
 
     pub(super) fn delete_on_release(&self) {

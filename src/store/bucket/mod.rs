@@ -5,12 +5,17 @@ mod client;
 mod commons;
 mod files;
 mod lease;
+mod listed;
+mod locks;
+mod patience;
 mod records;
 mod sessions;
 mod transfer;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
@@ -22,12 +27,55 @@ pub(crate) use self::commons::Commons;
 pub(super) use self::files::BucketSweep;
 pub(crate) use self::files::Supply;
 pub(crate) use self::lease::{Attempt, Lease};
-pub(crate) use self::records::Bucket;
+use self::locks::Leases;
+use self::records::Memory;
 pub(crate) use self::sessions::Session;
 pub(crate) use self::transfer::Stretch;
+use super::Cache;
+use super::hot::Hot;
 use crate::config::Storage;
 
 const FORMAT: &str = "1";
+
+/// The vault in a bucket.
+pub(crate) struct Bucket {
+    client: Arc<Client>,
+    catalog: Arc<Catalog>,
+    cache: Arc<Cache>,
+    hot: Hot,
+    memory: Memory,
+    leases: Leases,
+    /// As last counted, with those begun and ended here since.
+    uploads: AtomicUsize,
+}
+
+impl Bucket {
+    pub(crate) async fn open(storage: &Storage, cache: Arc<Cache>) -> anyhow::Result<Arc<Self>> {
+        let (client, catalog) = connect(storage).await.with_context(|| format!("cannot use {storage}"))?;
+        let (leases, uploads) = Default::default();
+        Ok(Arc::new(Self { client, catalog, cache, hot: Hot::new(), memory: Memory::new(), leases, uploads }))
+    }
+
+    pub(crate) fn commons(&self, limit: u64) -> Commons {
+        Commons::new(Arc::clone(&self.client), Arc::clone(&self.catalog), limit)
+    }
+
+    /// The first replica's `own` key becomes everyone's.
+    pub(crate) async fn signing_key(&self, own: [u8; 32]) -> anyhow::Result<[u8; 32]> {
+        let stored = create_or_get(&self.client, "token.key", own.to_vec().into()).await?;
+        stored[..].try_into().ok().context("token.key in the bucket is damaged; delete it to get a new key")
+    }
+
+    /// Gives its leases back.
+    pub(crate) async fn close(&self) {
+        self.client.tasks.close();
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.client.tasks.wait()).await;
+    }
+
+    pub(crate) fn check_up(&self) -> io::Result<()> {
+        self.client.check_up()
+    }
+}
 
 /// Connects, and refuses a store that cannot keep replicas apart or that holds another format.
 async fn connect(storage: &Storage) -> anyhow::Result<(Arc<Client>, Arc<Catalog>)> {

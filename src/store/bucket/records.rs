@@ -1,32 +1,24 @@
-//! The vault in a bucket: its repositories and their records. A repository is written under its lease.
+//! A repository's records in a bucket, and what this replica remembers of them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::io;
-use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
-use anyhow::Context;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::catalog::{Catalog, Repository, TRUST};
-use super::client::{Client, unavailable};
-use super::lease::LONGEST_PAUSE;
-use super::{Commons, Lease, connect, create_or_get};
-use crate::config::Storage;
-use crate::oci::{Digest, Name, Page};
-use crate::store::hot::Hot;
+use super::Bucket;
+use super::catalog::{Contents, Repository};
+use crate::oci::{Name, Page};
+use crate::store::lru_map;
 use crate::store::vault::{Key, PRIVATE_MARK, Record, Shelf};
-use crate::store::{AccountMap, Cache, lru_map};
 
 const KNOWN_RECORDS: u64 = 100_000;
+const SHARED_READS: u64 = 10_000;
 const READS_AT_ONCE: usize = 16;
-const LOCK_WAIT: Duration = Duration::from_secs(30);
-/// After this, requests no longer join a lease, so that a busy replica cannot keep it for ever.
-const SHARED_FOR: Duration = Duration::from_secs(2);
-const CLAIM_SECONDS: u64 = 24 * 3600;
+/// Only a delete can change a record that is keyed by its digest, so those are trusted for this long.
+const TRUST: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 struct Known {
@@ -36,26 +28,27 @@ struct Known {
     at: Instant,
 }
 
-/// A turn at taking a repository's lease, and the lease for those who cannot wait for a turn.
-type Leased = (Arc<tokio::sync::Mutex<Weak<Lease>>>, Weak<Lease>);
+/// When a read was sent, and its outcome.
+type Read = (Instant, Result<Option<Arc<Record>>, (io::ErrorKind, String)>);
 
-pub(crate) struct Bucket {
-    pub(super) client: Arc<Client>,
-    pub(super) catalog: Arc<Catalog>,
-    pub(super) cache: Arc<Cache>,
-    pub(super) hot: Hot,
+pub(super) struct Memory {
     known: moka::sync::Cache<Key, Known>,
-    /// The leases of repositories, which this replica's requests share.
-    leases: Mutex<HashMap<Name, Leased>>,
-    /// As last counted, with those begun and ended here since.
-    pub(super) uploads: AtomicUsize,
+    /// A turn at reading a record, which holds the last read for those who queued behind it.
+    turns: moka::sync::Cache<Key, Weak<tokio::sync::Mutex<Option<Read>>>>,
+}
+
+impl Memory {
+    pub(super) fn new() -> Self {
+        let weigh = |known: &Known| if known.record.content.annotations.is_some() { 64 } else { 1 };
+        Self { known: lru_map(KNOWN_RECORDS, weigh), turns: lru_map(SHARED_READS, |_| 1) }
+    }
 }
 
 fn folder(repo: &Name, shelf: &Shelf) -> String {
     format!("{}/{}", home(repo), shelf.folder())
 }
 
-fn home(repo: &Name) -> String {
+pub(super) fn home(repo: &Name) -> String {
     format!("repositories/{}", repo.as_str().replace('/', "!"))
 }
 
@@ -64,175 +57,10 @@ fn path(key: &Key) -> String {
 }
 
 impl Bucket {
-    pub(crate) async fn open(storage: &Storage, cache: Arc<Cache>) -> anyhow::Result<Arc<Self>> {
-        let (client, catalog) = connect(storage).await.with_context(|| format!("cannot use {storage}"))?;
-        let weigh = |known: &Known| if known.record.content.annotations.is_some() { 64 } else { 1 };
-        let (leases, uploads) = Default::default();
-        Ok(Arc::new(Self {
-            client,
-            catalog,
-            cache,
-            hot: Hot::new(),
-            known: lru_map(KNOWN_RECORDS, weigh),
-            leases,
-            uploads,
-        }))
-    }
-
-    pub(crate) fn commons(&self, limit: u64) -> Commons {
-        Commons::new(Arc::clone(&self.client), Arc::clone(&self.catalog), limit)
-    }
-
-    /// The first replica's `own` key becomes everyone's.
-    pub(crate) async fn signing_key(&self, own: [u8; 32]) -> anyhow::Result<[u8; 32]> {
-        let stored = create_or_get(&self.client, "token.key", own.to_vec().into()).await?;
-        stored[..].try_into().ok().context("token.key in the bucket is damaged; delete it to get a new key")
-    }
-
-    /// Gives its leases back.
-    pub(crate) async fn close(&self) {
-        self.client.tasks.close();
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.client.tasks.wait()).await;
-    }
-
-    pub(crate) fn check_up(&self) -> io::Result<()> {
-        self.client.check_up()
-    }
-
-    /// Makes the calls below that do not wait up to date, unless the bucket is down.
-    pub(crate) async fn freshen(&self) {
-        if !self.catalog.is_trusted() {
-            let _ = Box::pin(self.catalog.as_of(Instant::now() - TRUST)).await;
-        }
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.catalog.copy.load().contents.repositories.is_empty()
-    }
-
-    pub(crate) fn holds(&self, repo: &Name) -> bool {
-        self.catalog.copy.load().contents.repositories.contains_key(repo.as_str())
-    }
-
-    pub(crate) fn is_private(&self, repo: &Name) -> bool {
-        self.catalog.copy.load().contents.repositories.get(repo.as_str()).is_some_and(|repo| repo.private)
-    }
-
-    pub(crate) fn repositories(&self) -> Vec<Name> {
-        self.catalog.copy.load().contents.repositories.keys().filter_map(|name| Name::stored(name)).collect()
-    }
-
-    pub(crate) fn accounts(&self) -> Arc<AccountMap> {
-        Arc::clone(&self.catalog.copy.load().contents.accounts)
-    }
-
-    pub(crate) async fn change_accounts(
-        &self,
-        mut change: impl FnMut(&mut AccountMap) -> bool,
-    ) -> io::Result<()> {
-        self.catalog.change(|contents| change(Arc::make_mut(&mut contents.accounts))).await?;
-        sleep(TRUST).await;
-        Ok(())
-    }
-
-    /// Like the cache's call of this name, for every replica.
-    pub(crate) async fn pin(&self, name: String, digests: Vec<Digest>) -> io::Result<Vec<Digest>> {
-        let mut before = Vec::new();
-        let change = |contents: &mut super::catalog::Contents| {
-            let old = if digests.is_empty() {
-                contents.pins.remove(&name)
-            } else {
-                contents.pins.insert(name.clone(), digests.clone())
-            };
-            before = old.unwrap_or_default();
-            before != digests
-        };
-        self.catalog.change(change).await?;
-        self.apply_pins().await?;
-        if before != digests {
-            sleep(TRUST).await;
-        }
-        Ok(before)
-    }
-
-    async fn apply_pins(&self) -> io::Result<()> {
-        let catalog = Arc::clone(&self.catalog);
-        self.cache
-            .set_pins(move || catalog.copy.load().contents.pins.values().flatten().cloned().collect())
-            .await
-    }
-
-    /// Keeps the cache's pins those of the bucket, for as long as the future is polled.
-    pub(crate) async fn follow_pins(&self) {
-        while self.apply_pins().await.is_ok() {
-            self.catalog.changed.notified().await;
-        }
-    }
-
-    /// The spelling under which the fleet stores a repository that has no content yet.
-    pub(crate) async fn claim(&self, name: &Name, spellings: &[String]) -> io::Result<Name> {
-        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let agreed = |contents: &super::catalog::Contents| {
-            let is_claimed = |name: &&String| {
-                contents.claims.get(*name).is_some_and(|at| now.saturating_sub(*at) < CLAIM_SECONDS)
-            };
-            let held = spellings.iter().find(|name| contents.repositories.contains_key(*name));
-            held.or_else(|| spellings.iter().find(is_claimed))?.parse().ok()
-        };
-        let mut found = agreed(&self.catalog.copy.load().contents);
-        if found.is_none() && spellings.len() > 1 {
-            let claim = |contents: &mut super::catalog::Contents| {
-                found = agreed(contents);
-                contents.claims.retain(|_, at| now.saturating_sub(*at) < CLAIM_SECONDS);
-                contents.claims.insert(name.to_string(), now);
-                found.is_none()
-            };
-            self.catalog.change(claim).await?;
-        }
-        Ok(found.unwrap_or_else(|| name.clone()))
-    }
-
-    /// Keeps other replicas out of a repository. This replica's own locks decide who else may work in it.
-    pub(crate) async fn lock(&self, repo: &Name) -> io::Result<Arc<Lease>> {
-        let turn = {
-            let mut leases = self.leases.lock();
-            leases.retain(|_, (turn, lease)| Arc::strong_count(turn) > 1 || lease.strong_count() > 0);
-            Arc::clone(&leases.entry(repo.clone()).or_default().0)
-        };
-        let mut shared = turn.lock().await;
-        if let Some(lease) = shared.upgrade().filter(|lease| lease.since.elapsed() < SHARED_FOR) {
-            return lease.check().map(|()| lease);
-        }
-        if shared.strong_count() > 0 {
-            // Long enough after its release for a replica that is waiting to find it free.
-            let deadline = Instant::now() + LOCK_WAIT;
-            while shared.strong_count() > 0 && Instant::now() < deadline {
-                sleep(LONGEST_PAUSE / 10).await;
-            }
-            sleep(2 * LONGEST_PAUSE).await;
-        }
-        let path = format!("leases/{}", home(repo));
-        let lease = Arc::new(Lease::acquire(&self.client, &path, LOCK_WAIT).await?);
-        *shared = Arc::downgrade(&lease);
-        self.leases.lock().insert(repo.clone(), (Arc::clone(&turn), Arc::downgrade(&lease)));
-        Ok(lease)
-    }
-
-    fn lease(&self, repo: &Name) -> Option<Arc<Lease>> {
-        self.leases.lock().get(repo)?.1.upgrade()
-    }
-
-    /// The repository's lease, with the catalog as it stands under it.
-    async fn fence(&self, repo: &Name) -> io::Result<Arc<Lease>> {
-        let lease = self.lease(repo).ok_or_else(|| unavailable("a write came without its lease"))?;
-        self.catalog.as_of(lease.since).await?;
-        lease.check().map(|()| lease)
-    }
-
     async fn fetch(&self, key: &Key) -> io::Result<Option<Arc<Record>>> {
         let at = Instant::now();
         let Some((text, etag)) = self.client.get(&path(key)).await? else {
-            self.known.invalidate(key);
+            self.memory.known.invalidate(key);
             return Ok(None);
         };
         let record = Arc::new(Record::parse(key, &text)?);
@@ -243,28 +71,49 @@ impl Bucket {
     fn remember(&self, key: &Key, known: Known) {
         // A referrer carries annotations of any size.
         if !matches!(key.shelf, Shelf::Referrers(_)) {
-            self.known.insert(key.clone(), known);
+            self.memory.known.insert(key.clone(), known);
         }
     }
 
-    /// Only a delete can change a record that is keyed by its digest, so those are trusted for a moment.
-    /// Under a lease none is, since a write may depend on it.
+    /// Shares a read with other requests, but only one that was sent after this one came.
+    async fn fetch_together(&self, key: &Key) -> io::Result<Option<Arc<Record>>> {
+        let (came, turns) = (Instant::now(), &self.memory.turns);
+        let turn = turns.get(key).and_then(|turn| turn.upgrade()).unwrap_or_else(|| {
+            let turn = Arc::default();
+            turns.insert(key.clone(), Arc::downgrade(&turn));
+            turn
+        });
+        let mut last = turn.lock().await;
+        let read = match last.take().filter(|(sent, _)| *sent > came) {
+            Some(read) => read,
+            None => {
+                (Instant::now(), self.fetch(key).await.map_err(|error| (error.kind(), error.to_string())))
+            }
+        };
+        last.insert(read).1.clone().map_err(|(kind, message)| io::Error::new(kind, message))
+    }
+
+    /// Under a lease nothing is trusted, since a write may depend on it.
     pub(crate) async fn record(&self, key: Key) -> io::Result<Option<Arc<Record>>> {
-        let is_trusted =
-            |known: &Known| known.at.elapsed() < TRUST.mul_f32(0.9) && self.lease(&key.repo).is_none();
-        match self
-            .known
-            .get(&key)
-            .filter(|known| matches!(key.shelf, Shelf::Blobs | Shelf::Manifests) && is_trusted(known))
-        {
+        let is_trusted = |known: &Known| {
+            matches!(key.shelf, Shelf::Blobs | Shelf::Manifests)
+                && known.at.elapsed() < TRUST
+                && self.lease(&key.repo).is_none()
+        };
+        match self.memory.known.get(&key).filter(is_trusted) {
             Some(known) => Ok(Some(known.record)),
-            None => Box::pin(self.fetch(&key)).await,
+            None => Box::pin(self.fetch_together(&key)).await,
         }
+    }
+
+    /// Returns when no replica still trusts a record that has been removed.
+    pub(crate) async fn spread_removals(&self) {
+        sleep(TRUST).await;
     }
 
     /// For serving while the bucket is down.
     pub(crate) fn last_known(&self, key: &Key) -> Option<Arc<Record>> {
-        Some(self.known.get(key)?.record)
+        Some(self.memory.known.get(key)?.record)
     }
 
     pub(crate) async fn text(&self, key: Key) -> io::Result<Option<Vec<u8>>> {
@@ -276,7 +125,7 @@ impl Bucket {
         let (lease, name) = (self.fence(&key.repo).await?, key.repo.as_str());
         let private = key.shelf == Shelf::Marks && key.item == PRIVATE_MARK;
         if !self.holds(&key.repo) || (private && !self.is_private(&key.repo)) {
-            let enter = |contents: &mut super::catalog::Contents| {
+            let enter = |contents: &mut Contents| {
                 contents.claims.remove(name);
                 contents.repositories.entry(name.into()).or_default().private |= private;
                 true
@@ -295,10 +144,9 @@ impl Bucket {
         let (lease, name) = (self.fence(&key.repo).await?, key.repo.as_str());
         let was_there = self.client.size(&path(&key)).await?.is_some();
         if was_there {
-            lease.check()?;
-            self.client.delete(&path(&key)).await?;
+            lease.delete(&self.client, &path(&key)).await?;
         }
-        self.known.invalidate(&key);
+        self.memory.known.invalidate(&key);
         if key.shelf == Shelf::Marks && key.item == PRIVATE_MARK && self.is_private(&key.repo) {
             self.catalog
                 .change(|contents| contents.repositories.insert(name.into(), Repository::default()).is_some())
@@ -354,7 +202,7 @@ impl Bucket {
             .map(|listed| (Key::new(repo, shelf.clone(), &listed.name), listed.etag))
             .collect();
         let read = |(key, etag): (Key, String)| async move {
-            let record = match self.known.get(&key).filter(|known| known.etag == etag) {
+            let record = match self.memory.known.get(&key).filter(|known| known.etag == etag) {
                 Some(known) => Some(known.record),
                 None => self.fetch(&key).await?,
             };

@@ -16,6 +16,8 @@ use super::client::{Client, count, failure, if_present, unavailable};
 use crate::store::OpenFile;
 
 const LEAST_PART: u64 = 16 << 20;
+/// Up to this, as for most manifests, an object does not queue behind parts.
+pub(super) const SMALL: u64 = 64 << 10;
 const PART_LIMIT: u64 = 10_000;
 const PARTS_OF_ONE_AT_ONCE: usize = 3;
 const SIGNED_FOR: Duration = Duration::from_secs(1200);
@@ -71,7 +73,7 @@ impl Client {
     pub(super) async fn upload(&self, path: &str, file: &OpenFile) -> io::Result<()> {
         let (location, size, step) = (self.path(path), file.size(), part_size(file.size()));
         let read = async |start: u64| {
-            let turn = self.parts.acquire().await;
+            let turn = if size > SMALL { Some(self.parts.acquire().await) } else { None };
             file.span(start..size.min(start + step)).read().await.map(|bytes| (turn, bytes))
         };
         if size <= step {

@@ -110,6 +110,38 @@ fn pulls_go_on_while_the_bucket_is_down_or_silent_and_pushes_are_told_to_wait() 
 }
 
 #[test]
+fn the_mirror_does_without_a_bucket_that_is_slow_for_some_requests() {
+    let slow = ["PUT /cache/", "GET /data", "GET /pointers/", "PUT /pointers/", "PUT leases/downloads"];
+    concurrently(slow.len(), |fault| {
+        let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[1000]));
+        upstream.add_image("app", "v1", &image);
+        let [replica] = fleet(Layby::setup(&upstream.url));
+        link(&replica).set(Link::Stalled(slow[fault].into()));
+        expect_image(&replica, "app", "v1", &image);
+        replica.process.wait_for_line("the bucket is slow");
+        assert_eq!(replica.metric("layby_bucket_up", ""), 1.0);
+    });
+}
+
+#[test]
+fn nobody_may_push_a_blob_while_a_delete_of_it_may_still_arrive() {
+    let ([replica], blob) =
+        (fleet(Layby::setup("none").config("gc = { grace = '0s' }")), Blob::random(1, 10));
+    let bucket = link(&replica);
+    replica.push_blob("app", &blob);
+    bucket.set(Link::Stalled(format!("DELETE {}/blobs", bucket.prefix)));
+    // The first may find the push's lease not yet released.
+    eventually("a collection fails", || replica.run(&["gc"]).is_err());
+    let mut renewals = std::collections::HashSet::new();
+    eventually("its lease is still renewed", || {
+        let lease = bucket.send("GET", &format!("leases/blobs/{}", blob.digest), b"").expect(200);
+        assert!(!lease.json()["holder"].is_null());
+        renewals.insert(lease.text());
+        renewals.len() == 3
+    });
+}
+
+#[test]
 fn a_store_that_cannot_be_relied_on_is_refused_with_the_reason() {
     let setup = || Layby::setup("none").on(&Bucket::new());
     for (fault, reason) in

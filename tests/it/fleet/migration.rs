@@ -33,3 +33,21 @@ fn a_stored_data_directory_moves_whole_even_if_the_command_is_interrupted() {
         assert_eq!(replica.json(&["ls", "mirrored"])[0]["pinned"], true);
     }
 }
+
+#[test]
+fn a_repository_joins_the_one_that_the_bucket_has_under_another_spelling() {
+    let upstream = Upstream::start();
+    let hub = format!("docker.io={}", upstream.url);
+    let (mut single, [replica]) = (Layby::start(&hub), fleet(Layby::setup(&hub)));
+    let [ours, theirs] = ["ours", "theirs"].map(Manifest::noted);
+    single.put_manifest("app", "ours", &ours).expect(201);
+    replica.put_manifest("library/app", "theirs", &theirs).expect(201);
+    single.stop(rustix::process::Signal::TERM);
+    let mut command = layby::command();
+    command.args(["migrate", "--upstream", &hub, "--data-dir"]).arg(single.setup.data());
+    attempt(command.envs(link(&replica).variables())).unwrap();
+    for repo in ["app", "library/app"] {
+        replica.get(&format!("/v2/{repo}/manifests/ours")).expect_blob(&ours.blob);
+        replica.get(&format!("/v2/{repo}/manifests/theirs")).expect_blob(&theirs.blob);
+    }
+}

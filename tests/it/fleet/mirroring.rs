@@ -21,6 +21,11 @@ fn a_cold_blob_crosses_the_wan_once_and_streams_on_every_replica() {
     gate.open();
     streams.into_iter().for_each(|stream| drop(stream.finish().unwrap().expect_blob(&blob)));
     assert_eq!(upstream.count("GET /app/blobs/"), 1);
+    replicas.iter().for_each(Layby::settle);
+    let is_upload = |line: &&String| line.starts_with("PUT") && line.contains("/data ");
+    let uploads =
+        replicas.each_ref().map(|replica| link(replica).take_requests().iter().filter(is_upload).count());
+    assert_eq!(uploads, [1, 0, 0]);
 
     // With no head start, and over several connections.
     let (large, before) = (upstream.blob("app", 2, 40 * MIB), upstream.state().body_bytes);
@@ -51,6 +56,34 @@ fn another_replica_takes_over_from_a_dead_fetcher_and_its_clients_carry_on() {
         upstream.requests("GET /blobs/").iter().map(|seen| seen.header("range").map(String::from)).collect();
     assert_eq!(ranges[1..], [Some(format!("bytes={MIB}-"))]);
     gate.open();
+}
+
+#[test]
+fn a_frozen_fetcher_is_asked_only_once() {
+    let upstream = Upstream::start();
+    let [frozen, other] = fleet(Layby::setup(&upstream.url));
+    let (blob, gate) = (upstream.blob("app", 1, 3 * MIB), upstream.pause("GET /blobs/", MIB));
+    frozen.stream(&blob.path("app")).take(MIB);
+    frozen.process.signal(rustix::process::Signal::STOP);
+    other.get(&blob.path("app")).expect_blob(&blob);
+    let is_look = |line: &&String| line.starts_with("GET") && line.contains("leases/downloads/");
+    // One more if a renewal was on its way.
+    assert!(link(&other).take_requests().iter().filter(is_look).count() <= 3);
+    gate.open();
+}
+
+#[test]
+fn a_pushed_blob_does_not_wait_for_its_download_from_upstream() {
+    let upstream = Upstream::start();
+    let [pusher, puller] = fleet(Layby::setup(&upstream.url).config("local_only = 'own'"));
+    let (blob, gate) = (upstream.blob("app", 1, 3 * MIB), upstream.pause("GET /blobs/", MIB));
+    pusher.push_blob("own", &blob);
+    let mut mirrored = puller.stream(&blob.path("app"));
+    mirrored.take(MIB);
+    puller.get(&blob.path("own")).expect_blob(&blob);
+    assert_eq!(upstream.count("GET /blobs/"), 1);
+    gate.open();
+    mirrored.finish().unwrap().expect_blob(&blob);
 }
 
 #[test]
@@ -130,4 +163,8 @@ fn blobs_can_be_redirected_to_the_bucket() {
         b.get(&reply.header("location").replace("X-Amz-Expires=", "X-Amz-Expires=1")).expect(403);
         b.get(&blob.path("other")).expect(404);
     }
+    // It never reaches this replica's disk, and must count as used all the same.
+    b.get(&mirrored.path("app")).expect(307);
+    let is_mark = |line: &&String| line.starts_with("PUT") && line.contains("/cache/");
+    assert_eq!(link(&b).take_requests().iter().filter(is_mark).count(), 1);
 }

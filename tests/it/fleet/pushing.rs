@@ -1,7 +1,6 @@
 //! Pushed content, through any replica.
 
 use std::process::Command;
-use std::time::Duration;
 
 use super::*;
 use crate::support::daemons::*;
@@ -108,7 +107,7 @@ fn a_blob_that_is_sent_in_one_chunk_crosses_to_the_bucket_once() {
 }
 
 #[test]
-fn a_write_is_seen_everywhere_at_once_and_a_delete_within_a_second() {
+fn a_write_and_a_delete_are_seen_everywhere_at_once() {
     let (upstream, images) = (Upstream::start(), [1, 2].map(|seed| Image::single(seed, "amd64", &[10])));
     let theirs = upstream.manifest("app", "v1", "upstream's");
     let replicas: [_; 3] = fleet(Layby::setup(&upstream.url));
@@ -130,10 +129,31 @@ fn a_write_is_seen_everywhere_at_once_and_a_delete_within_a_second() {
     // No disk has anything that counts.
     expect_image(&join(&replicas[0].setup), "app", "v1", &images[1]);
     let paths = [images[1].top().path("app"), images[1].blobs[0].path("app")];
-    paths.iter().for_each(|path| drop(replicas[2].send("DELETE", path, b"").expect(202)));
-    // The promise itself.
-    std::thread::sleep(Duration::from_secs(1));
-    assert!(replicas.iter().all(|replica| paths.iter().all(|path| replica.get(path).status == 404)));
+    for path in &paths {
+        replicas.iter().for_each(|replica| drop(replica.get(path).expect(200)));
+        replicas[2].send("DELETE", path, b"").expect(202);
+        replicas.iter().for_each(|replica| drop(replica.get(path).expect(404)));
+    }
+}
+
+#[test]
+fn requests_for_a_tag_share_a_read_unless_it_was_sent_before_they_came() {
+    let ([reader, writer], [old, new]) = (fleet(Layby::setup("none")), ["old", "new"].map(Manifest::noted));
+    writer.put_manifest("app", "v1", &old).expect(201);
+    link(&reader).set(Link::Stalled("GET /tags/v1".into()));
+    std::thread::scope(|scope| {
+        let early = scope.spawn(|| reader.get("/v2/app/manifests/v1"));
+        link(&reader).await_stalled();
+        writer.put_manifest("app", "v1", &new).expect(201);
+        let late = scope.spawn(|| concurrently(20, |_| reader.get("/v2/app/manifests/v1")));
+        eventually("all have connected", || reader.metric("layby_connections", "") >= 21.0);
+        link(&reader).set(Link::Up);
+        early.join().unwrap().expect(200);
+        late.join().unwrap().into_iter().for_each(|reply| drop(reply.expect_blob(&new.blob)));
+    });
+    // More than two if a client had connected and not yet asked.
+    let reads = link(&reader).take_requests().iter().filter(|line| line.contains("/tags/v1")).count();
+    assert!((2..10).contains(&reads), "{reads}");
 }
 
 #[test]

@@ -33,7 +33,9 @@ const STEPS: [fn(&Layby) -> bool; 8] = [
     |layby| matches!(layby.send("DELETE", &IMAGES[0].top().path("app"), b"").status, 202 | 404),
     |layby| verified(layby, &MIRRORED.path("mirrored")).inspect(|_| layby.settle()).is_some(),
     |layby| {
-        layby.admin.send("POST", "/api/v1/gc", b"").status == 200
+        let reply = layby.admin.send("POST", "/api/v1/gc", b"");
+        reply.status == 200
+            && reply.json()["skipped"] == serde_json::json!([])
             && IMAGES[0].blobs.iter().all(|blob| layby.head(&blob.path("app")).status == 404)
     },
 ];
@@ -283,12 +285,12 @@ fn that_test_fails_when_any_kind_of_sync_is_removed() {
 fn a_call_that_fails_loses_nothing_and_the_next_attempt_is_durable() {
     let (trial, stride) = (Trial::new(), quick_or_long(12, 1));
     let whole = trial.record(None).0;
-    // Each sync of a delete too, whose second attempt finds nothing left to remove.
+    // Each sync of a delete and of a collection too, whose second attempt finds nothing left to remove.
     let calls = whole.moments.iter().filter(|moment| moment.step.1).zip(1..);
     let offset = random().usize(..stride);
-    for (_, failing) in calls
-        .filter(|(moment, call)| call % stride == offset || (moment.step.0 == 5 && moment.sync.is_some()))
-    {
+    for (_, failing) in calls.filter(|(moment, call)| {
+        call % stride == offset || (matches!(moment.step.0, 5 | 7) && moment.sync.is_some())
+    }) {
         let (recorder, _dir) = trial.record(Some(failing));
         let aftermaths = recorder.aftermaths(|_| false);
         for done in quick_or_long(STEPS.len() - 2, 1)..=STEPS.len() {
