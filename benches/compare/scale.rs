@@ -44,6 +44,7 @@ fn fill(data: &Path, count: usize) {
         entries.insert(&hex::decode(blob.hex()).unwrap()[..], record.to_string().as_bytes()).unwrap();
     }
     drop(entries);
+    transaction.open_table(TableDefinition::<&str, &[u8]>::new("pointers")).unwrap();
     transaction.commit().unwrap();
 }
 

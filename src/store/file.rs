@@ -11,6 +11,11 @@ use rustix::io::ReadWriteFlags;
 
 use super::blocking;
 
+const TLS_RECORD: usize = 16 << 10;
+/// Keeps what is read off a page boundary. TLS copies it to 5 bytes past one, and on some AMD processors a
+/// copy that moves data a few bytes forward within its page is several times slower.
+const SKEW: usize = 2048;
+
 /// A file that stays readable for its holders even after it is evicted or renamed.
 #[derive(Clone)]
 pub(crate) struct OpenFile(Arc<Inner>);
@@ -86,14 +91,16 @@ impl FileSpan {
 
     /// Reads the whole span, so the caller bounds it. A file that has shrunk is an error.
     pub(crate) async fn read(self) -> io::Result<Bytes> {
-        let mut buffer = vec![0; usize::try_from(self.len()).map_err(io::Error::other)?];
-        if self.read_from_memory(&mut buffer, self.range.start) {
-            return Ok(buffer.into());
+        let length = usize::try_from(self.len()).map_err(io::Error::other)?;
+        let skew = if length >= TLS_RECORD { SKEW } else { 0 };
+        let mut buffer = vec![0; skew + length];
+        if !self.read_from_memory(&mut buffer[skew..], self.range.start) {
+            let read = move || {
+                self.file.file().read_exact_at(&mut buffer[skew..], self.range.start).map(|()| buffer)
+            };
+            buffer = blocking(read).await?;
         }
-        blocking(move || {
-            self.file.file().read_exact_at(&mut buffer, self.range.start).map(|()| buffer.into())
-        })
-        .await
+        Ok(Bytes::from(buffer).slice(skew..))
     }
 }
 
