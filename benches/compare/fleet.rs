@@ -49,8 +49,9 @@ pub fn warm() {
     rustix::fs::sync();
     let names = ["single node", "replica, mirrored", "replica, pushed"];
     println!("a 64 MiB blob, to four clients that copy it:");
-    let [single, mirrored, pushed] = rounds(names, UNITS, |index| {
-        let get = |_| (0..48).map(|_| drain(&servers[index], &path)).sum::<usize>();
+    // Five rounds cannot tell a twentieth from noise.
+    let [single, mirrored, pushed] = rounds_of(25, names, UNITS, |index| {
+        let get = |_| (0..24).map(|_| drain(&servers[index], &path)).sum::<usize>();
         throughput(&servers[index].process, || concurrently(4, get).iter().sum())
     });
     at_least("a mirrored blob's rate over the single node's", mirrored[0] / single[0], 0.95);

@@ -44,7 +44,9 @@ fn fill(data: &Path, count: usize) {
         entries.insert(&hex::decode(blob.hex()).unwrap()[..], record.to_string().as_bytes()).unwrap();
     }
     drop(entries);
-    transaction.open_table(TableDefinition::<&str, &[u8]>::new("pointers")).unwrap();
+    for empty in ["pointers", "pins"] {
+        transaction.open_table(TableDefinition::<&str, &[u8]>::new(empty)).unwrap();
+    }
     transaction.commit().unwrap();
 }
 

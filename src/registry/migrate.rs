@@ -72,7 +72,7 @@ impl Registry {
     ) -> anyhow::Result<()> {
         let (key, content) = (Key::new(name, shelf.clone(), &item), record.content.clone());
         let is_there = async |done: &mut Migrated| {
-            let there = bucket.record(key.clone()).await?;
+            let there = self.vault.record(key.clone()).await?;
             match there.as_ref().map(|there| there.content.digest == content.digest) {
                 Some(true) => done.skipped += 1,
                 Some(false) => done.conflicts.push(format!("{name}:{item}")),

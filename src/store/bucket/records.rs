@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -19,27 +20,29 @@ const SHARED_READS: u64 = 10_000;
 const READS_AT_ONCE: usize = 16;
 /// Only a delete can change a record that is keyed by its digest, so those are trusted for this long.
 const TRUST: Duration = Duration::from_millis(500);
+/// One that is still in use is read again in time, so that its requests do not wait.
+const REFRESH_AFTER: Duration = Duration::from_millis(350);
 
-#[derive(Clone)]
 struct Known {
     record: Arc<Record>,
     etag: String,
     /// When the request that found it was sent.
     at: Instant,
+    is_being_refreshed: AtomicBool,
 }
 
 /// When a read was sent, and its outcome.
 type Read = (Instant, Result<Option<Arc<Record>>, (io::ErrorKind, String)>);
 
 pub(super) struct Memory {
-    known: moka::sync::Cache<Key, Known>,
+    known: moka::sync::Cache<Key, Arc<Known>>,
     /// A turn at reading a record, which holds the last read for those who queued behind it.
     turns: moka::sync::Cache<Key, Weak<tokio::sync::Mutex<Option<Read>>>>,
 }
 
 impl Memory {
     pub(super) fn new() -> Self {
-        let weigh = |known: &Known| if known.record.content.annotations.is_some() { 64 } else { 1 };
+        let weigh = |known: &Arc<Known>| if known.record.content.annotations.is_some() { 64 } else { 1 };
         Self { known: lru_map(KNOWN_RECORDS, weigh), turns: lru_map(SHARED_READS, |_| 1) }
     }
 }
@@ -64,14 +67,15 @@ impl Bucket {
             return Ok(None);
         };
         let record = Arc::new(Record::parse(key, &text)?);
-        self.remember(key, Known { record: Arc::clone(&record), etag, at });
+        self.remember(key, Arc::clone(&record), etag, at);
         Ok(Some(record))
     }
 
-    fn remember(&self, key: &Key, known: Known) {
+    fn remember(&self, key: &Key, record: Arc<Record>, etag: String, at: Instant) {
         // A referrer carries annotations of any size.
         if !matches!(key.shelf, Shelf::Referrers(_)) {
-            self.memory.known.insert(key.clone(), known);
+            let known = Known { record, etag, at, is_being_refreshed: false.into() };
+            self.memory.known.insert(key.clone(), known.into());
         }
     }
 
@@ -94,16 +98,20 @@ impl Bucket {
     }
 
     /// Under a lease nothing is trusted, since a write may depend on it.
-    pub(crate) async fn record(&self, key: Key) -> io::Result<Option<Arc<Record>>> {
-        let is_trusted = |known: &Known| {
+    pub(crate) async fn record(self: &Arc<Self>, key: Key) -> io::Result<Option<Arc<Record>>> {
+        let is_trusted = |known: &Arc<Known>| {
             matches!(key.shelf, Shelf::Blobs | Shelf::Manifests)
                 && known.at.elapsed() < TRUST
                 && self.lease(&key.repo).is_none()
         };
-        match self.memory.known.get(&key).filter(is_trusted) {
-            Some(known) => Ok(Some(known.record)),
-            None => Box::pin(self.fetch_together(&key)).await,
+        let Some(known) = self.memory.known.get(&key).filter(is_trusted) else {
+            return Box::pin(self.fetch_together(&key)).await;
+        };
+        if known.at.elapsed() > REFRESH_AFTER && !known.is_being_refreshed.swap(true, Relaxed) {
+            let bucket = Arc::clone(self);
+            tokio::spawn(async move { bucket.fetch(&key).await });
         }
+        Ok(Some(Arc::clone(&known.record)))
     }
 
     /// Returns when no replica still trusts a record that has been removed.
@@ -113,7 +121,7 @@ impl Bucket {
 
     /// For serving while the bucket is down.
     pub(crate) fn last_known(&self, key: &Key) -> Option<Arc<Record>> {
-        Some(self.memory.known.get(key)?.record)
+        Some(Arc::clone(&self.memory.known.get(key)?.record))
     }
 
     pub(crate) async fn text(&self, key: Key) -> io::Result<Option<Vec<u8>>> {
@@ -135,7 +143,7 @@ impl Bucket {
         lease.check()?;
         let at = Instant::now();
         let etag = self.client.put(&path(&key), serde_json::to_vec(&record)?.into()).await?;
-        self.remember(&key, Known { record: Arc::new(record), etag, at });
+        self.remember(&key, Arc::new(record), etag, at);
         self.catalog.spread(name).await;
         Ok(())
     }
@@ -203,7 +211,7 @@ impl Bucket {
             .collect();
         let read = |(key, etag): (Key, String)| async move {
             let record = match self.memory.known.get(&key).filter(|known| known.etag == etag) {
-                Some(known) => Some(known.record),
+                Some(known) => Some(Arc::clone(&known.record)),
                 None => self.fetch(&key).await?,
             };
             io::Result::Ok(record.map(|record| (key.item, Arc::unwrap_or_clone(record))))
