@@ -227,7 +227,7 @@ impl Registry {
                 self.vault.remove(Key::new(&repo.name, shelf.clone(), key)).await?;
             }
             for digest in &plan.blobs {
-                self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
+                self.remove_link(repo, Shelf::Blobs, digest).await?;
             }
             self.vault.tidy(&repo.name).await?;
         }

@@ -24,7 +24,7 @@ impl Registry {
 
     pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
         let lock = self.exclusive(&repo.name).await?;
-        let pushed = self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
+        let pushed = self.remove_link(repo, Shelf::Blobs, digest).await?;
         let cached = match repo.remote() {
             Some(remote) => self.mirror.forget(remote, digest, Role::Blob).await?,
             None => false,
@@ -110,11 +110,22 @@ impl Registry {
         // An earlier attempt may have removed a tag and failed to sync that.
         self.vault.sync(&repo.name, Shelf::Tags).await?;
         // A damaged manifest must still be deletable.
-        if let Some(record) = self.vault.record(key.clone()).await?
+        if let Some(record) = self.vault.record(key).await?
             && let Ok(Outline { subject: Some(subject), .. }) = self.outline(&record.content).await
         {
             self.vault.remove(Key::new(&repo.name, Shelf::Referrers(subject.digest), digest)).await?;
         }
-        Ok(self.vault.remove(key).await?)
+        self.remove_link(repo, Shelf::Manifests, digest).await
+    }
+
+    /// Removes the record of a blob or a manifest, and what is noted of its use.
+    pub(super) async fn remove_link(&self, repo: &Repo, shelf: Shelf, digest: &Digest) -> Result<bool> {
+        let was_there = self.vault.remove(Key::new(&repo.name, shelf, digest)).await?;
+        if was_there {
+            let key = (repo.name.clone(), digest.clone());
+            self.promised.invalidate(&key);
+            self.pulled.invalidate(&key);
+        }
+        Ok(was_there)
     }
 }

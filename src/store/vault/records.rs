@@ -323,8 +323,9 @@ impl Records {
             self.listings.insert(place, listing);
         }
         // A referrer carries annotations of any size, and is only ever read in scans.
-        if !matches!(key.shelf, Shelf::Referrers(_)) {
-            self.hot.insert(key, record.map(Arc::new));
+        match record.filter(|_| !matches!(key.shelf, Shelf::Referrers(_))) {
+            Some(record) => self.hot.insert(key, Some(record.into())),
+            None => self.hot.invalidate(&key),
         }
     }
 }
