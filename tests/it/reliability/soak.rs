@@ -88,7 +88,7 @@ fn nothing_is_wrong_and_nothing_grows() {
     println!("soak: {whole} images pulled whole and {failed} pulls failed, none with wrong bytes");
     assert!(whole > failed);
     for (figure, (name, slack, cap)) in
-        [("MiB of memory", 8.0, 128.0), ("descriptors", 10.0, 200.0), ("MiB of disk", 10.0, 120.0)]
+        [("MiB of memory", 8.0, 64.0), ("descriptors", 10.0, 200.0), ("MiB of disk", 10.0, 120.0)]
             .into_iter()
             .enumerate()
     {
@@ -97,8 +97,9 @@ fn nothing_is_wrong_and_nothing_grows() {
         };
         let (early, late) = (mean(&samples[SAMPLES / 6..SAMPLES / 2]), mean(&samples[SAMPLES * 2 / 3..]));
         println!("soak: {name}: {early:.1} early and {late:.1} late");
+        assert!(late < cap, "{name} reached {late}");
         // The quick form ends before the cache has filled.
-        assert!(late < quick_or_long(cap, early + slack), "{name} grew from {early} to {late}");
+        assert!(!is_long() || late < early + slack, "{name} grew from {early} to {late}");
     }
     layby.settle();
     assert!(
