@@ -53,6 +53,12 @@ pub(super) fn basic(header: &str) -> Option<(String, String)> {
 
 impl Logins {
     pub(super) fn new(config: &Config, signing_key: &[u8], accounts: Accounts) -> anyhow::Result<Self> {
+        let is_confusable =
+            config.oidc.iter().any(|issuer| ACCOUNT_PREFIX.strip_suffix(':') == Some(&issuer.name));
+        anyhow::ensure!(
+            !(config.v1_signups && is_confusable),
+            "with `v1_signups` no issuer may be named `account`, or anyone could sign up as its users"
+        );
         let claims = || config.rule.iter().flat_map(|rule| rule.claims.keys().cloned()).collect();
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let weigh = |_: &_, grant: &Arc<Grant>| {

@@ -26,6 +26,13 @@ fn account(mut reply: Reply, repo: &Repo, kind: &str, source: Source) -> Reply {
     reply.fixed("X-Layby-Cache", source.label())
 }
 
+/// Logs and counts an error if it is a failure of the store.
+fn report(error: &Error) {
+    if error.code == Code::Unknown && !error.is_outage() {
+        METRICS.storage_failed("answer a request", error);
+    }
+}
+
 fn deletes_are_off() -> Error {
     Error::new(Code::Unsupported, "deletes are turned off by `allow_delete = false`")
 }

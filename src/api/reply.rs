@@ -21,6 +21,11 @@ impl Reply {
         Self { status, headers: Vec::with_capacity(10), body: Body::bytes(Bytes::new()), meter: None }
     }
 
+    /// False for the statuses that never have a body.
+    pub(crate) fn has_length(&self) -> bool {
+        !matches!(self.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+    }
+
     pub(crate) fn fixed(mut self, name: &'static str, value: &'static str) -> Self {
         self.headers.push((name, HeaderValue::from_static(value)));
         self

@@ -79,11 +79,8 @@ impl Layout<'_> {
             outline.legacy.is_empty(),
             "an OCI layout cannot hold schema 1 or tarsums; convert it with `skopeo copy`"
         );
-        let blobs = outline
-            .blobs()
-            .filter(|blob| !blob.is_foreign())
-            .chain(outline.children().iter().filter(|child| !child.is_manifest()));
-        let blobs: Vec<_> = blobs.filter(|blob| self.written.insert(blob.digest.clone())).collect();
+        let blobs: Vec<_> =
+            outline.held_blobs().filter(|blob| self.written.insert(blob.digest.clone())).collect();
         self.bar.inc_length(blobs.iter().fold(content.size, |sum, blob| sum.saturating_add(blob.size)));
         for blob in blobs {
             let response = self.client.send("GET", &format!("/v2/{repo}/blobs/{}", blob.digest), "", ())?;

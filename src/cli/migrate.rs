@@ -16,7 +16,7 @@ pub(super) fn run(config: Config, as_json: bool) -> anyhow::Result<()> {
     crate::store::DataDir::check_own(&dir)?;
     let config = Config { cache_size: Size(u64::MAX), ..config };
     let done = tokio::runtime::Builder::new_multi_thread().enable_all().build()?.block_on(async {
-        let registry = Registry::open_to_migrate(&config).await?;
+        let registry = Registry::open_stopped(&config).await?;
         let done = registry.migrate().await;
         registry.close().await;
         done.and_then(|done| {

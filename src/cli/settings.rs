@@ -20,7 +20,7 @@ pub(super) struct Settings {
     /// Address of the registry API [default: 127.0.0.1:5000]
     #[arg(long, env = "LAYBY_LISTEN", value_name = "ADDR")]
     listen: Option<Address>,
-    /// Address of metrics and health checks [default: 127.0.0.1:5001]
+    /// Address of the status page, the admin API, metrics and health checks [default: 127.0.0.1:5001]
     #[arg(long, env = "LAYBY_ADMIN_LISTEN", value_name = "ADDR")]
     admin_listen: Option<Address>,
     /// Registry to mirror; repeatable, and the first is the default; `none` for no mirror [default: Docker Hub]

@@ -85,7 +85,7 @@ impl Verify {
 fn repair_in_place(config: &Config) -> anyhow::Result<Value> {
     let _logging = logging::start(config.log_format, LogLevel::Warn);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let registry = Registry::open(config).await?;
+        let registry = Registry::open_stopped(config).await?;
         let verdict = registry.verify_on_request(true).await;
         registry.close().await;
         Ok(json!(verdict?))

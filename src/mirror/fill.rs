@@ -53,7 +53,7 @@ pub(super) struct Fill {
     pub(super) urged: Notify,
     unasked: Option<Arc<Unasked>>,
     election: Option<Arc<Election>>,
-    /// Held from the verdict until the blob is in the cache.
+    /// Held from the verdict until the blob is in the cache, its index and the bucket.
     committing: tokio::sync::Mutex<()>,
 }
 
@@ -63,16 +63,6 @@ pub(super) struct Start {
     pub(super) ahead: Option<(Slot, Arc<Unasked>)>,
     /// In place of upstream and the other replicas.
     pub(super) source: Option<Arc<dyn Detour>>,
-}
-
-/// Checks everything that `hasher` has seen against the digest that the client asked for.
-pub(super) fn verify(hasher: &Hasher, digest: &Digest, remote: &Remote) -> Result<()> {
-    let actual = hasher.finish();
-    if actual == *digest {
-        return Ok(());
-    }
-    let failure = Cause::Corrupt.because(format!("the bytes sent for {digest} have the digest {actual}"));
-    Err(remote.error(remote.upstream.failed(failure), Code::BlobUnknown))
 }
 
 impl Fill {
@@ -125,6 +115,19 @@ impl Fill {
         self.progress.borrow().size
     }
 
+    /// Checks everything that `hasher` has seen against the digest that the client asked for.
+    pub(super) async fn verify(&self, hasher: &Hasher, remote: &Remote) -> Result<()> {
+        let (digest, actual) = (self.digest(), hasher.finish());
+        if actual == *digest {
+            return Ok(());
+        }
+        if let Some(election) = &self.election {
+            Box::pin(election.distrust()).await;
+        }
+        let failure = Cause::Corrupt.because(format!("the bytes sent for {digest} have the digest {actual}"));
+        Err(remote.error(remote.upstream.failed(failure), Code::BlobUnknown))
+    }
+
     /// Waits out a commit that is under way.
     pub(super) async fn committed(&self) {
         drop(self.committing.lock().await);
@@ -149,9 +152,6 @@ impl Fill {
             }
             Ok(Err(hasher)) => End::Unstorable(Box::new(hasher)),
             Err(error) => {
-                if let Some(election) = &self.election {
-                    election.failed().await;
-                }
                 mirror.absences.note(&self.remote, absences::Wanted::Blob(self.digest().clone()), &error);
                 End::Failed(error)
             }
@@ -183,7 +183,7 @@ impl Fill {
         let size = download.size();
         if size == Some(0) {
             // The headers alone would complete this reply.
-            verify(&nothing, self.digest(), &self.remote)?;
+            self.verify(&nothing, &self.remote).await?;
         }
         let (cache, room) = (Arc::clone(&mirror.cache), download.likely_size());
         let draft = match blocking(move || Draft::new(cache, room)).await {
@@ -211,7 +211,7 @@ impl Fill {
         let ran = Box::pin(transfer.run(download)).await;
         let draft = Arc::into_inner(transfer).map(|transfer| transfer.draft);
         let result = match ran {
-            Ok((hasher, Ok(()))) => match verify(&hasher, self.digest(), &self.remote) {
+            Ok((hasher, Ok(()))) => match self.verify(&hasher, &self.remote).await {
                 Ok(()) => return Ok(Ok(draft.ok_or_else(|| io::Error::other("its download was stopped"))?)),
                 Err(error) => Err(error),
             },
@@ -236,7 +236,8 @@ impl Fill {
 
     async fn commit(&self, mirror: &Mirror, draft: Draft, size: u64) {
         // Taken before clients can finish, so that a shutdown that follows their pull waits for this.
-        let _committing = (mirror.commits.token(), self.committing.lock().await);
+        let _sharing = mirror.shares.token();
+        let (token, _committing) = (mirror.commits.token(), self.committing.lock().await);
         self.progress.send_modify(|progress| {
             progress.size = Some(size);
             progress.end = Some(End::Verified);
@@ -245,6 +246,8 @@ impl Fill {
         let turn = mirror.syncs.acquire().await;
         let committed = blocking(move || draft.commit(&digest, size, link)).await;
         drop(turn);
+        // An upgrade waits for the disk, and must not wait for the bucket.
+        let _token = Some(token).filter(|_| mirror.fleet().is_none());
         if committed.is_ok() {
             let (digest, link) = (self.digest(), Link::blob(self.remote.key.clone()));
             let _ = match self.election.as_ref().is_some_and(|election| election.has_followed()) {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::Remote;
 use crate::metrics::METRICS;
 use crate::oci::Digest;
-use crate::oci::range::ContentRange;
+use crate::oci::range::{ContentRange, asking_for};
 use crate::store::{Attempt, Bucket, Commons, Lease, Stretch};
 use crate::upstream::{Cause, Detour, Failure, Found};
 
@@ -87,18 +87,11 @@ impl Fleet {
     }
 
     async fn ask_peer(&self, url: &str, digest: &Digest, span: &Range<u64>) -> Option<Found> {
-        let last = if span.end == u64::MAX { String::new() } else { (span.end - 1).to_string() };
         let request =
             self.peers.get(format!("{url}{PEER_PATH}{digest}")).header(AUTHORIZATION, self.pass(digest));
-        let reply = request.header(RANGE, format!("bytes={}-{last}", span.start)).send().await.ok()?;
-        let range = match reply.status().as_u16() {
-            200 => ContentRange {
-                span: 0..reply.content_length().unwrap_or(u64::MAX),
-                total: reply.content_length(),
-            },
-            206 => ContentRange::parse(reply.headers().get(CONTENT_RANGE)?.to_str().ok()?)?,
-            _ => return None,
-        };
+        let reply = request.header(RANGE, asking_for(span)).send().await.ok()?;
+        let stated = reply.headers().get(CONTENT_RANGE).and_then(|range| range.to_str().ok());
+        let range = ContentRange::of_reply(reply.status().as_u16(), reply.content_length(), stated)?;
         let chunks =
             reply.bytes_stream().map_err(|_| Cause::Cut.because("the connection to another replica broke"));
         Some(Found { range, chunks: counted("peer", chunks) })
@@ -166,7 +159,7 @@ impl Election {
     }
 
     /// The bucket's copy may be what failed the digest, so the next attempt must not find it.
-    pub(super) async fn failed(&self) {
+    pub(super) async fn distrust(&self) {
         if self.used_bucket.load(Relaxed) {
             let _ = self.fleet.commons.discard(&self.digest).await;
         }

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::Remote;
-use super::fill::{End, Fill, Progress, verify};
+use super::fill::{End, Fill, Progress};
 use super::parts::SPLIT_FROM;
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Error, Hasher, Result};
@@ -147,12 +147,12 @@ impl Follower {
                 .await
                 .map_err(|failure| remote.error(failure, Code::BlobUnknown))?;
             let Some(chunk) = chunk else {
-                return verify(&relay.hasher, fill.digest(), remote).map(|()| None);
+                return fill.verify(&relay.hasher, remote).await.map(|()| None);
             };
             relay.hasher.update(&chunk);
             (relay.start, relay.chunk) = (relay.end(), chunk);
             if Some(relay.end()) == size {
-                verify(&relay.hasher, fill.digest(), remote)?;
+                fill.verify(&relay.hasher, remote).await?;
             }
         }
         let (from, to) = (span.start - relay.start, span.end.min(relay.end()) - relay.start);

@@ -107,6 +107,8 @@ pub(crate) struct Mirror {
     sizes: Flights<(RepoKey, Digest), Option<u64>>,
     /// Writes of content that clients already have, which a shutdown waits for.
     commits: TaskTracker,
+    /// The same until they are in the bucket too.
+    shares: TaskTracker,
     /// Turns at syncing a download, so that a burst of them leaves threads for reading.
     syncs: tokio::sync::Semaphore,
 }
@@ -125,6 +127,7 @@ impl Mirror {
             manifests: Flights::default(),
             sizes: Flights::default(),
             commits: TaskTracker::new(),
+            shares: TaskTracker::new(),
             syncs: tokio::sync::Semaphore::new(SYNCS_AT_ONCE),
         })
     }
@@ -175,9 +178,15 @@ impl Mirror {
             tokio::select! {
                 _ = flush.tick() => self.cache.flush().await,
                 _ = reserve.tick() => self.cache.keep_reserve().await,
-                _ = prune.tick() => self.cache.prune().await,
+                _ = prune.tick() => self.prune_tags().await,
             }
         }
+    }
+
+    /// Waits until the other replicas can have everything that clients have received.
+    pub(crate) async fn finish_sharing(&self) {
+        self.shares.close();
+        self.shares.wait().await;
     }
 
     /// Makes everything that clients have received durable, and from then on leaves the disk alone.

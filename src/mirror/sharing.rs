@@ -1,5 +1,6 @@
 //! What the mirror gives to the other replicas, and takes from them. A failing bucket fails none of it.
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use super::{Content, Mirror, Remote};
 use crate::config::{Config, UpstreamConfig};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Document, Result};
-use crate::store::{Bucket, Link, Pointer, RepoKey, Role, lru_map};
+use crate::store::{Bucket, Link, Pointer, RepoKey, Role, expiring_set};
 use crate::upstream::Upstream;
 
 /// How often a replica tells the bucket that something is still in use.
@@ -25,7 +26,7 @@ pub(crate) struct Sharing {
     pub(super) fleet: Arc<Fleet>,
     /// Stands in as the upstream of pushed blobs, which are downloaded and cached like any other.
     pushed: Remote,
-    marked: moka::sync::Cache<(Digest, RepoKey), Instant>,
+    marked: moka::sync::Cache<(Digest, RepoKey), ()>,
     marking: Arc<Semaphore>,
 }
 
@@ -42,13 +43,23 @@ impl Sharing {
         Ok(Self {
             fleet,
             pushed,
-            marked: lru_map(MARKS_REMEMBERED, |_| 1),
+            marked: expiring_set(MARKS_REMEMBERED, MARK_EVERY),
             marking: Arc::new(Semaphore::new(MARKS_AT_ONCE)),
         })
     }
 
     fn is_due_a_mark(&self, digest: &Digest, repo: &RepoKey) -> bool {
-        self.marked.get(&(digest.clone(), repo.clone())).is_none_or(|at| at.elapsed() > MARK_EVERY)
+        !self.marked.contains_key(&(digest.clone(), repo.clone()))
+    }
+
+    /// Notes the mark first, so that no second one starts meanwhile.
+    async fn noting_mark(
+        &self,
+        key: (Digest, RepoKey),
+        call: impl Future<Output = io::Result<()>>,
+    ) -> io::Result<()> {
+        self.marked.insert(key.clone(), ());
+        call.await.inspect_err(|_| self.marked.invalidate(&key))
     }
 }
 
@@ -63,24 +74,20 @@ impl Mirror {
     }
 
     /// Puts cached content into the bucket, or marks it there as used.
-    pub(crate) async fn publish(&self, digest: &Digest, link: Link) -> std::io::Result<()> {
+    pub(crate) async fn publish(&self, digest: &Digest, link: Link) -> io::Result<()> {
         let Some(sharing) = self.sharing.as_ref().filter(|sharing| link.repo != sharing.pushed.key) else {
             return Ok(());
         };
-        let key = (digest.clone(), link.repo.clone());
-        sharing.marked.insert(key.clone(), Instant::now());
         let Some(file) = self.cache.peek(digest).await? else { return Ok(()) };
-        let published = Box::pin(sharing.fleet.commons.publish(digest, link, &file)).await;
-        published.inspect_err(|_| sharing.marked.invalidate(&key))
+        let key = (digest.clone(), link.repo.clone());
+        sharing.noting_mark(key, Box::pin(sharing.fleet.commons.publish(digest, link, &file))).await
     }
 
     /// Like [`Self::publish`], for content that is in the bucket or on its way there.
-    pub(super) async fn mark_shared(&self, digest: &Digest, link: Link, size: u64) -> std::io::Result<()> {
+    pub(super) async fn mark_shared(&self, digest: &Digest, link: Link, size: u64) -> io::Result<()> {
         let Some(sharing) = &self.sharing else { return Ok(()) };
         let key = (digest.clone(), link.repo.clone());
-        sharing.marked.insert(key.clone(), Instant::now());
-        let marked = Box::pin(sharing.fleet.commons.mark(digest, link, size)).await;
-        marked.inspect_err(|_| sharing.marked.invalidate(&key))
+        sharing.noting_mark(key, Box::pin(sharing.fleet.commons.mark(digest, link, size))).await
     }
 
     /// Or what is hottest, and so never missed anywhere, would be the first to leave the bucket.
@@ -90,7 +97,7 @@ impl Mirror {
             && sharing.fleet.commons.is_up()
             && let Ok(turn) = Arc::clone(&sharing.marking).try_acquire_owned()
         {
-            sharing.marked.insert((digest.clone(), repo.clone()), Instant::now());
+            sharing.marked.insert((digest.clone(), repo.clone()), ());
             let (mirror, digest, link) = (Arc::clone(self), digest.clone(), link());
             tokio::spawn(async move { (mirror.publish(&digest, link).await, turn) });
         }
@@ -118,7 +125,7 @@ impl Mirror {
         repo: &RepoKey,
         label: &str,
         to: Option<&Pointer>,
-    ) -> std::io::Result<()> {
+    ) -> io::Result<()> {
         match self.fleet() {
             Some(fleet) => Box::pin(fleet.commons.set_pointer(repo, label, to)).await,
             None => Ok(()),

@@ -193,6 +193,17 @@ impl Mirror {
         }
     }
 
+    /// What the index forgets must leave memory too, or an unchanged tag would never be written down again.
+    pub(super) async fn prune_tags(&self) {
+        let (dropped, hot) = (self.cache.prune().await, self.hot_tags.clone());
+        let forget = move || {
+            hot.iter()
+                .filter(|(_, to)| dropped.contains(&to.digest))
+                .for_each(|(key, _)| hot.invalidate(&*key))
+        };
+        let _ = tokio::task::spawn_blocking(forget).await;
+    }
+
     async fn point(&self, key: Key, to: Option<Pointer>) {
         let _ = self.share_pointer(&key.0, &key.1.stored(), to.as_ref()).await;
         self.point_here(key, to).await;

@@ -11,7 +11,6 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 macro_rules! codes {
     ($($variant:ident $name:literal $status:ident,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        #[allow(dead_code, reason = "the table is the protocol's whole list")]
         pub(crate) enum Code {
             $($variant,)*
         }

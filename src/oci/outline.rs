@@ -212,6 +212,12 @@ impl Outline {
         self.config.iter().chain(self.layers.iter().flatten()).chain(self.blobs.iter().flatten())
     }
 
+    /// The blobs that a registry must hold for it, apart from the `legacy` ones.
+    pub(crate) fn held_blobs(&self) -> impl Iterator<Item = &Descriptor> {
+        let listed = self.children().iter().filter(|child| !child.is_manifest());
+        self.blobs().filter(|blob| !blob.is_foreign()).chain(listed)
+    }
+
     /// The layers of a container image, from the bottom up. An artifact's files are not stacked.
     pub(crate) fn stacked_layers(&self) -> impl Iterator<Item = &Descriptor> {
         let is_image = self.config.as_ref().is_some_and(|config| {

@@ -58,6 +58,23 @@ impl ContentRange {
         let span = first.trim().parse().ok()?..last.trim().parse::<u64>().ok()?.checked_add(1)?;
         Some(Self { span, total: if total == "*" { None } else { Some(total.parse().ok()?) } })
     }
+
+    /// What a reply to a GET holds. A 200 starts at the first byte, whatever was asked.
+    pub(crate) fn of_reply(status: u16, length: Option<u64>, header: Option<&str>) -> Option<Self> {
+        match status {
+            200 => Some(Self { span: 0..length.unwrap_or(u64::MAX), total: length }),
+            206 => Self::parse(header?),
+            _ => None,
+        }
+    }
+}
+
+/// The Range header for a span, which is open if it ends at `u64::MAX`.
+pub(crate) fn asking_for(span: &Range<u64>) -> String {
+    match span {
+        Range { start, end: u64::MAX } => format!("bytes={start}-"),
+        Range { start, end } => format!("bytes={start}-{}", end - 1),
+    }
 }
 
 #[cfg(test)]

@@ -135,7 +135,7 @@ impl Registry {
 
     pub(super) fn is_recent(&self, repo: &Repo, record: &Record, within: Duration) -> bool {
         record.written().elapsed().ok().is_none_or(|age| age < within)
-            || self.is_promised(repo, &record.content.digest, self.gc.grace.0)
+            || self.promises.holds(repo, &record.content.digest)
     }
 
     async fn settle(&self, repo: &Repo, dry_run: bool) -> Result<Plan> {
@@ -227,7 +227,7 @@ impl Registry {
                 self.vault.remove(Key::new(&repo.name, shelf.clone(), key)).await?;
             }
             for digest in &plan.blobs {
-                self.remove_link(repo, Shelf::Blobs, digest).await?;
+                self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
             }
             self.vault.tidy(&repo.name).await?;
         }

@@ -2,7 +2,7 @@
 
 use super::locks::Lock;
 use super::{Registry, Repo};
-use crate::oci::{Code, Digest, Error, Outline, Reference, Result};
+use crate::oci::{Code, Descriptor, Digest, Error, Reference, Result};
 use crate::store::{Key, Role, Shelf};
 
 fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> Result<()> {
@@ -24,7 +24,7 @@ impl Registry {
 
     pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
         let lock = self.exclusive(&repo.name).await?;
-        let pushed = self.remove_link(repo, Shelf::Blobs, digest).await?;
+        let pushed = self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
         let cached = match repo.remote() {
             Some(remote) => self.mirror.forget(remote, digest, Role::Blob).await?,
             None => false,
@@ -109,23 +109,20 @@ impl Registry {
         let key = Key::new(&repo.name, Shelf::Manifests, digest);
         // An earlier attempt may have removed a tag and failed to sync that.
         self.vault.sync(&repo.name, Shelf::Tags).await?;
-        // A damaged manifest must still be deletable.
-        if let Some(record) = self.vault.record(key).await?
-            && let Ok(Outline { subject: Some(subject), .. }) = self.outline(&record.content).await
-        {
-            self.vault.remove(Key::new(&repo.name, Shelf::Referrers(subject.digest), digest)).await?;
+        if let Some(record) = self.vault.record(key.clone()).await? {
+            for subject in self.possible_subjects(repo, &record.content).await? {
+                self.vault.remove(Key::new(&repo.name, Shelf::Referrers(subject), digest)).await?;
+            }
         }
-        self.remove_link(repo, Shelf::Manifests, digest).await
+        self.pulled.invalidate(&(repo.name.clone(), digest.clone()));
+        Ok(self.vault.remove(key).await?)
     }
 
-    /// Removes the record of a blob or a manifest, and what is noted of its use.
-    pub(super) async fn remove_link(&self, repo: &Repo, shelf: Shelf, digest: &Digest) -> Result<bool> {
-        let was_there = self.vault.remove(Key::new(&repo.name, shelf, digest)).await?;
-        if was_there {
-            let key = (repo.name.clone(), digest.clone());
-            self.promised.invalidate(&key);
-            self.pulled.invalidate(&key);
+    /// A damaged manifest must still be deletable, and may have referred to anything.
+    async fn possible_subjects(&self, repo: &Repo, manifest: &Descriptor) -> Result<Vec<Digest>> {
+        match self.outline(manifest).await {
+            Ok(outline) => Ok(outline.subject.into_iter().map(|subject| subject.digest).collect()),
+            Err(_) => Ok(self.vault.subjects(&repo.name).await?),
         }
-        Ok(was_there)
     }
 }

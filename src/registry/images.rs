@@ -13,6 +13,8 @@ use crate::oci::{Code, Descriptor, Digest, Error, ImageName, Platform, Reference
 use crate::store::{Role, Shelf};
 
 const TAGS_DESCRIBED: usize = 1000;
+/// Of each tag that is described. Those that do not fit are left out.
+const ANNOTATION_BYTES: usize = 64 << 10;
 const BLOBS_AT_ONCE: usize = 4;
 
 #[derive(Serialize)]
@@ -91,6 +93,10 @@ impl Registry {
             }
             let pulled =
                 || self.pulled.get(&(repo.name.clone(), top.digest.clone())).map(|at| at.load(Relaxed));
+            let mut room = ANNOTATION_BYTES;
+            tree.annotations.retain(|key, value| {
+                room.checked_sub(key.len() + value.len()).inspect(|left| room = *left).is_some()
+            });
             described.push(TagInfo {
                 tag,
                 source: if is_pushed { "pushed" } else { "cached" },

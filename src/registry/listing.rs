@@ -1,11 +1,18 @@
 //! Tags, referrers and the catalog: pushed and mirrored content, merged.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::future::ready;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
 
 use super::{Registry, Repo, Source};
 use crate::mirror::PATIENCE;
 use crate::oci::{Code, Descriptor, Digest, Page, Result};
-use crate::store::Shelf;
+use crate::store::{Key, Shelf, blocking};
+
+const READS_AT_ONCE: usize = 8;
 
 /// Upstream's part of a listing. With something local to show, a failing upstream is left out.
 async fn mirrored<T>(
@@ -42,8 +49,14 @@ impl Registry {
         Ok((tags, source))
     }
 
-    /// In the order of their digests.
-    pub(crate) async fn referrers(&self, repo: &Repo, subject: &Digest) -> Result<(Vec<Descriptor>, Source)> {
+    /// Those whose digests come after `after`, in that order. Pushed ones are read as they are taken, since
+    /// each may have megabytes of annotations.
+    pub(crate) async fn referrers(
+        &self,
+        repo: &Repo,
+        subject: &Digest,
+        after: &str,
+    ) -> Result<(BoxStream<'_, Result<Descriptor>>, Source)> {
         let (upstream, source) = match repo.remote() {
             // dockerd asks for referrers while it pulls, so an error here would fail an offline pull.
             Some(remote) => {
@@ -52,21 +65,48 @@ impl Registry {
             }
             None => (None, Source::Pushed),
         };
-        let pushed = if repo.is_pushed {
-            self.vault.scan(&repo.name, Shelf::Referrers(subject.clone())).await?
-        } else {
-            Vec::new()
+        let mut all: BTreeMap<_, _> = upstream
+            .into_iter()
+            .flatten()
+            .map(|referrer| (referrer.digest.to_string(), Some(referrer)))
+            .collect();
+        let (name, shelf) = (repo.name.clone(), Shelf::Referrers(subject.clone()));
+        if repo.is_pushed {
+            all.extend(self.vault.keys(&name, shelf.clone()).await?.into_iter().map(|key| (key, None)));
+        }
+        all.retain(|key, _| key.as_str() > after);
+        let read = move |(item, mirrored): (String, Option<Descriptor>)| {
+            let key = Key::new(&name, shelf.clone(), &item);
+            async move {
+                match mirrored {
+                    None => {
+                        Ok(self.vault.record(key).await?.map(|record| Arc::unwrap_or_clone(record).content))
+                    }
+                    mirrored => Ok(mirrored),
+                }
+            }
         };
-        let all = upstream.into_iter().flatten().chain(pushed.into_iter().map(|(_, record)| record.content));
-        let by_digest: BTreeMap<_, _> = all.map(|referrer| (referrer.digest.clone(), referrer)).collect();
-        Ok((by_digest.into_values().collect(), source))
+        let found =
+            stream::iter(all).map(read).buffered(READS_AT_ONCE).filter_map(|found| ready(found.transpose()));
+        Ok((found.boxed(), source))
     }
 
-    /// The repositories that were pushed to or have a manifest in the cache, where `visible` allows.
-    pub(crate) fn catalog(&self, page: &Page, visible: impl Fn(&mut Repo) -> bool) -> Vec<String> {
-        let cached = self.mirror.repositories().into_iter().filter_map(|key| self.path_of(&key));
-        let names: BTreeSet<_> =
-            self.vault.repositories().iter().map(ToString::to_string).chain(cached).collect();
+    /// The repositories that were pushed to or have a manifest in the cache, where their names have the `text`
+    /// and `visible` allows.
+    pub(crate) async fn catalog(
+        self: &Arc<Self>,
+        page: &Page,
+        text: &str,
+        visible: impl Fn(&mut Repo) -> bool,
+    ) -> Result<Vec<String>> {
+        let (registry, after, text) = (Arc::clone(self), page.after.clone(), text.to_lowercase());
+        // There may be a million.
+        let names: BTreeSet<_> = blocking(move || {
+            let cached = registry.mirror.repositories().into_iter().filter_map(|key| registry.path_of(&key));
+            let all = registry.vault.repositories().into_iter().map(|name| name.to_string()).chain(cached);
+            Ok(all.filter(|name| *name > after && name.contains(&text)).collect())
+        })
+        .await?;
         // One that is both cached and pushed, under different spellings, is listed as it was pushed.
         let is_listed = |name: &String| {
             self.resolve(name, None).is_ok_and(|mut repo| {
@@ -75,6 +115,14 @@ impl Registry {
                     && (repo.is_pushed || repo.remote().is_some())
             })
         };
-        names.into_iter().filter(|name| *name > page.after).filter(is_listed).take(page.limit).collect()
+        let mut listed = Vec::new();
+        for name in names {
+            if listed.len() == page.limit {
+                break;
+            }
+            listed.extend(Some(name).filter(is_listed));
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(listed)
     }
 }

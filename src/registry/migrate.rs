@@ -34,7 +34,7 @@ impl Registry {
                 Shelf::Images,
                 Shelf::TagNotes,
             ];
-            shelves.extend(self.local.subjects(&name).await?.into_iter().map(Shelf::Referrers));
+            shelves.extend(local.subjects(&name).await?.into_iter().map(Shelf::Referrers));
             // Tags come last, so that none is seen before its image is whole.
             for shelf in shelves.into_iter().chain([Shelf::Tags]) {
                 for (item, record) in local.scan(&name, shelf.clone()).await? {

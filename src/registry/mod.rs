@@ -1,11 +1,13 @@
 //! The one door to content for every API: pushed content first, then the mirror.
 
 mod collect;
+mod copy;
 mod delete;
 mod images;
 mod listing;
 mod locks;
 mod migrate;
+mod promises;
 mod pull;
 mod push;
 mod repair;
@@ -14,31 +16,32 @@ mod routing;
 mod sessions;
 mod tarsums;
 mod tree;
+mod upkeep;
 mod upload;
 mod v1;
 mod verify;
 
 use std::hash::RandomState;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, Semaphore};
 
+use self::promises::Promises;
 pub(crate) use self::pull::Asker;
 pub(crate) use self::routing::{Repo, Routes};
 pub(crate) use self::upload::Chunk;
 pub(crate) use self::v1::{Reach, TagFacts};
 use crate::config::{Config, Gc, Limits, Retention, Scrub, Warm};
-use crate::metrics::METRICS;
 pub(crate) use crate::mirror::{Content, PEER_PATH, Reader, Source};
 use crate::mirror::{Mirror, Sharing};
 use crate::oci::{Code, Digest, Error, Name, Result};
 use crate::store::{Bucket, Cache, DataDir, Local, RepoKey, Vault, lru_map};
 
-const PROMISE_LIMIT: u64 = 200_000;
-
+/// Of each map that notes something about content or a repository.
+const NOTE_LIMIT: u64 = 200_000;
 const LAYERS_READ_AT_ONCE: usize = 2;
 
 pub(crate) struct Registry {
@@ -56,12 +59,7 @@ pub(crate) struct Registry {
     retention: Vec<Retention>,
     locks: [RwLock<()>; 256],
     hasher: RandomState,
-    /// When a pusher was last told that it need not send some content, which restarts its grace period.
-    promised: moka::sync::Cache<(Name, Digest), Instant>,
-    /// When mirrored content could not be copied for a push, so that the next attempt is told to send it.
-    uncopied: moka::sync::Cache<(Name, Digest), Instant>,
-    /// Saves every HEAD a look-up until then.
-    has_uncopied: AtomicBool,
+    promises: Promises,
     /// The spelling of a repository whose first push has begun.
     claims: moka::sync::Cache<RepoKey, Name>,
     /// When a pushed manifest was last asked for, in seconds since 1970.
@@ -76,13 +74,12 @@ pub(crate) struct Registry {
     v1: v1::Memory,
     scrub: Scrub,
     warm: Vec<Warm>,
-    started: Instant,
     pub(crate) data: DataDir,
 }
 
 impl Registry {
     pub(crate) async fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
-        let registry = Self::open_to_migrate(config).await?;
+        let registry = Self::open_stopped(config).await?;
         match &config.storage {
             None => registry.data.set_migrated(None)?,
             Some(storage) => {
@@ -100,7 +97,8 @@ impl Registry {
         Ok(registry)
     }
 
-    pub(crate) async fn open_to_migrate(config: &Config) -> anyhow::Result<Arc<Self>> {
+    /// For a command, which leaves the record of a migration as it is.
+    pub(crate) async fn open_stopped(config: &Config) -> anyhow::Result<Arc<Self>> {
         let routes = ArcSwap::from_pointee(Routes::new(config)?);
         let data = DataDir::open(&config.data_dir()?)?;
         let cache = Cache::open(&data, config.cache_size.0, config.disk_reserve.map(|size| size.0))?;
@@ -122,10 +120,8 @@ impl Registry {
             routes,
             mirror: Mirror::new(Arc::clone(&cache), config, sharing),
             cache,
-            pulled: lru_map(PROMISE_LIMIT, |_| 1),
-            uncopied: lru_map(PROMISE_LIMIT, |_| 1),
-            has_uncopied: AtomicBool::new(false),
-            claims: lru_map(PROMISE_LIMIT, |_| 1),
+            pulled: lru_map(NOTE_LIMIT, |_| 1),
+            claims: lru_map(NOTE_LIMIT, |_| 1),
             changes: Arc::default(),
             collecting: Default::default(),
             verified: Default::default(),
@@ -143,8 +139,7 @@ impl Registry {
             retention: config.retention.clone(),
             locks: std::array::from_fn(|_| RwLock::new(())),
             hasher: RandomState::new(),
-            promised: lru_map(PROMISE_LIMIT, |_| 1),
-            started: Instant::now(),
+            promises: Promises::new(config.gc.grace.0),
             data,
         }))
     }
@@ -188,57 +183,6 @@ impl Registry {
             (visible(&mut repo) && repo.remote().is_some()).then(|| serde_json::json!({ "repository": path, "digest": digest, "received": received, "size": size, "clients": clients }))
         };
         downloads.into_iter().filter_map(describe).collect()
-    }
-
-    /// Housekeeping, for as long as the future is polled.
-    pub(crate) async fn maintain(&self) {
-        let expire_uploads = async {
-            loop {
-                let expired = match self.vault.bucket() {
-                    Some(bucket) if bucket.check_up().is_ok() => {
-                        bucket.expire_sessions(self.upload_ttl).await
-                    }
-                    _ => self.local.uploads.expire(self.upload_ttl).await,
-                };
-                if let Err(error) = expired {
-                    METRICS.storage_failed("delete an abandoned upload", &error);
-                }
-                tokio::time::sleep(
-                    (self.upload_ttl / 10).clamp(Duration::from_millis(100), Duration::from_secs(60)),
-                )
-                .await;
-            }
-        };
-        let collect = async {
-            while !self.gc.interval.0.is_zero() {
-                tokio::time::sleep(self.gc.interval.0).await;
-                if let Err(error) = self.collect(false).await {
-                    METRICS.storage_failed("collect garbage", &error);
-                }
-            }
-        };
-        let scrub = async {
-            // The first pass comes within the hour, or a server that restarts often would never have one.
-            let mut pause = self.scrub.interval.0.min(Duration::from_secs(3600));
-            while !pause.is_zero() {
-                tokio::time::sleep(std::mem::replace(&mut pause, self.scrub.interval.0)).await;
-                if let Err(error) = self.verify(Some(self.scrub.rate.0)).await {
-                    METRICS.storage_failed("scrub the store", &error);
-                }
-            }
-        };
-        let warm = futures_util::future::join_all(self.warm.iter().map(async |list| {
-            loop {
-                self.warm_listed(list).await;
-                tokio::time::sleep(list.every.0.max(Duration::from_millis(100))).await;
-            }
-        }));
-        let pins = async {
-            if let Some(bucket) = self.vault.bucket() {
-                bucket.follow_pins().await;
-            }
-        };
-        tokio::join!(pins, self.mirror.maintain(), expire_uploads, collect, scrub, warm);
     }
 
     pub(crate) async fn close(&self) {

@@ -3,7 +3,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use http::StatusCode;
 
@@ -21,9 +20,6 @@ pub(crate) enum Asker {
     /// One that is known to be pushing, and so is told only of pushed content.
     Pusher,
 }
-
-/// How long pushers are told to send a blob whose copy from the mirror has failed.
-const DISTRUST: Duration = Duration::from_secs(600);
 
 fn damaged(content: &Descriptor) -> Error {
     Error::new(
@@ -86,21 +82,6 @@ impl Registry {
         outage.map_or(error, Error::from)
     }
 
-    /// Tells the other replicas of a promise, by writing the records anew once half of their grace has gone.
-    async fn renew(&self, repo: &Repo, digest: &Digest) -> Result<()> {
-        for shelf in [Shelf::Blobs, Shelf::Manifests] {
-            let is_old =
-                |record: &Arc<Record>| record.written().elapsed().is_ok_and(|age| age > self.gc.grace.0 / 2);
-            if self.pushed(repo, shelf.clone(), digest).await?.filter(is_old).is_some() {
-                let _lock = self.shared(&repo.name).await?;
-                if let Some(record) = self.pushed(repo, shelf.clone(), digest).await? {
-                    self.vault.write(Key::new(&repo.name, shelf, digest), record.content.clone()).await?;
-                }
-            }
-        }
-        Ok(())
-    }
-
     /// Where the client can fetch a blob from the bucket, if that is turned on.
     pub(crate) async fn blob_url(&self, repo: &Repo, digest: &Digest) -> Option<String> {
         let bucket = self.vault.bucket().filter(|_| self.redirects_blobs)?;
@@ -113,34 +94,9 @@ impl Registry {
         .await
     }
 
-    /// Keeps content from collection for a grace period, since the pusher now relies on it.
-    async fn promise(&self, repo: &Repo, digest: &Digest) {
-        if repo.is_pushed {
-            if self.vault.bucket().is_some() && !self.gc.grace.0.is_zero() {
-                // A broken promise costs only a refused manifest, and the push is tried again.
-                let _ = Box::pin(self.renew(repo, digest)).await;
-            }
-            // Waits out a running collection, so that the answer that follows is the one that holds.
-            let _lock = self.local_lock(&repo.name).read().await;
-            self.promised.insert((repo.name.clone(), digest.clone()), Instant::now());
-        }
-    }
-
     /// Whether an answer from the mirror would make a push skip what layby then fails to copy.
     fn must_be_sent(&self, repo: &Repo, digest: &Digest, asker: Asker) -> bool {
-        let has_failed = || {
-            self.has_uncopied.load(Relaxed)
-                && self
-                    .uncopied
-                    .get(&(repo.name.clone(), digest.clone()))
-                    .is_some_and(|at| at.elapsed() < DISTRUST)
-        };
-        asker == Asker::Pusher || (asker == Asker::Either && has_failed())
-    }
-
-    pub(super) fn is_promised(&self, repo: &Repo, digest: &Digest, within: Duration) -> bool {
-        // Promises do not survive a restart, so everything counts as promised at the start.
-        self.promised.get(&(repo.name.clone(), digest.clone())).unwrap_or(self.started).elapsed() < within
+        asker == Asker::Pusher || (asker == Asker::Either && self.promises.is_broken(repo, digest))
     }
 
     pub(super) async fn read_manifest(&self, content: &Descriptor) -> Result<Document> {

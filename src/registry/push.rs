@@ -3,10 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::ready;
 use std::sync::OnceLock;
-use std::time::Instant;
 
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 
 use super::{Registry, Repo};
 use crate::metrics::METRICS;
@@ -93,15 +92,18 @@ impl Registry {
             let needs = needs(&outline, legacy);
             // Copying can take long, so it is done without the lock and everything is checked again under it.
             // After one failure the manifest is refused anyway, so no further copy is begun.
+            // Those that have begun run to their end, or they would leave their uploads behind.
             let failure = OnceLock::new();
-            let copies = stream::iter(self.missing(repo, &needs).await?)
+            stream::iter(self.missing(repo, &needs).await?)
                 .take_while(|_| ready(failure.get().is_none()))
-                .map(|need| self.copy_mirrored(repo, need, depth).boxed());
-            copies
+                .map(|need| self.copy_mirrored(repo, need, depth).boxed())
                 .buffer_unordered(COPIES_AT_ONCE)
-                .map_ok(|cause| drop(cause.map(|cause| failure.set(cause))))
-                .try_collect::<()>()
-                .await?;
+                .filter_map(|copied| ready(copied.err()))
+                .for_each(async |error| _ = failure.set(error))
+                .await;
+            if let Some(error) = failure.get().filter(|error| error.code == Code::Unknown) {
+                return Err(error.clone());
+            }
 
             // Exclusive for an immutable tag, so that only one of two racing pushes can set it.
             let _lock =
@@ -112,10 +114,7 @@ impl Registry {
             let missing = self.missing(repo, &needs).await?;
             if !missing.is_empty() || !unknown.is_empty() {
                 if failure.get().is_some() {
-                    self.has_uncopied.store(true, std::sync::atomic::Ordering::Relaxed);
-                    missing.iter().for_each(|need| {
-                        self.uncopied.insert((repo.name.clone(), need.content.digest.clone()), Instant::now())
-                    });
+                    missing.iter().for_each(|need| self.promises.note_broken(repo, &need.content.digest));
                 }
                 let cause = failure.get().map(|cause| format!(" ({cause})")).unwrap_or_default();
                 let error = Error::new(
@@ -196,9 +195,9 @@ impl Registry {
         Ok(missing)
     }
 
-    /// Copies what the client skipped because the mirror had it. Returns upstream's failure, if any.
-    async fn copy_mirrored(&self, repo: &Repo, need: Need, depth: usize) -> Result<Option<Error>> {
-        let (Some(remote), digest) = (repo.remote(), &need.content.digest) else { return Ok(None) };
+    /// Copies what the client skipped because the mirror had it. What upstream lacks is no failure.
+    async fn copy_mirrored(&self, repo: &Repo, need: Need, depth: usize) -> Result<()> {
+        let (Some(remote), digest) = (repo.remote(), &need.content.digest) else { return Ok(()) };
         let copy = async {
             if need.is_child
                 && depth < NESTING_LIMIT
@@ -224,10 +223,7 @@ impl Registry {
             super::pull::promptly(remote, self.mirror.blob_size(remote, digest)).await?;
             self.keep_copy(repo, remote, digest).await
         };
-        match copy.await {
-            Err(error) if error.code == Code::Unknown => Err(error),
-            result => Ok(result.err().filter(|error| !error.is_not_found())),
-        }
+        copy.await.or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })
     }
 }
 

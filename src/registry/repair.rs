@@ -82,7 +82,7 @@ impl Registry {
         for (digest, record) in self.vault.scan(name, Shelf::Manifests).await? {
             let Ok(manifest) = self.read_manifest(&record.content).await else { continue };
             let Ok(outline) = super::push::parse(&manifest).await else { continue };
-            let blobs = outline.blobs().filter(|blob| !blob.is_foreign()).map(|blob| &blob.digest);
+            let blobs = outline.held_blobs().map(|blob| &blob.digest);
             for blob in blobs.chain(outline.legacy.iter().filter_map(|name| name.digest())) {
                 let key = Key::new(name, Shelf::Blobs, blob);
                 if self.stored(&key).await?.is_none()

@@ -34,19 +34,16 @@ impl Registry {
         }
         let scratch = self.new_upload(repo, Algorithm::Sha256).await?;
         let scratch_id = scratch.id();
-        let appended = self.append(scratch, chunk, session.size()).await.map(drop);
-        // What a broken connection brought is kept too, for a resume.
-        let Some(scratch) = self.local.uploads.take(scratch_id).await else {
-            return appended.and(Err(unknown_upload()));
+        let extend = async {
+            let appended = self.append(scratch, chunk, session.size()).await.map(drop);
+            // What a broken connection brought is kept too, for a resume.
+            let Some(scratch) = self.local.uploads.take(scratch_id).await else {
+                return appended.and(Err(unknown_upload()));
+            };
+            let (file, digest) = (scratch.open().await?, scratch.digest(Algorithm::Sha256).await?);
+            appended.and(bucket.extend_session(id, session, file, digest).await?.ok_or_else(taken_over))
         };
-        let extended = async {
-            bucket
-                .extend_session(id, session, scratch.open().await?, scratch.digest(Algorithm::Sha256).await?)
-                .await
-        }
-        .await;
-        scratch.cancel().await?;
-        appended.and(extended?.ok_or_else(taken_over))
+        self.with_scratch(scratch_id, extend).await
     }
 
     pub(super) async fn finish_session(
@@ -71,7 +68,7 @@ impl Registry {
         }
         let scratch = self.new_upload(repo, algorithm_of(claims)).await?;
         let scratch_id = scratch.id();
-        let result = async {
+        let finish = async {
             let length = Some(session.size());
             let earlier = Chunk {
                 span: None,
@@ -81,10 +78,7 @@ impl Registry {
             let whole = self.append(self.append(scratch, earlier, 0).await?, last, 0).await?;
             self.commit(repo, whole, claims, async |_, _| Ok(())).await
         };
-        let result = result.await;
-        if let Some(scratch) = self.local.uploads.take(scratch_id).await {
-            scratch.cancel().await?;
-        }
+        let result = self.with_scratch(scratch_id, finish).await;
         if result.as_ref().err().is_none_or(|error| error.code == Code::DigestInvalid) {
             // If this fails, it expires.
             let _ = bucket.end_session(id).await;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::push::parse;
 use super::{Registry, Repo};
-use crate::oci::{Code, Descriptor, Digest, Document, Error, Result};
+use crate::oci::{Code, Descriptor, Digest, Document, Error, Outline, Result};
 use crate::store::Shelf;
 
 const MANIFESTS_IN_AN_IMAGE: usize = 1000;
@@ -30,48 +30,46 @@ impl Tree {
         self.manifests.values().chain(self.blobs.values()).fold(0, |sum, size| sum.saturating_add(*size))
     }
 
+    async fn add(&mut self, manifest: Document) -> Result<Outline> {
+        let outline = parse(&manifest).await?;
+        self.manifests.insert(manifest.digest, manifest.bytes.len() as u64);
+        self.blobs.extend(outline.held_blobs().map(|blob| (blob.digest.clone(), blob.size)));
+        self.blobs.extend(outline.legacy.iter().filter_map(|name| Some((name.digest()?.clone(), 0))));
+        Ok(outline)
+    }
+
     /// `read` gives a child's manifest, or `None` to leave that child out.
     pub(super) async fn walk<F: Future<Output = Result<Option<Document>>>>(
         top: Document,
         read: impl Fn(Descriptor) -> F,
     ) -> Result<Self> {
-        let (mut tree, mut queue, mut seen) = (Self::default(), vec![top], HashSet::new());
-        while let Some(manifest) = queue.pop() {
-            let outline = parse(&manifest).await?;
-            if tree.manifests.is_empty() {
-                (tree.config, tree.annotations) =
-                    (outline.config.clone(), outline.annotations.clone().unwrap_or_default());
+        // Children wait as descriptors, so that only one manifest is in memory at a time.
+        let (mut tree, mut queue, mut seen) = (Self::default(), Vec::new(), HashSet::new());
+        let mut outline = tree.add(top).await?;
+        (tree.config, tree.annotations) =
+            (outline.config.take(), outline.annotations.take().unwrap_or_default());
+        loop {
+            let new = outline
+                .children()
+                .iter()
+                .filter(|child| child.is_manifest() && seen.insert(child.digest.clone()));
+            queue.extend(new.cloned());
+            if seen.len() > MANIFESTS_IN_AN_IMAGE {
+                let message = format!("the image has over {MANIFESTS_IN_AN_IMAGE} manifests");
+                return Err(Error::new(Code::ManifestInvalid, message));
             }
-            tree.manifests.insert(manifest.digest, manifest.bytes.len() as u64);
-            tree.blobs.extend(
-                outline
-                    .blobs()
-                    .filter(|blob| !blob.is_foreign())
-                    .map(|blob| (blob.digest.clone(), blob.size)),
-            );
-            tree.blobs.extend(outline.legacy.iter().filter_map(|name| Some((name.digest()?.clone(), 0))));
-            for child in outline.children().to_vec() {
-                if !child.is_manifest() {
-                    tree.blobs.insert(child.digest, child.size);
-                } else if seen.len() >= MANIFESTS_IN_AN_IMAGE {
-                    return Err(Error::new(
-                        Code::ManifestInvalid,
-                        format!("the image has over {MANIFESTS_IN_AN_IMAGE} manifests"),
-                    ));
-                } else if seen.insert(child.digest.clone()) {
-                    let Some(manifest) = read(child.clone()).await? else {
-                        tree.unread.push(child.digest);
-                        continue;
-                    };
-                    tree.platforms.extend(
-                        child
-                            .platform
-                            .map(|platform| platform.to_string())
-                            .filter(|name| name != "unknown/unknown"),
-                    );
-                    queue.push(manifest);
+            let Some(child) = queue.pop() else { break };
+            outline = match read(child.clone()).await? {
+                Some(manifest) => {
+                    let platform = child.platform.map(|platform| platform.to_string());
+                    tree.platforms.extend(platform.filter(|name| name != "unknown/unknown"));
+                    tree.add(manifest).await?
                 }
-            }
+                None => {
+                    tree.unread.push(child.digest);
+                    Outline::default()
+                }
+            };
         }
         Ok(tree)
     }

@@ -1,4 +1,4 @@
-//! Getting blobs into a repository: uploads, mounts, and copies of mirrored ones.
+//! Uploads of blobs, from their first byte to their record.
 
 use std::io::ErrorKind;
 use std::ops::Range;
@@ -9,9 +9,8 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http::StatusCode;
 
-use super::{Content, Registry, Repo, sessions};
+use super::{Registry, Repo, sessions};
 use crate::metrics::METRICS;
-use crate::mirror::Remote;
 use crate::oci::legacy::{BlobName, Tarsum};
 use crate::oci::{Algorithm, Code, Descriptor, Digest, Error, Result};
 use crate::store::{Key, OpenFile, Origin, Shelf, Stopped, Upload, UploadId};
@@ -42,6 +41,11 @@ pub(super) fn count_pushed(size: u64) {
 
 pub(super) fn unknown_upload() -> Error {
     Error::new(Code::BlobUploadUnknown, "this upload has ended, has expired or never existed")
+}
+
+/// A blob is stored under the first of its claimed digests.
+pub(super) fn algorithm_of(claims: &[BlobName]) -> Algorithm {
+    claims.iter().find_map(BlobName::digest).map_or(Algorithm::Sha256, Digest::algorithm)
 }
 
 impl Registry {
@@ -132,9 +136,19 @@ impl Registry {
         check: impl AsyncFnOnce(OpenFile, Digest) -> Result<()>,
     ) -> Result<Digest> {
         let upload = self.new_upload(repo, algorithm_of(claims)).await?;
-        let id = upload.id();
-        let result =
-            async { self.commit(repo, self.append(upload, whole, 0).await?, claims, check).await }.await;
+        self.with_scratch(upload.id(), async {
+            self.commit(repo, self.append(upload, whole, 0).await?, claims, check).await
+        })
+        .await
+    }
+
+    /// Does some work with an upload that no client knows of, and then deletes what is left of it.
+    pub(super) async fn with_scratch<T>(
+        &self,
+        id: UploadId,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let result = work.await;
         if let Some(upload) = self.local.uploads.take(id).await {
             upload.cancel().await?;
         }
@@ -213,78 +227,6 @@ impl Registry {
         Ok(self.vault.link(Key::new(&repo.name, Shelf::Blobs, digest), content, origin).await?)
     }
 
-    /// Gives `repo` a blob that `from` holds here, or with no `from` any repository that is `readable`.
-    /// False tells the client to upload it instead.
-    pub(crate) async fn mount(
-        &self,
-        repo: &Repo,
-        digest: &Digest,
-        from: Option<Repo>,
-        readable: impl Fn(&mut Repo) -> bool,
-    ) -> Result<bool> {
-        let sources = match from {
-            Some(from) => vec![from],
-            None if self.vault.size(digest).await?.is_none() => Vec::new(),
-            None => self
-                .vault
-                .holders(Shelf::Blobs, digest)
-                .await?
-                .iter()
-                .map(|name| self.resolve_pushed(name))
-                .collect(),
-        };
-        let Some(source) = sources.into_iter().find_map(|mut source| readable(&mut source).then_some(source))
-        else {
-            return Ok(false);
-        };
-        if let Some(record) = self.pushed(&source, Shelf::Blobs, digest).await? {
-            return self.link_blob(repo, digest, record.content.size, Origin::Held).await;
-        }
-        // Only what is cached: the client can send a blob sooner than upstream can.
-        let Some(remote) = source.remote().filter(|remote| self.mirror.has_blob(remote, digest)) else {
-            return Ok(false);
-        };
-        match self.keep_copy(repo, remote, digest).await {
-            Err(error) if error.code == Code::Unknown => Err(error),
-            copied => Ok(copied.is_ok()),
-        }
-    }
-
-    /// Makes mirrored content a pushed blob. A cached copy that turns out damaged is fetched again.
-    pub(super) async fn keep_copy(&self, repo: &Repo, remote: &Remote, digest: &Digest) -> Result<()> {
-        let copy = async || self.copy(repo, digest, self.mirror.blob(remote, digest, None).await?.0).await;
-        match (copy().await, self.cache.get(digest)) {
-            (Err(error), Some(entry)) if error.code == Code::DigestInvalid => {
-                self.cache.drop_damaged(&entry).await?;
-                copy().await
-            }
-            (result, _) => result,
-        }
-    }
-
-    /// It is hashed again, because it is about to be kept for ever.
-    async fn copy(&self, repo: &Repo, digest: &Digest, content: Content) -> Result<()> {
-        if let Content::File(file) = &content
-            && self.link_blob(repo, digest, file.size(), Origin::Held).await?
-        {
-            return Ok(());
-        }
-        let whole = Chunk { span: None, length: None, bytes: content.into_stream() };
-        self.put_blob(repo, whole, &[BlobName::Digest(digest.clone())]).await.map(drop)
-    }
-
-    /// Gives `repo` a blob that `source` holds or mirrors.
-    pub(super) async fn copy_blob(&self, repo: &Repo, source: &Repo, digest: &Digest) -> Result<()> {
-        self.copy(repo, digest, self.blob(source, digest, None).await?.0).await
-    }
-}
-
-/// A blob is stored under the first of its claimed digests.
-pub(super) fn algorithm_of(claims: &[BlobName]) -> Algorithm {
-    claims.iter().find_map(BlobName::digest).map_or(Algorithm::Sha256, Digest::algorithm)
-}
-
-impl Registry {
     /// `base` is the size of what came before and is kept elsewhere.
     pub(super) async fn append(&self, upload: Upload, chunk: Chunk<'_>, base: u64) -> Result<Upload> {
         let (start, limit) = (base + upload.size(), self.limits.blob_size);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use http::{Method, StatusCode};
+use http::Method;
 use pingora::http::ResponseHeader;
 use pingora::protocols::Stream;
 use pingora::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
@@ -24,6 +24,9 @@ use crate::store::Piece;
 
 /// How much of an upload may be in flight. HTTP/2's 64 KiB would throttle pushes.
 const WINDOW: u32 = 1 << 20;
+
+/// A stream that its client resets no longer counts toward HTTP/2's own limit, but its handler runs on.
+const HANDLER_LIMIT: usize = 500;
 
 /// At shutdown, how long the last frames of ended replies get to leave.
 const CLOSING_TIME: std::time::Duration = std::time::Duration::from_secs(10);
@@ -48,6 +51,7 @@ pub(super) async fn serve<H: Handler>(
         let patience = if is_closing { CLOSING_TIME } else { limits.idle_timeout.0 };
         tokio::select! {
             accepted = HttpSession::from_h2_conn(&mut connection, Arc::clone(&digest)) => match accepted {
+                Ok(Some(H2Accept::Session(mut session))) if replies.len() >= HANDLER_LIMIT => session.shutdown(),
                 Ok(Some(H2Accept::Session(session))) => drop(replies.spawn(answer(session, peer.clone(), Arc::clone(handler), limits))),
                 Ok(Some(H2Accept::Rejected)) => {}
                 _ => break,
@@ -82,7 +86,7 @@ async fn answer(mut session: HttpSession, peer: Peer, handler: Arc<impl Handler>
 }
 
 async fn send(session: &mut HttpSession, mut reply: Reply, is_head: bool) -> io::Result<()> {
-    let has_length = !matches!(reply.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    let has_length = reply.has_length();
     let mut head = ResponseHeader::build_no_case(reply.status, Some(reply.headers.len() + 2))
         .map_err(io::Error::other)?;
     let length = reply.body.length().filter(|_| has_length).map(|length| ("content-length", length.into()));

@@ -5,7 +5,6 @@ use std::io::{self, Write};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use http::StatusCode;
 use pingora::protocols::Stream;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
@@ -50,7 +49,7 @@ pub(super) async fn send(stream: &mut Stream, reply: Reply, exchange: Exchange) 
 }
 
 async fn write_reply(stream: &mut Stream, mut reply: Reply, exchange: Exchange) -> io::Result<()> {
-    let has_length = !matches!(reply.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    let has_length = reply.has_length();
     let has_body = has_length && !exchange.is_head;
     let chunked = has_body && reply.body.length().is_none() && exchange.is_modern;
     let mut out = Vec::with_capacity(

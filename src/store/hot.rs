@@ -4,25 +4,12 @@ use std::io;
 
 use bytes::Bytes;
 
-use super::OpenFile;
+use super::{OpenFile, lru_map};
 use crate::oci::Digest;
 
 const HOT_BYTES: u64 = 64 << 20;
 
 pub(super) struct Hot(moka::sync::Cache<Digest, Bytes>);
-
-/// An LRU map whose entries together weigh at most `capacity`.
-pub(crate) fn lru_map<K, V>(capacity: u64, weigh: fn(&V) -> usize) -> moka::sync::Cache<K, V>
-where
-    K: Eq + std::hash::Hash + Send + Sync + 'static,
-    V: Clone + Send + Sync + 'static,
-{
-    moka::sync::Cache::builder()
-        .max_capacity(capacity)
-        .eviction_policy(moka::policy::EvictionPolicy::lru())
-        .weigher(move |_, value| weigh(value).try_into().unwrap_or(u32::MAX))
-        .build()
-}
 
 impl Hot {
     pub(super) fn new() -> Self {
@@ -33,8 +20,9 @@ impl Hot {
         self.0.get(digest)
     }
 
-    pub(super) fn insert(&self, digest: Digest, bytes: Bytes) {
-        self.0.insert(digest, bytes);
+    /// Copies them, since a slice would keep a buffer alive that is not weighed.
+    pub(super) fn insert(&self, digest: Digest, bytes: &[u8]) {
+        self.0.insert(digest, Bytes::copy_from_slice(bytes));
     }
 
     pub(super) fn remove(&self, digest: &Digest) {
@@ -45,6 +33,6 @@ impl Hot {
     pub(super) async fn load(&self, digest: &Digest, file: &OpenFile) -> io::Result<Option<Bytes>> {
         let bytes = file.span(0..file.size()).read().await?;
         let is_intact = Digest::of(digest.algorithm(), &bytes) == *digest;
-        Ok(is_intact.then_some(bytes).inspect(|bytes| self.insert(digest.clone(), bytes.clone())))
+        Ok(is_intact.then_some(bytes).inspect(|bytes| self.0.insert(digest.clone(), bytes.clone())))
     }
 }

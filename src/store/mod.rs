@@ -1,4 +1,4 @@
-//! Everything on disk. docs/storage.md describes the format.
+//! Everything on disk and in the bucket. docs/storage.md describes the format.
 
 mod blob_dir;
 mod bucket;
@@ -7,6 +7,7 @@ mod data_dir;
 mod file;
 mod folders;
 mod hot;
+mod maps;
 mod pump;
 mod rehash;
 mod vault;
@@ -19,7 +20,7 @@ pub(crate) use bucket::{Attempt, Bucket, Commons, Lease, Session, Stretch, Suppl
 pub(crate) use cache::{Cache, Draft, Entry, Link, Pointer, RepoKey, Role};
 pub(crate) use data_dir::DataDir;
 pub(crate) use file::{FileSpan, OpenFile, Piece};
-pub(crate) use hot::lru_map;
+pub(crate) use maps::{expiring_set, lru_map};
 pub(crate) use pump::{Sink, Stopped, pump};
 pub(crate) use rehash::{hash_span, is_intact};
 pub(crate) use vault::{

@@ -16,7 +16,7 @@ use super::calls::header;
 use super::site::Target;
 use super::{Cause, Failure, Upstream};
 use crate::metrics::METRICS;
-use crate::oci::range::ContentRange;
+use crate::oci::range::{ContentRange, asking_for};
 use crate::oci::{Digest, Name};
 
 /// Attempts in a row that may bring no new byte.
@@ -79,23 +79,13 @@ impl Wanted {
     /// Also says whether the reply is a 206. It always goes through the registry's own URL, because the
     /// signed ones that it redirects to expire.
     async fn ask_upstream(&self, span: Range<u64>, is_extra: bool) -> Result<(Found, bool), Failure> {
-        let headers = match span {
-            Range { start: 0, end: u64::MAX } => HeaderMap::new(),
-            Range { start, end: u64::MAX } => header(RANGE, format!("bytes={start}-")),
-            Range { start, end } => header(RANGE, format!("bytes={start}-{}", end - 1)),
-        };
+        let headers = if span == (0..u64::MAX) { HeaderMap::new() } else { header(RANGE, asking_for(&span)) };
         let path = format!("blobs/{}", self.digest);
         let target = if is_extra { Target::Extra(&path) } else { Target::Path(&path) };
         let response = self.upstream.request(Method::GET, &self.name, target, headers).await?;
-        // A 200 starts at the first byte whatever was asked, and `read` skips what was already handed out.
         let (is_ranged, length) = (response.status == StatusCode::PARTIAL_CONTENT, response.content_length());
-        let range = match response.header(CONTENT_RANGE) {
-            Some(range) if is_ranged => ContentRange::parse(range),
-            _ if response.status == StatusCode::OK => {
-                Some(ContentRange { span: 0..length.unwrap_or(u64::MAX), total: length })
-            }
-            _ => None,
-        };
+        // After a 200, `read` skips what was already handed out.
+        let range = ContentRange::of_reply(response.status.as_u16(), length, response.header(CONTENT_RANGE));
         let range = range.ok_or_else(|| {
             Cause::Protocol.because(format!("its {} is no part of {}", response.status, self.digest))
         })?;

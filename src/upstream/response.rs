@@ -7,7 +7,7 @@ use bytes::{Bytes, BytesMut};
 use http::header::{AsHeaderName, CONTENT_LENGTH};
 use http::{HeaderMap, StatusCode};
 use pingora::protocols::http::v1::client::HttpSession;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use url::Url;
 
 use super::limits::Permit;
@@ -17,6 +17,8 @@ use super::{Cause, Failure};
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The most that is read of a body that nobody needs, to keep its connection.
 const DISCARD_LIMIT: usize = 64 << 10;
+/// What a body that is read whole must bring, on average, in each `read_timeout`.
+const LEAST_PROGRESS: usize = 16 << 10;
 
 /// A reply whose body has yet to be read. Its connection goes back to the pool at the body's end.
 pub(super) struct Response {
@@ -67,7 +69,7 @@ impl Response {
 
     /// Reads the whole body, which must be `what` and at most `limit` bytes.
     pub(super) async fn bytes(&mut self, limit: usize, what: &str) -> Result<Bytes, Failure> {
-        let mut body = BytesMut::new();
+        let (mut body, started) = (BytesMut::new(), Instant::now());
         while let Some(chunk) = self.chunk().await? {
             if body.len() + chunk.len() > limit {
                 return Err(
@@ -75,9 +77,14 @@ impl Response {
                 );
             }
             body.extend_from_slice(&chunk);
+            // Every client that wants the same waits for this one reply.
+            let allowed =
+                self.transport.read_timeout.saturating_mul(2 + (body.len() / LEAST_PROGRESS) as u32);
+            if self.session.is_some() && started.elapsed() > allowed {
+                return Err(Cause::Timeout.because(format!("{} timed out: it trickles {what}", self.host())));
+            }
         }
-        // Copied, so that a cached body does not keep the buffer's spare capacity.
-        Ok(Bytes::copy_from_slice(&body))
+        Ok(body.freeze())
     }
 
     /// Reads past a short body to keep the connection. Losing it instead does no harm.

@@ -45,7 +45,7 @@ pub(super) struct Transport {
     is_private: AtomicBool,
     allowed: Vec<IpNet>,
     connect_timeout: Duration,
-    read_timeout: Duration,
+    pub(super) read_timeout: Duration,
     requests: IntCounter,
     pub(super) fetched: IntCounter,
 }

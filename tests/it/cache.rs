@@ -77,7 +77,10 @@ fn a_blob_larger_than_the_cache_passes_through_and_evicts_nothing() {
 fn with_no_cache_at_all_everything_passes_through() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[1000]));
     upstream.add_image("app", "v1", &image);
-    let layby = Layby::setup(&upstream.url).args(&["--cache-size", "0"]).start();
+    let mut layby = Layby::start(&upstream.url);
+    layby.get("/v2/app/manifests/v1").expect(200);
+    layby.setup = layby.setup.clone().args(&["--cache-size", "0"]);
+    let layby = layby.restart();
     layby.get("/v2/app/manifests/v1").expect_blob(&image.top().blob);
     image.blobs.iter().for_each(|blob| pull(&layby, blob));
     assert!(layby.cache_files().is_empty());

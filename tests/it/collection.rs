@@ -1,6 +1,6 @@
 //! Garbage collection and retention.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::Sender;
 
 use serde_json::json;
 
@@ -89,10 +89,9 @@ fn retention_keeps_the_last_tags_and_all_that_they_keep() {
 
 #[test]
 fn an_acknowledged_push_is_whole_however_it_races_with_collection() {
-    let layby = collected("", |_| {});
-    // Counted together, because one pusher that is left alone hardly ever outruns a constant collection.
-    let acknowledged = AtomicUsize::new(0);
-    concurrently(4, |worker| {
+    let (layby, (attempts, attempted)) =
+        (Layby::setup("none").config("gc = { grace = '0s' }").start(), std::sync::mpsc::channel());
+    let work = |worker: usize, attempts: &Sender<()>| {
         // The same blobs come and go in two repositories, with no grace at all.
         let (repo, mut image) = (["a", "b"][worker % 2], Image::single(1, "amd64", &[10]));
         let mut fields: serde_json::Value = serde_json::from_slice(&image.top().blob.bytes).unwrap();
@@ -101,6 +100,7 @@ fn an_acknowledged_push_is_whole_however_it_races_with_collection() {
         let push = |_: &usize| {
             image.blobs.iter().for_each(|blob| layby.push_blob(repo, blob));
             let reply = layby.put_manifest(repo, image.top().digest(), image.top());
+            attempts.send(()).unwrap();
             if reply.status != 201 {
                 reply.expect_error(400, "MANIFEST_BLOB_UNKNOWN");
                 return false;
@@ -109,11 +109,22 @@ fn an_acknowledged_push_is_whole_however_it_races_with_collection() {
             layby.send("DELETE", &image.top().path(repo), b"").expect(202);
             true
         };
-        for _ in (0..1000).take_while(|_| acknowledged.load(Relaxed) < 50).filter(push) {
-            acknowledged.fetch_add(1, Relaxed);
+        // On a bucket, each waits for a lease and for its delete to spread.
+        let wanted = if layby.setup.bucket.is_some() { 13 } else { 25 };
+        assert_eq!((0..1000).filter(push).take(wanted).count(), wanted);
+    };
+    std::thread::scope(|scope| {
+        for (worker, attempts) in vec![attempts; 4].into_iter().enumerate() {
+            scope.spawn(move || work(worker, &attempts));
+        }
+        // Paced by the pushes and not by a clock, since with no grace a constant collection lets none through.
+        let mut random = fastrand::Rng::with_seed(1);
+        while (0..random.usize(..4)).all(|_| attempted.recv().is_ok()) {
+            layby.admin.send("POST", "/api/v1/gc", b"").expect(200);
+            attempted.try_iter().count();
         }
     });
-    assert!(acknowledged.into_inner() >= 50);
+    assert!(layby.metric("layby_gc_runs_total", "") > 1.0);
 }
 
 #[test]

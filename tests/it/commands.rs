@@ -138,12 +138,7 @@ fn verify_refetches_cached_damage_and_names_pushed_damage() {
     layby.get(&cached.path("app")).expect_blob(&cached).expect_source("hit");
 
     let layer = &image.blobs[1];
-    let folder = if layby.setup.bucket.is_some() {
-        "sha256:".into()
-    } else {
-        format!("sha256/{}/", &layer.hex()[..2])
-    };
-    layby.setup.tamper(&format!("blobs/{folder}{}", layer.hex()), Some(&vec![0; layer.bytes.len()]));
+    layby.setup.tamper_with_blob(layer);
     let output = layby.run(&["verify"]).unwrap_err();
     assert!(output.contains("push it again: own:v1") && !output.contains("sound"), "{output}");
     layby.get(&layer.path("own")).expect(500);

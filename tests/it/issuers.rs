@@ -112,3 +112,11 @@ fn an_outside_token_server_decides_by_its_tokens() {
         holder.send("POST", "/v2/app/blobs/uploads/", b"").expect(401);
     }
 }
+
+#[test]
+fn nobody_can_sign_up_as_an_issuers_user() {
+    let issuer =
+        "[[oidc]]\nname = 'account'\nissuer = 'http://127.0.0.1:0'\naudience = 'a'\nclaims = { a = 'b' }";
+    let setup = Layby::setup("none").args(&["--v1-api"]).config(&format!("v1_signups = true\n{issuer}"));
+    assert!(setup.refused().contains("no issuer may be named `account`"));
+}

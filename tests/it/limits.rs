@@ -14,6 +14,15 @@ fn slow_large_idle_and_stalled_clients_are_dropped() {
         limited("header_size = '1KiB'\nheader_timeout = '200ms'\nidle_timeout = '1s'\nstall_timeout = '1s'")
             .start();
     assert!(layby.raw(b"GET /v2/ HTTP/1.1\r\n").starts_with("HTTP/1.1 408"));
+    let mut socket = layby.connect();
+    socket.write_all(b"GET /v2/ HTTP/1.1\r\nX: ").unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| upstream::drip(&socket));
+        let mut status = [0; 12];
+        let read = (&socket).read_exact(&mut status);
+        let _ = socket.shutdown(std::net::Shutdown::Both);
+        assert_eq!((read.ok(), &status), (Some(()), b"HTTP/1.1 408"));
+    });
     layby.with("X-Pad", &"x".repeat(1024)).get("/v2/").expect(431);
     assert_eq!(layby.raw(b""), "");
     let upload =

@@ -192,3 +192,31 @@ fn every_error_code_is_documented() {
         assert!(include_str!("../../docs/api.md").contains(&format!("`{code}`")), "{code}");
     }
 }
+
+#[test]
+fn a_page_of_referrers_stays_within_what_clients_accept() {
+    let (layby, subject) = (Layby::start("none"), Manifest::noted("subject"));
+    let referrers = [1, 2, 3].map(|note| {
+        let annotations = json!({ "note": note.to_string().repeat(3 * MIB / 2) });
+        let fields = json!({ "manifests": [], "subject": subject.descriptor(), "annotations": annotations });
+        Manifest::new(content::OCI_INDEX, fields)
+    });
+    referrers.iter().for_each(|one| _ = layby.put_manifest("app", one.digest(), one).expect(201));
+    let first = layby.get(&format!("/v2/app/referrers/{}", subject.digest()));
+    let rest = layby.get(first.header("link").split(['<', '>']).nth(1).unwrap());
+    let counts = [&first, &rest].map(|page| page.json()["manifests"].as_array().unwrap().len());
+    assert_eq!((counts, rest.header("link")), ([2, 1], ""));
+    assert_eq!(layby.put_manifest("app", "v1", &referrers[0]).status, 201);
+    assert!(layby.run(&["ls", "app", "--json"]).unwrap().len() < 64 * KIB);
+}
+
+#[test]
+fn a_damaged_referrer_leaves_the_list_when_it_is_deleted() {
+    let (layby, subject) = (Layby::start("none"), Manifest::noted("subject"));
+    let referrer = Manifest::referrer(&subject, "x/signature");
+    layby.put_manifest("app", referrer.digest(), &referrer).expect(201);
+    layby.setup.tamper_with_blob(&referrer.blob);
+    let layby = layby.restart();
+    layby.send("DELETE", &referrer.path("app"), b"").expect(202);
+    assert!(layby.setup.stored("repositories").is_empty());
+}

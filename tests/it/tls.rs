@@ -1,5 +1,6 @@
 //! TLS, HTTP/2 and client certificates, with curl and the real clients.
 
+use std::io::{Read, Write};
 use std::process::Command;
 
 use crate::support::daemons::*;
@@ -145,4 +146,39 @@ fn real_clients_pull_anonymously_and_push_with_a_login() {
     for client in ["docker", "ctr", "skopeo", "podman"] {
         assert_eq!(curl(&layby, &format!("/v2/team/{client}/manifests/v1"), &[]).unwrap(), "2 200");
     }
+}
+
+#[test]
+fn requests_that_a_client_gives_up_do_not_pile_up_on_its_connection() {
+    const HEADERS: u8 = 1;
+    const RESET: u8 = 3;
+    let (upstream, authority) = (Upstream::start(), Authority::new());
+    upstream.always("", &[Fault::Silent(Gate::default())]);
+    let layby = secure(&upstream.url, &authority, "").start();
+    let mut config = authority.client();
+    config.alpn_protocols = vec![b"h2".into()];
+    let session = rustls::ClientConnection::new(config.into(), "localhost".try_into().unwrap()).unwrap();
+    let socket = std::net::TcpStream::connect(layby.url.trim_start_matches("https://")).unwrap();
+    socket.set_read_timeout(Some(std::time::Duration::from_secs(20))).unwrap();
+    let mut socket = rustls::StreamOwned::new(session, socket);
+    let frame = |kind: u8, flags: u8, stream: u32, payload: &[u8]| {
+        [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+    };
+    let path = Blob::random(1, 10).path("app");
+    // GET, https, the path and the host, in HPACK.
+    let head = [&[0x82, 0x87, 4, path.len() as u8], path.as_bytes(), b"\x01\x01h"].concat();
+    socket.write_all(&[&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(4, 0, 0, b"")].concat()).unwrap();
+    for batch in 0..10 {
+        let streams = || (50 * batch..50 * (batch + 1)).map(|number| 2 * number + 1);
+        streams().for_each(|stream| socket.write_all(&frame(HEADERS, 5, stream, &head)).unwrap());
+        eventually("they wait", || layby.metric("layby_download_clients", "") == f64::from(50 * (batch + 1)));
+        streams().for_each(|stream| socket.write_all(&frame(RESET, 0, stream, &[0, 0, 0, 8])).unwrap());
+    }
+    socket.write_all(&frame(HEADERS, 5, 1001, &head)).unwrap();
+    let mut start = [0; 9];
+    while start[3] != RESET {
+        socket.read_exact(&mut start).unwrap();
+        socket.read_exact(&mut vec![0; start[2].into()]).unwrap();
+    }
+    assert_eq!(start[5..], 1001u32.to_be_bytes());
 }

@@ -255,3 +255,14 @@ fn cached_referrers_outlast_an_upstream_that_refuses_or_talks_nonsense() {
         assert_eq!(layby.get(&path).expect_source("stale").json(), first);
     }
 }
+
+#[test]
+fn a_silent_upstream_delays_a_refusal_only_once() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10; 19]));
+    upstream.always("", &[Fault::Silent(Gate::default())]);
+    let layby = Layby::setup_with(&upstream.url, "read_timeout = '10m'").start();
+    assert!(
+        layby.put_manifest("app", "v1", image.top()).expect(400).text().contains("did not answer within")
+    );
+    assert!(upstream.count("/blobs/") <= 4, "it asked on after the first had timed out");
+}

@@ -86,12 +86,12 @@ impl Controls {
             "status" => self.status(caller),
             "history" => self.history.to_json(),
             "repositories" => {
-                let (search, after) = (
-                    request.query("search").unwrap_or_default().to_lowercase(),
-                    request.query("last").unwrap_or_default(),
-                );
+                let (search, after) =
+                    (request.query("search").unwrap_or_default(), request.query("last").unwrap_or_default());
                 let page = Page { after: after.into(), limit: NAMES_AT_ONCE };
-                json!({ "repositories": self.registry.catalog(&page, |repo| repo.name().as_str().contains(&search) && caller.sees_in_catalog(repo)) })
+                let names =
+                    self.registry.catalog(&page, &search, |repo| caller.sees_in_catalog(repo)).await?;
+                json!({ "repositories": names })
             }
             _ => {
                 let name = request.query("repository").unwrap_or_default();

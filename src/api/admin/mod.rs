@@ -46,7 +46,7 @@ impl Handler for Admin {
         let path = request.head.uri.path();
         if let Some(controls) = &self.controls {
             if let Some(name) = path.strip_prefix("/api/v1/") {
-                return match controls.call(name, &request).await {
+                return match controls.call(name, &request).await.inspect_err(super::report) {
                     Err(error) if error.code == Code::Unauthorized => {
                         Reply::from(error).fixed("WWW-Authenticate", "Basic realm=\"layby\"")
                     }

@@ -4,7 +4,7 @@ use http::Method;
 use http::header::COOKIE;
 
 use super::route::Part;
-use super::{V1, answer, bad_request};
+use super::{V1, answer, answer_with, bad_request};
 use crate::access::{Caller, V1Token};
 use crate::api::representation::Representation;
 use crate::api::{Reply, Request, account};
@@ -104,8 +104,8 @@ impl V1 {
             Part::Ancestry => answer(
                 &registry.ancestry(image).await?.iter().map(|image| &image.json.id).collect::<Vec<_>>(),
             ),
-            Part::Files => answer(&registry.image_files(&image).await?),
-            Part::Diff => answer(&registry.image_diff(image).await?),
+            Part::Files => answer_with(registry.image_files(&image).await?),
+            Part::Diff => answer_with(registry.image_diff(image).await?),
         })
     }
 }

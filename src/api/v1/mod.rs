@@ -15,11 +15,12 @@ use self::route::Route;
 use super::{Reply, Request};
 use crate::access::{Access, Caller};
 use crate::config::Config;
-use crate::metrics::METRICS;
 use crate::oci::{Code, Error, Page, Result};
 use crate::registry::Registry;
 
 const BODY_LIMIT: usize = 4 << 20;
+/// An account's form is read from anyone, before any right is checked.
+const FORM_LIMIT: usize = 64 << 10;
 const USUAL_RESULTS: usize = 25;
 const MOST_RESULTS: usize = 1000;
 
@@ -32,7 +33,11 @@ pub(super) struct V1 {
 }
 
 fn answer(value: &impl Serialize) -> Reply {
-    Reply::new(StatusCode::OK).text("application/json", serde_json::to_vec(value).unwrap_or_default())
+    answer_with(serde_json::to_vec(value).unwrap_or_default())
+}
+
+fn answer_with(json: Vec<u8>) -> Reply {
+    Reply::new(StatusCode::OK).text("application/json", json)
 }
 
 fn bad_request(message: impl Into<String>) -> Error {
@@ -40,8 +45,8 @@ fn bad_request(message: impl Into<String>) -> Error {
 }
 
 /// The parser's message is left out, because it may quote a password.
-async fn read_json<T: DeserializeOwned>(request: &Request<'_>, expected: &str) -> Result<T> {
-    let body = request.read_body(BODY_LIMIT, Code::Unsupported, "a request").await?;
+async fn read_json<T: DeserializeOwned>(request: &Request<'_>, limit: usize, expected: &str) -> Result<T> {
+    let body = request.read_body(limit, Code::Unsupported, "a request").await?;
     serde_json::from_slice(&body).map_err(|_| bad_request(format!("the body must be JSON: {expected}")))
 }
 
@@ -53,14 +58,11 @@ impl V1 {
     pub(super) async fn handle(&self, request: &Request<'_>) -> Reply {
         let reply =
             self.dispatch(Route::parse(request.head.uri.path()), request).await.unwrap_or_else(|error| {
+                super::report(&error);
                 let reply = Reply::new(error.status).json(&json!({ "error": error.to_string() }));
                 match (error.code, error.retry_after) {
                     (Code::Unauthorized, _) => reply.fixed("WWW-Authenticate", "Basic realm=\"layby\""),
                     (_, Some(wait)) => reply.retry_after(wait),
-                    (Code::Unknown, _) => {
-                        METRICS.storage_failed("answer a request", &error);
-                        reply
-                    }
                     _ => reply,
                 }
             });
@@ -92,7 +94,7 @@ impl V1 {
         let caller = self.access.load_full().identify_v1(request.peer, request.head).await?;
         let is_read = matches!(*method, Method::GET | Method::HEAD);
         let _change = (!is_read).then(|| self.registry.begin_change()).transpose()?;
-        let form = || read_json(request, "an object with a username, a password and an email");
+        let form = || read_json(request, FORM_LIMIT, "an object with a username, a password and an email");
         match route {
             Route::Image(id, part) => Box::pin(self.image(request, &caller, id.parse()?, part)).await,
             Route::Repository(name, endpoint) => {
@@ -109,19 +111,16 @@ impl V1 {
                 caller.audit("update account", "", name).await;
                 Ok(Reply::new(StatusCode::NO_CONTENT))
             }
-            _ => self.search(request, &caller),
+            _ => self.search(request, &caller).await,
         }
     }
 
-    fn search(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
+    async fn search(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
         caller.check_catalog()?;
         let query = request.query("q").unwrap_or_default();
         let wanted = request.count()?.unwrap_or(USUAL_RESULTS);
-        let (term, page) =
-            (query.to_lowercase(), Page { after: String::new(), limit: wanted.min(MOST_RESULTS) });
-        let names = self
-            .registry
-            .catalog(&page, |repo| repo.name().as_str().contains(&term) && caller.sees_in_catalog(repo));
+        let page = Page { after: String::new(), limit: wanted.min(MOST_RESULTS) };
+        let names = self.registry.catalog(&page, &query, |repo| caller.sees_in_catalog(repo)).await?;
         let describe = |name: &String| {
             let repo = self.registry.resolve(name, None).ok().filter(|repo| !repo.is_pushed());
             let description = repo.map_or("Pushed to this registry".into(), |repo| {

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::images::COOKIE_NAME;
 use super::route::Endpoint;
-use super::{V1, answer, read_json};
+use super::{BODY_LIMIT, V1, answer, read_json};
 use crate::access::{Caller, V1Token};
 use crate::api::{Reply, Request, deletes_are_off};
 use crate::config::Action;
@@ -137,7 +137,8 @@ impl V1 {
         let (registry, mut reply) = (&self.registry, answer(&""));
         let (what, target) = match (endpoint, action) {
             (Endpoint::Tag(tag), Action::Push) => {
-                let (parsed, id) = (tag.parse()?, read_json(request, "an image id in quotes").await?);
+                let (parsed, id) =
+                    (tag.parse()?, read_json(request, BODY_LIMIT, "an image id in quotes").await?);
                 let homes = [repo.clone()]
                     .into_iter()
                     .chain(caller.uploader().map(|uploader| registry.staging(uploader)))
@@ -156,9 +157,10 @@ impl V1 {
                 registry.delete_tag_facts(repo, &tag.parse()?).await.map(|()| ("tag json", tag))?
             }
             (Endpoint::Properties, _) => {
-                let is_private = read_json::<Properties>(request, r#"{"access": "private"} or "public""#)
-                    .await?
-                    == Properties::Private;
+                let is_private =
+                    read_json::<Properties>(request, BODY_LIMIT, r#"{"access": "private"} or "public""#)
+                        .await?
+                        == Properties::Private;
                 registry.set_private(repo, is_private).await?;
                 ("properties", if is_private { "private" } else { "public" })
             }
@@ -166,7 +168,7 @@ impl V1 {
                 registry
                     .announce_images(
                         repo,
-                        read_json(request, "a list of objects, each with an image's id").await?,
+                        read_json(request, BODY_LIMIT, "a list of objects, each with an image's id").await?,
                     )
                     .await?;
                 if endpoint == Endpoint::Images {

@@ -1,5 +1,6 @@
 //! Sorted, paged listings.
 
+use futures_util::TryStreamExt;
 use http::StatusCode;
 use serde_json::json;
 
@@ -10,8 +11,9 @@ use crate::oci::{Digest, MediaType, Page, Result};
 
 /// The most names in one reply. Clients that ask for everything get a Link to the rest.
 const NAMES_AT_ONCE: usize = 100_000;
-/// Few enough for a page to stay below the 4 MiB that clients accept of an index.
 const REFERRERS_AT_ONCE: usize = 1000;
+/// Clients accept 4 MiB of an index. A page passes this only with a single referrer.
+const REFERRER_BYTES: usize = (4 << 20) - 1024;
 
 /// One more item than the client wants, which shows whether another page follows.
 fn page(request: &Request<'_>, most: usize) -> Result<Page> {
@@ -20,13 +22,18 @@ fn page(request: &Request<'_>, most: usize) -> Result<Page> {
 }
 
 /// Takes off the extra item, and links to the next page if there was one.
-fn paged<T>(request: &Request<'_>, page: &Page, items: &mut Vec<T>, key: fn(&T) -> String) -> Reply {
+fn paged(request: &Request<'_>, page: &Page, names: &mut Vec<String>) -> Reply {
+    let has_more = names.len() >= page.limit;
+    names.truncate(page.limit - 1);
+    linked(request, page, names.last().filter(|_| has_more))
+}
+
+/// With a link to what follows `last`.
+fn linked(request: &Request<'_>, page: &Page, last: Option<&impl ToString>) -> Reply {
     let (reply, wanted) = (Reply::new(StatusCode::OK), page.limit - 1);
-    let more = items.len() > wanted;
-    items.truncate(wanted);
-    let Some(last) = items.last().filter(|_| more) else { return reply };
+    let Some(last) = last else { return reply };
     let query = form_urlencoded::Serializer::new(String::new())
-        .extend_pairs([("n", wanted.to_string()), ("last", key(last))])
+        .extend_pairs([("n", wanted.to_string()), ("last", last.to_string())])
         .extend_pairs(
             ["ns", "artifactType"].into_iter().filter_map(|name| Some((name, request.query(name)?))),
         )
@@ -35,18 +42,18 @@ fn paged<T>(request: &Request<'_>, page: &Page, items: &mut Vec<T>, key: fn(&T) 
 }
 
 impl V2 {
-    pub(super) fn list_catalog(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
+    pub(super) async fn list_catalog(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
+        caller.check_token()?;
         caller.check_catalog()?;
         let page = page(request, NAMES_AT_ONCE)?;
-        let mut names = self.registry.catalog(&page, |repo| caller.sees_in_catalog(repo));
-        Ok(paged(request, &page, &mut names, String::clone).json(&json!({ "repositories": names })))
+        let mut names = self.registry.catalog(&page, "", |repo| caller.sees_in_catalog(repo)).await?;
+        Ok(paged(request, &page, &mut names).json(&json!({ "repositories": names })))
     }
 
     pub(super) async fn list_tags(&self, call: &Call<'_, '_>) -> Result<Reply> {
         let page = page(call.request, NAMES_AT_ONCE)?;
         let (mut tags, source) = self.registry.tags(&call.repo, &page).await?;
-        let reply =
-            paged(call.request, &page, &mut tags, String::clone).fixed("X-Layby-Cache", source.label());
+        let reply = paged(call.request, &page, &mut tags).fixed("X-Layby-Cache", source.label());
         Ok(reply.json(&json!({ "name": call.name, "tags": tags })))
     }
 
@@ -58,11 +65,18 @@ impl V2 {
             .query("artifactType")
             .filter(|wanted| !wanted.is_empty())
             .map(|wanted| wanted.replace(' ', "+"));
-        let (mut referrers, source) = self.registry.referrers(&call.repo, &subject).await?;
-        referrers.retain(|item| {
-            (wanted.is_none() || item.artifact_type == wanted) && item.digest.to_string() > page.after
-        });
-        let mut reply = paged(call.request, &page, &mut referrers, |item| item.digest.to_string());
+        let (mut all, source) = self.registry.referrers(&call.repo, &subject, &page.after).await?;
+        let (mut referrers, mut bytes, mut has_more) = (Vec::new(), 0, false);
+        while !has_more && let Some(item) = all.try_next().await? {
+            if wanted.is_none() || item.artifact_type == wanted {
+                bytes += serde_json::to_vec(&item).map_or(0, |json| json.len() + 1);
+                has_more =
+                    referrers.len() + 1 == page.limit || (bytes > REFERRER_BYTES && !referrers.is_empty());
+                referrers.extend((!has_more).then_some(item));
+            }
+        }
+        let mut reply =
+            linked(call.request, &page, referrers.last().filter(|_| has_more).map(|item| &item.digest));
         if wanted.is_some() {
             reply = reply.fixed("OCI-Filters-Applied", "artifactType");
         }

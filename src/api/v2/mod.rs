@@ -96,10 +96,9 @@ impl V2 {
                 None,
             ),
             Route::Token => (Box::pin(token::issue(request, &mut caller)).await, None),
-            Route::Catalog => (
-                caller.check_token().and_then(|()| self.list_catalog(request, &caller)),
-                Some("registry:catalog:*".into()),
-            ),
+            Route::Catalog => {
+                (Box::pin(self.list_catalog(request, &caller)).await, Some("registry:catalog:*".into()))
+            }
             Route::Unknown | Route::V1 | Route::Peer(_) => {
                 let error = Error::quoting(
                     Code::Unsupported,
@@ -225,12 +224,8 @@ impl Handler for V2 {
         let started = Instant::now();
         let (method, path) = (&request.head.method, request.head.uri.path());
         let route = Route::parse(path);
-        let reply = self.dispatch(route, &request).await.unwrap_or_else(|error| {
-            if error.code == Code::Unknown && !error.is_outage() {
-                METRICS.storage_failed("answer a request", &error);
-            }
-            error.into()
-        });
+        let reply =
+            self.dispatch(route, &request).await.inspect_err(super::report).unwrap_or_else(Reply::from);
 
         let known = [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
         let method = if known.contains(method) { method.as_str() } else { "other" };

@@ -27,8 +27,7 @@ impl Registry {
         let mut going = HashMap::new();
         for (key, record) in self.vault.scan(&repo.name, Shelf::Images).await? {
             if let Some(Image { json, layer, .. }) = self.note(&repo.name, Shelf::Images, &key).await? {
-                let is_relied_on =
-                    layer.as_ref().is_some_and(|layer| self.is_promised(repo, layer, self.gc.grace.0));
+                let is_relied_on = layer.as_ref().is_some_and(|layer| self.promises.holds(repo, layer));
                 roots.extend(
                     (is_relied_on || self.is_recent(repo, &record, self.gc.grace.0)).then(|| json.id.clone()),
                 );

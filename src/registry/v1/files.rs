@@ -8,16 +8,16 @@ use super::Found;
 use crate::oci::Result;
 use crate::oci::legacy::layer::{self, Member};
 use crate::registry::Registry;
+use crate::store::blocking;
 
 const NAME_BYTES_LIMIT: usize = 32 << 20;
 const OPAQUE: &str = ".wh..wh..opq";
 
 /// The kind, whether it is deleted, the size, the time, the mode, the owner and the group.
 type Facts = (char, bool, u64, u64, u64, u64, u64);
-type File = (String, char, bool, u64, u64, u64, u64, u64);
 
 #[derive(Default, Serialize)]
-pub(crate) struct Diff {
+struct Diff {
     deleted: BTreeMap<String, Facts>,
     changed: BTreeMap<String, Facts>,
     created: BTreeMap<String, Facts>,
@@ -84,17 +84,18 @@ impl Registry {
         .await
     }
 
-    pub(crate) async fn image_files(&self, image: &Found) -> Result<Vec<File>> {
+    /// As JSON, which is far smaller than what it is made from.
+    pub(crate) async fn image_files(&self, image: &Found) -> Result<Vec<u8>> {
         let _turn = self.v1.listing.lock().await;
         let files = self.listing(image).await?.files.into_iter();
-        Ok(files
-            .map(|(path, (kind, is_deleted, size, time, mode, uid, gid))| {
-                (path, kind, is_deleted, size, time, mode, uid, gid)
-            })
-            .collect())
+        let rows = files.map(|(path, (kind, is_deleted, size, time, mode, uid, gid))| {
+            (path, kind, is_deleted, size, time, mode, uid, gid)
+        });
+        Ok(blocking(move || Ok(serde_json::to_vec(&rows.collect::<Vec<_>>())?)).await?)
     }
 
-    pub(crate) async fn image_diff(&self, image: Found) -> Result<Diff> {
+    /// As JSON too.
+    pub(crate) async fn image_diff(&self, image: Found) -> Result<Vec<u8>> {
         let _turn = self.v1.listing.lock().await;
         let own = self.listing(&image).await?;
         let (deleted, mut open): (BTreeMap<_, _>, _) = own.files.into_iter().partition(|(_, facts)| facts.1);
@@ -103,7 +104,7 @@ impl Registry {
         for ancestor in &self.ancestry(image).await?[1..] {
             if !open.is_empty() {
                 let listing = self.listing(ancestor).await?;
-                (diff, open) = crate::store::blocking(move || {
+                (diff, open) = blocking(move || {
                     diff.settle(&mut open, &listing);
                     Ok((diff, open))
                 })
@@ -111,6 +112,6 @@ impl Registry {
             }
         }
         diff.created.append(&mut open);
-        Ok(diff)
+        Ok(blocking(move || Ok(serde_json::to_vec(&diff)?)).await?)
     }
 }

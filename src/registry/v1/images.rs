@@ -94,7 +94,7 @@ impl Registry {
     pub(crate) async fn find_image(&self, reach: &Reach<'_>, id: &ImageId) -> Result<Found> {
         let found = self.look_for(reach, id).await?.ok_or_else(|| unknown_image(id))?;
         // A pusher that finds an image does not send it, and so relies on it for a grace period.
-        self.promised.insert((found.repo.name.clone(), found.layer.clone()), std::time::Instant::now());
+        self.promises.make(&found.repo, &found.layer);
         Ok(found)
     }
 

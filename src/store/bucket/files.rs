@@ -72,7 +72,7 @@ impl Bucket {
             return Ok(None);
         };
         if self.cache.put_small(digest.clone(), bytes.clone(), Link::blob(RepoKey::pushed())).await.is_err() {
-            self.hot.insert(digest.clone(), bytes.clone());
+            self.hot.insert(digest.clone(), &bytes);
         }
         Ok(Some(bytes))
     }

@@ -11,9 +11,9 @@ use tokio::time::{Instant, sleep};
 
 use super::Bucket;
 use super::catalog::{Contents, Repository};
-use crate::oci::{Name, Page};
+use crate::oci::{Digest, Name, Page};
 use crate::store::lru_map;
-use crate::store::vault::{Key, PRIVATE_MARK, Record, Shelf};
+use crate::store::vault::{Key, Record, Shelf};
 
 const KNOWN_RECORDS: u64 = 100_000;
 const SHARED_READS: u64 = 10_000;
@@ -42,7 +42,7 @@ pub(super) struct Memory {
 
 impl Memory {
     pub(super) fn new() -> Self {
-        let weigh = |known: &Arc<Known>| if known.record.content.annotations.is_some() { 64 } else { 1 };
+        let weigh = |known: &Arc<Known>| known.record.weight();
         Self { known: lru_map(KNOWN_RECORDS, weigh), turns: lru_map(SHARED_READS, |_| 1) }
     }
 }
@@ -72,8 +72,7 @@ impl Bucket {
     }
 
     fn remember(&self, key: &Key, record: Arc<Record>, etag: String, at: Instant) {
-        // A referrer carries annotations of any size.
-        if !matches!(key.shelf, Shelf::Referrers(_)) {
+        if key.is_worth_remembering() {
             let known = Known { record, etag, at, is_being_refreshed: false.into() };
             self.memory.known.insert(key.clone(), known.into());
         }
@@ -131,7 +130,7 @@ impl Bucket {
     /// The repository is in the catalog before it has a record, so that a collection cannot overlook one.
     pub(crate) async fn write(&self, key: Key, record: Record) -> io::Result<()> {
         let (lease, name) = (self.fence(&key.repo).await?, key.repo.as_str());
-        let private = key.shelf == Shelf::Marks && key.item == PRIVATE_MARK;
+        let private = key.is_private_mark();
         if !self.holds(&key.repo) || (private && !self.is_private(&key.repo)) {
             let enter = |contents: &mut Contents| {
                 contents.claims.remove(name);
@@ -155,7 +154,7 @@ impl Bucket {
             lease.delete(&self.client, &path(&key)).await?;
         }
         self.memory.known.invalidate(&key);
-        if key.shelf == Shelf::Marks && key.item == PRIVATE_MARK && self.is_private(&key.repo) {
+        if key.is_private_mark() && self.is_private(&key.repo) {
             self.catalog
                 .change(|contents| contents.repositories.insert(name.into(), Repository::default()).is_some())
                 .await?;
@@ -224,6 +223,13 @@ impl Bucket {
             .into_iter()
             .flatten()
             .collect())
+    }
+
+    pub(crate) async fn subjects(&self, repo: &Name) -> io::Result<Vec<Digest>> {
+        let listed = self.client.list(&format!("{}/referrers", home(repo)), "");
+        let subjects: BTreeSet<_> =
+            listed.map_ok(|listed| listed.name.split_once('/')?.0.parse().ok()).try_collect().await?;
+        Ok(subjects.into_iter().flatten().collect())
     }
 
     pub(crate) async fn holders(&self, shelf: Shelf, item: String) -> io::Result<Vec<Name>> {

@@ -91,7 +91,7 @@ fn into_io(error: redb::Error) -> io::Error {
 
 fn builder() -> redb::Builder {
     let mut builder = Database::builder();
-    // Hits never read it, so a small page cache is enough.
+    // Hits seldom read it, so a small page cache is enough.
     builder.set_cache_size(4 << 20);
     builder
 }
@@ -168,15 +168,15 @@ impl Index {
         })
     }
 
-    /// Fails unless the whole file can be read.
+    /// Fails unless the whole file matches its checksums. A flipped bit could otherwise rename a tag.
     pub(super) fn load(&self) -> io::Result<Loaded> {
         std::fs::metadata(&self.path)?;
-        self.read(|transaction| {
-            transaction
-                .open_table(POINTERS)?
-                .iter()?
-                .try_for_each(|row| Ok(row.map(|(key, _)| _ = key.value())?))
-        })?;
+        self.with_database(|_| Ok(()))?;
+        let checked =
+            unpanicked(|| Ok(self.database.write().as_mut().ok_or_else(closed)?.check_integrity()?));
+        if !checked.inspect_err(|_| self.let_go()).map_err(into_io)? {
+            tracing::warn!("the cache's index had to be repaired, and may have lost its latest entries");
+        }
         Ok((self.entries()?, self.pinned()?))
     }
 
@@ -358,11 +358,17 @@ impl Index {
         self.is_closed.load(SeqCst)
     }
 
-    pub(super) fn retain_pointers(&self, keep: impl Fn(&Digest) -> bool) -> io::Result<()> {
+    /// Returns the digests that were not kept.
+    pub(super) fn retain_pointers(&self, keep: impl Fn(&Digest) -> bool) -> io::Result<HashSet<Digest>> {
+        let mut dropped = HashSet::new();
         self.write(|transaction| {
-            let mut table = transaction.open_table(POINTERS)?;
-            Ok(table
-                .retain(|_, value| Pointer::decode(value).is_some_and(|pointer| keep(&pointer.digest)))?)
-        })
+            Ok(transaction.open_table(POINTERS)?.retain(|_, value| {
+                let Some(Pointer { digest, .. }) = Pointer::decode(value) else { return false };
+                let is_kept = keep(&digest);
+                dropped.extend((!is_kept).then_some(digest));
+                is_kept
+            })?)
+        })?;
+        Ok(dropped)
     }
 }

@@ -74,15 +74,17 @@ impl Lru {
         let limit = limit.min(disk.max(u64::from(u32::MAX) * BLOCK));
         let evicted = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&evicted);
+        // With no capacity at all, moka would not even keep the slot of the holds. So it gets one block, and
+        // every file is then too heavy for that.
+        let extra = u64::from(limit < BLOCK);
         let slots = moka::sync::Cache::builder()
-            // With no capacity at all, moka would not even keep the slot of the holds.
             .max_capacity((limit / BLOCK).max(1))
             .initial_capacity(entries)
             // The default policy may refuse a new entry, which here was just paid for.
             .eviction_policy(EvictionPolicy::lru())
-            .weigher(|key, entry: &Arc<Entry>| {
+            .weigher(move |key, entry: &Arc<Entry>| {
                 match key {
-                    Key::File(_) => blocks(entry.size),
+                    Key::File(_) => blocks(entry.size) + extra,
                     Key::Held => entry.size / BLOCK,
                 }
                 .try_into()

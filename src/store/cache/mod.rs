@@ -9,6 +9,7 @@ mod lru;
 mod recovery;
 mod reserve;
 
+use std::collections::HashSet;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -46,6 +47,16 @@ pub(crate) struct Cache {
     reserve: Option<u64>,
     /// The bytes that running downloads have room for and have yet to write.
     unwritten: AtomicU64,
+}
+
+/// Turns the errors that mean a damaged file into `None`.
+fn if_readable<T>(result: io::Result<Option<T>>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)) => {
+            Ok(None)
+        }
+        other => other,
+    }
 }
 
 impl Cache {
@@ -138,12 +149,8 @@ impl Cache {
 
     /// Opens an entry's file. If it is missing, unreadable or of the wrong size, the entry is dropped.
     pub(crate) async fn read(self: &Arc<Self>, entry: &Arc<Entry>) -> io::Result<Option<OpenFile>> {
-        let file = match self.files.read(&entry.digest).await {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)) => {
-                None
-            }
-            file => file?.filter(|file| file.size() == entry.size),
-        };
+        let file =
+            if_readable(self.files.read(&entry.digest).await)?.filter(|file| file.size() == entry.size);
         if file.is_none() {
             self.drop_damaged(entry).await?;
         }
@@ -156,7 +163,7 @@ impl Cache {
             return Ok(Some(bytes));
         }
         let Some(file) = self.read(entry).await? else { return Ok(None) };
-        let bytes = self.hot.load(&entry.digest, &file).await?;
+        let bytes = if_readable(self.hot.load(&entry.digest, &file).await)?;
         if bytes.is_none() {
             self.drop_damaged(entry).await?;
         }
@@ -196,7 +203,7 @@ impl Cache {
                 let size = draft.write_at(0, std::slice::from_ref(&bytes))?;
                 draft.commit(&digest, size, link)?;
             }
-            cache.hot.insert(digest, bytes);
+            cache.hot.insert(digest, &bytes);
             cache.index.flush()
         })
         .await
@@ -229,13 +236,12 @@ impl Cache {
         }
     }
 
-    /// Forgets the tags of evicted manifests, which bounds the index.
-    pub(crate) async fn prune(self: &Arc<Self>) {
+    /// Forgets the tags of evicted manifests, which bounds the index. Returns what they named.
+    pub(crate) async fn prune(self: &Arc<Self>) -> HashSet<Digest> {
         let cache = Arc::clone(self);
-        if let Err(error) =
-            blocking(move || cache.index.retain_pointers(|digest| cache.contains(digest))).await
-        {
-            METRICS.storage_failed("prune the cache index", &error);
-        }
+        blocking(move || cache.index.retain_pointers(|digest| cache.contains(digest)))
+            .await
+            .inspect_err(|error| METRICS.storage_failed("prune the cache index", error))
+            .unwrap_or_default()
     }
 }

@@ -12,7 +12,7 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
-use super::records::{Records, names_in};
+use super::records::{Records, files_in};
 use super::uploads::Uploads;
 use super::{AccountMap, Key, Origin, Record, Shelf};
 use crate::metrics::METRICS;
@@ -290,7 +290,7 @@ impl Local {
 
     /// Puts back the files that were set aside only because the disk could not read them then.
     pub(crate) async fn restore_intact(self: &Arc<Self>) -> io::Result<Vec<Digest>> {
-        let (names, mut restored) = (self.run(|vault| names_in(&vault.aside())).await?, Vec::new());
+        let (names, mut restored) = (self.run(|vault| files_in(&vault.aside())).await?, Vec::new());
         for digest in names.iter().filter_map(|name| name.parse::<Digest>().ok()) {
             let path = self.aside().join(digest.to_string());
             let (opening, adopted) = (path.clone(), digest.clone());

@@ -2,6 +2,7 @@
 //! the data directory or a bucket, and nothing in it is ever evicted.
 
 mod local;
+mod record;
 mod records;
 mod uploads;
 
@@ -13,7 +14,7 @@ use bytes::Bytes;
 
 pub(crate) use self::local::Local;
 use self::local::LocalSweep;
-pub(crate) use self::records::{Key, PRIVATE_MARK, Record, Shelf};
+pub(crate) use self::record::{Key, PRIVATE_MARK, Record, Shelf};
 pub(crate) use self::uploads::{Upload, UploadId};
 use super::bucket::{Bucket, BucketSweep, Lease, Supply};
 use super::is_intact;
@@ -115,6 +116,11 @@ impl Vault {
     /// Every record of a shelf, with its key, in order.
     pub(crate) async fn scan(&self, repo: &Name, shelf: Shelf) -> io::Result<Vec<(String, Record)>> {
         either!(self.scan(repo, shelf).await)
+    }
+
+    /// The manifests that a repository has referrers of.
+    pub(crate) async fn subjects(&self, repo: &Name) -> io::Result<Vec<Digest>> {
+        either!(self.subjects(repo).await)
     }
 
     /// The repositories that have a record, from the one that has had it longest. Staging ones are left out.

@@ -7,134 +7,20 @@ use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::ops::Bound;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{array, fs};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
-use serde::{Deserialize, Serialize};
 
-use crate::oci::legacy::{ImageId, Tarsum};
-use crate::oci::{Descriptor, Digest, Name, Page, Tag};
+use super::{Key, PRIVATE_MARK, Record, Shelf};
+use crate::oci::{Digest, Name, Page};
 use crate::store::folders::Folders;
-use crate::store::{if_found, lru_map, micros, sync_dir};
+use crate::store::{if_found, lru_map, sync_dir};
 
 const REPOSITORY_LIMIT: usize = 1_000_000;
 const HOT_RECORDS: u64 = 100_000;
 const HOT_LISTED_KEYS: u64 = 1_000_000;
-
-/// One kind of record in a repository. Its keys are digests unless it says otherwise.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Shelf {
-    Blobs,
-    Manifests,
-    /// By tag.
-    Tags,
-    /// The manifests whose subject is this digest.
-    Referrers(Digest),
-    /// By tarsum, the blob that has it.
-    Tarsums,
-    /// By id, the note on a V1 image.
-    Images,
-    /// By tag, the note on the V1 client that set it.
-    TagNotes,
-    /// By a word, the notes on the repository as a whole.
-    Marks,
-}
-
-/// The mark that closes a repository to anonymous readers.
-pub(crate) const PRIVATE_MARK: &str = "private";
-
-impl Shelf {
-    /// The shelves whose content is a JSON document that no client knows by its digest.
-    pub(crate) const NOTES: [Self; 3] = [Self::Images, Self::TagNotes, Self::Marks];
-
-    /// The shelf whose content this one gives second names to.
-    pub(crate) fn names(&self) -> Option<Self> {
-        match self {
-            Self::Tags => Some(Self::Manifests),
-            Self::Tarsums => Some(Self::Blobs),
-            _ => None,
-        }
-    }
-
-    pub(in crate::store) fn folder(&self) -> String {
-        match self {
-            Self::Blobs => "blobs".into(),
-            Self::Manifests => "manifests".into(),
-            Self::Tags => "tags".into(),
-            Self::Tarsums => "tarsums".into(),
-            Self::Images => "images".into(),
-            Self::TagNotes => "tag-notes".into(),
-            Self::Marks => "marks".into(),
-            Self::Referrers(subject) => format!("referrers/{subject}"),
-        }
-    }
-
-    /// False for a stray, such as an editor's backup.
-    pub(in crate::store) fn takes(&self, key: &str) -> bool {
-        match self {
-            Self::Tags | Self::TagNotes | Self::Marks => key.parse::<Tag>().is_ok(),
-            Self::Tarsums => key.parse::<Tarsum>().is_ok(),
-            Self::Images => key.parse::<ImageId>().is_ok(),
-            _ => key.parse::<Digest>().is_ok(),
-        }
-    }
-}
-
-/// Which record. The key comes from a parsed tag or digest, or from a listing.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Key {
-    pub(in crate::store) repo: Name,
-    pub(in crate::store) shelf: Shelf,
-    pub(in crate::store) item: String,
-}
-
-impl Key {
-    pub(crate) fn damaged(&self, cause: &dyn std::fmt::Display) -> io::Error {
-        let Self { repo, item, .. } = self;
-        let message = format!(
-            "the record of {item} in {repo} is damaged, which `layby verify --repair` mends: {cause}"
-        );
-        io::Error::new(io::ErrorKind::InvalidData, message)
-    }
-
-    pub(super) fn is_legacy(&self) -> bool {
-        self.shelf == Shelf::Tarsums || Shelf::NOTES.contains(&self.shelf)
-    }
-
-    pub(crate) fn new(repo: &Name, shelf: Shelf, item: &impl ToString) -> Self {
-        Self { repo: repo.clone(), shelf, item: item.to_string() }
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Record {
-    pub(crate) content: Descriptor,
-    /// Microseconds since 1970. Not the file's own time, which a copy or a restore would change.
-    written: u64,
-}
-
-impl Record {
-    pub(crate) fn new(content: Descriptor) -> Self {
-        Self { content, written: micros(SystemTime::now()) }
-    }
-
-    pub(crate) fn parse(key: &Key, text: &[u8]) -> io::Result<Self> {
-        let record: Self = serde_json::from_slice(text).map_err(|error| key.damaged(&error))?;
-        let is_by_digest = matches!(key.shelf, Shelf::Blobs | Shelf::Manifests | Shelf::Referrers(_));
-        if is_by_digest && record.content.digest.to_string() != key.item {
-            Err(key.damaged(&"it has another digest"))
-        } else {
-            Ok(record)
-        }
-    }
-
-    pub(crate) fn written(&self) -> SystemTime {
-        UNIX_EPOCH + Duration::from_micros(self.written)
-    }
-}
 
 type Listing = Arc<RwLock<BTreeSet<String>>>;
 
@@ -156,7 +42,7 @@ impl Records {
     pub(super) fn open(root: PathBuf, scratch: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&root)?;
         let (mut repos, mut private) = (BTreeSet::new(), BTreeSet::new());
-        for folder in names_in(&root)? {
+        for folder in folders_in(&root)? {
             let name = Name::stored(&folder.replace('+', "/"));
             if name.is_some() && root.join(folder).join("marks").join(PRIVATE_MARK).try_exists()? {
                 private.extend(name.clone());
@@ -169,13 +55,7 @@ impl Records {
             scratch,
             repos: RwLock::new(repos),
             private: RwLock::new(private),
-            hot: lru_map(HOT_RECORDS, |record| {
-                if record.as_ref().is_some_and(|record| record.content.annotations.is_some()) {
-                    64
-                } else {
-                    1
-                }
-            }),
+            hot: lru_map(HOT_RECORDS, |record| record.as_deref().map_or(1, Record::weight)),
             listings: lru_map(HOT_LISTED_KEYS, |listing| listing.read().len() + 10),
             locks: array::from_fn(|_| Mutex::new(())),
             hasher: RandomState::new(),
@@ -196,7 +76,7 @@ impl Records {
     }
 
     pub(super) fn subjects(&self, repo: &Name) -> io::Result<Vec<Digest>> {
-        Ok(names_in(&self.repo_dir(repo).join("referrers"))?
+        Ok(folders_in(&self.repo_dir(repo).join("referrers"))?
             .iter()
             .filter_map(|name| name.parse().ok())
             .collect())
@@ -213,7 +93,9 @@ impl Records {
     pub(super) fn read(&self, key: &Key) -> io::Result<Option<Arc<Record>>> {
         let _lock = self.lock(&key.repo);
         let record = self.read_file(key)?.map(Arc::new);
-        self.hot.insert(key.clone(), record.clone());
+        if key.is_worth_remembering() {
+            self.hot.insert(key.clone(), record.clone());
+        }
         Ok(record)
     }
 
@@ -223,7 +105,7 @@ impl Records {
     }
 
     pub(super) fn keys(&self, repo: &Name, shelf: &Shelf) -> io::Result<BTreeSet<String>> {
-        let mut keys = names_in(&self.shelf_dir(repo, shelf))?;
+        let mut keys = files_in(&self.shelf_dir(repo, shelf))?;
         keys.retain(|key| shelf.takes(key));
         Ok(keys)
     }
@@ -307,7 +189,7 @@ impl Records {
     }
 
     fn remember(&self, key: Key, record: Option<Record>) {
-        if key.shelf == Shelf::Marks && key.item == PRIVATE_MARK {
+        if key.is_private_mark() {
             match record {
                 Some(_) => self.private.write().insert(key.repo.clone()),
                 None => self.private.write().remove(&key.repo),
@@ -322,8 +204,7 @@ impl Records {
             // Inserted again to be weighed again.
             self.listings.insert(place, listing);
         }
-        // A referrer carries annotations of any size, and is only ever read in scans.
-        match record.filter(|_| !matches!(key.shelf, Shelf::Referrers(_))) {
+        match record.filter(|_| key.is_worth_remembering()) {
             Some(record) => self.hot.insert(key, Some(record.into())),
             None => self.hot.invalidate(&key),
         }
@@ -335,7 +216,22 @@ fn page_of(listing: &Listing, page: &Page) -> Vec<String> {
     listing.read().range::<str, _>(after).take(page.limit).cloned().collect()
 }
 
-pub(super) fn names_in(dir: &std::path::Path) -> io::Result<BTreeSet<String>> {
-    let entries = if_found(fs::read_dir(dir))?.into_iter().flatten();
-    entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+pub(super) fn files_in(dir: &Path) -> io::Result<BTreeSet<String>> {
+    names_in(dir, fs::FileType::is_dir)
+}
+
+fn folders_in(dir: &Path) -> io::Result<BTreeSet<String>> {
+    names_in(dir, fs::FileType::is_file)
+}
+
+/// A link may stand for either, so it is never a stray.
+fn names_in(dir: &Path, is_stray: fn(&fs::FileType) -> bool) -> io::Result<BTreeSet<String>> {
+    let mut names = BTreeSet::new();
+    for entry in if_found(fs::read_dir(dir))?.into_iter().flatten() {
+        let entry = entry?;
+        if if_found(entry.file_type())?.is_some_and(|kind| !is_stray(&kind)) {
+            names.insert(entry.file_name().to_string_lossy().into_owned());
+        }
+    }
+    Ok(names)
 }

@@ -55,7 +55,7 @@ impl Uploads {
         for entry in fs::read_dir(&uploads.root)? {
             let path = entry?.path();
             // Half of a pair is what a crash leaves of an upload that was starting or ending.
-            if !uploads.load(&path)? {
+            if !path.is_dir() && !uploads.load(&path)? {
                 fs::remove_file(&path)?;
             }
         }

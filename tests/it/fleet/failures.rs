@@ -124,6 +124,16 @@ fn the_mirror_does_without_a_bucket_that_is_slow_for_some_requests() {
 }
 
 #[test]
+fn a_large_manifest_does_not_wait_for_a_slow_bucket() {
+    let upstream = Upstream::start();
+    let ([replica], manifest) =
+        (fleet(Layby::setup(&upstream.url)), upstream.manifest("app", "v1", &"x".repeat(MIB)));
+    link(&replica).set(Link::Stalled("PUT /data".into()));
+    replica.get("/v2/app/manifests/v1").expect_blob(&manifest.blob);
+    replica.process.wait_for_line("the bucket is slow");
+}
+
+#[test]
 fn nobody_may_push_a_blob_while_a_delete_of_it_may_still_arrive() {
     let ([replica], blob) =
         (fleet(Layby::setup("none").config("gc = { grace = '0s' }")), Blob::random(1, 10));

@@ -24,6 +24,7 @@ fn a_stored_data_directory_moves_whole_even_if_the_command_is_interrupted() {
     let [rest, none]: [serde_json::Value; 2] =
         [(); 2].map(|()| attempt(&mut command).unwrap().parse().unwrap());
     assert!(rest["records"] != 0 && rest["skipped"] != 0 && none["records"] == 0, "{rest} {none}");
+    attempt(layby::command().args(["verify", "--repair", "--data-dir"]).arg(setup.data())).unwrap();
     for replica in [setup.start(), join(&setup)] {
         for (digest, path) in &served {
             assert_eq!(content::sha256(&replica.user("ann").get(path).expect(200).body), *digest, "{path}");

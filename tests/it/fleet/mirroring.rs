@@ -168,3 +168,29 @@ fn blobs_can_be_redirected_to_the_bucket() {
     let is_mark = |line: &&String| line.starts_with("PUT") && line.contains("/cache/");
     assert_eq!(link(&b).take_requests().iter().filter(is_mark).count(), 1);
 }
+
+#[test]
+fn a_damaged_copy_is_replaced_even_if_it_is_only_passed_through() {
+    let upstream = Upstream::start();
+    let ([a], blob) = (fleet(Layby::setup(&upstream.url)), upstream.blob("app", 1, MIB));
+    a.get(&blob.path("app")).expect(200);
+    a.settle();
+    link(&a).send("PUT", &format!("cache/{}/data", blob.digest), &vec![0; MIB]).expect(200);
+    let b = join(&a.setup.clone().args(&["--cache-size", "0"]));
+    assert!(verified(&b, &blob.path("app")).is_none());
+    b.get(&blob.path("app")).expect_blob(&blob);
+}
+
+#[test]
+fn an_upgrade_does_not_wait_for_an_upload_to_the_bucket_and_does_not_lose_it() {
+    let upstream = Upstream::start();
+    let ([mut old], blob) = (fleet(Layby::setup(&upstream.url)), upstream.blob("app", 1, MIB));
+    link(&old).set(Link::Stalled("PUT /data".into()));
+    old.get(&blob.path("app")).expect_blob(&blob);
+    link(&old).await_stalled();
+    let new = old.setup.clone().on(&link(&old).second_link()).args(&["--upgrade"]).start();
+    assert!(new.cached_path(&blob).exists() && old.process.is_running());
+    link(&old).set(Link::Up);
+    assert!(old.process.wait().success());
+    link(&new).send("GET", &format!("cache/{}/data", blob.digest), b"").expect_blob(&blob);
+}

@@ -98,6 +98,8 @@ fn no_crash_loses_a_push_serves_wrong_bytes_or_leaks_space() {
         layby.process.wait();
         layby = setup.start();
         ledgers.iter().zip(repos).for_each(|(ledger, repo)| ledger.check(&layby, repo));
+        let blob = &blobs[random.usize(..blobs.len())];
+        layby.get(&blob.path("mirrored")).expect_blob(blob);
         for file in files(&setup.data().join("cache/blobs")) {
             assert!(
                 std::fs::read(&file).ok().is_none_or(|bytes| file.ends_with(&content::sha256(&bytes)[7..]))
@@ -115,6 +117,7 @@ fn no_crash_loses_a_push_serves_wrong_bytes_or_leaks_space() {
             count("pushed/uploads") + count("pushed/tmp") + count("cache/tmp"),
         ] == [4 * kept, 5 * kept, 0]
     });
+    layby.settle();
     layby.process.wait_for_line("checked the cache for orphans");
     assert!(
         count("cache/blobs") as f64 <= layby.metric("layby_cache_entries", "")

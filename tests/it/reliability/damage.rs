@@ -62,21 +62,75 @@ fn a_damaged_or_deleted_index_is_reported_and_rebuilt_from_the_files() {
 }
 
 #[test]
-fn no_flipped_byte_in_the_index_stops_the_start_or_serves_wrong_bytes() {
+fn a_flipped_bit_in_the_index_is_reported_or_harmless() {
     let (upstream, mut random, image) = (Upstream::start(), random(), Image::single(1, "amd64", &[10, 20]));
     upstream.add_image("app", "v1", &image);
-    let setup = Layby::setup(&upstream.url);
-    for _ in 0..quick_or_long(15, 500) {
-        let mut layby = setup.start();
-        layby.get("/v2/app/manifests/v1").expect_blob(&image.top().blob);
-        assert!(is_whole(&layby, "app", &image));
-        assert!(layby.stop(Signal::TERM).success());
-        let path = setup.data().join("cache/index.redb");
+    let (mut layby, mut reported) = (Layby::start(&upstream.url), 0);
+    let serves = |layby: &Layby| {
+        verified(layby, "/v2/app/manifests/v1").as_ref() == Some(&*image.top().blob.bytes)
+            && is_whole(layby, "app", &image)
+    };
+    for round in 0..quick_or_long(15, 500) {
+        upstream.heal();
+        assert!(serves(&layby) && layby.stop(Signal::TERM).success());
+        let path = layby.setup.data().join("cache/index.redb");
         let mut bytes = fs::read(&path).unwrap();
-        let used: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at] != 0).collect();
-        bytes[used[random.usize(..used.len())]] ^= 1 << random.u32(..8);
+        if round == 0 {
+            // It still parses after this, as another repository's.
+            let names: Vec<_> = memchr::memmem::find_iter(&bytes, b"/app").collect();
+            names.iter().for_each(|at| bytes[at + 2] ^= 1);
+        } else {
+            let used: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at] != 0).collect();
+            bytes[used[random.usize(..used.len())]] ^= 1 << random.u32(..8);
+        }
         fs::write(path, bytes).unwrap();
+        upstream.always("", &[Fault::status(403)]);
+        layby = layby.setup.start();
+        let is_reported = layby.process.log().contains("the cache's index");
+        assert!(is_reported || (round > 0 && serves(&layby)), "round {round}");
+        reported += usize::from(is_reported);
     }
+    println!("damage: {reported} flips were reported");
+}
+
+#[test]
+fn stray_files_and_folders_stop_nothing() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10]));
+    upstream.add_image("app", "v1", &image);
+    let (mut layby, signature) =
+        (Layby::start(&upstream.url), Manifest::referrer(image.top(), "x/signature"));
+    layby.get("/v2/app/manifests/v1").expect(200);
+    layby.push_image("own", "v1", &image);
+    layby.put_manifest("own", "signature", &signature).expect(201);
+    layby.begin_upload("own");
+    layby.stop(Signal::TERM);
+    let (data, all) = (layby.setup.data(), files(&layby.setup.data()));
+    // In the folder of tags a file of that name is a damaged record, and so is reported.
+    for folder in
+        all.iter().flat_map(|file| file.ancestors().skip(1)).filter(|folder| folder.starts_with(&data))
+    {
+        fs::create_dir_all(folder.join("backup")).unwrap();
+        fs::write(folder.join(if folder.ends_with("tags") { "v1~" } else { "notes.txt" }), "x").unwrap();
+    }
+    let layby = layby.setup.start();
+    assert_eq!(layby.json(&["gc"])["skipped"], json!([]));
+    layby.run(&["verify", "--repair"]).unwrap();
+    assert!(is_whole(&layby, "own", &image));
+    assert_eq!(layby.get("/v2/own/tags/list").json()["tags"], json!(["signature", "v1"]));
+    layby.get("/v2/app/manifests/v1").expect_source("hit");
+    assert_eq!(layby.metric("layby_storage_errors_total", ""), 0.0);
+}
+
+#[test]
+fn a_blob_that_an_index_lists_gets_its_record_back() {
+    let (layby, layer) = (Layby::start("none"), Blob::random(1, 10));
+    let index = Manifest::new(content::OCI_INDEX, json!({ "manifests": [layer.descriptor("x/layer")] }));
+    layby.push_blob("app", &layer);
+    layby.put_manifest("app", "cache", &index).expect(201);
+    layby.setup.tamper(&format!("repositories/app/blobs/{}", layer.digest), None);
+    let layby = layby.restart();
+    layby.run(&["verify", "--repair"]).unwrap();
+    layby.get(&layer.path("app")).expect_blob(&layer);
 }
 
 #[test]

@@ -157,3 +157,17 @@ fn a_disk_that_refuses_every_write_still_lets_pulls_through() {
     layby.finish_upload(&upload, &content::sha256(b"first, last"), b", last").expect(201);
     assert!(pull(&layby, &cold) && try_push(&layby, "own", "v1", &image).is_ok());
 }
+
+#[test]
+fn a_push_whose_copy_fills_the_disk_leaves_no_other_copy_half_done() {
+    if !isolate(&["mount"]) {
+        return;
+    }
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[MIB, DISK]));
+    upstream.add_image("app", "theirs", &image);
+    upstream.always(&image.blobs[0].digest, &[Fault::Throttle(MIB / 2)]);
+    let disk = SmallDisk::new(&upstream);
+    let layby = disk.setup.start();
+    layby.put_manifest("app", "v1", image.top()).expect(507);
+    assert!(layby.setup.stored("uploads").is_empty());
+}

@@ -133,6 +133,7 @@ fn legacy_content_that_passes_a_limit_is_refused() {
             statuses
         );
     }
+    layby.send("POST", "/v1/users", &[b' '; 64 * KIB + 1]).expect(413);
     let signed = json!({ "schemaVersion": 1, "signatures": ["x".repeat(32 * KIB - 3)] }).to_string();
     assert!(
         layby
@@ -164,6 +165,51 @@ fn legacy_content_that_passes_a_limit_is_refused() {
             .expect_v1_error(400, "at most 256 layers");
     }
     assert_within_cap(&layby);
+}
+
+#[test]
+fn a_listing_stops_at_its_limit() {
+    let (layby, subject) = (start_capped(&Layby::setup("none")), Manifest::noted("subject"));
+    let referrer = Manifest::referrer(&subject, "x/signature");
+    layby.put_manifest("app", "v1", &referrer).expect(201);
+    // Copied on disk, since so many pushes would take minutes.
+    let records = layby.setup.data().join("pushed/repositories");
+    let (tags, referrers) = (records.join("app/tags"), records.join("app/referrers").join(subject.digest()));
+    let record = std::fs::read_to_string(referrers.join(referrer.digest())).unwrap();
+    for number in 1..=1000 {
+        let digest = content::sha256(number.to_string().as_bytes());
+        std::fs::write(referrers.join(&digest), record.replace(referrer.digest(), &digest)).unwrap();
+        std::fs::create_dir(records.join(format!("app{number}"))).unwrap();
+    }
+    for number in 1..=quick_or_long(1000, 100_000) {
+        std::fs::copy(tags.join("v1"), tags.join(number.to_string())).unwrap();
+    }
+    let layby = layby.restart();
+    let count = |list: &Value| list.as_array().unwrap().len();
+    let page = layby.get(&format!("/v2/app/referrers/{}", subject.digest()));
+    assert_eq!((count(&page.json()["manifests"]), page.header("link").contains("last=")), (1000, true));
+    let page = layby.get("/v2/app/tags/list");
+    assert_eq!(
+        (count(&page.json()["tags"]), page.header("link").contains("last=")),
+        quick_or_long((1001, false), (100_000, true))
+    );
+    assert_eq!(layby.get("/v1/search?q=app&n=1001").json()["num_results"], 1000);
+    assert_eq!(count(&layby.json(&["ls", "app"])), 1000);
+    assert_within_cap(&layby);
+}
+
+#[test]
+fn v1_lists_all_of_upstreams_tags_only_up_to_a_limit() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10]));
+    let layby = Layby::setup(&upstream.url).args(&["--v1-api"]).start();
+    for (repo, tags, listed) in [("few", 25, 25), ("many", 26, 1)] {
+        (1..tags).for_each(|tag| upstream.add_image(repo, &tag.to_string(), &image));
+        upstream.add_image(repo, "latest", &image);
+        assert_eq!(
+            layby.get(&format!("/v1/repositories/{repo}/tags")).json().as_object().unwrap().len(),
+            listed
+        );
+    }
 }
 
 /// It needs 17,000 descriptors in each process, so only the long form runs it.

@@ -72,6 +72,9 @@ impl World {
         let is_excused =
             self.is_faulty && pushed.is_none() && (is(None) || stale.iter().any(|blob| is(Some(blob))));
         assert!(is(pushed.or(mirrored)) || is_excused, "{path} is not as the model has it");
+        if body.is_none() && !self.is_faulty {
+            self.layby.get(path).expect(404);
+        }
     }
 
     fn pull_blob(&self, repo: usize, blob: usize) {
@@ -224,6 +227,8 @@ fn layby_agrees_with_the_model() {
     let (mut random, runs) = (random(), quick_or_long(1, 40));
     for _ in 0..runs {
         let world = (0..500).fold(World::new(), |world, _| world.step(&mut random));
+        world.layby.settle();
+        assert!(bytes_in(&world.layby.setup.data().join("cache/blobs")) <= CACHE_SIZE as u64);
         for repo in 0..2 {
             (0..BLOBS).for_each(|blob| world.pull_blob(repo, blob));
             TAGS.iter().for_each(|tag| world.pull_tag(repo, tag));

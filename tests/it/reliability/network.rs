@@ -51,6 +51,8 @@ fn a_broken_manifest_reply_is_an_error_and_the_next_one_works() {
         (format!("{head}Content-Length: 9\r\n\r\n{{\"schemaVersion\":2}}"), Ending::Close),
         (format!("{head}Transfer-Encoding: chunked\r\n\r\nzz\r\n"), Ending::Stall),
         (head.into(), Ending::Stall),
+        (format!("{head}X: "), Ending::Drip),
+        (format!("{head}Content-Length: 99999\r\n\r\n"), Ending::Drip),
         ("\0\0\0\0\r\n\r\n".into(), Ending::Close),
     ]
     .into_iter()

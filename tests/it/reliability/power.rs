@@ -17,9 +17,14 @@ static IMAGES: LazyLock<[Image; 2]> =
     LazyLock::new(|| [1, 2].map(|seed| Image::single(seed, "amd64", &[100])));
 static SIGNATURE: LazyLock<Manifest> = LazyLock::new(|| Manifest::referrer(IMAGES[1].top(), "x/signature"));
 static MIRRORED: LazyLock<Blob> = LazyLock::new(|| Blob::random(3, 100));
+/// Upstream has its blobs, so its push sends none of them.
+static COPIED: LazyLock<Image> = LazyLock::new(|| Image::single(4, "amd64", &[]));
+/// A layer and its tarsum.
+static OLD: LazyLock<(Vec<u8>, String)> =
+    LazyLock::new(|| (tars::tar(&[("a", b"b")]), crate::tarsums::tarsum(&[("a", b"b")], true)));
 
 /// Each says whether it was acknowledged, and can be tried again.
-const STEPS: [fn(&Layby) -> bool; 8] = [
+const STEPS: [fn(&Layby) -> bool; 10] = [
     |layby| try_push(layby, "app", "v1", &IMAGES[0]).is_ok(),
     |layby| try_push(layby, "app", "v1", &IMAGES[1]).is_ok(),
     |layby| layby.put_manifest("app", "signature", &SIGNATURE).status == 201,
@@ -38,6 +43,8 @@ const STEPS: [fn(&Layby) -> bool; 8] = [
             && reply.json()["skipped"] == serde_json::json!([])
             && IMAGES[0].blobs.iter().all(|blob| layby.head(&blob.path("app")).status == 404)
     },
+    |layby| try_push(layby, "mirrored", "own", &COPIED).is_ok(),
+    |layby| layby.send("POST", &format!("/v2/app/blobs/uploads/?digest={}", OLD.1), &OLD.0).status == 201,
 ];
 
 /// The digest of what each of some paths serves.
@@ -48,6 +55,7 @@ fn observe(layby: &Layby) -> Result<Facts, String> {
     let mut paths = vec![IMAGES[1].blobs[0].path("other"), SIGNATURE.path("app")];
     paths.extend(["v1", "signature"].map(|tag| format!("/v2/app/manifests/{tag}")));
     paths.push(format!("/v2/app/referrers/{}", IMAGES[1].top().digest()));
+    paths.extend([COPIED.top().path("mirrored"), format!("/v2/app/blobs/{}", OLD.1)]);
     for image in &*IMAGES {
         paths.extend(image.blobs.iter().map(|blob| blob.path("app")).chain([image.top().path("app")]));
     }
@@ -62,6 +70,13 @@ fn observe(layby: &Layby) -> Result<Facts, String> {
         is_served(image.top().digest()) && !image.blobs.iter().all(|blob| is_served(&blob.digest))
     }) {
         return Err("a manifest lacks a blob".into());
+    }
+    let is_pushed = |blob: &Blob| layby.head(&blob.path("mirrored")).header("x-layby-cache") == "pushed";
+    if is_served(COPIED.top().digest()) && !COPIED.blobs.iter().all(is_pushed) {
+        return Err("a pushed manifest depends on upstream".into());
+    }
+    if is_served(&content::sha256(&OLD.0)) && fs::read(layby.setup.data().join("format")).unwrap() != b"2\n" {
+        return Err("a tarsum is stored in a directory of the format before them".into());
     }
     Ok(facts)
 }
@@ -180,7 +195,7 @@ impl Trial {
 
     fn new() -> Self {
         let mut trial = Self { upstream: Upstream::start(), facts: Vec::new() };
-        trial.upstream.add_blob("mirrored", &MIRRORED);
+        COPIED.blobs.iter().chain([&*MIRRORED]).for_each(|blob| trial.upstream.add_blob("mirrored", blob));
         let layby = trial.setup().start();
         trial.facts.push(observe(&layby).unwrap());
         for step in STEPS {
@@ -293,7 +308,7 @@ fn a_call_that_fails_loses_nothing_and_the_next_attempt_is_durable() {
     }) {
         let (recorder, _dir) = trial.record(Some(failing));
         let aftermaths = recorder.aftermaths(|_| false);
-        for done in quick_or_long(STEPS.len() - 2, 1)..=STEPS.len() {
+        for done in quick_or_long(vec![6, 8, STEPS.len()], (1..=STEPS.len()).collect()) {
             let only_synced = aftermaths.iter().find(|(step, _)| *step == (done, false)).unwrap();
             assert_eq!(trial.recover(only_synced), Ok(()), "when call {failing} fails");
         }

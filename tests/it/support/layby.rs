@@ -91,6 +91,13 @@ impl Setup {
         }
     }
 
+    /// Overwrites a pushed file with zeros.
+    pub fn tamper_with_blob(&self, blob: &Blob) {
+        let folder =
+            if self.bucket.is_some() { "sha256:".into() } else { format!("sha256/{}/", &blob.hex()[..2]) };
+        self.tamper(&format!("blobs/{folder}{}", blob.hex()), Some(&vec![0; blob.bytes.len()]));
+    }
+
     /// Gives it the stored data directory of a format. Returns the digests that it served, with their paths.
     pub fn unpack_format(&self, format: usize) -> Vec<(String, String)> {
         let stored =

@@ -24,6 +24,11 @@ fn named(common_name: &str, hosts: &[&str]) -> CertificateParams {
     params
 }
 
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    pingora::tls::install_default_crypto_provider();
+    Arc::clone(rustls::crypto::CryptoProvider::get_default().unwrap())
+}
+
 impl Authority {
     pub fn new() -> Self {
         let mut params = named("test authority", &[]);
@@ -53,27 +58,31 @@ impl Authority {
     }
 
     pub fn server_wanting_certificates(&self) -> Arc<rustls::ServerConfig> {
-        pingora::tls::install_default_crypto_provider();
+        self.server_with(
+            WebPkiClientVerifier::builder_with_provider(self.roots(), provider()).build().unwrap(),
+        )
+    }
+
+    pub fn client(&self) -> rustls::ClientConfig {
+        let builder = rustls::ClientConfig::builder_with_provider(provider());
+        builder
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(self.roots())
+            .with_no_client_auth()
+    }
+
+    fn roots(&self) -> Arc<rustls::RootCertStore> {
         let mut roots = rustls::RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
-        self.server_with(
-            WebPkiClientVerifier::builder_with_provider(
-                roots.into(),
-                Arc::clone(rustls::crypto::CryptoProvider::get_default().unwrap()),
-            )
-            .build()
-            .unwrap(),
-        )
+        roots.into()
     }
 
     fn server_with(&self, clients: Arc<dyn ClientCertVerifier>) -> Arc<rustls::ServerConfig> {
         let identity = self.issue("server");
         let chain = vec![CertificateDer::from_pem_slice(identity.certificate.as_bytes()).unwrap()];
         let key = PrivateKeyDer::from_pem_slice(identity.key.as_bytes()).unwrap();
-        pingora::tls::install_default_crypto_provider();
-        let builder = rustls::ServerConfig::builder_with_provider(Arc::clone(
-            rustls::crypto::CryptoProvider::get_default().unwrap(),
-        ));
+        let builder = rustls::ServerConfig::builder_with_provider(provider());
         let builder =
             builder.with_safe_default_protocol_versions().unwrap().with_client_cert_verifier(clients);
         Arc::new(builder.with_single_cert(chain, key).unwrap())

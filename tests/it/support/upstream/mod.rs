@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+pub use self::wire::drip;
 use super::{Blob, Image, Manifest, PATIENCE};
 
 /// One way to misbehave. Positions count from the start of the reply's body.
@@ -45,6 +46,8 @@ pub enum Ending {
     Stall,
     /// Sends a byte at a time, and closes.
     Trickle,
+    /// Spaces follow for ever, slowly.
+    Drip,
 }
 
 /// Makes the closing of a socket a reset.

@@ -101,11 +101,20 @@ fn respond(
     if closes { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
 }
 
+/// Sends spaces, never silent for long and never getting far, until the other side closes.
+pub fn drip(mut socket: &TcpStream) -> io::Result<()> {
+    loop {
+        socket.write_all(b" ")?;
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
 fn send_raw(mut socket: &TcpStream, bytes: &[u8], ending: Ending) -> io::Result<()> {
     bytes
         .chunks(if ending == Ending::Trickle { 1 } else { STEP })
         .try_for_each(|chunk| socket.write_all(chunk))?;
     match ending {
+        Ending::Drip => return drip(socket),
         Ending::Close | Ending::Trickle => return Ok(()),
         Ending::Reset => {
             super::reset(socket);

@@ -1,0 +1,64 @@
+//! Telling the operator and the other replicas where this process is.
+
+use super::listener::Listener;
+use crate::config::Config;
+
+pub(super) fn announce_upstreams(config: &Config) {
+    for upstream in &config.upstream.0 {
+        tracing::info!(name = %upstream.name, url = %upstream.endpoint().url, "upstream");
+        if upstream.may_be_private() {
+            let advice = "so anonymous clients on other machines cannot read from it; set `public = true` for it to let them";
+            tracing::warn!("upstream {} has credentials, {advice}", upstream.name);
+        }
+    }
+}
+
+pub(super) fn announce(
+    config: &Config,
+    api: &Listener,
+    admin: (&Listener, bool),
+    metrics: Option<&Listener>,
+) -> anyhow::Result<String> {
+    let version = env!("CARGO_PKG_VERSION");
+    tracing::info!(data_dir = %config.data_dir()?.display(), cache_size = %config.cache_size, "layby {version}");
+    announce_upstreams(config);
+    let (scheme, is_tls) = (|is_tls| if is_tls { "https" } else { "http" }, config.tls_cert.is_some());
+    for (name, listener, is_tls) in
+        [("metrics", metrics, false), ("admin", Some(admin.0), admin.1), ("registry", Some(api), is_tls)]
+    {
+        if let Some(Listener { address, .. }) = listener {
+            tracing::info!(url = %format_args!("{}://{address}", scheme(is_tls)), "{name} listening");
+        }
+    }
+    let host = if api.address.ip().is_unspecified() {
+        format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), api.address.port())
+    } else {
+        api.address.to_string()
+    };
+    let url = format!("{}://{host}", scheme(is_tls));
+    let url = config
+        .external_url
+        .as_ref()
+        .map_or(url, |external| external.url.as_str().trim_end_matches('/').into());
+    tracing::info!(r#"for /etc/docker/daemon.json: {{"registry-mirrors": ["{url}"]}}"#);
+    Ok(url)
+}
+
+/// In a container, only the container itself can look up its host name.
+pub(super) async fn peer_url(config: &Config, mut address: std::net::SocketAddr) -> String {
+    if let Some(given) = &config.peer_url {
+        return given.url.as_str().trim_end_matches('/').into();
+    }
+    let (scheme, name) = (
+        if config.tls_cert.is_some() { "https" } else { "http" },
+        rustix::system::uname().nodename().to_string_lossy().into_owned(),
+    );
+    if address.ip().is_unspecified() {
+        let found = tokio::net::lookup_host((&*name, address.port())).await;
+        match found.into_iter().flatten().find(|found| !found.ip().is_loopback() && found.is_ipv4()) {
+            Some(found) => address = found,
+            None => return format!("{scheme}://{name}:{}", address.port()),
+        }
+    }
+    format!("{scheme}://{address}")
+}
