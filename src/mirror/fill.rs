@@ -246,8 +246,12 @@ impl Fill {
         let turn = mirror.syncs.acquire().await;
         let committed = blocking(move || draft.commit(&digest, size, link)).await;
         drop(turn);
+        let link_others = |entry| {
+            self.others.lock().iter().for_each(|repo| mirror.cache.link(entry, Link::blob(repo.clone())))
+        };
         // An upgrade waits for the disk, and must not wait for the bucket.
-        let _token = Some(token).filter(|_| mirror.fleet().is_none());
+        committed.iter().for_each(link_others);
+        drop(token);
         if committed.is_ok() {
             let (digest, link) = (self.digest(), Link::blob(self.remote.key.clone()));
             let _ = match self.election.as_ref().is_some_and(|election| election.has_followed()) {
@@ -259,13 +263,9 @@ impl Fill {
         {
             // Under the map's lock, so that no repository joins between its linking and its leaving.
             let mut fills = self.home(mirror).lock();
-            match committed {
-                Ok(entry) => self
-                    .others
-                    .lock()
-                    .iter()
-                    .for_each(|repo| mirror.cache.link(&entry, Link::blob(repo.clone()))),
-                Err(error) => METRICS.storage_failed("cache a blob", &error),
+            match &committed {
+                Ok(entry) => link_others(entry),
+                Err(error) => METRICS.storage_failed("cache a blob", error),
             }
             fills.remove(self.digest());
         }

@@ -66,7 +66,7 @@ impl Mirror {
     pub(super) async fn keep_document(&self, remote: &Remote, document: &Document, role: Role) {
         let link = Link::of(remote.key.clone(), role, document);
         match self.cache.put_small(document.digest.clone(), document.bytes.clone(), link.clone()).await {
-            Ok(()) => drop(self.publish(&document.digest, link).await),
+            Ok(()) => self.publish_promptly(&document.digest, link).await,
             Err(error) if error.kind() != std::io::ErrorKind::FileTooLarge => {
                 METRICS.storage_failed("cache a manifest or listing", &error);
             }

@@ -18,6 +18,8 @@ use crate::upstream::Upstream;
 
 /// How often a replica tells the bucket that something is still in use.
 const MARK_EVERY: Duration = Duration::from_secs(3600);
+/// Longer than the bucket gets for a short call, so that a slow bucket is still noticed.
+const PUBLISH_WAIT: Duration = Duration::from_secs(4);
 const MARKS_AT_ONCE: usize = 8;
 const MARKS_REMEMBERED: u64 = 200_000;
 const EVICT_EVERY: Duration = Duration::from_secs(3600);
@@ -81,6 +83,15 @@ impl Mirror {
         let Some(file) = self.cache.peek(digest).await? else { return Ok(()) };
         let key = (digest.clone(), link.repo.clone());
         sharing.noting_mark(key, Box::pin(sharing.fleet.commons.publish(digest, link, &file))).await
+    }
+
+    /// Like [`Self::publish`], while a client waits. What takes too long is left to its next use.
+    pub(super) async fn publish_promptly(&self, digest: &Digest, link: Link) {
+        let Some(sharing) = &self.sharing else { return };
+        let key = (digest.clone(), link.repo.clone());
+        if tokio::time::timeout(PUBLISH_WAIT, self.publish(digest, link)).await.is_err() {
+            sharing.marked.invalidate(&key);
+        }
     }
 
     /// Like [`Self::publish`], for content that is in the bucket or on its way there.

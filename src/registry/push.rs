@@ -93,17 +93,19 @@ impl Registry {
             // Copying can take long, so it is done without the lock and everything is checked again under it.
             // After one failure the manifest is refused anyway, so no further copy is begun.
             // Those that have begun run to their end, or they would leave their uploads behind.
-            let failure = OnceLock::new();
-            stream::iter(self.missing(repo, &needs).await?)
+            let (failure, mut own_failure) = (OnceLock::new(), None);
+            let mut copies = stream::iter(self.missing(repo, &needs).await?)
                 .take_while(|_| ready(failure.get().is_none()))
                 .map(|need| self.copy_mirrored(repo, need, depth).boxed())
-                .buffer_unordered(COPIES_AT_ONCE)
-                .filter_map(|copied| ready(copied.err()))
-                .for_each(async |error| _ = failure.set(error))
-                .await;
-            if let Some(error) = failure.get().filter(|error| error.code == Code::Unknown) {
-                return Err(error.clone());
+                .buffer_unordered(COPIES_AT_ONCE);
+            while let Some(copied) = copies.next().await {
+                let Err(error) = copied else { continue };
+                if error.code == Code::Unknown {
+                    own_failure = Some(error.clone());
+                }
+                let _ = failure.set(error);
             }
+            own_failure.map_or(Ok(()), Err)?;
 
             // Exclusive for an immutable tag, so that only one of two racing pushes can set it.
             let _lock =

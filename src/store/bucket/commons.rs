@@ -29,7 +29,7 @@ pub(crate) struct Commons {
     limit: u64,
     /// The bytes that this replica has added since it last evicted.
     added: AtomicU64,
-    /// For every call that a pull may be waiting on.
+    /// For the short calls that a pull may be waiting on.
     patience: Patience,
 }
 
@@ -132,12 +132,7 @@ impl Commons {
         let (size, path) = (file.size(), data(digest));
         if size <= self.limit && self.size(digest).await? != Some(size) {
             let upload = self.client.upload(&path, file);
-            // A document's first client waits for this. A large blob's has it already.
-            if size <= SMALL || link.role != Role::Blob {
-                self.patience.ask(upload).await
-            } else {
-                upload.await
-            }?;
+            if size <= SMALL { self.patience.ask(upload).await } else { upload.await }?;
             self.added.fetch_add(size, Relaxed);
         }
         self.mark(digest, link, size).await

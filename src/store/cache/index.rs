@@ -59,8 +59,12 @@ struct Queue {
     removed: HashSet<Digest>,
 }
 
-/// The entries, and what is pinned.
-pub(super) type Loaded = (Vec<Arc<Entry>>, HashSet<Digest>);
+pub(super) struct Loaded {
+    pub(super) entries: Vec<Arc<Entry>>,
+    pub(super) pins: HashSet<Digest>,
+    /// False if redb had to repair the file, perhaps by going back a commit.
+    pub(super) was_sound: bool,
+}
 
 pub(super) struct Index {
     path: PathBuf,
@@ -174,10 +178,8 @@ impl Index {
         self.with_database(|_| Ok(()))?;
         let checked =
             unpanicked(|| Ok(self.database.write().as_mut().ok_or_else(closed)?.check_integrity()?));
-        if !checked.inspect_err(|_| self.let_go()).map_err(into_io)? {
-            tracing::warn!("the cache's index had to be repaired, and may have lost its latest entries");
-        }
-        Ok((self.entries()?, self.pinned()?))
+        let was_sound = checked.inspect_err(|_| self.let_go()).map_err(into_io)?;
+        Ok(Loaded { entries: self.entries()?, pins: self.pinned()?, was_sound })
     }
 
     /// redb refuses all work after one I/O error, so the file is then opened afresh for the next call.

@@ -60,8 +60,11 @@ impl Cache {
         let (drafts, files, path) =
             (empty_dir(root.join("tmp"))?, BlobDir::open(root.join("blobs"))?, root.join("index.redb"));
         let index = Index::at(&path);
-        let (mut entries, pins) = load(&index)?
+        let Loaded { mut entries, pins, was_sound } = load(&index)?
             .or_else(|cause| rebuild(&index, &path, &files, &cause).and_then(|()| index.load()))?;
+        if !was_sound {
+            tracing::warn!("the cache's index had to be repaired, and may have lost its latest entries");
+        }
         let disk = rustix::fs::statvfs(root)?;
         METRICS.cache_limit.set(limit.try_into().unwrap_or(i64::MAX));
         let lru = Lru::new(limit, disk.f_blocks.saturating_mul(disk.f_frsize), entries.len());
@@ -103,7 +106,7 @@ impl Cache {
     pub(crate) async fn mend_index(self: &Arc<Self>) -> io::Result<bool> {
         let cache = Arc::clone(self);
         blocking(move || {
-            let is_damaged = load(&cache.index)?.is_err();
+            let is_damaged = !load(&cache.index)?.is_ok_and(|loaded| loaded.was_sound);
             if is_damaged {
                 let _change = cache.lru.change();
                 cache.index.renew(&cache.lru.entries())?;

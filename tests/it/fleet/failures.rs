@@ -130,7 +130,9 @@ fn a_large_manifest_does_not_wait_for_a_slow_bucket() {
         (fleet(Layby::setup(&upstream.url)), upstream.manifest("app", "v1", &"x".repeat(MIB)));
     link(&replica).set(Link::Stalled("PUT /data".into()));
     replica.get("/v2/app/manifests/v1").expect_blob(&manifest.blob);
-    replica.process.wait_for_line("the bucket is slow");
+    link(&replica).set(Link::Up);
+    replica.get("/v2/app/manifests/v1").expect_source("hit");
+    eventually("it is there with its link", || link(&replica).sizes("cache").len() == 2);
 }
 
 #[test]

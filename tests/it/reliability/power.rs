@@ -308,7 +308,7 @@ fn a_call_that_fails_loses_nothing_and_the_next_attempt_is_durable() {
     }) {
         let (recorder, _dir) = trial.record(Some(failing));
         let aftermaths = recorder.aftermaths(|_| false);
-        for done in quick_or_long(vec![6, 8, STEPS.len()], (1..=STEPS.len()).collect()) {
+        for done in quick_or_long(6, 1)..=STEPS.len() {
             let only_synced = aftermaths.iter().find(|(step, _)| *step == (done, false)).unwrap();
             assert_eq!(trial.recover(only_synced), Ok(()), "when call {failing} fails");
         }
