@@ -131,6 +131,9 @@ impl Registry {
             if !needs.is_empty() {
                 self.vault.sync(&repo.name, Shelf::Blobs).await?;
             }
+            if outline.legacy.iter().any(|name| name.tarsum().is_some()) {
+                self.vault.sync(&repo.name, Shelf::Tarsums).await?;
+            }
             for tag in tags {
                 self.release_tag(repo, tag).await?;
             }

@@ -55,9 +55,10 @@ impl Registry {
     /// The first blob keeps the name, since different files can have one tarsum.
     pub(super) async fn name_by_tarsum(&self, repo: &Repo, tarsum: &Tarsum, blob: &Descriptor) -> Result<()> {
         let _lock = self.exclusive(&repo.name).await?;
-        if self.by_tarsum(repo, tarsum).await?.is_none() {
-            self.vault.write(Key::new(&repo.name, Shelf::Tarsums, tarsum), blob.clone()).await?;
-        }
-        Ok(())
+        Ok(match self.by_tarsum(repo, tarsum).await? {
+            None => self.vault.write(Key::new(&repo.name, Shelf::Tarsums, tarsum), blob.clone()).await,
+            // Its writer may have failed before the sync.
+            Some(_) => self.vault.sync(&repo.name, Shelf::Tarsums).await,
+        }?)
     }
 }

@@ -144,7 +144,13 @@ impl Registry {
                 self.write_note(repo, Shelf::Images, &json.id, &image).await?;
             }
         }
-        Ok(())
+        self.sync_images(repo).await
+    }
+
+    /// For a reply that relies on records which it found. Their writer may have failed before the sync.
+    async fn sync_images(&self, repo: &Repo) -> Result<()> {
+        self.vault.sync(&repo.name, Shelf::Blobs).await?;
+        Ok(self.vault.sync(&repo.name, Shelf::Images).await?)
     }
 
     /// A parent must be whole and then never changes, so there can be no cycle.
@@ -242,7 +248,7 @@ impl Registry {
         if self.stored_image(home, id).await?.is_some_and(|now| is_same(&now) && now.state != State::Sealed) {
             self.write_note(home, Shelf::Images, id, &Image { state, ..image }).await?;
         }
-        verdict
+        self.sync_images(home).await.and(verdict)
     }
 
     pub(crate) async fn check_image(&self, image: &Found, stated: &str) -> Result<()> {

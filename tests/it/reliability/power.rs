@@ -23,8 +23,12 @@ static COPIED: LazyLock<Image> = LazyLock::new(|| Image::single(4, "amd64", &[])
 static OLD: LazyLock<(Vec<u8>, String)> =
     LazyLock::new(|| (tars::tar(&[("a", b"b")]), crate::tarsums::tarsum(&[("a", b"b")], true)));
 
+fn old_image() -> v1::V1Image {
+    v1::V1Image::new("old", None, tars::tar(&[("c", b"d")]))
+}
+
 /// Each says whether it was acknowledged, and can be tried again.
-const STEPS: [fn(&Layby) -> bool; 10] = [
+const STEPS: [fn(&Layby) -> bool; 11] = [
     |layby| try_push(layby, "app", "v1", &IMAGES[0]).is_ok(),
     |layby| try_push(layby, "app", "v1", &IMAGES[1]).is_ok(),
     |layby| layby.put_manifest("app", "signature", &SIGNATURE).status == 201,
@@ -45,6 +49,22 @@ const STEPS: [fn(&Layby) -> bool; 10] = [
     },
     |layby| try_push(layby, "mirrored", "own", &COPIED).is_ok(),
     |layby| layby.send("POST", &format!("/v2/app/blobs/uploads/?digest={}", OLD.1), &OLD.0).status == 201,
+    |layby| {
+        let begun = layby.with("X-Docker-Token", "true").send("PUT", "/v1/repositories/other/", b"[]");
+        let client = layby.with("Authorization", &format!("Token {}", begun.header("x-docker-token")));
+        let image = old_image();
+        let send = |part, body: &[u8]| {
+            client
+                .with("X-Docker-Checksum-Payload", &image.checksum())
+                .send("PUT", &image.path(part), body)
+                .status
+                == 200
+        };
+        begun.status == 200
+            && (client.get(&image.path("json")).status == 200
+                || (send("json", image.json.as_bytes()) && send("layer", &image.layer)))
+            && client.v1_tag("other", "v1", &image.id).status == 200
+    },
 ];
 
 /// The digest of what each of some paths serves.
@@ -56,6 +76,7 @@ fn observe(layby: &Layby) -> Result<Facts, String> {
     paths.extend(["v1", "signature"].map(|tag| format!("/v2/app/manifests/{tag}")));
     paths.push(format!("/v2/app/referrers/{}", IMAGES[1].top().digest()));
     paths.extend([COPIED.top().path("mirrored"), format!("/v2/app/blobs/{}", OLD.1)]);
+    paths.extend(["/v1/repositories/other/tags/v1".into(), old_image().path("layer")]);
     for image in &*IMAGES {
         paths.extend(image.blobs.iter().map(|blob| blob.path("app")).chain([image.top().path("app")]));
     }
@@ -190,7 +211,9 @@ struct Trial {
 
 impl Trial {
     fn setup(&self) -> layby::Setup {
-        Layby::setup(&self.upstream.url).config("local_only = ['app', 'other']\ngc = { grace = '0s' }")
+        Layby::setup(&self.upstream.url)
+            .args(&["--v1-api"])
+            .config("local_only = ['app', 'other']\ngc = { grace = '0s' }")
     }
 
     fn new() -> Self {
@@ -300,12 +323,15 @@ fn that_test_fails_when_any_kind_of_sync_is_removed() {
 fn a_call_that_fails_loses_nothing_and_the_next_attempt_is_durable() {
     let (trial, stride) = (Trial::new(), quick_or_long(12, 1));
     let whole = trial.record(None).0;
-    // Each sync of a delete and of a collection too, whose second attempt finds nothing left to remove.
+    // And each sync after whose failure a second attempt finds nothing left to do.
+    let is_skippable = |Moment { step, sync, .. }: &Moment| {
+        sync.as_ref().is_some_and(|(path, _)| {
+            matches!(step.0, 5 | 7) || path.ends_with("tarsums") || path.ends_with("images")
+        })
+    };
     let calls = whole.moments.iter().filter(|moment| moment.step.1).zip(1..);
     let offset = random().usize(..stride);
-    for (_, failing) in calls.filter(|(moment, call)| {
-        call % stride == offset || (matches!(moment.step.0, 5 | 7) && moment.sync.is_some())
-    }) {
+    for (_, failing) in calls.filter(|(moment, call)| call % stride == offset || is_skippable(moment)) {
         let (recorder, _dir) = trial.record(Some(failing));
         let aftermaths = recorder.aftermaths(|_| false);
         for done in quick_or_long(6, 1)..=STEPS.len() {
