@@ -97,7 +97,7 @@ impl Registry {
         Ok(registry)
     }
 
-    /// For a command, which leaves the record of a migration as it is.
+    /// Neither checks nor clears the record of a migration, so a command can use it on a stopped directory.
     pub(crate) async fn open_stopped(config: &Config) -> anyhow::Result<Arc<Self>> {
         let routes = ArcSwap::from_pointee(Routes::new(config)?);
         let data = DataDir::open(&config.data_dir()?)?;

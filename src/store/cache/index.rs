@@ -175,6 +175,7 @@ impl Index {
     /// Fails unless the whole file matches its checksums. A flipped bit could otherwise rename a tag.
     pub(super) fn load(&self) -> io::Result<Loaded> {
         std::fs::metadata(&self.path)?;
+        // Only opens it, since the check needs the database to itself.
         self.with_database(|_| Ok(()))?;
         let checked =
             unpanicked(|| Ok(self.database.write().as_mut().ok_or_else(closed)?.check_integrity()?));
