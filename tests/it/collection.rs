@@ -109,9 +109,7 @@ fn an_acknowledged_push_is_whole_however_it_races_with_collection() {
             layby.send("DELETE", &image.top().path(repo), b"").expect(202);
             true
         };
-        // On a bucket, each waits for a lease and for its delete to spread.
-        let wanted = if layby.setup.bucket.is_some() { 13 } else { 25 };
-        assert_eq!((0..1000).filter(push).take(wanted).count(), wanted);
+        assert_eq!((0..1000).filter(push).take(25).count(), 25);
     };
     std::thread::scope(|scope| {
         for (worker, attempts) in vec![attempts; 4].into_iter().enumerate() {
