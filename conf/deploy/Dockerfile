@@ -13,7 +13,8 @@ RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates
     && install -d -o 10001 -g 10001 /var/lib/layby
 COPY --from=build /src/target/release/layby /usr/local/bin/layby
 USER 10001:10001
-ENV LAYBY_LISTEN=0.0.0.0:5000 LAYBY_DATA_DIR=/var/lib/layby
+# In a container, a connection from loopback may be a sidecar's, on behalf of anyone.
+ENV LAYBY_LISTEN=0.0.0.0:5000 LAYBY_DATA_DIR=/var/lib/layby LAYBY_TRUST_LOOPBACK=false
 VOLUME /var/lib/layby
 EXPOSE 5000
 ENTRYPOINT ["layby"]

@@ -3,7 +3,7 @@
 services:
   layby:
     build: {context: ../.., dockerfile: conf/deploy/Dockerfile}
-    environment: {LAYBY_ADMIN_LISTEN: "0.0.0.0:5001"}
+    environment: {LAYBY_ADMIN_LISTEN: "0.0.0.0:5001", LAYBY_TRUST_LOOPBACK: "false"}
     ports: ["5000:5000", "127.0.0.1:5001:5001"]
     volumes: ["layby:/var/lib/layby"]
     read_only: true

@@ -8,6 +8,8 @@ data:
     cache_size = "90GiB"
     metrics_listen = "0.0.0.0:5002"
     log_format = "json"
+    # A service mesh's sidecar connects from loopback, on behalf of anyone.
+    trust_loopback = false
 ---
 apiVersion: v1
 kind: Service

@@ -7,9 +7,9 @@ use http::request::Parts;
 
 use super::grant::{Grant, Identity, Scope};
 use super::{Peer, Policy};
-use crate::config::{Action, Anonymous};
+use crate::config::{Action, Anonymous, Rule};
 use crate::oci::{Code, Error, Result};
-use crate::registry::Repo;
+use crate::registry::{Registry, Repo};
 
 pub(crate) struct Caller<'a> {
     pub(super) policy: Arc<Policy>,
@@ -37,28 +37,58 @@ impl Caller<'_> {
         self.grant.as_ref()?.access.as_deref()
     }
 
-    fn rules_allow(&self, identity: &Identity, repo: Option<&Repo>, action: Action) -> bool {
-        // A push reads as it goes, so the right to push includes the right to pull.
-        let gives = |allow: &[Action]| {
-            allow.contains(&action) || (action == Action::Pull && allow.contains(&Action::Push))
-        };
-        let mut rules = self
-            .policy
-            .rules
-            .iter()
-            .filter(|rule| gives(&rule.allow) && identity.meets(rule, &self.policy.groups));
-        rules.any(|rule| repo.is_none_or(|repo| repo.matches(&rule.repositories)))
+    /// Whether it connected from layby's machine. That is enough to push, since a web page cannot do so unmarked.
+    fn is_direct(&self) -> bool {
+        self.policy.locality.is_direct(self.peer, &self.head.headers)
     }
 
-    /// With no repository, whether there is any in which it holds.
+    /// Whether it is a program on layby's machine, and cannot be a web page in a browser there.
+    fn is_local(&self) -> bool {
+        self.is_direct() && self.policy.locality.is_own_host(self.head)
+    }
+
+    /// What to add to a refusal if only a setting keeps the caller from counting as local.
+    fn local_advice(&self) -> &'static str {
+        if self.is_direct() && !self.is_local() {
+            "; a program on layby's machine must call it localhost, or a name in `local_hosts`"
+        } else if self.peer.address.is_loopback() && !self.is_direct() {
+            "; a client is on layby's machine only at 127.0.0.1 or ::1, with no proxy's headers, and while `trust_loopback` is true"
+        } else {
+            ""
+        }
+    }
+
+    /// The rules that give this identity the action in some repository.
+    fn rules_for<'r>(&'r self, identity: &'r Identity, action: Action) -> impl Iterator<Item = &'r Rule> {
+        // A push reads as it goes, so the right to push includes the right to pull.
+        let gives = move |allow: &[Action]| {
+            allow.contains(&action) || (action == Action::Pull && allow.contains(&Action::Push))
+        };
+        self.policy
+            .rules
+            .iter()
+            .filter(move |rule| gives(&rule.allow) && identity.meets(rule, &self.policy.groups))
+    }
+
+    /// With `None`, whether the identity has this right in any repository.
+    fn rules_allow(&self, identity: &Identity, repo: Option<&Repo>, action: Action) -> bool {
+        // Only a rule for `admin` alone may name no repositories, and it then holds in all.
+        self.rules_for(identity, action).any(|rule| {
+            rule.repositories.is_empty()
+                || repo.is_none_or(|repo| repo.any_own_name(|name| rule.repositories.matches(name)))
+        })
+    }
+
+    /// With `None`, whether anonymous callers have this right in any repository.
     fn anyone_may(&self, repo: Option<&Repo>, action: Action) -> bool {
-        let action =
-            if action == Action::Pull && repo.is_some_and(Repo::is_private) { Action::Push } else { action };
+        let reads_private = action == Action::Pull && repo.is_some_and(Repo::is_private);
+        let action = if reads_private { Action::Push } else { action };
         let by_flag = match self.policy.anonymous {
             Anonymous::Push => true,
-            Anonymous::Pull => {
-                action == Action::Pull || (!self.policy.has_logins && self.peer.is_local(&self.head.headers))
-            }
+            Anonymous::Pull if action == Action::Pull => true,
+            Anonymous::Pull if self.policy.has_logins => false,
+            Anonymous::Pull if reads_private => self.is_local(),
+            Anonymous::Pull => self.is_direct(),
             Anonymous::None => false,
         };
         by_flag || self.rules_allow(&Identity::default(), repo, action)
@@ -75,26 +105,35 @@ impl Caller<'_> {
         self.anyone_may(None, Action::Push) || (self.scopes().is_none() && self.login_may(None, Action::Push))
     }
 
+    fn covers(&self, name: &str, action: Action) -> bool {
+        self.scopes().is_none_or(|scopes| scopes.iter().any(|scope| scope.covers(name, action)))
+    }
+
     /// `typed` is the client's spelling, which is what it asked layby's own token endpoint for.
-    fn is_in_scope(&self, repo: &Repo, typed: Option<&str>, action: Action) -> bool {
-        let covered = |name: &str| {
-            self.scopes().is_none_or(|scopes| scopes.iter().any(|scope| scope.covers(name, action)))
-        };
-        typed.is_some_and(covered) || repo.spellings().iter().any(|name| covered(name))
+    fn is_in_scope(&self, repo: &Repo, typed: &str, action: Action) -> bool {
+        if self.has_outside_token() {
+            // Its scopes are rights, where those of layby's own tokens only narrow the rules.
+            return repo.any_own_name(|name| self.covers(name, action));
+        }
+        self.covers(typed, action) || repo.any_spelling(|name| self.covers(name, action))
+    }
+
+    fn has_outside_token(&self) -> bool {
+        self.policy.logins.outside.is_some() && self.scopes().is_some()
     }
 
     /// Whether the caller has the right, whatever it asked its token to cover.
     fn has_right(&self, repo: &Repo, action: Action) -> bool {
         self.anyone_may(Some(repo), action)
-            || self.grant.as_ref().is_some_and(|grant| match self.policy.logins.outside {
-                Some(_) if grant.access.is_some() => self.is_in_scope(repo, None, action),
-                _ => self.login_may(Some(repo), action),
-            })
+            || match self.has_outside_token() {
+                true => self.is_in_scope(repo, "", action),
+                false => self.login_may(Some(repo), action),
+            }
     }
 
     pub(crate) fn may(&self, repo: &Repo, typed: &str, action: Action) -> bool {
         self.anyone_may(Some(repo), action)
-            || (self.is_in_scope(repo, Some(typed), action) && self.has_right(repo, action))
+            || (self.is_in_scope(repo, typed, action) && self.has_right(repo, action))
     }
 
     pub(super) fn must_log_in(&self, what: std::fmt::Arguments<'_>) -> Error {
@@ -103,24 +142,45 @@ impl Caller<'_> {
             .unwrap_or_else(|| Error::new(Code::Unauthorized, format!("a login is needed to {what}")))
     }
 
-    pub(crate) fn check(&self, repo: &Repo, typed: &str, action: Action) -> Result<()> {
+    /// The one gate for a request to a repository. It closes what the caller may not read of the mirror, and for a
+    /// first push settles the stored name.
+    pub(crate) async fn admit(
+        &self,
+        registry: &Registry,
+        repo: &mut Repo,
+        typed: &str,
+        action: Action,
+    ) -> Result<()> {
+        self.check(repo, typed, action)?;
+        self.screen(repo, Some(typed));
+        if action == Action::Push && !repo.is_pushed() {
+            Box::pin(registry.claim(repo, |named| self.may(named, typed, action))).await?;
+            // Another push may have settled on a name that this caller has no right to.
+            self.check(repo, typed, action)?;
+        }
+        Ok(())
+    }
+
+    fn check(&self, repo: &Repo, typed: &str, action: Action) -> Result<()> {
         if self.may(repo, typed, action) {
             return Ok(());
         }
-        let what = format_args!("{} {typed}", action.name());
-        let is_short =
-            !self.is_in_scope(repo, Some(typed).filter(|_| self.policy.logins.outside.is_none()), action);
         if action == Action::Pull && !self.policy.has_logins {
-            return Err(Error::new(Code::Denied, format!("{typed} is private")));
+            return Err(Error::new(Code::Denied, format!("{typed} is private{}", self.local_advice())));
         }
-        Err(self.refuse(what, is_short))
+        let mut error =
+            self.refuse(format_args!("{} {typed}", action.name()), !self.is_in_scope(repo, typed, action));
+        if self.may(&repo.as_mirrored(), typed, action) {
+            error.message += "; for a pushed or `local_only` repository, a scope or the `repositories` of a [[rule]] must match the name that it is stored under";
+        }
+        Err(error)
     }
 
     pub(super) fn refuse(&self, what: std::fmt::Arguments<'_>, is_short: bool) -> Error {
         match self.user() {
             _ if !self.policy.has_logins => {
                 let advice = "only clients on layby's own machine may push or delete; configure logins, or start it with --anonymous push to let anyone";
-                Error::new(Code::Denied, advice)
+                Error::new(Code::Denied, [advice, self.local_advice()].concat())
             }
             _ if is_short => {
                 Error::new(Code::Unauthorized, format!("the token's scope is not enough to {what}"))
@@ -130,27 +190,65 @@ impl Caller<'_> {
         }
     }
 
-    /// Closes the mirrored side of a repository to strangers if its upstream's content may be private.
-    pub(crate) fn screen(&self, repo: &mut Repo) {
-        let is_stranger =
-            || self.user().is_none() || (self.is_self_made() && !self.login_may(Some(repo), Action::Pull));
-        if repo.may_be_private() && is_stranger() && !self.peer.is_local(&self.head.headers) {
-            let code = if self.policy.has_logins { Code::Unauthorized } else { Code::Denied };
-            let advice = "is fetched with credentials, so anonymous clients cannot read it; log in, or set `public = true` for it";
-            repo.close_mirror(Error::new(code, format!("upstream {} {advice}", repo.upstream_label())));
+    /// Whether the caller's login has a right of its own to a repository's upstream. What everyone may do is none.
+    fn login_may_mirror(&self, repo: &Repo) -> bool {
+        let Some(Grant { identity, .. }) = self.grant.as_deref().filter(|_| self.user().is_some()) else {
+            return false;
+        };
+        if self.has_outside_token() {
+            return repo.any_spelling(|name| self.covers(name, Action::Pull));
         }
+        let mut rules = self.rules_for(identity, Action::Pull).filter(|rule| !rule.anonymous);
+        (self.policy.rules.is_empty() && !identity.is_self_made)
+            || rules.any(|rule| repo.any_spelling(|name| rule.repositories.matches(name)))
+    }
+
+    /// Closes the mirrored side of a repository if its upstream's content may be private and the caller has no right
+    /// to that. With `typed`, the caller's token must cover it too.
+    fn screen(&self, repo: &mut Repo, typed: Option<&str>) {
+        if !repo.may_be_private() || self.is_local() {
+            return;
+        }
+        let is_covered = |typed| {
+            [Action::Pull, Action::Push, Action::Delete].into_iter().any(|action| {
+                self.covers(typed, action) || repo.any_spelling(|name| self.covers(name, action))
+            })
+        };
+        let is_short = !typed.is_none_or(is_covered);
+        if !is_short && self.login_may_mirror(repo) {
+            return;
+        }
+        let (code, cause) = match self.user() {
+            None if self.policy.has_logins => {
+                (Code::Unauthorized, "anonymous clients cannot read it; log in")
+            }
+            None => (Code::Denied, "anonymous clients cannot read it; log in"),
+            Some(_) if is_short || self.has_outside_token() => {
+                (Code::Unauthorized, "the token's scope must cover it; ask for that")
+            }
+            Some(_) if self.is_self_made() => {
+                (Code::Unauthorized, "an account needs a [[rule]] that allows `pull` here; add one")
+            }
+            Some(_) => (Code::Denied, "a login needs a [[rule]] that allows `pull` here; add one"),
+        };
+        let (upstream, advice) = (repo.upstream_label(), self.local_advice());
+        let message = format!(
+            "upstream {upstream} is fetched with credentials, so {cause}, or set `public = true` for it{advice}"
+        );
+        repo.close_mirror(Error::new(code, message));
     }
 
     /// Screens a repository other than the one that the request is for, and says whether it may be read.
     pub(crate) fn may_read(&self, repo: &mut Repo) -> bool {
-        self.screen(repo);
+        self.screen(repo, None);
         self.has_right(repo, Action::Pull)
     }
 
     /// The same, within what its token covers.
     pub(crate) fn may_read_in_scope(&self, repo: &mut Repo) -> bool {
-        self.screen(repo);
-        self.may(repo, repo.name().as_str(), Action::Pull)
+        let name = repo.name().clone();
+        self.screen(repo, Some(name.as_str()));
+        self.may(repo, name.as_str(), Action::Pull)
     }
 
     /// Tells one who could read nothing at all to log in.
@@ -185,12 +283,47 @@ impl Caller<'_> {
                 && self.scopes().is_some_and(|scopes| scopes.iter().any(Scope::is_catalog)))
     }
 
-    pub(crate) fn check_admin(&self) -> Result<()> {
-        match self.grant.as_ref().filter(|grant| grant.access.is_none()) {
-            Some(grant) if self.rules_allow(&grant.identity, None, Action::Admin) => Ok(()),
-            Some(_) => Err(Error::new(Code::Denied, "this needs a rule with `allow = [\"admin\"]`")),
-            None => Err(self.must_log_in(format_args!("change anything through the admin listener"))),
+    /// Whether it is a program on layby's machine at the admin listener, which needs no login and no rule.
+    pub(crate) fn is_operator(&self) -> bool {
+        self.peer.is_on_local_admin && self.is_local()
+    }
+
+    /// Keeps a web page whose name has been rebound to loopback out of the admin API.
+    pub(crate) fn check_host(&self) -> Result<()> {
+        if self.peer.is_on_local_admin && self.is_direct() && !self.is_local() && self.user().is_none() {
+            return Err(Error::new(
+                Code::Denied,
+                format!("the admin API does not know this Host{}", self.local_advice()),
+            ));
         }
+        Ok(())
+    }
+
+    /// Refuses a caller who is an admin nowhere.
+    pub(crate) fn check_admin(&self) -> Result<()> {
+        match self.direct_login() {
+            Some(login) if self.rules_allow(&login.identity, None, Action::Admin) => Ok(()),
+            Some(_) => Err(Error::new(Code::Denied, "this needs a rule with `allow = [\"admin\"]`")),
+            None => Err(self.must_log_in(format_args!(
+                "change anything through the admin listener{}",
+                self.local_advice()
+            ))),
+        }
+    }
+
+    pub(crate) fn is_admin_of(&self, repo: &Repo) -> bool {
+        self.direct_login().is_some_and(|login| self.rules_allow(&login.identity, Some(repo), Action::Admin))
+    }
+
+    /// For an admin call about one repository, whose answer tells what it holds.
+    pub(crate) fn check_admin_of(&self, repo: &mut Repo, typed: &str) -> Result<()> {
+        if self.is_admin_of(repo) && self.may_read(repo) {
+            return Ok(());
+        }
+        Err(Error::new(
+            Code::Denied,
+            format!("this needs a [[rule]] for {typed} that allows `admin`, and the right to pull it"),
+        ))
     }
 
     pub(super) fn own_url(&self) -> String {

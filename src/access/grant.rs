@@ -16,6 +16,9 @@ pub(super) struct Identity {
     pub(super) claims: BTreeMap<String, Vec<String>>,
     /// Ties a token to the password that it was issued for.
     pub(super) stamp: Option<String>,
+    /// Ties it to the settings of its OIDC issuer, or to the authorities of its client certificate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) source: Option<String>,
     /// An account that its owner made, which being a login does not yet make trusted.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(super) is_self_made: bool,

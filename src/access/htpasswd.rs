@@ -40,7 +40,7 @@ impl Htpasswd {
     }
 }
 
-/// Changes with the password, and tells nothing about it, because the hash is salted.
-pub(super) fn stamp(hash: &str) -> String {
-    Digest::of(Algorithm::Sha256, hash.as_bytes()).with_hex(|hex| hex[..16].to_owned())
+/// Changes with what a login rests on. It tells nothing about a password, whose hash is salted.
+pub(super) fn stamp(basis: impl AsRef<[u8]>) -> String {
+    Digest::of(Algorithm::Sha256, basis.as_ref()).with_hex(|hex| hex[..16].to_owned())
 }

@@ -14,17 +14,23 @@ use super::Accounts;
 use super::grant::{Grant, Identity};
 use super::htpasswd::{Htpasswd, stamp};
 use super::oidc::Issuer;
+use super::peer::Certificate;
 use super::tokens::{Outside, Refusal, Signer, UNSIGNED};
-use crate::config::Config;
+use crate::config::{Config, pem};
 use crate::metrics::METRICS;
 use crate::oci::{Algorithm, Code, Digest, Error, Result};
 
 const CHECKED_BYTES: u64 = 32 << 20;
 const FAILURE_WINDOW: Duration = Duration::from_secs(60);
+const ENDED: Refusal = "the user, password or issuer of this token has changed";
 const WRONG: Refusal = "the username or password is wrong";
 
 /// In rules it goes in front of a self-made account, so that nobody can sign up as a name that they list.
 pub(super) const ACCOUNT_PREFIX: &str = "account:";
+
+const CERTIFICATE_PREFIX: &str = "cert:";
+/// As long as the jobs of the usual CI services may run, and a little more.
+const OIDC_REFRESH_LIFE: Duration = Duration::from_secs(12 * 3600);
 
 pub(super) struct Logins {
     users: Htpasswd,
@@ -32,6 +38,11 @@ pub(super) struct Logins {
     issuers: Vec<Issuer>,
     pub(super) outside: Option<Arc<Outside>>,
     pub(super) signer: Signer,
+    /// With a key of its own, so that a refresh token is never taken for an access token.
+    pub(super) refresh_signer: Signer,
+    refresh_life: Duration,
+    /// Changes with `tls_client_ca`.
+    authorities: Option<String>,
     /// By the digest of the credentials, so that no password stays in memory.
     checked: Cache<Digest, Arc<Grant>>,
     failures: Cache<IpAddr, Arc<AtomicU32>>,
@@ -60,6 +71,7 @@ impl Logins {
             "with `v1_signups` no issuer may be named `account`, or anyone could sign up as its users"
         );
         let claims = || config.rule.iter().flat_map(|rule| rule.claims.keys().cloned()).collect();
+        let authorities = config.tls_client_ca.as_deref().map(pem::certificates).transpose()?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let weigh = |_: &_, grant: &Arc<Grant>| {
             serde_json::to_vec(&**grant).map_or(u32::MAX, |json| 512 + 4 * json.len() as u32)
@@ -74,6 +86,12 @@ impl Logins {
                 .collect::<Result<_, _>>()?,
             outside: config.token_server.as_ref().map(Outside::new).transpose()?.map(Arc::new),
             signer: Signer::new(signing_key)?,
+            refresh_signer: Signer::new(
+                Digest::of(Algorithm::Sha256, &[b"refresh", signing_key].concat()).as_bytes(),
+            )?,
+            refresh_life: config.refresh_token_ttl.0,
+            authorities: authorities
+                .map(|all| stamp(all.iter().flat_map(|authority| authority.to_vec()).collect::<Vec<_>>())),
             checked: Cache::builder()
                 .max_capacity(CHECKED_BYTES)
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
@@ -123,11 +141,40 @@ impl Logins {
             }
             let grant = self.signer.verify(token).map_err(unauthorized)?;
             if !self.is_current(&grant.identity) {
-                return Err(unauthorized("the user or password of this token has changed"));
+                return Err(unauthorized(ENDED));
             }
             Ok(grant)
         })
         .await
+    }
+
+    /// The login that a refresh token stands for.
+    pub(super) fn refresh(&self, token: &str) -> Result<Arc<Grant>> {
+        match self.refresh_signer.verify(token) {
+            Ok(grant) if self.is_current(&grant.identity) => Ok(Arc::new(grant)),
+            Ok(_) => Err(unauthorized(ENDED)),
+            Err(UNSIGNED) => Err(unauthorized(UNSIGNED).with_status(http::StatusCode::BAD_REQUEST)),
+            Err(_) => Err(unauthorized("the login has expired, after its `refresh_token_ttl`; log in again")),
+        }
+    }
+
+    /// How long a refresh token for this login lasts. Zero if it gets none.
+    pub(super) fn refresh_life(&self, identity: &Identity) -> Duration {
+        match self.issuer_of(identity) {
+            Some(issuer) => issuer
+                .config
+                .refresh_token_ttl
+                .map_or(self.refresh_life.min(OIDC_REFRESH_LIFE), |life| life.0),
+            None if identity.stamp.is_some() => self.refresh_life,
+            // A client certificate comes with every request.
+            None => Duration::ZERO,
+        }
+    }
+
+    pub(super) fn certified(&self, certificate: &Certificate) -> Arc<Grant> {
+        let user = Some([CERTIFICATE_PREFIX, &certificate.common_name].concat());
+        let identity = Identity { user, source: self.authorities.clone(), ..Identity::default() };
+        Arc::new(Grant { identity, access: None, exp: certificate.expires })
     }
 
     pub(super) async fn password(
@@ -173,10 +220,19 @@ impl Logins {
         self.known(name).is_some()
     }
 
-    /// Whether the password that it rests on, if any, is still the user's.
+    fn issuer_of(&self, identity: &Identity) -> Option<&Issuer> {
+        self.issuers.iter().find(|issuer| identity.source.as_ref() == Some(&issuer.stamp))
+    }
+
+    /// Whether the password, issuer or authority that a token rests on is still in force.
     fn is_current(&self, identity: &Identity) -> bool {
-        let name = identity.user.as_deref().unwrap_or_default().trim_start_matches(ACCOUNT_PREFIX);
-        identity.stamp.is_none() || self.known(name).is_some_and(|(now, _)| now.stamp == identity.stamp)
+        let Some(user) = identity.user.as_deref() else { return true };
+        if identity.stamp.is_some() {
+            let name = user.trim_start_matches(ACCOUNT_PREFIX);
+            return self.known(name).is_some_and(|(now, _)| now.stamp == identity.stamp);
+        }
+        identity.source.is_some()
+            && (identity.source == self.authorities || self.issuer_of(identity).is_some())
     }
 
     /// Waits for a turn at hashing, unless the client has used up its attempts. Returns its count of them.

@@ -5,6 +5,7 @@ mod audit;
 mod caller;
 mod grant;
 mod htpasswd;
+mod issuing;
 mod logins;
 mod oidc;
 mod peer;
@@ -22,12 +23,13 @@ use http::request::Parts;
 
 pub(crate) use self::accounts::Accounts;
 pub(crate) use self::caller::Caller;
-use self::grant::{Grant, Identity, Scope};
+
 use self::logins::Logins;
-pub(crate) use self::peer::Peer;
+use self::peer::Locality;
+pub(crate) use self::peer::{Certificate, Peer};
 pub(crate) use self::v1::V1Token;
 use crate::config::{Anonymous, Config, Network, Rule};
-use crate::oci::{Code, Error, Result};
+use crate::oci::Result;
 
 pub(crate) const TOKEN_PATH: &str = "/auth/token";
 
@@ -42,6 +44,7 @@ pub(crate) struct Policy {
     rules: Vec<Rule>,
     groups: BTreeMap<String, Vec<String>>,
     trusted_proxies: Vec<Network>,
+    locality: Locality,
     external_url: Option<String>,
     token_ttl: Duration,
     audit_log: Option<PathBuf>,
@@ -60,6 +63,7 @@ impl Policy {
             rules: config.rule.clone(),
             groups: config.groups.clone(),
             trusted_proxies: config.trusted_proxies.clone(),
+            locality: Locality::new(config),
             external_url: config
                 .external_url
                 .as_ref()
@@ -92,13 +96,7 @@ impl Policy {
                 None => None,
             },
         };
-        let certified = || {
-            let identity = Identity {
-                user: Some(format!("cert:{}", peer.certificate.as_ref()?)),
-                ..Identity::default()
-            };
-            Some(Arc::new(Grant { identity, access: None, exp: u64::MAX }))
-        };
+        let certified = || Some(caller.policy.logins.certified(peer.certificate.as_ref()?));
         match checked.transpose() {
             Ok(grant) => caller.grant = grant.or_else(certified),
             Err(refusal) => caller.refusal = Some(refusal),
@@ -117,36 +115,5 @@ impl Caller<'_> {
             .clone()
             .filter(|_| self.head.headers.get(AUTHORIZATION).is_some_and(is_token))
             .map_or(Ok(()), Err)
-    }
-
-    /// Takes the login of an OAuth form in place of the header's.
-    pub(crate) async fn log_in(&mut self, user: &str, password: &str) {
-        let checked = self.policy.logins.password(user, password, || self.client()).await;
-        (self.refusal, self.grant) = (checked.as_ref().err().cloned(), checked.ok());
-    }
-
-    /// A token names its holder and the scopes asked for. The rules are applied when it is used, so that
-    /// they see the resolved name and a reload takes effect at once.
-    pub(crate) fn issue_token(&self, scopes: &[String], least_life: Duration) -> Result<(String, Duration)> {
-        let policy = &self.policy;
-        if !policy.has_logins || policy.logins.outside.is_some() {
-            return Err(Error::new(Code::Unsupported, "this layby issues no tokens")
-                .with_status(http::StatusCode::NOT_FOUND));
-        }
-        let scopes: Vec<_> =
-            scopes.iter().flat_map(|list| list.split(' ')).filter_map(Scope::parse).collect();
-        // dockerd offers a mirror its Docker Hub login, and would go to Docker Hub if that were refused.
-        let is_mirror_pull =
-            policy.serves_strangers() && !scopes.is_empty() && scopes.iter().all(Scope::is_pull_only);
-        if let Some(refusal) = self.refusal.clone().filter(|_| !is_mirror_pull) {
-            return Err(refusal);
-        }
-        // A token cannot be traded for a later one.
-        let identity =
-            self.grant.as_ref().filter(|grant| grant.access.is_none()).map(|grant| grant.identity.clone());
-        let life = policy.token_ttl.max(least_life);
-        let exp = jsonwebtoken::get_current_timestamp() + life.as_secs();
-        let grant = Grant { identity: identity.unwrap_or_default(), access: Some(scopes), exp };
-        Ok((policy.logins.signer.sign(&grant).map_err(|cause| Error::new(Code::Unknown, cause))?, life))
     }
 }

@@ -21,6 +21,8 @@ type Key = (Option<String>, DecodingKey);
 
 pub(super) struct Issuer {
     pub(super) config: Oidc,
+    /// Changes with the settings that say whom it may log in.
+    pub(super) stamp: String,
     /// The claims that rules ask about, which are all that an identity keeps.
     kept_claims: BTreeSet<String>,
     fetcher: Fetcher,
@@ -40,11 +42,13 @@ fn values(claims: &Value, name: &str) -> Vec<String> {
 
 impl Issuer {
     pub(super) fn new(config: &Oidc, kept_claims: BTreeSet<String>) -> anyhow::Result<Self> {
-        let url = config.jwks_url.as_ref().unwrap_or(&config.issuer);
-        let fetcher = Fetcher::new(&config.name, url, config.ca_file.clone())
-            .with_context(|| format!("oidc {}", config.name))?;
+        let claims: Vec<_> = config.claims.iter().map(|(claim, wanted)| (claim, wanted.texts())).collect();
+        let basis =
+            serde_json::json!([config.name, config.issuer, config.audience, claims, config.groups_claim]);
+        let fetcher = Fetcher::new(config).with_context(|| format!("oidc {}", config.name))?;
         Ok(Self {
             config: config.clone(),
+            stamp: super::htpasswd::stamp(basis.to_string()),
             kept_claims,
             fetcher,
             keys: Default::default(),
@@ -89,7 +93,7 @@ impl Issuer {
             self.keys
                 .lock()
                 .iter()
-                .filter(|key| id.is_none() || key.0.as_deref() == id)
+                .filter(|key| id.is_none() || key.0.is_none() || key.0.as_deref() == id)
                 .map(|key| key.1.clone())
                 .collect()
         };
@@ -113,6 +117,9 @@ impl Issuer {
     pub(super) async fn verify(&self, token: String) -> Result<Grant, Refusal> {
         let keys =
             self.keys_for(jsonwebtoken::decode_header(&token).map_err(|_| UNSIGNED)?.kid.as_deref()).await;
+        if self.keys.lock().is_empty() {
+            return Err("layby cannot get the keys of the token's issuer; its log says why");
+        }
         let Oidc { name, issuer, audience, claims: required, groups_claim, .. } = &self.config;
         let (issuer, audience) = (issuer.clone(), audience.clone());
         let verified =
@@ -132,6 +139,7 @@ impl Issuer {
                 .map(|group| own(group))
                 .collect(),
             claims: self.kept_claims.iter().map(|claim| (claim.clone(), values(&claims, claim))).collect(),
+            source: Some(self.stamp.clone()),
             ..Identity::default()
         };
         Ok(Grant { identity, access: None, exp: claims["exp"].as_f64().unwrap_or_default() as u64 })

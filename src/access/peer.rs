@@ -1,19 +1,71 @@
 //! Where a request comes from, and what proxies in front of layby may say about that.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use http::HeaderMap;
 use http::uri::Authority;
 
-use crate::config::Network;
+use crate::config::{Config, Network, Patterns};
 
 /// What the connection shows.
 #[derive(Clone)]
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
     pub(crate) is_tls: bool,
-    /// The common name of a client certificate that has been verified.
-    pub(crate) certificate: Option<String>,
+    /// A client certificate that has been verified.
+    pub(crate) certificate: Option<Certificate>,
+    /// Whether it came to an admin listener that is bound to loopback, which no sidecar forwards to.
+    pub(crate) is_on_local_admin: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Certificate {
+    pub(crate) common_name: String,
+    /// Seconds since 1970.
+    pub(crate) expires: u64,
+}
+
+/// Who counts as a program on layby's own machine.
+pub(super) struct Locality {
+    trusts_loopback: bool,
+    own_name: String,
+    hosts: Patterns,
+}
+
+impl Locality {
+    pub(super) fn new(config: &Config) -> Self {
+        let own_name = rustix::system::uname().nodename().to_string_lossy().to_ascii_lowercase();
+        Self { trusts_loopback: config.trust_loopback, own_name, hosts: config.local_hosts.clone() }
+    }
+
+    /// Whether it connected from this machine, and not through a proxy or from a web page that says so.
+    pub(super) fn is_direct(&self, peer: &Peer, headers: &HeaderMap) -> bool {
+        let is_mark = |name: &str| {
+            matches!(name, "forwarded" | "via" | "x-real-ip" | "origin") || name.starts_with("x-forwarded-")
+        };
+        // Sidecars connect from other addresses of the loopback range.
+        (peer.address == Ipv4Addr::LOCALHOST || peer.address == Ipv6Addr::LOCALHOST)
+            && (self.trusts_loopback || peer.is_on_local_admin)
+            && !headers.keys().any(|name| is_mark(name.as_str()))
+    }
+
+    /// A page whose name has been rebound to loopback sends no Origin with a GET, but it does send that name.
+    pub(super) fn is_own_host(&self, head: &http::request::Parts) -> bool {
+        let Some(host) = own_authority(head) else { return true };
+        let Ok(authority) = host.parse::<Authority>() else { return false };
+        let host = authority.host().trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
+        host.parse::<IpAddr>()
+            .is_ok_and(|address| address.to_canonical().is_loopback() || address.is_unspecified())
+            || host == "localhost"
+            || host.ends_with(".localhost")
+            || host == self.own_name
+            || self.hosts.matches(&host)
+    }
+}
+
+/// The host and port that the request itself names.
+fn own_authority(head: &http::request::Parts) -> Option<&str> {
+    head.uri.authority().map(Authority::as_str).or_else(|| list(&head.headers, "host").next())
 }
 
 fn list<'a>(headers: &'a HeaderMap, name: &str) -> impl DoubleEndedIterator<Item = &'a str> {
@@ -42,14 +94,6 @@ fn is_trusted(address: IpAddr, proxies: &[Network]) -> bool {
 }
 
 impl Peer {
-    /// Whether it is a program on this machine, and not a proxy or a web page on it.
-    pub(crate) fn is_local(&self, headers: &HeaderMap) -> bool {
-        self.address.is_loopback()
-            && !headers
-                .keys()
-                .any(|name| matches!(name.as_str(), "forwarded" | "x-forwarded-for" | "x-real-ip" | "origin"))
-    }
-
     /// The nearest address that is not a trusted proxy's. What lies beyond it is the client's own word.
     pub(super) fn client(&self, headers: &HeaderMap, proxies: &[Network]) -> IpAddr {
         let mut client = self.address;
@@ -76,7 +120,7 @@ impl Peer {
         };
         let is_tls = told("x-forwarded-proto", "proto")
             .map_or(self.is_tls, |scheme| scheme.eq_ignore_ascii_case("https"));
-        let own = head.uri.authority().map(Authority::as_str).or_else(|| list(&head.headers, "host").next());
+        let own = own_authority(head);
         // Parsed, so that it cannot break out of the quotes of a challenge.
         let host = told("x-forwarded-host", "host").or(own).filter(|host| host.parse::<Authority>().is_ok());
         format!("{}://{}", if is_tls { "https" } else { "http" }, host.unwrap_or("localhost"))
@@ -88,14 +132,20 @@ mod tests {
     use super::*;
 
     fn peer(address: &str) -> Peer {
-        Peer { address: address.parse().unwrap(), is_tls: false, certificate: None }
+        Peer { address: address.parse().unwrap(), is_tls: false, certificate: None, is_on_local_admin: false }
     }
 
     #[test]
     fn only_loopback_peers_are_local() {
-        for (address, local) in [("127.0.0.1", true), ("::1", true), ("10.0.0.1", false), ("0.0.0.0", false)]
-        {
-            assert_eq!(peer(address).is_local(&HeaderMap::new()), local, "{address}");
+        let locality = Locality::new(&Config::default());
+        for (address, local) in [
+            ("127.0.0.1", true),
+            ("::1", true),
+            ("127.0.0.6", false),
+            ("10.0.0.1", false),
+            ("0.0.0.0", false),
+        ] {
+            assert_eq!(locality.is_direct(&peer(address), &HeaderMap::new()), local, "{address}");
         }
     }
 

@@ -12,7 +12,7 @@ use super::{Caller, Peer, Policy};
 use crate::config::Action;
 use crate::oci::{Code, Error, Result};
 
-/// A V1 client fetches one token for a whole push or pull.
+/// A V1 client fetches one token for a whole push or pull. It still ends with the login that made it.
 const LEAST_LIFE: std::time::Duration = std::time::Duration::from_secs(4 * 3600);
 
 /// `signature=…,repository="a/b",access=write`. Only the signature is a credential.
@@ -39,7 +39,7 @@ impl<'a> V1Token<'a> {
 }
 
 impl Policy {
-    fn signs_tokens(&self) -> bool {
+    pub(super) fn signs_tokens(&self) -> bool {
         self.has_logins && self.logins.outside.is_none()
     }
 
@@ -67,8 +67,10 @@ impl Caller<'_> {
             Action::Delete => ("delete", "pull,delete"),
             _ => ("write", "pull,push,delete"),
         };
+        let usual = jsonwebtoken::get_current_timestamp() + self.policy.token_ttl.max(LEAST_LIFE).as_secs();
+        let exp = self.direct_login().map_or(usual, |login| login.exp.min(usual));
         let signature = match self.policy.signs_tokens() {
-            true => self.issue_token(&[format!("repository:{repository}:{actions}")], LEAST_LIFE)?.0,
+            true => self.token_until(&[format!("repository:{repository}:{actions}")], exp)?,
             false => "none".into(),
         };
         Ok(format!("signature={signature},repository=\"{repository}\",access={access}"))

@@ -63,6 +63,9 @@ pub(super) struct Settings {
     /// What clients with no login may do. With no login configured, loopback clients may also push [default: pull]
     #[arg(long, env = "LAYBY_ANONYMOUS", value_name = "RIGHT", ignore_case = true)]
     anonymous: Option<Anonymous>,
+    /// Give clients on 127.0.0.1 and ::1 the rights of this machine; turn it off behind a sidecar [default: true]
+    #[arg(long, env = "LAYBY_TRUST_LOOPBACK", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    trust_loopback: Option<bool>,
     /// Serve the V1 image, tag and account routes
     #[arg(long, env = "LAYBY_V1_API", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     v1_api: Option<bool>,
@@ -103,6 +106,7 @@ impl Settings {
             tls_key,
             htpasswd,
             anonymous,
+            trust_loopback,
             v1_api,
             peer_url,
             log_format,

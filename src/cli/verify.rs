@@ -9,7 +9,7 @@ use super::commands::{lines, with_progress};
 use super::logging;
 use super::output::{cell, print};
 use crate::config::{Config, LogLevel, Size, Upstreams};
-use crate::registry::Registry;
+use crate::registry::{Purview, Registry};
 use crate::store::DataDir;
 
 #[derive(clap::Args)]
@@ -86,7 +86,7 @@ fn repair_in_place(config: &Config) -> anyhow::Result<Value> {
     let _logging = logging::start(config.log_format, LogLevel::Warn);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let registry = Registry::open_stopped(config).await?;
-        let verdict = registry.verify_on_request(true).await;
+        let verdict = registry.verify_on_request(true, Purview::All).await;
         registry.close().await;
         Ok(json!(verdict?))
     })

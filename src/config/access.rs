@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error as _, MapAccess, Visitor};
 
-use super::{Patterns, Size, Span};
+use super::{Network, Patterns, Size, Span};
 
 /// Checks a table as it is read, so that the error gets the table's line.
 macro_rules! checked {
@@ -114,6 +114,11 @@ pub(crate) struct Oidc {
     pub(crate) jwks_url: Option<String>,
     pub(crate) jwks_file: Option<PathBuf>,
     pub(crate) ca_file: Option<PathBuf>,
+    /// Holds a bearer token, for an issuer whose documents need a login.
+    pub(crate) token_file: Option<PathBuf>,
+    #[serde(default)]
+    pub(crate) redirect_networks: Vec<Network>,
+    pub(crate) refresh_token_ttl: Option<Span>,
 }
 
 impl Oidc {

@@ -58,11 +58,14 @@ pub(crate) struct Config {
     pub(crate) oidc: Vec<Oidc>,
     pub(crate) token_server: Option<TokenServer>,
     pub(crate) token_ttl: Span,
+    pub(crate) refresh_token_ttl: Span,
     pub(crate) groups: BTreeMap<String, Vec<String>>,
     pub(crate) rule: Vec<Rule>,
     pub(crate) immutable: Vec<Immutable>,
     pub(crate) audit_log: Option<PathBuf>,
     pub(crate) trusted_proxies: Vec<Network>,
+    pub(crate) trust_loopback: bool,
+    pub(crate) local_hosts: Patterns,
     pub(crate) external_url: Option<Endpoint>,
     pub(crate) limits: Limits,
     pub(crate) storage: Option<Storage>,
@@ -104,11 +107,14 @@ impl Default for Config {
             oidc: Vec::new(),
             token_server: None,
             token_ttl: Span::seconds(600),
+            refresh_token_ttl: Span::seconds(30 * 86_400),
             groups: BTreeMap::new(),
             rule: Vec::new(),
             immutable: Vec::new(),
             audit_log: None,
             trusted_proxies: Vec::new(),
+            trust_loopback: true,
+            local_hosts: Patterns::default(),
             external_url: None,
             limits: Limits::default(),
             storage: None,
@@ -139,7 +145,10 @@ impl Config {
             &mut self.htpasswd,
             &mut self.audit_log,
         ];
-        let issuers = self.oidc.iter_mut().flat_map(|issuer| [&mut issuer.jwks_file, &mut issuer.ca_file]);
+        let issuers = self
+            .oidc
+            .iter_mut()
+            .flat_map(|issuer| [&mut issuer.jwks_file, &mut issuer.ca_file, &mut issuer.token_file]);
         (own.into_iter().chain(issuers).flatten())
             .chain(self.token_server.iter_mut().map(|server| &mut server.certificates))
             .chain(self.upstream.0.iter_mut().flat_map(UpstreamConfig::paths))

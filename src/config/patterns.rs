@@ -5,15 +5,23 @@ use serde::de::{Deserialize, Deserializer, Error};
 
 /// One pattern or a list. `*` matches any run of characters, slashes included.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Patterns(GlobSet);
+pub(crate) struct Patterns {
+    set: GlobSet,
+    texts: Vec<String>,
+}
 
 impl Patterns {
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.set.is_empty()
     }
 
     pub(crate) fn matches(&self, text: &str) -> bool {
-        !self.is_empty() && self.0.is_match(text)
+        !self.is_empty() && self.set.is_match(text)
+    }
+
+    /// The patterns as they were written.
+    pub(crate) fn texts(&self) -> &[String] {
+        &self.texts
     }
 }
 
@@ -23,13 +31,14 @@ impl<'de> Deserialize<'de> for Patterns {
             toml::Value::Array(items) => items,
             one => vec![one],
         };
-        let mut set = GlobSet::builder();
+        let (mut set, mut texts) = (GlobSet::builder(), Vec::new());
         for item in items {
             let text = item
                 .as_str()
                 .ok_or_else(|| D::Error::custom("expected a pattern in quotes, or a list of them"))?;
             set.add(Glob::new(text.trim()).map_err(D::Error::custom)?);
+            texts.push(text.trim().to_owned());
         }
-        set.build().map(Self).map_err(D::Error::custom)
+        set.build().map(|set| Self { set, texts }).map_err(D::Error::custom)
     }
 }

@@ -40,6 +40,7 @@ pub(crate) struct UpstreamConfig {
     pub(crate) ca_file: Option<PathBuf>,
     pub(crate) client_cert: Option<PathBuf>,
     pub(crate) client_key: Option<PathBuf>,
+    client_cert_hosts: Patterns,
     pub(crate) redirect_networks: Vec<Network>,
     pub(crate) max_connections: NonZeroU16,
     pub(crate) connections_per_blob: NonZeroU8,
@@ -90,6 +91,7 @@ impl Default for UpstreamConfig {
             ca_file: None,
             client_cert: None,
             client_key: None,
+            client_cert_hosts: Patterns::default(),
             redirect_networks: Vec::new(),
             max_connections: const { NonZeroU16::new(256).unwrap() },
             connections_per_blob: const { NonZeroU8::new(4).unwrap() },
@@ -129,14 +131,26 @@ impl UpstreamConfig {
         self.password.is_some() || self.password_file.is_some()
     }
 
+    pub(crate) fn has_credentials(&self) -> bool {
+        self.username.is_some()
+            || self.docker_config.is_some()
+            || self.credential_helper.is_some()
+            || self.client_cert.is_some()
+            || self.fallback_urls.iter().any(|url| url.login.is_some())
+    }
+
     /// Whether layby's credentials may let it fetch what others could not.
     pub(crate) fn may_be_private(&self) -> bool {
-        let has_login =
-            self.username.is_some() || self.docker_config.is_some() || self.credential_helper.is_some();
-        !self.public
-            && (has_login
-                || self.client_cert.is_some()
-                || self.fallback_urls.iter().any(|url| url.login.is_some()))
+        !self.public && self.has_credentials()
+    }
+
+    /// Whether `client_cert` may be presented at this URL: one of the upstream's own, or a listed host.
+    pub(crate) fn shows_certificate_to(&self, url: &url::Url) -> bool {
+        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let port = url.port_or_known_default().unwrap_or_default();
+        self.url.iter().chain(&self.fallback_urls).any(|own| own.url.origin() == url.origin())
+            || self.client_cert_hosts.matches(host)
+            || self.client_cert_hosts.matches(&format!("{host}:{port}"))
     }
 
     /// How long a tag is trusted, or with no tag a listing.

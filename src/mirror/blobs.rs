@@ -8,7 +8,7 @@ use super::fill::{Fill, Fills, Start};
 use super::follower::Follower;
 use super::{Content, Mirror, Remote, Source};
 use crate::oci::{Code, Digest, Result};
-use crate::store::{Entry, Link, Role};
+use crate::store::{Entry, Link, RepoKey, Role};
 
 const FILL_LIMIT: usize = 16_384;
 
@@ -78,7 +78,7 @@ impl Mirror {
     }
 
     /// Each running download's repository, digest, bytes received, size and clients.
-    pub(crate) fn downloads(&self) -> Vec<(crate::store::RepoKey, Digest, u64, Option<u64>, usize)> {
+    pub(crate) fn downloads(&self) -> Vec<(RepoKey, Digest, u64, Option<u64>, usize)> {
         let describe = |fill: &Arc<Fill>| {
             let (written, size) = {
                 let progress = fill.progress.borrow();
@@ -86,7 +86,7 @@ impl Mirror {
             };
             (fill.remote.key.clone(), fill.digest().clone(), written, size, fill.progress.receiver_count())
         };
-        let of = |fills: &Fills| fills.lock().values().map(describe).collect::<Vec<_>>();
+        let of = |fills: &Fills| fills.lock().all().map(describe).collect::<Vec<_>>();
         [&self.fills, &self.pushed_fills].into_iter().flat_map(of).collect()
     }
 
@@ -102,8 +102,9 @@ impl Mirror {
         let arriving = self
             .fills
             .lock()
-            .get(digest)
-            .filter(|fill| fill.serves(&remote.key))
+            .of(digest)
+            .iter()
+            .find(|fill| fill.serves(&remote.key))
             .and_then(|fill| fill.size());
         match arriving {
             Some(size) => Ok((Some(size), Source::Miss)),
@@ -111,10 +112,25 @@ impl Mirror {
         }
     }
 
-    /// The cached entry, if this repository is known to hold it or upstream says that it does.
+    /// Whether upstream's word that a repository has this blob is enough to serve the cached bytes there.
+    pub(super) fn may_lend(&self, entry: &Entry, to: &RepoKey) -> bool {
+        let lending = self.lending.load();
+        entry.any_holder(|holder| lending.allows(holder, to)).unwrap_or_else(|| lending.allows_unlinked(to))
+    }
+
+    /// The running download that serves a repository, or else one that could on upstream's word.
+    pub(super) fn fill_for<'a>(&self, fills: &'a [Arc<Fill>], repo: &RepoKey) -> Option<&'a Arc<Fill>> {
+        let lent = || fills.iter().find(|fill| self.lending.load().allows(&fill.remote.key, repo));
+        fills.iter().find(|fill| fill.serves(repo)).or_else(lent)
+    }
+
+    /// The cached entry, if this repository is known to hold it, or upstream says so and that is enough.
     async fn linked_blob(self: &Arc<Self>, remote: &Remote, digest: &Digest) -> Result<Option<Arc<Entry>>> {
         let Some(entry) = self.cache.get(digest) else { return Ok(None) };
         if !entry.is_linked(&remote.key, Role::Blob) {
+            if !self.may_lend(&entry, &remote.key) {
+                return Ok(None);
+            }
             Box::pin(self.ask_size(remote, digest)).await?;
             self.cache.link(&entry, Link::blob(remote.key.clone()));
             let cache = Arc::clone(&self.cache);
@@ -149,7 +165,7 @@ impl Mirror {
         likely_size: Option<u64>,
     ) -> Result<Joined> {
         let mut fills = self.fills.lock();
-        if let Some(fill) = fills.get(digest) {
+        if let Some(fill) = self.fill_for(fills.of(digest), &remote.key) {
             if confirmed {
                 fill.also_serve(&remote.key);
             }
@@ -161,11 +177,11 @@ impl Mirror {
             });
         }
         // A fill leaves the map only after it is in the cache, so a blob is always in one of the two.
-        if self.cache.contains(digest) {
+        if self.cache.get(digest).is_some_and(|entry| self.may_lend(&entry, &remote.key)) {
             return Ok(Joined::Cached);
         }
         self.absences.check(remote, Wanted::Blob(digest.clone()))?;
-        if fills.len() >= FILL_LIMIT {
+        if fills.digests() >= FILL_LIMIT {
             return Err(super::overloaded("running downloads", FILL_LIMIT));
         }
         self.prefetch.settle(digest, false);
@@ -175,7 +191,7 @@ impl Mirror {
             digest.clone(),
             Start { likely_size, ahead: None, source: None },
         );
-        fills.insert(digest.clone(), Arc::clone(&fill));
+        fills.insert(Arc::clone(&fill));
         Ok(Joined::Fill(fill))
     }
 
@@ -187,15 +203,12 @@ impl Mirror {
         start: impl FnOnce() -> Start,
     ) -> Result<Option<Arc<Fill>>> {
         let mut fills = self.pushed_fills.lock();
-        if !fills.contains_key(digest) && !self.cache.contains(digest) {
-            if fills.len() >= FILL_LIMIT {
+        if fills.of(digest).is_empty() && !self.cache.contains(digest) {
+            if fills.digests() >= FILL_LIMIT {
                 return Err(super::overloaded("running downloads", FILL_LIMIT));
             }
-            fills.insert(
-                digest.clone(),
-                Fill::start(Arc::clone(self), pushed.clone(), digest.clone(), start()).0,
-            );
+            fills.insert(Fill::start(Arc::clone(self), pushed.clone(), digest.clone(), start()).0);
         }
-        Ok(fills.get(digest).cloned())
+        Ok(fills.of(digest).first().cloned())
     }
 }

@@ -20,7 +20,37 @@ use crate::oci::{Code, Digest, Error, Hasher, Result};
 use crate::store::{Draft, Link, OpenFile, RepoKey, Stopped, blocking};
 use crate::upstream::{Cause, Detour, Download, Slot, Wanted};
 
-pub(super) type Fills = Mutex<HashMap<Digest, Arc<Fill>>>;
+pub(super) type Fills = Mutex<Running>;
+
+/// A digest has a second fill only for an upstream whose clients may not share the first.
+#[derive(Default)]
+pub(super) struct Running(HashMap<Digest, Vec<Arc<Fill>>>);
+
+impl Running {
+    pub(super) fn of(&self, digest: &Digest) -> &[Arc<Fill>] {
+        self.0.get(digest).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = &Arc<Fill>> {
+        self.0.values().flatten()
+    }
+
+    pub(super) fn digests(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn insert(&mut self, fill: Arc<Fill>) {
+        self.0.entry(fill.digest().clone()).or_default().push(fill);
+    }
+
+    fn remove(&mut self, fill: &Fill) {
+        let Some(fills) = self.0.get_mut(fill.digest()) else { return };
+        fills.retain(|other| !std::ptr::eq(&**other, fill));
+        if fills.is_empty() {
+            self.0.remove(fill.digest());
+        }
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -76,8 +106,14 @@ impl Fill {
         let (slot, unasked) = start.ahead.unzip();
         let can_wait = unasked.as_ref().map(|unasked| Arc::clone(&unasked.is_open)).unwrap_or_default();
         let fleet = mirror.fleet().filter(|_| start.source.is_none());
-        let election =
-            fleet.map(|fleet| Arc::new(Election::new(Arc::clone(fleet), remote.clone(), digest.clone())));
+        let election = fleet.map(|fleet| {
+            Arc::new(Election::new(
+                Arc::clone(fleet),
+                mirror.lending.load_full(),
+                remote.clone(),
+                digest.clone(),
+            ))
+        });
         let detour = start.source.or(election.clone().map(|election| election as _));
         let blob = Wanted { can_wait, detour, ..remote.blob(digest) };
         let fill =
@@ -157,7 +193,7 @@ impl Fill {
             }
         };
         // Out of the map first, so that a client that sees the failure and retries starts afresh.
-        self.home(&mirror).lock().remove(self.digest());
+        self.home(&mirror).lock().remove(&self);
         self.progress.send_modify(|progress| progress.end = Some(end));
     }
 
@@ -267,7 +303,7 @@ impl Fill {
                 Ok(entry) => link_others(entry),
                 Err(error) => METRICS.storage_failed("cache a blob", error),
             }
-            fills.remove(self.digest());
+            fills.remove(self);
         }
         mirror.cache.flush().await;
     }

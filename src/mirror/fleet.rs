@@ -12,13 +12,18 @@ use http::header::{AUTHORIZATION, CONTENT_RANGE, RANGE};
 use parking_lot::Mutex;
 
 use super::Remote;
+use super::lending::Lending;
 use crate::metrics::METRICS;
 use crate::oci::Digest;
 use crate::oci::range::{ContentRange, asking_for};
-use crate::store::{Attempt, Bucket, Commons, Lease, Stretch};
+use crate::store::{Attempt, Bucket, Commons, Lease, RepoKey, Stretch};
 use crate::upstream::{Cause, Detour, Failure, Found};
 
 pub(crate) const PEER_PATH: &str = "/peer/blobs/";
+/// The header in which a replica names the repository that it wants a blob for.
+pub(crate) const PEER_REPOSITORY: &str = "x-layby-repository";
+/// The answer of a replica that is fetching the blob from a private upstream, which the asker may not share.
+pub(super) const WITHHELD: http::StatusCode = http::StatusCode::CONFLICT;
 /// Also what replicas' clocks may differ by.
 const PASS_LIFE: u64 = 300;
 /// Of the holder of a lease, before it counts as dead.
@@ -57,6 +62,7 @@ impl Fleet {
         // the digest the bytes.
         let peers = reqwest::Client::builder()
             .no_proxy()
+            .dns_resolver(crate::dns::Resolver)
             .http1_only()
             .redirect(reqwest::redirect::Policy::none())
             .tls_danger_accept_invalid_certs(true);
@@ -86,16 +92,29 @@ impl Fleet {
         (until.parse::<u64>().ok()? >= now()).then_some(())
     }
 
-    async fn ask_peer(&self, url: &str, digest: &Digest, span: &Range<u64>) -> Option<Found> {
+    async fn ask_peer(&self, url: &str, repo: &RepoKey, digest: &Digest, span: &Range<u64>) -> PeerAnswer {
         let request =
             self.peers.get(format!("{url}{PEER_PATH}{digest}")).header(AUTHORIZATION, self.pass(digest));
-        let reply = request.header(RANGE, asking_for(span)).send().await.ok()?;
+        let request = request.header(PEER_REPOSITORY, repo.as_str()).header(RANGE, asking_for(span));
+        let Ok(reply) = request.send().await else { return PeerAnswer::Failed };
         let stated = reply.headers().get(CONTENT_RANGE).and_then(|range| range.to_str().ok());
-        let range = ContentRange::of_reply(reply.status().as_u16(), reply.content_length(), stated)?;
-        let chunks =
-            reply.bytes_stream().map_err(|_| Cause::Cut.because("the connection to another replica broke"));
-        Some(Found { range, chunks: counted("peer", chunks) })
+        match ContentRange::of_reply(reply.status().as_u16(), reply.content_length(), stated) {
+            Some(range) => {
+                let chunks = reply
+                    .bytes_stream()
+                    .map_err(|_| Cause::Cut.because("the connection to another replica broke"));
+                PeerAnswer::Sends(Found { range, chunks: counted("peer", chunks) })
+            }
+            None if reply.status() == WITHHELD => PeerAnswer::Withholds,
+            None => PeerAnswer::Failed,
+        }
     }
+}
+
+enum PeerAnswer {
+    Sends(Found),
+    Withholds,
+    Failed,
 }
 
 /// A pushed blob, which only the bucket has.
@@ -117,6 +136,7 @@ impl Detour for Pushed {
 /// A mirrored blob. The replica that holds its lease fetches it, and the others read along.
 pub(super) struct Election {
     fleet: Arc<Fleet>,
+    lending: Arc<Lending>,
     remote: Remote,
     digest: Digest,
     /// Kept until the blob is in the bucket.
@@ -129,9 +149,10 @@ pub(super) struct Election {
 }
 
 impl Election {
-    pub(super) fn new(fleet: Arc<Fleet>, remote: Remote, digest: Digest) -> Self {
+    pub(super) fn new(fleet: Arc<Fleet>, lending: Arc<Lending>, remote: Remote, digest: Digest) -> Self {
         Self {
             fleet,
+            lending,
             remote,
             digest,
             lease: Mutex::default(),
@@ -181,6 +202,17 @@ impl Election {
         let Ok(Some(stretch)) = self.fleet.commons.stretch(&self.digest, span.clone()).await else {
             return Ok(None);
         };
+        if !self.used_bucket.load(Relaxed) {
+            let (commons, repo) = (&self.fleet.commons, &self.remote.key);
+            if matches!(commons.linked_size(&self.digest, repo).await, Ok(Some(_))) {
+                self.is_confirmed.store(true, Relaxed);
+            } else if !matches!(
+                commons.any_holder(&self.digest, |holder| self.lending.allows(holder, repo)).await,
+                Ok(true)
+            ) {
+                return Ok(None);
+            }
+        }
         self.confirm().await?;
         self.used_bucket.store(true, Relaxed);
         Ok(Some(found(stretch)))
@@ -203,9 +235,16 @@ impl Detour for Election {
                     // One connection in order, so that the holder's own parts are left as they are.
                     let span = span.start..if is_extra { span.end } else { u64::MAX };
                     let asked = Instant::now();
-                    if let Some(found) = self.fleet.ask_peer(&url, &self.digest, &span).await {
-                        self.used_peer.store(true, Relaxed);
-                        return Ok(Some(found));
+                    match self.fleet.ask_peer(&url, &self.remote.key, &self.digest, &span).await {
+                        PeerAnswer::Sends(found) => {
+                            self.used_peer.store(true, Relaxed);
+                            return Ok(Some(found));
+                        }
+                        PeerAnswer::Withholds => {
+                            self.is_decided.store(true, Relaxed);
+                            break;
+                        }
+                        PeerAnswer::Failed => {}
                     }
                     // A holder that is only waiting for upstream has renewed its lease meanwhile, and keeps it.
                     dead = Some(etag)

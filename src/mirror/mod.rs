@@ -7,6 +7,7 @@ mod fill;
 mod fleet;
 mod flights;
 mod follower;
+mod lending;
 mod manifests;
 mod parts;
 mod prefetch;
@@ -17,14 +18,16 @@ mod transfer;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use tokio_util::task::TaskTracker;
 
 use self::absences::Absences;
 pub(crate) use self::blobs::Reader;
 pub(crate) use self::content::Content;
 use self::fill::Fills;
-pub(crate) use self::fleet::PEER_PATH;
+pub(crate) use self::fleet::{PEER_PATH, PEER_REPOSITORY};
 use self::flights::Flights;
+use self::lending::Lending;
 use self::prefetch::Prefetch;
 pub(crate) use self::sharing::Sharing;
 use self::tags::{Checked, Label};
@@ -96,6 +99,7 @@ impl Source {
 pub(crate) struct Mirror {
     cache: Arc<Cache>,
     absences: Absences,
+    lending: ArcSwap<Lending>,
     prefetch: Prefetch,
     sharing: Option<Sharing>,
     hot_tags: moka::sync::Cache<(RepoKey, Label), Pointer>,
@@ -118,6 +122,7 @@ impl Mirror {
         Arc::new(Self {
             cache,
             absences: Absences::new(config.not_found_ttl.0),
+            lending: ArcSwap::from_pointee(Lending::new(config)),
             hot_tags: lru_map(HOT_TAGS, |_| 1),
             fills: Fills::default(),
             pushed_fills: Fills::default(),
@@ -130,6 +135,10 @@ impl Mirror {
             shares: TaskTracker::new(),
             syncs: tokio::sync::Semaphore::new(SYNCS_AT_ONCE),
         })
+    }
+
+    pub(crate) fn reload(&self, config: &Config) {
+        self.lending.store(Arc::new(Lending::new(config)));
     }
 
     fn size_of(&self, remote: &Remote, digest: &Digest, role: Role) -> Option<u64> {
@@ -151,8 +160,8 @@ impl Mirror {
     /// Drops a repository's cached copy, and says whether there was one.
     pub(crate) async fn forget(&self, remote: &Remote, digest: &Digest, role: Role) -> oci::Result<bool> {
         // A client may delete a blob the moment that it has the last byte, while the fill still commits.
-        let fill = self.fills.lock().get(digest).cloned();
-        if let Some(fill) = fill {
+        let fills = self.fills.lock().of(digest).to_vec();
+        for fill in fills {
             fill.committed().await;
         }
         let was_shared = match self.fleet() {

@@ -181,7 +181,7 @@ impl Mirror {
         let ended = loop {
             {
                 let mut fills = self.fills.lock();
-                if fills.contains_key(&digest)
+                if !fills.of(&digest).is_empty()
                     || self.cache.contains(&digest)
                     || started.elapsed() > SLOT_WAIT
                     || self.absences.check(remote, Wanted::Blob(digest.clone())).is_err()
@@ -201,7 +201,7 @@ impl Mirror {
                     self.prefetch.unasked.insert(digest.clone(), Arc::clone(&unasked));
                     let start = Start { likely_size: Some(size), ahead: Some((slot, unasked)), source: None };
                     let (fill, ended) = Fill::start(Arc::clone(self), remote.clone(), digest.clone(), start);
-                    fills.insert(digest, fill);
+                    fills.insert(fill);
                     break ended;
                 }
             }

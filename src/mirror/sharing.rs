@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 
 use super::fill::Start;
-use super::fleet::{Fleet, Pushed};
+use super::fleet::{Fleet, Pushed, WITHHELD};
 use super::follower::Follower;
 use super::{Content, Mirror, Remote};
 use crate::config::{Config, UpstreamConfig};
 use crate::metrics::METRICS;
-use crate::oci::{Digest, Document, Result};
+use crate::oci::{Code, Digest, Document, Error, Result};
 use crate::store::{Bucket, Link, Pointer, RepoKey, Role, expiring_set};
 use crate::upstream::Upstream;
 
@@ -178,23 +178,32 @@ impl Mirror {
         }
     }
 
-    /// For another replica: what is cached or arriving, and nothing that would have to be started.
+    /// For another replica: what is cached or arriving, and nothing that would have to be started. It gets only
+    /// what may be lent to the repository that it names. Replicas of older versions name none.
     pub(crate) async fn peer_blob(
         self: &Arc<Self>,
         pass: &str,
         digest: &Digest,
+        repo: Option<&str>,
     ) -> Option<Result<Option<Content>>> {
         self.fleet()?.accepts(pass, digest)?;
-        let fill = self.fills.lock().get(digest).cloned();
+        let (repo, fills) = (repo.map(RepoKey::from_text), self.fills.lock().of(digest).to_vec());
+        let fill = repo.as_ref().map_or(fills.first(), |repo| self.fill_for(&fills, repo)).cloned();
+        let entry = self
+            .cache
+            .get(digest)
+            .filter(|entry| repo.as_ref().is_none_or(|repo| self.may_lend(entry, repo)));
         let content = async {
-            match (self.cache.get(digest), fill) {
+            match (entry, fill) {
                 (Some(entry), _) => Ok(self.cache.read(&entry).await?.map(Content::File)),
                 (None, Some(fill)) => {
                     self.prefetch.settle(digest, true);
                     let follower = Follower::new(Arc::clone(&fill), fill.remote.clone()).await?;
                     Ok(Some(Content::Arriving(Box::new(follower))))
                 }
-                (None, None) => Ok(None),
+                (None, None) if fills.is_empty() => Ok(None),
+                (None, None) => Err(Error::new(Code::Denied, "this download is not for that repository")
+                    .with_status(WITHHELD)),
             }
         };
         Some(content.await)

@@ -7,6 +7,7 @@ use super::absences::Wanted;
 use super::{Mirror, PATIENCE, Remote, Source};
 use crate::metrics::METRICS;
 use crate::oci::{Algorithm, Code, Descriptor, Digest, Document, MediaType, Reference, Result, Tag, TagList};
+use crate::offload::compute;
 use crate::store::{Link, Pointer, Role};
 use crate::upstream::{Cause, Failure};
 
@@ -50,7 +51,8 @@ impl Mirror {
         subject: &Digest,
     ) -> Result<(Vec<Descriptor>, Source)> {
         let (document, source) = self.current(remote, Label::Referrers(subject.clone())).await?;
-        Ok((serde_json::from_slice(&document.bytes).map_err(std::io::Error::from)?, source))
+        let referrers = compute(document.bytes.len(), move || serde_json::from_slice(&document.bytes)).await;
+        Ok((referrers.map_err(std::io::Error::from)?, source))
     }
 
     /// Drops a cached tag, and says whether there was one.
@@ -167,13 +169,18 @@ impl Mirror {
     async fn ask(&self, remote: &Remote, label: &Label, old: Option<&Document>) -> Result<Document, Failure> {
         let Remote { upstream, name, .. } = remote;
         let listing = |media_type, bytes: bytes::Bytes| {
-            Document::new(Digest::of(Algorithm::Sha256, &bytes), MediaType::known(media_type), bytes)
+            compute(bytes.len(), move || {
+                Document::new(Digest::of(Algorithm::Sha256, &bytes), MediaType::known(media_type), bytes)
+            })
         };
         match label {
-            Label::TagList => Ok(listing("text/plain", upstream.tags(name).await?.0)),
+            Label::TagList => Ok(listing("text/plain", upstream.tags(name).await?.0).await),
             Label::Referrers(subject) => {
-                let referrers = serde_json::json!(upstream.referrers(name, subject).await?);
-                Ok(listing("application/json", referrers.to_string().into()))
+                let referrers = upstream.referrers(name, subject).await?;
+                let text = compute(referrers.iter().map(Descriptor::weight).sum(), move || {
+                    serde_json::json!(referrers).to_string()
+                });
+                Ok(listing("application/json", text.await.into()).await)
             }
             Label::Tag(tag) => {
                 // Docker Hub counts GETs and not HEADs, and the tag may now name something that is cached.

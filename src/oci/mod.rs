@@ -1,5 +1,6 @@
 //! The registry protocol's vocabulary. Text is parsed here once, and nothing here does I/O.
 
+mod ambiguity;
 mod digest;
 mod error;
 mod image;
@@ -10,6 +11,7 @@ mod outline;
 pub(crate) mod range;
 mod tag_list;
 
+pub(crate) use ambiguity::check_unambiguous;
 pub(crate) use digest::{Algorithm, Digest, Hasher};
 pub(crate) use error::{Code, Error, Result};
 pub(crate) use image::ImageName;

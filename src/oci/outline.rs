@@ -66,6 +66,16 @@ impl Descriptor {
         }
     }
 
+    /// About how many bytes it has as JSON.
+    pub(crate) fn weight(&self) -> usize {
+        let annotations = self.annotations.iter().flatten().flat_map(|(key, value)| [key, value]);
+        let texts = annotations
+            .chain(self.urls.iter().flatten())
+            .chain(&self.artifact_type)
+            .chain([&self.media_type]);
+        150 + texts.map(|text| text.len() + 3).sum::<usize>()
+    }
+
     /// Whether an entry of an index is a manifest, and not a blob as in BuildKit's cache.
     pub(crate) fn is_manifest(&self) -> bool {
         self.media_type.is_empty()

@@ -7,8 +7,8 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::repair::digests_in;
-use super::retention::{Dropped, Ties};
-use super::{Registry, Repo};
+use super::retention::{Dropped, Holdings, Lost, Ties};
+use super::{Purview, Registry, Repo};
 use crate::metrics::METRICS;
 use crate::oci::legacy::BlobName;
 use crate::oci::{Descriptor, Digest, Name, Outline, Result};
@@ -36,52 +36,75 @@ struct Plan {
 }
 
 impl Registry {
-    pub(crate) async fn collect(&self, dry_run: bool) -> Result<Collected> {
+    pub(crate) async fn collect(&self, dry_run: bool, purview: Purview<'_>) -> Result<Collected> {
         let (_alone, _change) = (self.collecting.lock().await, self.begin_change()?);
-        let (sweep, mut live, mut collected) =
-            (self.vault.begin_sweep().await?, HashSet::new(), Collected::default());
-        for name in self.vault.repositories() {
+        let (sweep, names) = self.vault.begin_sweep().await?;
+        let (mut live, mut collected) = (HashSet::new(), Collected::default());
+        for name in names {
+            let mut repo = self.resolve_pushed(&name);
+            let plan = match purview.may_change(&repo) {
+                true => Some(self.settle(&repo, dry_run).await),
+                false => None,
+            };
+            let is_shown = purview.may_read(&mut repo);
             // One damaged repository keeps all that it has, and does not stop the others.
-            let plan = self.settle(&self.resolve_pushed(&name), dry_run).await;
-            let is_unsettled = plan.is_err();
-            let plan = plan.unwrap_or_else(|error| {
-                METRICS.storage_failed("collect garbage in a repository", &error);
-                collected.skipped.push(format!("{name}: {}", error.message));
-                Plan::default()
+            let plan = plan.and_then(|plan| {
+                plan.inspect_err(|error| {
+                    METRICS.storage_failed("collect garbage in a repository", error);
+                    collected.skipped.extend(is_shown.then(|| format!("{name}: {}", error.message)));
+                })
+                .ok()
             });
-            for (shelf, going) in [(Shelf::Blobs, &plan.blobs), (Shelf::Manifests, &plan.manifests)] {
-                // A removal whose sync failed could otherwise come back after its file has gone.
-                self.vault.sync(&name, shelf.clone()).await?;
-                // From the names, so that a damaged record keeps its content. After a real removal, a record of
-                // the same digest is a new push's.
-                let digests =
-                    self.vault.keys(&name, shelf).await?.into_iter().filter_map(|key| key.parse().ok());
-                live.extend(digests.filter(|digest| !(dry_run && going.contains(digest))));
+            let marked = self.mark_live(&name, plan.as_ref(), dry_run, &mut live).await;
+            marked.map_err(|error| purview.conceal(&repo, error))?;
+            let Some(plan) = plan else { continue };
+            let tags: Vec<_> = plan.tags.iter().map(|tag| format!("{name}:{tag}")).collect();
+            let manifests: Vec<_> = plan.manifests.iter().map(|digest| format!("{name}@{digest}")).collect();
+            if !dry_run {
+                tags.iter().chain(&manifests).for_each(|image| tracing::info!(image, "dropped by retention"));
             }
-            for shelf in Shelf::NOTES.into_iter().chain(is_unsettled.then_some(Shelf::Tags)) {
-                for key in self.vault.keys(&name, shelf.clone()).await? {
-                    if !(dry_run && plan.others.contains(&(shelf.clone(), key.clone()))) {
-                        live.extend(self.named_by(&name, &shelf, &key).await?);
-                    }
-                }
+            if is_shown {
+                collected.tags.extend(tags);
+                collected.manifests.extend(manifests);
             }
-            collected.tags.extend(plan.tags.iter().map(|tag| format!("{name}:{tag}")));
-            collected.manifests.extend(plan.manifests.iter().map(|digest| format!("{name}@{digest}")));
         }
         (collected.files, collected.bytes) = sweep.finish(live, dry_run).await?;
         if !dry_run {
             METRICS.collected_bytes.inc_by(collected.bytes);
             METRICS.collections.inc();
-            collected
-                .tags
-                .iter()
-                .chain(&collected.manifests)
-                .for_each(|image| tracing::info!(image, "dropped by retention"));
             if collected.files > 0 {
                 tracing::info!(files = collected.files, bytes = collected.bytes, "collected garbage");
             }
         }
         Ok(collected)
+    }
+
+    /// Adds the files that a repository's records name. It has no `plan` if it was not settled.
+    async fn mark_live(
+        &self,
+        name: &Name,
+        plan: Option<&Plan>,
+        dry_run: bool,
+        live: &mut HashSet<Digest>,
+    ) -> Result<()> {
+        // After a real removal, a record of the same digest is a new push's.
+        let none = Plan::default();
+        let going = plan.filter(|_| dry_run).unwrap_or(&none);
+        for (shelf, going) in [(Shelf::Blobs, &going.blobs), (Shelf::Manifests, &going.manifests)] {
+            // A removal whose sync failed could otherwise come back after its file has gone.
+            self.vault.sync(name, shelf.clone()).await?;
+            // From the names, so that a damaged record keeps its content.
+            let digests = self.vault.keys(name, shelf).await?.into_iter().filter_map(|key| key.parse().ok());
+            live.extend(digests.filter(|digest| !going.contains(digest)));
+        }
+        for shelf in Shelf::NOTES.into_iter().chain(plan.is_none().then_some(Shelf::Tags)) {
+            for key in self.vault.keys(name, shelf.clone()).await? {
+                if !going.others.contains(&(shelf.clone(), key.clone())) {
+                    live.extend(self.named_by(name, &shelf, &key).await?);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The content of a record, or all that is legible in a damaged one.
@@ -139,16 +162,22 @@ impl Registry {
     }
 
     async fn settle(&self, repo: &Repo, dry_run: bool) -> Result<Plan> {
-        let rule = self.retention.iter().find(|rule| repo.matches(&rule.repositories));
+        let rule = self.retention_rule(repo);
         // The slow work comes before the lock, so that pushes wait only for what changed since.
         let mut manifests = HashMap::new();
-        self.survey(repo, &mut manifests).await?;
-        let lost_subjects = match rule.and_then(|rule| rule.untagged_after) {
-            Some(_) => self.lost_subjects(repo, &manifests).await,
-            None => HashSet::new(),
-        };
-
+        let records = self.survey(repo, &mut manifests).await?;
         let mut tags = self.vault.scan(&repo.name, Shelf::Tags).await?;
+        let lost = match rule {
+            Some(rule) => {
+                self.lost_subjects(
+                    repo,
+                    rule,
+                    &Holdings { manifests: &manifests, records: &records, tags: &tags },
+                )
+                .await
+            }
+            None => Lost::new(),
+        };
         tags.retain(|(_, tag)| !manifests.contains_key(&tag.content.digest));
 
         let _lock = self.exclusive(&repo.name).await?;
@@ -165,10 +194,10 @@ impl Registry {
                 return Err(key.damaged(&"its manifest has no record").into());
             }
         }
-        let Dropped { tags, manifests: going } = match rule {
-            Some(rule) => self.retain(repo, rule, &records, &manifests, &lost_subjects).await?,
-            None => Dropped::default(),
-        };
+        let tags = if rule.is_some() { self.vault.scan(&repo.name, Shelf::Tags).await? } else { Vec::new() };
+        let holdings = Holdings { manifests: &manifests, records: &records, tags: &tags };
+        let Dropped { tags, manifests: going } =
+            rule.map(|rule| self.retain(repo, rule, &holdings, &lost)).unwrap_or_default();
         let mut plan = Plan { tags, manifests: going, ..Plan::default() };
         let staying = manifests.iter().filter(|(digest, _)| !plan.manifests.contains(digest));
         let (notes, mut needed) = self
@@ -217,6 +246,13 @@ impl Registry {
             }
         }
         if !dry_run {
+            let bereft: Vec<_> = holdings
+                .attachments()
+                .filter(|attachment| plan.manifests.contains(&attachment.subject))
+                .collect();
+            for attachment in &bereft {
+                self.note_subject_going(repo, attachment).await?;
+            }
             for tag in &plan.tags {
                 self.remove_tag(repo, tag).await?;
             }

@@ -1,9 +1,10 @@
 //! Deletes. They take away links and cached copies, and collection frees pushed files later.
 
+use super::attachments::Attachment;
 use super::locks::Lock;
 use super::{Registry, Repo};
 use crate::oci::{Code, Descriptor, Digest, Error, Reference, Result};
-use crate::store::{Key, Role, Shelf};
+use crate::store::{Key, Record, Role, Shelf};
 
 fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> Result<()> {
     if any {
@@ -11,6 +12,13 @@ fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> 
     } else {
         Err(Error::new(code, format!("{what} is neither pushed to {} nor cached for it", repo.name)))
     }
+}
+
+/// For bookkeeping that goes with a delete, which must work on a full disk because it is how one is freed.
+pub(super) fn unless_full(written: Result<()>) -> Result<()> {
+    written.or_else(
+        |error| if error.status == http::StatusCode::INSUFFICIENT_STORAGE { Ok(()) } else { Err(error) },
+    )
 }
 
 impl Registry {
@@ -24,7 +32,11 @@ impl Registry {
 
     pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
         let lock = self.exclusive(&repo.name).await?;
-        let pushed = self.vault.remove(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
+        let key = Key::new(&repo.name, Shelf::Blobs, digest);
+        if self.vault.text(key.clone()).await?.is_some() {
+            self.check_deletable(repo, digest).await?;
+        }
+        let pushed = self.vault.remove(key).await?;
         let cached = match repo.remote() {
             Some(remote) => self.mirror.forget(remote, digest, Role::Blob).await?,
             None => false,
@@ -42,11 +54,10 @@ impl Registry {
                 self.remove_tag(repo, tag).await?
             }
             Reference::Digest(digest) => {
+                self.check_deletable(repo, digest).await?;
                 let mut tags = self.vault.scan(&repo.name, Shelf::Tags).await?;
+                self.release_attachments(repo, digest, &tags).await?;
                 tags.retain(|(_, record)| record.content.digest == *digest);
-                for (tag, _) in &tags {
-                    self.check_movable(repo, tag, None).await?;
-                }
                 for (tag, _) in &tags {
                     self.vault.remove(Key::new(&repo.name, Shelf::Tags, tag)).await?;
                 }
@@ -62,6 +73,37 @@ impl Registry {
         };
         self.spread(lock, pushed && matches!(reference, Reference::Digest(_))).await;
         deleted(pushed || cached, Code::ManifestUnknown, repo, reference)
+    }
+
+    /// Tells the attachments of a manifest that it is going, if it is pushed.
+    async fn release_attachments(
+        &self,
+        repo: &Repo,
+        subject: &Digest,
+        tags: &[(String, Record)],
+    ) -> Result<()> {
+        let manifest =
+            |digest: &str| self.vault.sound_record(Key::new(&repo.name, Shelf::Manifests, &digest));
+        if manifest(&subject.to_string()).await?.is_none() {
+            return Ok(());
+        }
+        for referrer in self.vault.keys(&repo.name, Shelf::Referrers(subject.clone())).await? {
+            if let Some(record) = manifest(&referrer).await? {
+                self.note_subject_going(
+                    repo,
+                    &Attachment { subject: subject.clone(), tag: None, record: &record },
+                )
+                .await?;
+            }
+        }
+        for (tag, record) in tags {
+            if let Some(attachment) =
+                Attachment::by_tag(tag, record).filter(|attachment| attachment.subject == *subject)
+            {
+                self.note_subject_going(repo, &attachment).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Everything that is pushed to it or cached for it, unless it has an immutable tag.
@@ -96,11 +138,7 @@ impl Registry {
 
     /// The caller holds the repository's lock exclusively.
     pub(super) async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
-        // Deleting is how a full disk is freed.
-        match self.release_tag(repo, tag).await {
-            Err(error) if error.status == http::StatusCode::INSUFFICIENT_STORAGE => {}
-            released => released?,
-        }
+        unless_full(self.release_tag(repo, tag).await.map(drop))?;
         Ok(self.vault.remove(Key::new(&repo.name, Shelf::Tags, tag)).await?)
     }
 

@@ -9,7 +9,8 @@ use serde::Serialize;
 use super::push::parse;
 use super::tree::Tree;
 use super::{Asker, Registry, Repo};
-use crate::oci::{Code, Descriptor, Digest, Error, ImageName, Platform, Reference, Result};
+use crate::oci::{Code, Descriptor, Digest, Document, Error, ImageName, Platform, Reference, Result};
+use crate::offload::compute;
 use crate::store::{Role, Shelf};
 
 const TAGS_DESCRIBED: usize = 1000;
@@ -82,13 +83,14 @@ impl Registry {
             // A manifest that cannot be understood is still worth listing.
             let mut tree =
                 self.held_tree(&top, if is_pushed { &pushed } else { &cached }).await.unwrap_or_default();
-            if let Some(config) =
-                tree.config.take().filter(|config| is_pushed || used.contains_key(&config.digest))
+            // A manifest can name any digest as its config, so only one that this repository holds is read.
+            if let Some(config) = tree.config.take()
+                && (used.contains_key(&config.digest)
+                    || self.pushed(repo, Shelf::Blobs, &config.digest).await?.is_some())
+                && let Some(Document { bytes, .. }) = self.peek(config).await?
             {
-                let platform = self
-                    .peek(config)
-                    .await?
-                    .and_then(|config| serde_json::from_slice::<Platform>(&config.bytes).ok());
+                let platform =
+                    compute(bytes.len(), move || serde_json::from_slice::<Platform>(&bytes).ok()).await;
                 tree.platforms.extend(platform.map(|platform| platform.to_string()));
             }
             let pulled =

@@ -87,7 +87,7 @@ impl Registry {
         let _lock = self.exclusive(name).await?;
         if !is_there(done).await? {
             // Retention counts tags by their times. The rest start a new grace period, for a fleet that is running.
-            bucket.write(key, if *shelf == Shelf::Tags { record } else { Record::new(content) }).await?;
+            bucket.write(key, if *shelf == Shelf::Tags { record } else { record.renewed() }).await?;
             done.records += 1;
         }
         Ok(())

@@ -1,14 +1,17 @@
 //! The one door to content for every API: pushed content first, then the mirror.
 
+mod attachments;
 mod collect;
 mod copy;
 mod delete;
 mod images;
+mod immutable;
 mod listing;
 mod locks;
 mod migrate;
 mod promises;
 mod pull;
+mod purview;
 mod push;
 mod repair;
 mod retention;
@@ -31,11 +34,12 @@ use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, Semaphore};
 
 use self::promises::Promises;
 pub(crate) use self::pull::Asker;
+pub(crate) use self::purview::Purview;
 pub(crate) use self::routing::{Repo, Routes};
 pub(crate) use self::upload::Chunk;
 pub(crate) use self::v1::{Reach, TagFacts};
 use crate::config::{Config, Gc, Limits, Retention, Scrub, Warm};
-pub(crate) use crate::mirror::{Content, PEER_PATH, Reader, Source};
+pub(crate) use crate::mirror::{Content, PEER_PATH, PEER_REPOSITORY, Reader, Source};
 use crate::mirror::{Mirror, Sharing};
 use crate::oci::{Code, Digest, Error, Name, Result};
 use crate::store::{Bucket, Cache, DataDir, Local, RepoKey, Vault, lru_map};
@@ -151,7 +155,8 @@ impl Registry {
         }
     }
 
-    pub(crate) fn reload(&self, routes: Routes) {
+    pub(crate) fn reload(&self, routes: Routes, config: &Config) {
+        self.mirror.reload(config);
         self.routes.store(Arc::new(routes));
     }
 

@@ -74,9 +74,7 @@ impl Registry {
                 |record: &Arc<Record>| record.written().elapsed().is_ok_and(|age| age > self.gc.grace.0 / 2);
             if self.pushed(repo, shelf.clone(), digest).await?.filter(is_old).is_some() {
                 let _lock = self.shared(&repo.name).await?;
-                if let Some(record) = self.pushed(repo, shelf.clone(), digest).await? {
-                    self.vault.write(Key::new(&repo.name, shelf, digest), record.content.clone()).await?;
-                }
+                self.vault.touch(Key::new(&repo.name, shelf, digest)).await?;
             }
         }
         Ok(())

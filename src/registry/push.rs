@@ -2,16 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::ready;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 
+use super::attachments::{expected_home, subject_of_tag};
 use super::{Registry, Repo};
 use crate::metrics::METRICS;
 use crate::oci::legacy::Schema1;
-use crate::oci::{Code, Descriptor, Digest, Document, Error, MediaType, Outline, Reference, Result, Tag};
-use crate::store::{Key, Origin, Shelf};
+use crate::oci::{
+    Code, Descriptor, Digest, Document, Error, MediaType, Outline, Reference, Result, Tag, check_unambiguous,
+};
+use crate::offload::compute;
+use crate::store::{Key, Origin, Record, Shelf};
 
 /// How deeply indexes that only upstream has may nest below a pushed one.
 const NESTING_LIMIT: usize = 8;
@@ -81,7 +85,11 @@ impl Registry {
         depth: usize,
     ) -> BoxFuture<'a, Result<Option<Digest>>> {
         async move {
-            let outline = parse(&manifest).await?;
+            let checked = manifest.clone();
+            let outline = compute(manifest.bytes.len(), move || {
+                check_unambiguous(&checked).and_then(|()| Outline::parse(&checked))
+            })
+            .await?;
             let (mut legacy, mut unknown) = (BTreeSet::new(), BTreeSet::new());
             for name in &outline.legacy {
                 match self.blob_digest(repo, name.clone()).await {
@@ -108,10 +116,14 @@ impl Registry {
             own_failure.map_or(Ok(()), Err)?;
 
             // Exclusive for an immutable tag, so that only one of two racing pushes can set it.
-            let _lock =
-                self.lock(&repo.name, tags.iter().any(|tag| self.is_immutable(repo, tag.as_str()))).await?;
+            let _lock = self
+                .lock(&repo.name, tags.iter().any(|tag| self.is_immutable(repo, tag.as_str(), None)))
+                .await?;
+            let mut moving = Vec::new();
             for tag in tags {
-                self.check_movable(repo, tag.as_str(), Some(&manifest.digest)).await?;
+                if !self.check_movable(repo, tag.as_str(), Some(&manifest.digest)).await? {
+                    moving.push(tag);
+                }
             }
             let missing = self.missing(repo, &needs).await?;
             if !missing.is_empty() || !unknown.is_empty() {
@@ -134,44 +146,69 @@ impl Registry {
             if outline.legacy.iter().any(|name| name.tarsum().is_some()) {
                 self.vault.sync(&repo.name, Shelf::Tarsums).await?;
             }
-            for tag in tags {
-                self.release_tag(repo, tag).await?;
+            if moving.len() < tags.len() {
+                // An immutable tag that is set is not written again, and its writer may have failed before the sync.
+                self.vault.sync(&repo.name, Shelf::Tags).await?;
             }
-            // In this order, so that a crash leaves no tag or referrer without its manifest.
-            let (name, content) = (&repo.name, manifest.descriptor());
-            let key = Key::new(name, Shelf::Manifests, &manifest.digest);
-            self.vault.link(key, content.clone(), Origin::Memory(manifest.bytes.clone())).await?;
-            if let Some(subject) = &outline.subject {
-                let key = Key::new(name, Shelf::Referrers(subject.digest.clone()), &manifest.digest);
-                self.vault.write(key, outline.as_referrer(&manifest)).await?;
-            }
-            for tag in tags {
-                self.vault.write(Key::new(name, Shelf::Tags, tag), content.clone()).await?;
-            }
+            self.write_manifest(repo, &manifest, &outline, &moving).await?;
             Ok(outline.subject.map(|subject| subject.digest))
         }
         .boxed()
     }
 
-    /// Refuses to point an immutable tag at anything but what it has, or to delete it.
-    pub(super) async fn check_movable(&self, repo: &Repo, tag: &str, to: Option<&Digest>) -> Result<()> {
-        if self.is_immutable(repo, tag)
-            && let Some(old) = self.vault.record(Key::new(&repo.name, Shelf::Tags, &tag)).await?
-            && Some(&old.content.digest) != to
-        {
-            return Err(Error::new(Code::Denied, format!("the tag {tag} of {} is immutable", repo.name)));
+    /// Writes the records of a manifest that has passed every check. The caller holds the repository's lock.
+    async fn write_manifest(
+        &self,
+        repo: &Repo,
+        manifest: &Document,
+        outline: &Outline,
+        tags: &[&Tag],
+    ) -> Result<()> {
+        let (name, key) = (&repo.name, Key::new(&repo.name, Shelf::Manifests, &manifest.digest));
+        let held = self.vault.sound_record(key.clone()).await?;
+        let content = match &held {
+            Some(held) => self.lasting_form(repo, &held.content, manifest.descriptor()).await?,
+            None => manifest.descriptor(),
+        };
+        let mut record = Record::from(content.clone());
+        if let Some(subject) = &outline.subject {
+            let home = self.subject_home(repo, &subject.digest, held.as_deref()).await?;
+            // A referrer that an older layby stored may be of a subject anywhere.
+            record.subject_home = home.or_else(|| held.is_none().then(|| expected_home(repo)));
+        }
+        let mut tag_records = Vec::new();
+        for tag in tags {
+            let (old, mut record) = (self.release_tag(repo, tag).await?, Record::from(content.clone()));
+            if let Some(subject) = subject_of_tag(tag.as_str()) {
+                record.subject_home = self.subject_home(repo, &subject, old.as_deref()).await?;
+            }
+            let alias = self.immutable_as(repo, tag.as_str(), None).filter(|alias| alias != name.as_str());
+            record.immutable_as = alias.map(Into::into);
+            tag_records.push(record);
+        }
+        // In this order, so that a crash leaves no tag or referrer without its manifest.
+        self.vault.link(key, record, Origin::Memory(manifest.bytes.clone())).await?;
+        if let Some(subject) = &outline.subject {
+            let key = Key::new(name, Shelf::Referrers(subject.digest.clone()), &manifest.digest);
+            self.vault.write(key, outline.as_referrer(manifest)).await?;
+        }
+        for (tag, record) in tags.iter().zip(tag_records) {
+            self.vault.write(Key::new(name, Shelf::Tags, tag), record.renewed()).await?;
         }
         Ok(())
     }
 
-    /// Restarts the clock of the manifest that a tag is about to leave, since retention counts from then.
-    pub(super) async fn release_tag(&self, repo: &Repo, tag: &impl ToString) -> Result<()> {
-        if let Some(old) = self.vault.record(Key::new(&repo.name, Shelf::Tags, tag)).await? {
-            self.vault
-                .write(Key::new(&repo.name, Shelf::Manifests, &old.content.digest), old.content.clone())
-                .await?;
+    /// Restarts the clock of the manifest that a tag is about to leave, since retention counts from then. Returns the
+    /// tag's record.
+    pub(super) async fn release_tag(&self, repo: &Repo, tag: &impl ToString) -> Result<Option<Arc<Record>>> {
+        let old = self.vault.record(Key::new(&repo.name, Shelf::Tags, tag)).await?;
+        if let Some(old) = &old {
+            let key = Key::new(&repo.name, Shelf::Manifests, &old.content.digest);
+            if !self.vault.touch(key.clone()).await? {
+                self.vault.write(key, old.content.clone()).await?;
+            }
         }
-        Ok(())
+        Ok(old)
     }
 
     async fn missing(&self, repo: &Repo, needs: &[Need]) -> Result<Vec<Need>> {
@@ -235,5 +272,5 @@ impl Registry {
 /// Off the event loop, since a manifest may have megabytes.
 pub(super) async fn parse(manifest: &Document) -> Result<Outline> {
     let manifest = manifest.clone();
-    crate::store::blocking(move || Ok(Outline::parse(&manifest))).await?
+    compute(manifest.bytes.len(), move || Outline::parse(&manifest)).await
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Registry, Repo};
+use super::{Purview, Registry, Repo};
 use crate::oci::legacy::Tarsum;
 use crate::oci::{Descriptor, Digest, Document, MANIFEST_LIMIT, Result};
 use crate::store::{Key, PRIVATE_MARK, Record, Shelf};
@@ -27,27 +27,44 @@ fn is_named_in(remains: &[u8], digest: &Digest) -> bool {
 }
 
 impl Registry {
-    pub(super) async fn repair(&self) -> Result<Repairs> {
+    pub(super) async fn repair(&self, purview: Purview<'_>) -> Result<Repairs> {
         let (_change, mut repairs) = (self.begin_change()?, Repairs::default());
         if self.cache.mend_index().await? {
             repairs.rewritten.push("the cache's index".into());
         }
-        let restored = self.local.restore_intact().await?;
-        repairs
-            .rewritten
-            .extend(restored.iter().map(|digest| format!("{digest}, which is intact after all")));
+        if self.vault.mend_catalog().await? {
+            repairs.rewritten.push("the catalog of repositories".into());
+        }
+        for digest in self.local.restore_intact().await? {
+            if self.is_pushed_within(&digest, purview).await {
+                repairs.rewritten.push(format!("{digest}, which is intact after all"));
+            }
+        }
         for name in self.vault.repositories() {
-            let (_lock, repo) = (self.exclusive(&name).await?, self.resolve_pushed(&name));
-            self.restore_tagged(&repo, &mut repairs).await?;
-            // Each is worked out from those before it.
-            let shelves = [Shelf::Blobs, Shelf::Manifests, Shelf::Tags, Shelf::Tarsums];
-            for shelf in shelves.into_iter().chain(Shelf::NOTES) {
-                for item in self.vault.keys(&name, shelf.clone()).await? {
-                    self.mend(&repo, &shelf, &item, &mut repairs).await?;
+            let mut repo = self.resolve_pushed(&name);
+            if purview.may_change(&repo) {
+                let done =
+                    self.repair_repository(&repo).await.map_err(|error| purview.conceal(&repo, error))?;
+                if purview.may_read(&mut repo) {
+                    repairs.rewritten.extend(done.rewritten);
+                    repairs.lost.extend(done.lost);
                 }
-                if shelf == Shelf::Tags {
-                    self.restore_needed(&repo, &mut repairs).await?;
-                }
+            }
+        }
+        Ok(repairs)
+    }
+
+    async fn repair_repository(&self, repo: &Repo) -> Result<Repairs> {
+        let (_lock, mut repairs) = (self.exclusive(&repo.name).await?, Repairs::default());
+        self.restore_tagged(repo, &mut repairs).await?;
+        // Each is worked out from those before it.
+        let shelves = [Shelf::Blobs, Shelf::Manifests, Shelf::Tags, Shelf::Tarsums];
+        for shelf in shelves.into_iter().chain(Shelf::NOTES) {
+            for item in self.vault.keys(&repo.name, shelf.clone()).await? {
+                self.mend(repo, &shelf, &item, &mut repairs).await?;
+            }
+            if shelf == Shelf::Tags {
+                self.restore_needed(repo, &mut repairs).await?;
             }
         }
         Ok(repairs)
@@ -130,8 +147,8 @@ impl Registry {
             None => {
                 if *shelf == Shelf::Tags {
                     // One of them has just lost its tag, and retention must leave time to set it again.
-                    for (digest, content) in self.pushed_manifests(repo).await? {
-                        self.vault.write(Key::new(&repo.name, Shelf::Manifests, &digest), content).await?;
+                    for digest in self.vault.keys(&repo.name, Shelf::Manifests).await? {
+                        self.vault.touch(Key::new(&repo.name, Shelf::Manifests, &digest)).await?;
                     }
                 }
                 self.vault.remove(key).await?;
@@ -178,9 +195,9 @@ impl Registry {
         }
         let is_small = content.size <= MANIFEST_LIMIT as u64;
         let bytes = if is_small { self.vault.read_small(&content).await? } else { None };
-        Ok(bytes.and_then(|bytes| {
-            Some(Document::pushed_manifest(bytes, None, Some(content.digest)).ok()?.descriptor())
-        }))
+        let parse =
+            move || Some(Document::pushed_manifest(bytes?, None, Some(content.digest)).ok()?.descriptor());
+        Ok(crate::offload::compute(content.size as usize, parse).await)
     }
 
     /// Reads the blobs that have no tarsum, until one has this.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Registry;
+use super::{Purview, Registry};
 use crate::metrics::METRICS;
 
 impl Registry {
@@ -27,7 +27,7 @@ impl Registry {
         let collect = async {
             while !self.gc.interval.0.is_zero() {
                 tokio::time::sleep(self.gc.interval.0).await;
-                if let Err(error) = self.collect(false).await {
+                if let Err(error) = self.collect(false, Purview::All).await {
                     METRICS.storage_failed("collect garbage", &error);
                 }
             }
@@ -37,7 +37,7 @@ impl Registry {
             let mut pause = self.scrub.interval.0.min(Duration::from_secs(3600));
             while !pause.is_zero() {
                 tokio::time::sleep(std::mem::replace(&mut pause, self.scrub.interval.0)).await;
-                if let Err(error) = self.verify(Some(self.scrub.rate.0)).await {
+                if let Err(error) = self.verify(Some(self.scrub.rate.0), Purview::All).await {
                     METRICS.storage_failed("scrub the store", &error);
                 }
             }
@@ -48,11 +48,11 @@ impl Registry {
                 tokio::time::sleep(list.every.0.max(Duration::from_millis(100))).await;
             }
         }));
-        let pins = async {
+        let catalog = async {
             if let Some(bucket) = self.vault.bucket() {
-                bucket.follow_pins().await;
+                tokio::join!(bucket.follow_pins(), bucket.guard_catalog());
             }
         };
-        tokio::join!(pins, self.mirror.maintain(), expire_uploads, collect, scrub, warm);
+        tokio::join!(catalog, self.mirror.maintain(), expire_uploads, collect, scrub, warm);
     }
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 
-use super::Registry;
 use super::repair::Repairs;
+use super::{Purview, Registry, Repo};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Name, Reference, Result};
 use crate::store::{Entry, RepoKey, Role, Shelf, is_intact};
@@ -28,26 +28,27 @@ pub(crate) struct Verdict {
 }
 
 impl Registry {
-    pub(crate) async fn verify_on_request(&self, repairs: bool) -> Result<Verdict> {
-        let repairs = if repairs { self.repair().await? } else { Repairs::default() };
-        Ok(Verdict { repairs, ..self.verify(None).await? })
+    pub(crate) async fn verify_on_request(&self, repairs: bool, purview: Purview<'_>) -> Result<Verdict> {
+        let repairs = if repairs { self.repair(purview).await? } else { Repairs::default() };
+        Ok(Verdict { repairs, ..self.verify(None, purview).await? })
     }
 
     /// `rate` is in bytes a second. Progress is reported only without one, for the operator who waits.
-    pub(super) async fn verify(&self, rate: Option<u64>) -> Result<Verdict> {
+    pub(super) async fn verify(&self, rate: Option<u64>, purview: Purview<'_>) -> Result<Verdict> {
         let (entries, mut pushed) = (self.cache.entries(None).await?, BTreeMap::new());
         let (mut verdict, mut legible) = (Verdict::default(), Vec::new());
         // S3 scrubs itself, and every replica reading all of it each week would only cost.
         let is_skipped = rate.is_some() && self.vault.bucket().is_some();
         for name in self.vault.repositories().into_iter().filter(|_| !is_skipped) {
-            let before = verdict.damaged_records.len();
+            let (is_shown, mut is_legible) = (purview.may_read(&mut self.resolve_pushed(&name)), true);
             for shelf in
                 [Shelf::Blobs, Shelf::Manifests, Shelf::Tags, Shelf::Tarsums].into_iter().chain(Shelf::NOTES)
             {
                 match self.vault.scan(&name, shelf.clone()).await {
                     Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
                         METRICS.storage_failed("read pushed content", &error);
-                        verdict.damaged_records.push(error.to_string());
+                        verdict.damaged_records.extend(is_shown.then(|| error.to_string()));
+                        is_legible = false;
                     }
                     records => pushed.extend(
                         records?
@@ -57,7 +58,7 @@ impl Registry {
                     ),
                 }
             }
-            legible.extend((verdict.damaged_records.len() == before).then_some(name));
+            legible.extend((is_legible && is_shown).then_some(name));
         }
         let total =
             entries.iter().map(|entry| entry.size).chain(pushed.values().map(|content| content.size)).sum();
@@ -79,7 +80,7 @@ impl Registry {
                 self.cache.drop_damaged(&entry).await?;
                 let list =
                     if self.refetch(&entry).await { &mut verdict.refetched } else { &mut verdict.dropped };
-                list.push(entry.digest.clone());
+                list.extend(self.is_cached_within(&entry, purview).await.then(|| entry.digest.clone()));
             }
             count(&mut verdict, entry.size);
         }
@@ -87,6 +88,7 @@ impl Registry {
         for content in pushed.values() {
             drop(self.begin_change()?);
             if !self.vault.check(content, rate).await? {
+                tracing::error!(digest = %content.digest, "a pushed file is missing or damaged");
                 damaged.insert(&content.digest);
             }
             count(&mut verdict, content.size);
@@ -99,12 +101,37 @@ impl Registry {
         Ok(verdict)
     }
 
+    fn repo_of(&self, key: &RepoKey) -> Option<Repo> {
+        self.resolve(&self.path_of(key)?, None).ok()
+    }
+
+    /// Whether a repository that may be read has it, so that an answer may name it.
+    async fn is_cached_within(&self, entry: &Entry, purview: Purview<'_>) -> bool {
+        let mut repos = entry.links().into_iter().filter_map(|link| self.repo_of(&link.repo));
+        repos.any(|mut repo| purview.may_read(&mut repo) && repo.remote().is_some())
+            || self.is_pushed_within(&entry.digest, purview).await
+    }
+
+    /// The same for pushed content.
+    pub(super) async fn is_pushed_within(&self, digest: &Digest, purview: Purview<'_>) -> bool {
+        if matches!(purview, Purview::All) {
+            return true;
+        }
+        for shelf in [Shelf::Blobs, Shelf::Manifests] {
+            let holders = self.vault.holders(shelf, digest).await.unwrap_or_default();
+            if holders.iter().any(|name| purview.may_read(&mut self.resolve_pushed(name))) {
+                return true;
+            }
+        }
+        false
+    }
+
     /// Fetches through every repository that held it, which costs one download and restores the links.
     async fn refetch(&self, entry: &Entry) -> bool {
         let mut fetched = false;
         for link in entry.links() {
             fetched |= link.repo == RepoKey::pushed();
-            let repo = self.path_of(&link.repo).and_then(|path| self.resolve(&path, None).ok());
+            let repo = self.repo_of(&link.repo);
             let Some(remote) = repo.as_ref().and_then(|repo| repo.remote()) else { continue };
             fetched |= match link.role {
                 Role::Blob => self.mirror.warm(remote, &entry.digest).await.is_ok(),

@@ -7,7 +7,7 @@ pub(super) fn announce_upstreams(config: &Config) {
     for upstream in &config.upstream.0 {
         tracing::info!(name = %upstream.name, url = %upstream.endpoint().url, "upstream");
         if upstream.may_be_private() {
-            let advice = "so anonymous clients on other machines cannot read from it; set `public = true` for it to let them";
+            let advice = "so clients on other machines need a login and, where rules exist, a rule to read from it; set `public = true` for it to lift that";
             tracing::warn!("upstream {} has credentials, {advice}", upstream.name);
         }
     }
@@ -54,9 +54,9 @@ pub(super) async fn peer_url(config: &Config, mut address: std::net::SocketAddr)
         rustix::system::uname().nodename().to_string_lossy().into_owned(),
     );
     if address.ip().is_unspecified() {
-        let found = tokio::net::lookup_host((&*name, address.port())).await;
-        match found.into_iter().flatten().find(|found| !found.ip().is_loopback() && found.is_ipv4()) {
-            Some(found) => address = found,
+        let found = crate::dns::lookup(&name).await;
+        match found.into_iter().flatten().find(|found| !found.is_loopback() && found.is_ipv4()) {
+            Some(found) => address.set_ip(found),
             None => return format!("{scheme}://{name}:{}", address.port()),
         }
     }

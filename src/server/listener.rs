@@ -116,7 +116,12 @@ impl<H> App<H> {
         let address = stream.get_socket_digest().and_then(|socket| socket.peer_addr()?.as_inet().copied());
         let address =
             address.map_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED), |address| address.ip().to_canonical());
-        let mut peer = Peer { address, is_tls: self.tls.is_some(), certificate: None };
+        let mut peer = Peer {
+            address,
+            is_tls: self.tls.is_some(),
+            certificate: None,
+            is_on_local_admin: handler.is_local_admin(),
+        };
         // A token of its own, so that connections do not contend for one lock.
         let stopping = self.stopping.child_token();
         if let Some(tls) = &self.tls {

@@ -55,7 +55,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
         .build()
         .context("cannot start threads")?;
     let result = runtime.block_on(serve(config, load, tls, inherited));
-    // Downloads that nobody waits for are dropped here, and a stuck DNS lookup is left behind.
+    // Downloads that nobody waits for are dropped here.
     runtime.shutdown_timeout(Duration::from_millis(500));
     result
 }
@@ -82,6 +82,7 @@ async fn serve(
     };
     let (mut hangup, mut quit) = (signal(SignalKind::hangup())?, signal(SignalKind::quit())?);
     let registry = Registry::open(config).await?;
+    registry.warn_of_aliases(config);
     let key = registry.signing_key;
     let accounts = Accounts(Some(Arc::clone(&registry.vault)));
     let policy = move |config: &Config| Policy::new(config, &key, accounts.clone());
@@ -200,7 +201,8 @@ fn reloader(
         let (policy, routes, config) =
             prepared.inspect_err(|error| tracing::error!("keeping the old settings: {error:#}"))?;
         access.store(Arc::new(policy));
-        registry.reload(routes);
+        registry.reload(routes, &config);
+        registry.warn_of_aliases(&config);
         announce_upstreams(&config);
         tracing::info!("reloaded users, rules and upstreams");
         Ok(())

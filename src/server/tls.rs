@@ -9,6 +9,7 @@ use arc_swap::ArcSwap;
 use pingora::listeners::tls::Acceptor;
 use pingora::protocols::{Ssl, Stream};
 
+use crate::access::Certificate;
 use crate::config::{Config, pem};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -90,8 +91,8 @@ impl Tls {
         Ok(Some(tls))
     }
 
-    /// Returns the stream, and the common name of the client's certificate if it showed one.
-    pub(super) async fn accept(&self, stream: Stream) -> Option<(Stream, Option<String>)> {
+    /// Returns the stream, and the client's certificate if it showed one.
+    pub(super) async fn accept(&self, stream: Stream) -> Option<(Stream, Option<Certificate>)> {
         let plain = stream.into_any().downcast::<pingora::protocols::l4::stream::Stream>().ok()?;
         let stream = self
             .0
@@ -100,10 +101,14 @@ impl Tls {
             .await
             .inspect_err(|error| tracing::debug!(%error, "TLS failed"))
             .ok()?;
-        let name = stream.get_ssl().and_then(|tls| {
+        let certificate = stream.get_ssl().and_then(|tls| {
             let (_, certificate) = x509_parser::parse_x509_certificate(tls.peer_certificate_der()?).ok()?;
-            certificate.subject().iter_common_name().next()?.as_str().ok().map(String::from)
+            let common_name = certificate.subject().iter_common_name().next()?.as_str().ok()?.into();
+            Some(Certificate {
+                common_name,
+                expires: certificate.validity().not_after.timestamp().try_into().ok()?,
+            })
         });
-        Some((Box::new(stream), name))
+        Some((Box::new(stream), certificate))
     }
 }

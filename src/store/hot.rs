@@ -32,7 +32,7 @@ impl Hot {
     /// Reads a whole file and keeps it. `None` if it does not match its digest.
     pub(super) async fn load(&self, digest: &Digest, file: &OpenFile) -> io::Result<Option<Bytes>> {
         let bytes = file.span(0..file.size()).read().await?;
-        let is_intact = Digest::of(digest.algorithm(), &bytes) == *digest;
+        let is_intact = super::has_digest(&bytes, digest).await;
         Ok(is_intact.then_some(bytes).inspect(|bytes| self.0.insert(digest.clone(), bytes.clone())))
     }
 }

@@ -16,6 +16,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use self::rehash::has_digest;
 pub(crate) use bucket::{Attempt, Bucket, Commons, Lease, Session, Stretch, Supply, unavailable};
 pub(crate) use cache::{Cache, Draft, Entry, Link, Pointer, RepoKey, Role};
 pub(crate) use data_dir::DataDir;
@@ -24,7 +25,8 @@ pub(crate) use maps::{expiring_set, lru_map};
 pub(crate) use pump::{Sink, Stopped, pump};
 pub(crate) use rehash::{hash_span, is_intact};
 pub(crate) use vault::{
-    AccountMap, Key, Local, Origin, PRIVATE_MARK, Record, Shelf, Upload, UploadId, Vault,
+    AccountMap, Key, Local, Location, Origin, PRIVATE_MARK, Record, Shelf, SubjectHome, Upload, UploadId,
+    Vault,
 };
 
 /// Runs disk work off the event loop. It runs to its end even if the caller stops waiting.

@@ -1,4 +1,4 @@
-//! Hashing what is in a file.
+//! Hashing what is stored, off the event loop.
 
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -10,6 +10,11 @@ use crate::oci::{Digest, Hasher};
 const STEP: u64 = 1 << 20;
 /// Small enough to stay in the processor's cache between the read and the hash.
 const BUFFER: u64 = 128 << 10;
+
+pub(super) async fn has_digest(bytes: &bytes::Bytes, digest: &Digest) -> bool {
+    let (bytes, algorithm) = (bytes.clone(), digest.algorithm());
+    crate::offload::compute(bytes.len(), move || Digest::of(algorithm, &bytes)).await == *digest
+}
 
 pub(crate) async fn hash_span(mut hasher: Hasher, span: FileSpan) -> io::Result<Hasher> {
     blocking(move || {

@@ -64,7 +64,7 @@ pub(super) fn refresh_request(service: Option<&str>, name: &str, token: &Secret)
     (HeaderMap::from_iter([(CONTENT_TYPE, content_type), (CONTENT_LENGTH, form.len().into())]), form)
 }
 
-fn secret_header(text: String) -> Result<HeaderValue, Failure> {
+pub(super) fn secret_header(text: String) -> Result<HeaderValue, Failure> {
     let mut value =
         HeaderValue::try_from(text).map_err(|_| Cause::Protocol.because("its token is not plain text"))?;
     value.set_sensitive(true);

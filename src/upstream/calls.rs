@@ -1,5 +1,6 @@
 //! The registry calls that have small answers.
 
+use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_RANGE, CONTENT_TYPE, ETAG, LINK, RANGE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::Deserialize;
@@ -12,6 +13,8 @@ use crate::oci::range::ContentRange;
 use crate::oci::{
     Algorithm, Descriptor, Digest, Document, MANIFEST_LIMIT, MediaType, Name, Reference, Tag, TagList,
 };
+
+use crate::offload::compute;
 
 /// All pages of one listing together.
 const LISTING_LIMIT: usize = 32 << 20;
@@ -36,6 +39,29 @@ fn accept_manifests() -> HeaderMap {
 
 fn stated_digest(response: &Response) -> Option<Digest> {
     response.header("docker-content-digest")?.parse().ok()
+}
+
+/// `shown` is what errors call it.
+fn checked_manifest(
+    bytes: Bytes,
+    content_type: Option<&str>,
+    expected: Option<Digest>,
+    shown: &str,
+) -> Result<Document, Failure> {
+    let whole = Digest::of(expected.as_ref().map_or(Algorithm::Sha256, Digest::algorithm), &bytes);
+    // Some registries take the digest of a signed manifest over its signatures too.
+    let manifest = match MediaType::of_manifest(content_type, &bytes) {
+        Some(media_type) if expected.as_ref() == Some(&whole) => {
+            Some(Document::new(whole.clone(), media_type, bytes))
+        }
+        Some(media_type) => Document::received(bytes, media_type, expected.as_ref()).ok(),
+        None => None,
+    };
+    let actual = manifest.as_ref().map_or(&whole, |manifest| &manifest.digest);
+    if let Some(expected) = expected.filter(|expected| expected != actual) {
+        return Err(Cause::Corrupt.because(format!("its manifest does not match the digest {expected}")));
+    }
+    manifest.ok_or_else(|| Cause::Protocol.because(format!("its answer for {shown} is not a manifest")))
 }
 
 /// The target of `Link: <...>; rel="next"`.
@@ -78,26 +104,10 @@ impl Upstream {
                 Reference::Digest(digest) => Some(digest.clone()),
                 Reference::Tag(_) => stated_digest(&response),
             };
-            let mismatch =
-                |digest| Cause::Corrupt.because(format!("its manifest does not match the digest {digest}"));
-            let whole = Digest::of(expected.as_ref().map_or(Algorithm::Sha256, Digest::algorithm), &bytes);
-            let media_type = MediaType::of_manifest(response.header(CONTENT_TYPE), &bytes);
-            // Some registries take the digest of a signed manifest over its signatures too.
-            let manifest = match media_type {
-                Some(media_type) if expected.as_ref() == Some(&whole) => {
-                    Some(Document::new(whole.clone(), media_type, bytes))
-                }
-                Some(media_type) => Document::received(bytes, media_type, expected.as_ref()).ok(),
-                None => None,
-            };
-            if let Some(expected) = expected
-                .filter(|expected| expected != manifest.as_ref().map_or(&whole, |manifest| &manifest.digest))
-            {
-                return Err(mismatch(expected));
-            }
-            manifest.ok_or_else(|| {
-                Cause::Protocol.because(format!("its answer for {name}:{reference} is not a manifest"))
-            })
+            let (content_type, shown) =
+                (response.header(CONTENT_TYPE).map(String::from), format!("{name}:{reference}"));
+            compute(bytes.len(), move || checked_manifest(bytes, content_type.as_deref(), expected, &shown))
+                .await
         })
         .await
     }
@@ -145,8 +155,10 @@ impl Upstream {
         }
 
         let pages = self.call(self.pages::<Page>(name, "tags/list", HeaderMap::new())).await?;
-        let tags = pages.into_iter().filter_map(|page| page.tags).flatten();
-        Ok(TagList::new(tags.filter_map(|tag| tag.parse().ok()).collect()))
+        let tags: Vec<_> = pages.into_iter().filter_map(|page| page.tags).flatten().collect();
+        let sort =
+            move |tags: Vec<String>| TagList::new(tags.iter().filter_map(|tag| tag.parse().ok()).collect());
+        Ok(compute(size_of_val(&tags[..]), move || sort(tags)).await)
     }
 
     /// From the referrers API, or from its fallback tag on a registry that lacks the API.
@@ -174,7 +186,7 @@ impl Upstream {
         .await
     }
 
-    async fn pages<T: serde::de::DeserializeOwned>(
+    async fn pages<T: serde::de::DeserializeOwned + Send + 'static>(
         &self,
         name: &Name,
         path: &str,
@@ -192,7 +204,7 @@ impl Upstream {
                 .await?;
             let body = response.bytes(room, "a listing").await?;
             room -= body.len();
-            let page = serde_json::from_slice(&body);
+            let page = compute(body.len(), move || serde_json::from_slice(&body)).await;
             pages.push(
                 page.map_err(|_| {
                     Cause::Protocol.because(format!("its listing for {name} is not valid JSON"))

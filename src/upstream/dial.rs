@@ -14,9 +14,9 @@ use super::{Cause, Failure};
 const HEAD_START: Duration = Duration::from_millis(250);
 
 pub(super) async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, Failure> {
-    let found = tokio::net::lookup_host((host, port)).await;
-    found
-        .map(Iterator::collect)
+    crate::dns::lookup(host)
+        .await
+        .map(|found| found.into_iter().map(|address| (address, port).into()).collect())
         .map_err(|error| Cause::Dns.because(format!("DNS lookup of {host} failed: {error}")))
 }
 

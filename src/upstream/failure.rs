@@ -66,7 +66,7 @@ impl Cause {
     }
 
     pub(crate) fn because(self, reason: impl Into<String>) -> Failure {
-        Failure { cause: self, reason: reason.into() }
+        Failure { cause: self, reason: reason.into(), is_doubtful: false }
     }
 }
 
@@ -76,6 +76,8 @@ impl Cause {
 pub(crate) struct Failure {
     pub(crate) cause: Cause,
     pub(crate) reason: String,
+    /// A not-found that may not be the registry's own.
+    pub(super) is_doubtful: bool,
 }
 
 impl Failure {
@@ -83,8 +85,8 @@ impl Failure {
     pub(crate) fn into_error(self, upstream: &str, unknown: Code) -> oci::Error {
         let error = |code| oci::Error::new(code, format!("upstream {upstream}: {}", self.reason));
         match self.cause {
-            Cause::NotFound => error(unknown),
-            Cause::Unauthorized | Cause::Offline => error(unknown).presumed(),
+            Cause::NotFound if !self.is_doubtful => error(unknown),
+            Cause::NotFound | Cause::Unauthorized | Cause::Offline => error(unknown).presumed(),
             Cause::Denied => error(Code::Denied),
             Cause::RateLimited(wait) => error(Code::TooManyRequests).retry_after(wait),
             Cause::Timeout => error(Code::Unavailable).with_status(StatusCode::GATEWAY_TIMEOUT),

@@ -1,39 +1,89 @@
-//! Small JSON documents from a server that is not a registry, by the same route as upstream's.
+//! An OIDC issuer's small JSON documents, fetched by the same route as upstream's content.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use http::{HeaderMap, Method};
+use http::Method;
+use http::header::ACCEPT;
 use url::Url;
 
+use super::auth::secret_header;
+use super::calls::header;
 use super::limits::Limits;
 use super::transport::Transport;
-use crate::config::UpstreamConfig;
+use crate::config::{Oidc, UpstreamConfig, text};
+use crate::offload::compute;
 
 const DOCUMENT_LIMIT: usize = 1 << 20;
+/// Where Kubernetes gives a pod the token and the authority for its API server.
+const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 
 pub(crate) struct Fetcher {
     transport: Arc<Transport>,
     is_tls: bool,
+    token_file: Option<PathBuf>,
+}
+
+fn is_own_cluster(url: &Url) -> bool {
+    url.scheme() == "https"
+        && matches!(url.host_str(), Some("kubernetes.default.svc" | "kubernetes.default.svc.cluster.local"))
 }
 
 impl Fetcher {
-    /// `home` is the configured server. Others that it names are subject to the address guards.
-    pub(crate) fn new(name: &str, home: &str, ca_file: Option<PathBuf>) -> anyhow::Result<Self> {
-        let home: Url = home.parse().context("its URL is not valid")?;
+    /// Servers other than the configured one are subject to the address guards.
+    pub(crate) fn new(issuer: &Oidc) -> anyhow::Result<Self> {
+        let home: Url =
+            issuer.jwks_url.as_ref().unwrap_or(&issuer.issuer).parse().context("its URL is not valid")?;
+        let of_pod = |name| {
+            Some(Path::new(SERVICE_ACCOUNT).join(name)).filter(|path| is_own_cluster(&home) && path.exists())
+        };
         let mut config = UpstreamConfig::default();
-        (config.name, config.ca_file) = (format!("oidc:{name}"), ca_file);
+        config.name = format!("oidc:{}", issuer.name);
+        config.ca_file = issuer.ca_file.clone().or_else(|| of_pod("ca.crt"));
+        config.redirect_networks = issuer.redirect_networks.clone();
+        issuer.token_file.as_deref().map(text::read).transpose()?;
         Ok(Self {
             transport: Transport::new(&config, &home, Arc::new(Limits::new(&config)))?,
             is_tls: home.scheme() == "https",
+            token_file: issuer.token_file.clone().or_else(|| of_pod("token")),
         })
     }
 
+    /// The token goes to `url`, which the settings or the issuer named, and to no other origin that it redirects to.
     pub(crate) async fn json(&self, url: Url) -> anyhow::Result<serde_json::Value> {
-        ensure!(!self.is_tls || url.scheme() == "https", "it points from HTTPS to plain HTTP");
-        let mut response = self.transport.send(&Method::GET, &url, &HeaderMap::new(), &[]).await?;
-        ensure!(response.status.is_success(), "{} answered {}", response.host(), response.status);
-        Ok(serde_json::from_slice(&response.bytes(DOCUMENT_LIMIT, "a document").await?)?)
+        let downgrade = "it points from HTTPS to plain HTTP";
+        ensure!(!self.is_tls || url.scheme() == "https", downgrade);
+        // Read each time, because Kubernetes renews it.
+        let login = match self.token_file.clone() {
+            Some(path) => {
+                let token = tokio::task::spawn_blocking(move || text::read(&path)).await??;
+                Some(secret_header(format!("Bearer {}", token.trim()))?)
+            }
+            None => None,
+        };
+        let (origin, was_plain) = (url.origin(), std::sync::OnceLock::new());
+        let accept = header(ACCEPT, "application/json, application/jwk-set+json, */*".into());
+        let observe = |reply: &super::response::Response| {
+            if reply.url.scheme() != "https" {
+                let _ = was_plain.set(());
+            }
+        };
+        let mut response = self
+            .transport
+            .follow(&Method::GET, url, accept, login.as_ref().zip(Some(&origin)), observe)
+            .await?;
+        ensure!(!self.is_tls || was_plain.get().is_none(), downgrade);
+        let advice = if matches!(response.status.as_u16(), 401 | 403) {
+            "; give it a login with `token_file`"
+        } else {
+            ""
+        };
+        ensure!(response.status.is_success(), "{} answered {}{advice}", response.host(), response.status);
+        let body = response.bytes(DOCUMENT_LIMIT, "a document").await?;
+        Ok(compute(body.len(), move || {
+            serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body))
+        })
+        .await?)
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use http::header::{AUTHORIZATION, LOCATION, RETRY_AFTER};
+use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
 use url::Url;
@@ -20,7 +20,7 @@ use crate::oci::Name;
 
 /// How long fallbacks go first after this URL has failed.
 const REST: Duration = Duration::from_secs(30);
-const REDIRECT_LIMIT: usize = 10;
+
 const TOKEN_BODY_LIMIT: usize = 256 << 10;
 const TOKEN_CACHE_BYTES: u64 = 8 << 20;
 
@@ -253,33 +253,23 @@ impl Site {
     async fn follow(
         &self,
         method: &Method,
-        mut url: Url,
-        mut headers: HeaderMap,
+        url: Url,
+        headers: HeaderMap,
         home: &url::Origin,
         login: Option<&HeaderValue>,
     ) -> Result<Response, Failure> {
-        for _ in 0..=REDIRECT_LIMIT {
-            match login.filter(|_| url.origin() == *home) {
-                Some(login) => headers.insert(AUTHORIZATION, login.clone()),
-                None => headers.remove(AUTHORIZATION),
-            };
-            let response = self.transport.send(method, &url, &headers, &[]).await?;
-            self.note_quota(&response);
-            if !matches!(response.status.as_u16(), 301..=303 | 307 | 308) {
-                return Ok(response);
-            }
-            let next = response.header(LOCATION).and_then(|location| url.join(location).ok());
-            url = next.ok_or_else(|| Cause::Protocol.because("it redirected with no valid Location"))?;
-            response.discard().await;
-        }
-        Err(Cause::Protocol.because(format!("it redirected more than {REDIRECT_LIMIT} times")))
+        self.transport
+            .follow(method, url, headers, login.zip(Some(home)), |response| self.note_quota(response))
+            .await
     }
 }
 
 fn refusal(response: &Response) -> Failure {
     let answer = format!("{} answered {}", response.host(), response.status);
-    match response.status.as_u16() {
-        404 => Cause::NotFound.because("not found"),
+    // A registry's errors are JSON, so a page of text may come from a proxy in front of one that is down.
+    let is_page = response.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/"));
+    let failure = match response.status.as_u16() {
+        404 => Failure { is_doubtful: is_page, ..Cause::NotFound.because("not found") },
         401 => Cause::Unauthorized
             .because(format!("{answer}: the repository does not exist, or layby needs a login for it")),
         403 => Cause::Denied.because(answer),
@@ -288,7 +278,8 @@ fn refusal(response: &Response) -> Failure {
         508 => Cause::Protocol.because(format!("{answer}: this upstream leads back to layby itself")),
         408 | 500.. => Cause::ServerError.because(answer),
         _ => Cause::Protocol.because(answer),
-    }
+    };
+    response.transport.advise(&response.url, failure)
 }
 
 /// Seconds or a date, held between a second and Docker Hub's six-hour window.

@@ -1,14 +1,15 @@
 //! One HTTP exchange, over pingora's connection pool, TLS and HTTP/1.1 client.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anyhow::Context;
-use http::header::{ACCEPT_ENCODING, HOST, PROXY_AUTHORIZATION, USER_AGENT};
-use http::{HeaderMap, HeaderName, Method, StatusCode};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
 use ipnet::IpNet;
 use pingora::connectors::{ConnectorOptions, TransportConnector};
@@ -34,10 +35,13 @@ pub(crate) static INSTANCE: LazyLock<String> = LazyLock::new(|| uuid::Uuid::new_
 
 const PROXIED_DNS_WAIT: Duration = Duration::from_millis(500);
 const IDLE_CONNECTIONS: usize = 64;
+const REDIRECT_LIMIT: usize = 10;
 
 pub(super) struct Transport {
     pub(super) connector: TransportConnector,
     tls: pingora::tls::TlsConnector,
+    /// The same with `client_cert`, and the settings that say who may see it.
+    certified: Option<(pingora::tls::TlsConnector, UpstreamConfig)>,
     proxies: Matcher,
     limits: Arc<Limits>,
     home: url::Origin,
@@ -50,7 +54,11 @@ pub(super) struct Transport {
     pub(super) fetched: IntCounter,
 }
 
-fn tls_config(config: &UpstreamConfig) -> anyhow::Result<rustls::ClientConfig> {
+/// `identity` is the paths of a certificate to present and of its key.
+fn tls_connector(
+    config: &UpstreamConfig,
+    identity: Option<(&PathBuf, &PathBuf)>,
+) -> anyhow::Result<pingora::tls::TlsConnector> {
     static SYSTEM_ROOTS: LazyLock<rustls::RootCertStore> = LazyLock::new(|| {
         let (mut roots, system) = (rustls::RootCertStore::empty(), rustls_native_certs::load_native_certs());
         for error in &system.errors {
@@ -66,12 +74,13 @@ fn tls_config(config: &UpstreamConfig) -> anyhow::Result<rustls::ClientConfig> {
     }
     let builder = rustls::ClientConfig::builder_with_provider(pem::provider()?);
     let builder = builder.with_safe_default_protocol_versions()?.with_root_certificates(roots);
-    match config.client_cert.as_ref().zip(config.client_key.as_ref()) {
+    let tls = match identity {
         Some((chain, key)) => builder
             .with_client_auth_cert(pem::certificates(chain)?, pem::key(key)?)
-            .context("client_cert and client_key"),
-        None => Ok(builder.with_no_client_auth()),
-    }
+            .context("client_cert and client_key")?,
+        None => builder.with_no_client_auth(),
+    };
+    Ok(Arc::new(tls).into())
 }
 
 /// The host as DNS and TLS want it: an IPv6 address has no brackets.
@@ -84,9 +93,14 @@ impl Transport {
         // The connector panics on a bad root store, so it gets an empty one and `connect` brings ours.
         let options =
             ConnectorOptions { ca_file: Some("/dev/null".into()), ..ConnectorOptions::new(IDLE_CONNECTIONS) };
+        let certified = match config.client_cert.as_ref().zip(config.client_key.as_ref()) {
+            Some(identity) => Some((tls_connector(config, Some(identity))?, config.clone())),
+            None => None,
+        };
         Ok(Arc::new(Self {
             connector: TransportConnector::new(Some(options)),
-            tls: Arc::new(tls_config(config)?).into(),
+            tls: tls_connector(config, None)?,
+            certified,
             proxies: Matcher::from_env(),
             limits,
             home: home.origin(),
@@ -99,8 +113,59 @@ impl Transport {
         }))
     }
 
+    /// Follows redirects with the same headers, except that a login goes only to the origin that is given with it.
+    /// `observe` sees every reply on the way.
+    pub(super) async fn follow(
+        self: &Arc<Self>,
+        method: &Method,
+        mut url: Url,
+        mut headers: HeaderMap,
+        login: Option<(&HeaderValue, &url::Origin)>,
+        observe: impl Fn(&Response),
+    ) -> Result<Response, Failure> {
+        for _ in 0..=REDIRECT_LIMIT {
+            match login.filter(|(_, origin)| url.origin() == **origin) {
+                Some((login, _)) => headers.insert(AUTHORIZATION, login.clone()),
+                None => headers.remove(AUTHORIZATION),
+            };
+            let response = self.send(method, &url, &headers, &[]).await?;
+            observe(&response);
+            if !matches!(response.status.as_u16(), 301..=303 | 307 | 308) {
+                return Ok(response);
+            }
+            let next = response.header(LOCATION).and_then(|location| url.join(location).ok());
+            url = next.ok_or_else(|| Cause::Protocol.because("it redirected with no valid Location"))?;
+            response.discard().await;
+        }
+        Err(Cause::Protocol.because(format!("it redirected more than {REDIRECT_LIMIT} times")))
+    }
+
+    /// Adds to a failure at a host that did not get `client_cert`, since that may be what it wanted.
+    pub(super) fn advise(&self, url: &Url, mut failure: Failure) -> Failure {
+        let was_withheld = url.scheme() == "https"
+            && self.certified.as_ref().is_some_and(|(_, config)| !config.shows_certificate_to(url));
+        let may_matter = matches!(
+            failure.cause,
+            Cause::Tls | Cause::Cut | Cause::Protocol | Cause::Unauthorized | Cause::Denied
+        );
+        if was_withheld && may_matter {
+            failure.reason += "; if that host needs `client_cert`, list it in `client_cert_hosts`";
+        }
+        failure
+    }
+
     /// Sends a request, and returns when the reply's headers are in.
     pub(super) async fn send(
+        self: &Arc<Self>,
+        method: &Method,
+        url: &Url,
+        headers: &HeaderMap,
+        body: &[u8],
+    ) -> Result<Response, Failure> {
+        self.attempt(method, url, headers, body).await.map_err(|failure| self.advise(url, failure))
+    }
+
+    async fn attempt(
         self: &Arc<Self>,
         method: &Method,
         url: &Url,
@@ -189,7 +254,11 @@ impl Transport {
         if !peer.is_tls() {
             return Ok(Box::new(plain));
         }
-        match handshake(&self.tls, host, plain).await {
+        let tls = match &self.certified {
+            Some((certified, config)) if config.shows_certificate_to(url) => certified,
+            _ => &self.tls,
+        };
+        match handshake(tls, host, plain).await {
             Ok(secure) => Ok(Box::new(secure)),
             Err(error) => {
                 Err(Cause::Tls.because(format!("TLS with {host} failed: {}", error.to_string().trim())))

@@ -184,3 +184,36 @@ fn stray_and_damaged_records_stop_no_other_collection_and_lose_nothing() {
     });
     assert_eq!(layby.setup.stored("blobs").len(), 3);
 }
+
+#[test]
+fn records_that_are_restored_while_layby_runs_keep_their_files() {
+    let (layby, image) =
+        (Layby::setup("none").config("gc = { grace = '0s' }").start(), Image::single(1, "amd64", &[10]));
+    layby.push_image("app", "v1", &image);
+    let read = |path: &str| match &layby.setup.bucket {
+        Some(bucket) => bucket.send("GET", path, b"").body,
+        None => std::fs::read(layby.setup.data().join("pushed").join(path)).unwrap(),
+    };
+    let blobs = image.blobs.iter().map(|blob| format!("blobs/{}", blob.digest));
+    let records: Vec<_> =
+        blobs.chain([format!("manifests/{}", image.top().digest()), "tags/v1".into()]).collect();
+    for (repo, command) in [("repaired", &["verify", "--repair"][..]), ("collected", &["gc"])] {
+        for record in &records {
+            layby.setup.tamper(
+                &format!("repositories/{repo}/{record}"),
+                Some(&read(&format!("repositories/app/{record}"))),
+            );
+        }
+        if repo == "collected" {
+            ["app", "repaired"]
+                .iter()
+                .for_each(|repo| _ = layby.send("DELETE", &image.top().path(repo), b"").expect(202));
+        }
+        let answer = layby.json(command);
+        assert!(
+            answer["files"] == 0 || answer["rewritten"] == json!(["the catalog of repositories"]),
+            "{answer}"
+        );
+        assert!(is_whole(&layby, repo, &image));
+    }
+}

@@ -5,6 +5,7 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header, get_current_timestamp as now}
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::{Value, json};
 
+use crate::support::issuer::{Issuer, json_answer};
 use crate::support::pki::{Authority, Identity};
 use crate::support::*;
 
@@ -111,6 +112,58 @@ fn an_outside_token_server_decides_by_its_tokens() {
         holder.get("/v2/_catalog").expect(401);
         holder.send("POST", "/v2/app/blobs/uploads/", b"").expect(401);
     }
+}
+
+#[test]
+fn an_issuers_documents_may_need_a_login_and_be_behind_redirects() {
+    let (issuer, api_server, cdn) = (Issuer::unpublished(), Upstream::start(), Upstream::start());
+    issuer.server.script("/openid-configuration", 1, &[Fault::status(403)]);
+    issuer.server.always("/openid-configuration", &[Fault::redirect(301, "/moved")]);
+    issuer
+        .server
+        .always("/moved", &[json_answer(&json!({ "jwks_uri": format!("{}/jwks", api_server.url) }))]);
+    api_server.always("/jwks", &[Fault::redirect(302, &format!("{}/keys", cdn.url))]);
+    cdn.always("/keys", &[json_answer(&issuer.keys())]);
+    let setup = Layby::setup("none").config(&format!("{}token_file = 'pod.token'", issuer.config()));
+    assert!(setup.refused().contains("pod.token"));
+    setup.write("pod.token", "first\n");
+    let layby = setup.start();
+    let job = layby.login("oidc", &issuer.token("job", 300));
+    assert!(job.get("/v2/").expect_error(401, "UNAUTHORIZED").contains("cannot get the keys"));
+    layby.process.wait_for_line("`token_file`");
+
+    setup.write("pod.token", "renewed\n");
+    eventually("the keys are fetched", || job.get("/v2/").status == 200);
+    for (server, path, login) in [
+        (&issuer.server, "/moved", Some("Bearer renewed")),
+        (&api_server, "/jwks", Some("Bearer renewed")),
+        (&cdn, "/keys", None),
+    ] {
+        let request = &server.requests(path)[0];
+        assert_eq!(request.header("authorization"), login, "{path}");
+        assert!(request.header("accept").unwrap().contains("application/json"));
+    }
+}
+
+#[test]
+fn an_outside_token_opens_a_private_upstream_and_pushed_content_only_by_their_names() {
+    let (signer, upstream) = (Authority::new().issue("signer"), Upstream::start());
+    let (table, flag) = logins::private_upstream("corp", &upstream.url);
+    let server = "[token_server]\nrealm = 'https://auth.example/token'\nservice = 'reg'\nissuer = 'auth'\ncertificates = 'signer.pem'";
+    let setup = Layby::setup(&flag).config(&format!("{table}{server}"));
+    setup.write("signer.pem", &signer.certificate);
+    let layby = setup.start();
+    let holder = |repo: &str| {
+        let access = json!([{ "type": "repository", "name": repo, "actions": ["pull", "push"] }]);
+        let claims =
+            json!({ "iss": "auth", "aud": "reg", "sub": "ann", "exp": now() + 600, "access": access });
+        layby.remote().bearer(&sign(&signer, &Header::new(Algorithm::ES256), &claims, json!({})))
+    };
+    let manifest = upstream.manifest("payroll/db", "v1", "a");
+    holder("shop/app").get("/v2/payroll/db/manifests/v1").expect(401);
+    holder("payroll/db").get("/v2/payroll/db/manifests/v1").expect(200);
+    holder("team/app").put_manifest("team/app", "v1", &manifest).expect(201);
+    holder("corp/team/app").put_manifest("corp/team/app", "v2", &manifest).expect(401);
 }
 
 #[test]

@@ -3,14 +3,19 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod access_model;
+mod attachments;
 mod cache;
 mod clients;
 mod collection;
 mod commands;
 mod fetching;
 mod fleet;
+mod immutable;
 mod issuers;
+mod lending;
 mod limits;
+mod loopback;
 mod manifests;
 mod networks;
 mod on_bucket;
@@ -18,8 +23,10 @@ mod outages;
 mod prefetch;
 mod quirks;
 mod reliability;
+mod rights;
 mod routing;
 mod running;
+mod sandbox;
 mod schema1;
 mod serving;
 mod splitting;
@@ -28,6 +35,7 @@ mod support;
 mod tarsums;
 mod tls;
 mod together;
+mod tokens;
 mod upgrade;
 mod uploads;
 mod v1;

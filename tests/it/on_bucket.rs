@@ -4,12 +4,22 @@
 
 #[path = "access.rs"]
 mod access;
+#[path = "access_model.rs"]
+mod access_model;
+#[path = "attachments.rs"]
+mod attachments;
 #[path = "collection.rs"]
 mod collection;
 #[path = "commands.rs"]
 mod commands;
+#[path = "immutable.rs"]
+mod immutable;
+#[path = "lending.rs"]
+mod lending;
 #[path = "manifests.rs"]
 mod manifests;
+#[path = "rights.rs"]
+mod rights;
 #[path = "schema1.rs"]
 mod schema1;
 #[path = "serving.rs"]
@@ -18,6 +28,8 @@ mod serving;
 mod tarsums;
 #[path = "together.rs"]
 mod together;
+#[path = "tokens.rs"]
+mod tokens;
 #[path = "uploads.rs"]
 mod uploads;
 #[path = "v1.rs"]

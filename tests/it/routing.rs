@@ -140,6 +140,33 @@ fn a_ca_file_and_a_client_certificate_are_used() {
 }
 
 #[test]
+fn a_client_certificate_goes_only_to_the_upstreams_own_hosts_and_listed_ones() {
+    let authority = Authority::new();
+    let [upstream, other] = [(); 2].map(|()| Upstream::start_tls(authority.server_wanting_certificates()));
+    let (blob, identity) = (other.blob("app", 1, 1000), authority.issue("layby"));
+    upstream.always("", &[Fault::redirect(307, &format!("{}{}", other.url, blob.path("app")))]);
+    for (keys, status) in [
+        (String::new(), 502),
+        ("client_cert_hosts = ['*.example', '127.0.0.1:1']".into(), 502),
+        (format!("client_cert_hosts = '{}'", &other.url[8..]), 200),
+        ("client_cert_hosts = '127.0.0.1'".into(), 200),
+        (format!("fallback_urls = ['{}']", other.url), 200),
+    ] {
+        let setup = Layby::setup_with(
+            &upstream.url,
+            &format!("ca_file = 'ca.pem'\nclient_cert = 'c.pem'\nclient_key = 'c.key'\n{keys}"),
+        );
+        for (name, pem) in
+            [("ca.pem", &authority.pem()), ("c.pem", &identity.certificate), ("c.key", &identity.key)]
+        {
+            setup.write(name, pem);
+        }
+        let reply = setup.start().get(&blob.path("app")).expect(status);
+        assert_eq!(reply.text().contains("client_cert_hosts"), status == 502);
+    }
+}
+
+#[test]
 fn the_connection_cap_queues_downloads_and_keeps_room_for_manifests() {
     let (upstream, gate) = (Upstream::start(), Gate::default());
     let layby = Layby::setup_with(&upstream.url, "max_connections = 3\nmax_bandwidth = '1GiB/s'")

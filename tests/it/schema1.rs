@@ -134,6 +134,18 @@ fn every_kind_of_signature_is_verified_and_the_digest_is_the_payloads() {
 }
 
 #[test]
+fn an_immutable_tag_keeps_its_first_signatures() {
+    let (layby, payload) = with_layer();
+    layby.reload("immutable = [{ repositories = '*', tags = 'v*' }]");
+    let [first, second] = [(); 2].map(|()| sign(&payload, &[signer("ES256", false)]));
+    let by_digest = format!("/v2/app/manifests/{}", content::sha256(payload.as_bytes()));
+    for (path, body) in [(TAG, &first), (TAG, &second), (&by_digest, &second)] {
+        put(&layby, path, SIGNED, body).expect(201);
+        assert_eq!([layby.get(TAG).text(), layby.get(&by_digest).text()], [&*first; 2]);
+    }
+}
+
+#[test]
 fn an_unsigned_manifest_is_hashed_whole_and_a_missing_type_is_worked_out() {
     let (layby, payload) = with_layer();
     for (body, media_type) in

@@ -98,6 +98,52 @@ fn a_client_certificate_is_a_login() {
 }
 
 #[test]
+fn a_token_ends_with_the_authority_of_its_certificate() {
+    let authority = Authority::new();
+    let (setup, identity) =
+        (secure("none", &authority, "tls_client_ca = 'clients.crt'"), authority.issue("builder"));
+    setup.write("clients.crt", authority.pem());
+    setup.write("client.pem", identity.certificate + &identity.key);
+    let layby = setup.start();
+    curl(&layby, "/auth/token?scope=repository:app:push&offline_token=true", &["--cert", "client.pem"])
+        .unwrap();
+    let issued: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(setup.dir.path().join("body")).unwrap()).unwrap();
+    assert!(issued["refresh_token"].is_null());
+    let push = || {
+        curl(
+            &layby,
+            "/v2/app/blobs/uploads/",
+            &["-XPOST", "--oauth2-bearer", issued["token"].as_str().unwrap()],
+        )
+    };
+    assert_eq!(push().unwrap(), "2 202");
+    setup.write("clients.crt", Authority::new().pem());
+    layby.admin.send("POST", "/api/v1/reload", b"").expect(204);
+    assert_eq!(push().unwrap(), "2 401");
+}
+
+#[test]
+fn docker_pushes_after_the_oidc_token_of_its_login_has_expired() {
+    if !isolate(&["dockerd", "containerd"]) {
+        return;
+    }
+    let (issuer, upstream) = (issuer::Issuer::start(), Upstream::start());
+    upstream.add_image("base", "v1", &Image::single(1, "amd64", &[1]));
+    let (layby, dockerd) =
+        (Layby::setup(&upstream.url).config(&issuer.config()).start(), Dockerd::start("{}"));
+    let [base, built] = ["base", "built"].map(|repo| format!("{}/{repo}:v1", layby.address()));
+    run(&mut dockerd.docker(&["pull", &base]));
+    run(&mut dockerd.docker(&["tag", &base, &built]));
+    // Most of the allowance for differing clocks is used up.
+    let token = issuer.token("job", -22);
+    run(&mut dockerd.docker(&["login", "-u", "oidc", "-p", &token, layby.address()]));
+    eventually("the OIDC token has expired", || layby.login("oidc", &token).get("/v2/").status == 401);
+    run(&mut dockerd.docker(&["push", &built]));
+    layby.get("/v2/built/manifests/v1").expect_source("pushed");
+}
+
+#[test]
 fn real_clients_pull_anonymously_and_push_with_a_login() {
     if !isolate(&["dockerd", "containerd", "ctr", "skopeo", "podman", "conmon", "runc"]) {
         return;

@@ -11,6 +11,7 @@ use crate::access::Caller;
 use crate::api::{Reply, Request};
 use crate::config::Action;
 use crate::oci::{Code, Error, ImageName, Page, Result};
+use crate::registry::Purview;
 
 const ORDER_LIMIT: usize = 64 << 10;
 const NAMES_AT_ONCE: usize = 10_000;
@@ -47,20 +48,20 @@ impl Controls {
         refuse_other_origins(request)?;
         self.registry.freshen().await;
         let caller = self.access.load_full().identify(request.peer, request.head).await;
+        caller.check_host()?;
         let answer = match (&request.head.method, name) {
             (&Method::GET, "status" | "history" | "repositories" | "tags" | "login") => {
                 self.read(name, request, &caller).await?
             }
             (&Method::POST, "reload" | "warm" | "unpin" | "evict" | "gc" | "verify") => {
-                // A page that has rebound its own name to loopback sends an Origin, and so is not local.
-                if !(self.is_on_loopback && request.peer.is_local(&request.head.headers)) {
+                if !caller.is_operator() {
                     caller.check_admin()?;
                 }
                 let body = request.read_body(ORDER_LIMIT, Code::Unsupported, "an admin call").await?;
                 let order =
                     if body.is_empty() { Ok(Order::default()) } else { serde_json::from_slice(&body) };
                 let order = order.map_err(|error| unsupported(StatusCode::BAD_REQUEST, error.to_string()))?;
-                let answer = Box::pin(self.change(name, &order)).await?;
+                let answer = Box::pin(self.change(name, &order, &caller)).await?;
                 caller.audit(name, "", &order.image.map(|image| image.to_string()).unwrap_or_default()).await;
                 answer
             }
@@ -96,15 +97,19 @@ impl Controls {
             _ => {
                 let name = request.query("repository").unwrap_or_default();
                 let mut repo = self.registry.resolve(&name, None)?;
-                caller.screen(&mut repo);
-                caller.check(&repo, &name, Action::Pull)?;
+                caller.admit(&self.registry, &mut repo, &name, Action::Pull).await?;
                 json!({ "repository": name, "tags": Box::pin(self.registry.describe(&repo)).await? })
             }
         })
     }
 
-    async fn change(&self, name: &str, order: &Order) -> Result<Value> {
+    async fn change(&self, name: &str, order: &Order, caller: &Caller<'_>) -> Result<Value> {
         let registry = &self.registry;
+        let limited = Purview::Limited {
+            may_change: &|repo| caller.is_admin_of(repo),
+            may_read: &|repo| caller.may_read(repo),
+        };
+        let purview = if caller.is_operator() { Purview::All } else { limited };
         match name {
             "reload" => {
                 let reload = Arc::clone(&self.reload);
@@ -113,15 +118,25 @@ impl Controls {
                     .map(|()| Value::Null)
                     .map_err(|error| unsupported(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")));
             }
-            "gc" => return Ok(json!(registry.collect(order.dry_run).await?)),
-            "verify" => return Ok(json!(registry.verify_on_request(order.repair).await?)),
+            "gc" => return Ok(json!(registry.collect(order.dry_run, purview).await?)),
+            "verify" => return Ok(json!(registry.verify_on_request(order.repair, purview).await?)),
             _ => {}
         }
         let image = order
             .image
             .as_ref()
             .ok_or_else(|| unsupported(StatusCode::BAD_REQUEST, "this call needs an `image`"))?;
-        let (repo, reference) = (registry.resolve_image(image)?, image.reference_or_latest());
+        let (mut repo, reference) = (registry.resolve_image(image), image.reference_or_latest());
+        if !caller.is_operator() {
+            match &mut repo {
+                Ok(repo) => caller.check_admin_of(repo, &image.path())?,
+                // The error would tell that nothing is pushed under this name.
+                Err(_) => {
+                    caller.check_admin_of(&mut registry.resolve(&image.path(), None)?, &image.path())?
+                }
+            }
+        }
+        let repo = repo?;
         Ok(match name {
             "warm" => {
                 let (digest, size) = registry.warm(&repo, &reference, &order.platforms, order.pin).await?;

@@ -41,6 +41,10 @@ pub(crate) struct Controls {
 }
 
 impl Handler for Admin {
+    fn is_local_admin(&self) -> bool {
+        self.controls.as_ref().is_some_and(|controls| controls.is_on_loopback)
+    }
+
     async fn handle(&self, request: Request<'_>) -> Reply {
         let plain = |status, text: &'static str| Reply::new(status).text(PLAIN, text);
         let path = request.head.uri.path();

@@ -50,7 +50,9 @@ impl V1 {
             Part::Json => {
                 let bytes =
                     request.read_body(ImageJson::LIMIT, Code::ManifestInvalid, "an image's JSON").await?;
-                self.registry.put_image_json(&reach, ImageJson::parse(&id, &bytes)?).await?;
+                let json =
+                    crate::offload::compute(bytes.len(), move || ImageJson::parse(&id, &bytes)).await?;
+                self.registry.put_image_json(&reach, json).await?;
             }
             Part::Layer => {
                 let layer =

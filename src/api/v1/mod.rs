@@ -45,9 +45,14 @@ fn bad_request(message: impl Into<String>) -> Error {
 }
 
 /// The parser's message is left out, because it may quote a password.
-async fn read_json<T: DeserializeOwned>(request: &Request<'_>, limit: usize, expected: &str) -> Result<T> {
+async fn read_json<T: DeserializeOwned + Send + 'static>(
+    request: &Request<'_>,
+    limit: usize,
+    expected: &str,
+) -> Result<T> {
     let body = request.read_body(limit, Code::Unsupported, "a request").await?;
-    serde_json::from_slice(&body).map_err(|_| bad_request(format!("the body must be JSON: {expected}")))
+    let parsed = crate::offload::compute(body.len(), move || serde_json::from_slice(&body)).await;
+    parsed.map_err(|_| bad_request(format!("the body must be JSON: {expected}")))
 }
 
 impl V1 {

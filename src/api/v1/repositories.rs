@@ -44,11 +44,7 @@ impl V1 {
         } else {
             self.registry.resolve(name, None)?
         };
-        caller.screen(&mut repo);
-        caller.check(&repo, name, action)?;
-        if action == Action::Push {
-            self.registry.claim(&mut repo).await?;
-        }
+        caller.admit(&self.registry, &mut repo, name, action).await?;
         Ok(repo)
     }
 

@@ -8,6 +8,7 @@ use super::{Call, V2};
 use crate::access::Caller;
 use crate::api::{Reply, Request};
 use crate::oci::{Digest, MediaType, Page, Result};
+use crate::offload::compute;
 
 /// The most names in one reply. Clients that ask for everything get a Link to the rest.
 const NAMES_AT_ONCE: usize = 100_000;
@@ -47,14 +48,16 @@ impl V2 {
         caller.check_catalog()?;
         let page = page(request, NAMES_AT_ONCE)?;
         let mut names = self.registry.catalog(&page, "", |repo| caller.sees_in_catalog(repo)).await?;
-        Ok(paged(request, &page, &mut names).json(&json!({ "repositories": names })))
+        let reply = paged(request, &page, &mut names);
+        Ok(compute(size_of_val(&names[..]), move || reply.json(&json!({ "repositories": names }))).await)
     }
 
     pub(super) async fn list_tags(&self, call: &Call<'_, '_>) -> Result<Reply> {
         let page = page(call.request, NAMES_AT_ONCE)?;
         let (mut tags, source) = self.registry.tags(&call.repo, &page).await?;
         let reply = paged(call.request, &page, &mut tags).fixed("X-Layby-Cache", source.label());
-        Ok(reply.json(&json!({ "name": call.name, "tags": tags })))
+        let name = call.name.to_owned();
+        Ok(compute(size_of_val(&tags[..]), move || reply.json(&json!({ "name": name, "tags": tags }))).await)
     }
 
     pub(super) async fn list_referrers(&self, call: &Call<'_, '_>, subject: Digest) -> Result<Reply> {
@@ -69,7 +72,11 @@ impl V2 {
         let (mut referrers, mut bytes, mut has_more) = (Vec::new(), 0, false);
         while !has_more && let Some(item) = all.try_next().await? {
             if wanted.is_none() || item.artifact_type == wanted {
-                bytes += serde_json::to_vec(&item).map_or(0, |json| json.len() + 1);
+                let (length, item) = compute(item.weight(), move || {
+                    (serde_json::to_vec(&item).map_or(0, |json| json.len()), item)
+                })
+                .await;
+                bytes += length + 1;
                 has_more =
                     referrers.len() + 1 == page.limit || (bytes > REFERRER_BYTES && !referrers.is_empty());
                 referrers.extend((!has_more).then_some(item));
@@ -80,7 +87,12 @@ impl V2 {
         if wanted.is_some() {
             reply = reply.fixed("OCI-Filters-Applied", "artifactType");
         }
-        let index = json!({ "schemaVersion": 2, "mediaType": MediaType::OCI_INDEX, "manifests": referrers });
-        Ok(reply.fixed("X-Layby-Cache", source.label()).text(MediaType::OCI_INDEX, index.to_string()))
+        let index = move || {
+            json!({ "schemaVersion": 2, "mediaType": MediaType::OCI_INDEX, "manifests": referrers })
+                .to_string()
+        };
+        Ok(reply
+            .fixed("X-Layby-Cache", source.label())
+            .text(MediaType::OCI_INDEX, compute(bytes, index).await))
     }
 }

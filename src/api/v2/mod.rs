@@ -109,19 +109,23 @@ impl V2 {
             }
             Route::Repository(name, endpoint) => {
                 let mut repo = self.registry.resolve(name, request.query("ns").as_deref())?;
-                caller.screen(&mut repo);
+
                 let action = match (endpoint, method) {
                     (Endpoint::Uploads | Endpoint::Upload(_), _) | (_, &Method::PUT) => Action::Push,
                     (_, &Method::DELETE) => Action::Delete,
                     _ => Action::Pull,
                 };
-                if action == Action::Push && caller.may(&repo, name, action) {
-                    self.registry.claim(&mut repo).await?;
-                }
+                let admitted = match caller.check_token() {
+                    Ok(()) => caller.admit(&self.registry, &mut repo, name, action).await,
+                    refused => refused,
+                };
                 let call = Call { request, name, repo, caller: &caller };
-                let result = self.dispatch_call(&call, endpoint, action).await;
+                let result = match admitted {
+                    Ok(()) => self.dispatch_call(&call, endpoint, action).await,
+                    Err(refusal) => Err(refusal),
+                };
                 let actions = if action == Action::Push { "pull,push" } else { action.name() };
-                let scope = result.is_err().then(|| format!("repository:{}:{actions}", call.repo.name()));
+                let scope = result.is_err().then(|| format!("repository:{}:{actions}", call.repo.asked()));
                 (result, scope)
             }
         };
@@ -139,8 +143,6 @@ impl V2 {
         endpoint: Endpoint<'_>,
         action: Action,
     ) -> Result<Reply> {
-        call.caller.check_token()?;
-        call.caller.check(&call.repo, call.name, action)?;
         let reply = match endpoint {
             Endpoint::Manifest(reference) if action == Action::Pull => {
                 self.get_manifest(call, parse(reference)?).await?

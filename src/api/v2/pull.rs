@@ -8,7 +8,7 @@ use crate::api::representation::Representation;
 use crate::api::{Reply, Request, account};
 use crate::config::Action;
 use crate::oci::{Code, Digest, Error, Reference, Result};
-use crate::registry::{Asker, Content, Reader, Source};
+use crate::registry::{Asker, Content, PEER_REPOSITORY, Reader, Source};
 
 /// containerd, and BuildKit with it, skips the push of a tag that upstream has too, so its probe must
 /// be told from a pull's. A pull's HEAD accepts every type of manifest, and a push's only the one it has.
@@ -45,8 +45,15 @@ impl V2 {
 
     /// Another replica has checked that its own client may read the blob.
     pub(super) async fn get_for_peer(&self, request: &Request<'_>, digest: Digest) -> Result<Reply> {
-        let found =
-            self.registry.mirror.peer_blob(request.header(AUTHORIZATION).unwrap_or_default(), &digest).await;
+        let found = self
+            .registry
+            .mirror
+            .peer_blob(
+                request.header(AUTHORIZATION).unwrap_or_default(),
+                &digest,
+                request.header(PEER_REPOSITORY),
+            )
+            .await;
         let content = found
             .ok_or_else(|| Error::new(Code::Denied, "this route is for replicas that share a bucket"))??;
         let content =

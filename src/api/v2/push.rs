@@ -161,8 +161,11 @@ impl V2 {
             call.request.read_body(MANIFEST_LIMIT, Code::ManifestInvalid, "a manifest").await?,
             call.request.header(CONTENT_TYPE).map(String::from),
         );
-        let parse = move || Ok(Document::pushed_manifest(bytes, content_type.as_deref(), expected));
-        let manifest = crate::store::blocking(parse).await??;
+        let size = bytes.len();
+        let manifest = crate::offload::compute(size, move || {
+            Document::pushed_manifest(bytes, content_type.as_deref(), expected)
+        })
+        .await?;
 
         let mut reply = call.created("manifests", &manifest.digest, &manifest.digest);
         if let Some(subject) = self.registry.put_manifest(&call.repo, manifest, &tags).await? {

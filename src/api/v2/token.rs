@@ -13,6 +13,7 @@ const FORM_LIMIT: usize = 64 << 10;
 
 pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>) -> Result<Reply> {
     let mut scopes: Vec<String> = request.queries("scope").map(Into::into).collect();
+    let mut wants_refresh = request.query("offline_token").is_some_and(|value| value == "true");
     if request.head.method == Method::POST {
         let form = request.read_body(FORM_LIMIT, Code::Unsupported, "a token request").await?;
         let fields = |name| {
@@ -21,16 +22,30 @@ pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>) -> Res
                 .map(|(_, value)| value.into_owned())
         };
         let field = |name| fields(name).next().unwrap_or_default();
-        if field("grant_type") != "password" {
-            return Err(Error::new(Code::Unsupported, "the grant_type must be `password`")
-                .with_status(StatusCode::BAD_REQUEST));
+        match &*field("grant_type") {
+            "password" => {
+                caller.log_in(&field("username"), &field("password")).await;
+                wants_refresh |= field("access_type") == "offline";
+            }
+            "refresh_token" => {
+                caller.resume_login(&field("refresh_token"));
+                // Or a login could be renewed for ever.
+                wants_refresh = false;
+            }
+            _ => {
+                let error =
+                    Error::new(Code::Unsupported, "the grant_type must be `password` or `refresh_token`");
+                return Err(error.with_status(StatusCode::BAD_REQUEST));
+            }
         }
-        caller.log_in(&field("username"), &field("password")).await;
         scopes.extend(fields("scope"));
     }
-    let (token, life) = caller.issue_token(&scopes, Default::default())?;
+    let (token, life) = caller.issue_token(&scopes)?;
     let issued = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
-    let body =
+    let mut body =
         json!({ "token": token, "access_token": token, "expires_in": life.as_secs(), "issued_at": issued });
+    if wants_refresh && let Some(token) = caller.issue_refresh_token()? {
+        body["refresh_token"] = token.into();
+    }
     Ok(Reply::new(StatusCode::OK).fixed("Cache-Control", "no-store").json(&body))
 }

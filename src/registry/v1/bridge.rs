@@ -7,6 +7,7 @@ use serde_json::json;
 use super::{CONFIG_ANNOTATION, DEPTH_LIMIT, Found, ID_ANNOTATION};
 use crate::oci::legacy::{Fields, ImageId, ImageJson, Schema1, layer, v2_config};
 use crate::oci::{Code, Descriptor, Digest, Document, Error, MANIFEST_LIMIT, MediaType, Reference, Result};
+use crate::offload::compute;
 use crate::registry::push::parse;
 use crate::registry::{Asker, Chunk, Registry, Repo};
 
@@ -113,7 +114,11 @@ impl Registry {
 
     pub(super) async fn settings(&self, repo: &Repo, image: &Derived) -> Result<Fields> {
         let Some(config) = &image.config else {
-            return Fields::parse(Schema1::parse(&image.manifest.bytes)?.settings().as_bytes());
+            let bytes = image.manifest.bytes.clone();
+            return compute(bytes.len(), move || {
+                Fields::parse(Schema1::parse(&bytes)?.settings().as_bytes())
+            })
+            .await;
         };
         let (mut chunks, mut bytes) =
             (self.blob(repo, &config.digest, None).await?.0.into_stream(), Vec::new());
@@ -123,7 +128,7 @@ impl Registry {
                 return Err(not_an_image());
             }
         }
-        Fields::parse(&bytes)
+        compute(bytes.len(), move || Fields::parse(&bytes)).await
     }
 
     /// Stores an ancestry in `repo`, with a config, and gives the manifest that lists them.
@@ -138,9 +143,13 @@ impl Registry {
             };
             self.v1.walked.insert(image.layer.clone(), walked.clone());
             layers.push(Descriptor::new(walked.media_type, image.layer.clone(), size));
-            steps.push((&image.json, walked.diff_id));
+            steps.push((image.json.clone(), walked.diff_id));
         }
-        let text = Bytes::from(v2_config(&steps)?);
+        let size = steps.iter().map(|(json, _)| json.text.len()).sum();
+        let config = move || {
+            v2_config(&steps.iter().map(|(json, diff_id)| (json, diff_id.clone())).collect::<Vec<_>>())
+        };
+        let text = Bytes::from(compute(size, config).await?);
         self.adopt(repo, chain).await?;
         let size = text.len() as u64;
         let whole = Chunk { span: None, length: None, bytes: stream::iter([Ok(text)]).boxed() };

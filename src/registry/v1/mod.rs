@@ -92,7 +92,7 @@ fn unknown_image(id: &ImageId) -> Error {
 
 impl Registry {
     /// A note is a small JSON document in the vault.
-    async fn note<T: DeserializeOwned>(
+    async fn note<T: DeserializeOwned + Send + 'static>(
         &self,
         repo: &Name,
         shelf: Shelf,
@@ -101,7 +101,8 @@ impl Registry {
         let Some(record) = self.vault.record(Key::new(repo, shelf, key)).await? else { return Ok(None) };
         // One whose file is damaged counts as absent, so that pushing again repairs it.
         let Some(bytes) = self.vault.read_small(&record.content).await? else { return Ok(None) };
-        Ok(Some(serde_json::from_slice(&bytes).map_err(std::io::Error::other)?))
+        let note = crate::offload::compute(bytes.len(), move || serde_json::from_slice(&bytes)).await;
+        Ok(Some(note.map_err(std::io::Error::other)?))
     }
 
     /// The caller holds the repository's lock.
@@ -113,8 +114,10 @@ impl Registry {
         note: &impl Serialize,
     ) -> Result<()> {
         let bytes = serde_json::to_vec(note).map_err(std::io::Error::other)?;
-        let content =
-            Descriptor::new("application/json", Digest::of(Algorithm::Sha256, &bytes), bytes.len() as u64);
+        let (digest, bytes) =
+            crate::offload::compute(bytes.len(), move || (Digest::of(Algorithm::Sha256, &bytes), bytes))
+                .await;
+        let content = Descriptor::new("application/json", digest, bytes.len() as u64);
         self.vault.link(Key::new(&repo.name, shelf, key), content, Origin::Memory(bytes.into())).await?;
         Ok(())
     }

@@ -121,8 +121,12 @@ impl Registry {
         let chain = self.ancestry(self.find_image(reach, id).await?).await?;
         let manifest = self.to_manifest(repo, &chain).await?;
         let note = TagNote { manifest: manifest.digest.clone(), facts };
+        let was_frozen = self.frozen_tag(repo, tag.as_str()).await?.is_some();
         self.put_manifest(repo, manifest, std::slice::from_ref(&tag)).await?;
         let _lock = self.shared(&repo.name).await?;
+        if was_frozen {
+            return Ok(());
+        }
         self.write_note(repo, Shelf::TagNotes, &tag, &note).await
     }
 
@@ -148,6 +152,7 @@ impl Registry {
 
     pub(crate) async fn delete_tag_facts(&self, repo: &Repo, tag: &Tag) -> Result<()> {
         let _lock = self.exclusive(&repo.name).await?;
+        self.check_movable(repo, tag.as_str(), None).await?;
         self.pushed(repo, Shelf::Tags, tag)
             .await?
             .ok_or_else(|| Error::new(Code::ManifestUnknown, format!("the tag {tag} is not found")))?;

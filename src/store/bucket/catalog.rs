@@ -2,13 +2,16 @@
 //!
 //! A copy is trusted for a second, and a change is acknowledged only a second after it was written. So
 //! requests need not ask the bucket, and still see every acknowledged change.
+//!
+//! Its repositories are only an index of the records, from which `rebuild` completes it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -20,6 +23,7 @@ use crate::oci::Digest;
 use crate::store::AccountMap;
 
 const PATH: &str = "catalog.json";
+const DAMAGED_PATH: &str = "catalog.damaged";
 pub(super) const TRUST: Duration = Duration::from_secs(1);
 const POLL_EVERY: Duration = Duration::from_millis(400);
 const DOWN_AFTER: Duration = Duration::from_secs(3);
@@ -45,8 +49,36 @@ pub(super) struct Repository {
 pub(super) struct Copy {
     pub(super) contents: Contents,
     etag: Option<String>,
+    /// Set when the bucket's object has gone or is damaged, and these contents are only what this replica last saw.
+    pub(super) is_lost: bool,
+    /// The damaged object, which the next change keeps for the operator.
+    damaged: Option<Bytes>,
     /// When this replica first saw the repositories that others may not have seen yet.
     news: HashMap<String, Instant>,
+}
+
+impl Copy {
+    /// The copy of a newly read object, with the repositories that it no longer lists, or no longer as private.
+    fn followed_by(&self, found: Option<(Bytes, String)>) -> (Self, Vec<String>) {
+        let (bytes, etag) = found.unzip();
+        let mut news: HashMap<_, _> =
+            self.news.clone().into_iter().filter(|(_, at)| at.elapsed() < TRUST).collect();
+        let Some(contents) = bytes.as_ref().and_then(|bytes| serde_json::from_slice::<Contents>(bytes).ok())
+        else {
+            return (
+                Self { contents: self.contents.clone(), etag, is_lost: true, damaged: bytes, news },
+                Vec::new(),
+            );
+        };
+        let (before, now) = (&self.contents.repositories, &contents.repositories);
+        let added = now.iter().filter(|(name, entry)| before.get(*name) != Some(entry));
+        news.extend(added.map(|(name, _)| (name.clone(), Instant::now())));
+        let dropped = before
+            .iter()
+            .filter(|(name, was)| now.get(*name).is_none_or(|entry| was.private && !entry.private));
+        let dropped = dropped.map(|(name, _)| name.clone()).collect();
+        (Self { contents, etag, is_lost: false, damaged: None, news }, dropped)
+    }
 }
 
 pub(super) struct Catalog {
@@ -57,12 +89,16 @@ pub(super) struct Catalog {
     asking: tokio::sync::Mutex<()>,
     changing: tokio::sync::Mutex<()>,
     pub(super) changed: Notify,
+    /// Told when the catalog has been lost, or lists less than it did.
+    pub(super) shrunk: Notify,
+    /// The repositories that it has stopped listing, or listing as private, since they were last looked at.
+    pub(super) dropped: Mutex<BTreeSet<String>>,
 }
 
 impl Catalog {
     pub(super) async fn open(client: Arc<Client>) -> io::Result<Arc<Self>> {
-        let (copy, confirmed, asking, changing, changed) = Default::default();
-        let catalog = Arc::new(Self { client, copy, confirmed, asking, changing, changed });
+        let (copy, confirmed, asking, changing, changed, shrunk, dropped) = Default::default();
+        let catalog = Arc::new(Self { client, copy, confirmed, asking, changing, changed, shrunk, dropped });
         catalog.confirm(Instant::now()).await?;
         tokio::spawn(Self::poll(Arc::downgrade(&catalog)));
         Ok(catalog)
@@ -98,28 +134,21 @@ impl Catalog {
     async fn fetch(&self) -> io::Result<()> {
         let old = self.copy.load_full();
         count("get");
-        let (bytes, etag) = match self.client.read(PATH, old.etag.clone()).await {
+        let found = match self.client.read(PATH, old.etag.clone()).await {
             Err(object_store::Error::NotModified { .. }) => return Ok(()),
-            found => match if_present(found)? {
-                Some(found) => found,
-                None if old.etag.is_none() => return Ok(()),
-                None => return Err(unavailable("its catalog.json has gone")),
-            },
+            found => if_present(found)?,
         };
-        let copy = crate::store::blocking(move || {
-            let contents: Contents =
-                serde_json::from_slice(&bytes).map_err(|_| unavailable("its catalog.json is damaged"))?;
-            let mut news: HashMap<_, _> =
-                old.news.clone().into_iter().filter(|(_, at)| at.elapsed() < TRUST).collect();
-            let added = contents
-                .repositories
-                .iter()
-                .filter(|(name, now)| old.contents.repositories.get(*name) != Some(now));
-            news.extend(added.map(|(name, _)| (name.clone(), Instant::now())));
-            Ok(Copy { contents, etag: Some(etag), news })
-        });
-        self.copy.store(Arc::new(copy.await?));
+        if found.is_none() && old.etag.is_none() {
+            return Ok(());
+        }
+        let (copy, dropped) = crate::store::blocking(move || Ok(old.followed_by(found))).await?;
+        let has_shrunk = copy.is_lost || !dropped.is_empty();
+        self.copy.store(Arc::new(copy));
         self.changed.notify_one();
+        if has_shrunk {
+            self.dropped.lock().extend(dropped);
+            self.shrunk.notify_one();
+        }
         Ok(())
     }
 
@@ -146,9 +175,15 @@ impl Catalog {
         loop {
             self.as_of(Instant::now()).await?;
             let copy = self.copy.load_full();
-            let mut contents = copy.contents.clone();
+            let (shared, entries) =
+                (Arc::clone(&copy), copy.contents.repositories.len() + copy.contents.pins.len());
+            let mut contents =
+                crate::offload::compute(entries * size_of::<String>(), move || shared.contents.clone()).await;
             if !change(&mut contents) {
                 return Ok(());
+            }
+            if let Some(damaged) = copy.damaged.clone() {
+                self.client.put(DAMAGED_PATH, damaged).await?;
             }
             let text = crate::store::blocking(move || Ok(serde_json::to_vec(&contents)?)).await?;
             if text.len() > SIZE_LIMIT {

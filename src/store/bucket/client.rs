@@ -8,10 +8,11 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
 use object_store::path::Path;
 use object_store::{
-    BackoffConfig, ClientConfigKey, Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
-    UpdateVersion,
+    BackoffConfig, ClientConfigKey, ClientOptions, Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode,
+    RetryConfig, UpdateVersion,
 };
 use tokio::sync::{Semaphore, watch};
 use tokio_util::task::TaskTracker;
@@ -33,6 +34,17 @@ pub(super) struct Client {
     pub(super) parts: Semaphore,
     /// Releases of leases, which a shutdown waits for.
     pub(super) tasks: TaskTracker,
+}
+
+/// object_store's own HTTP client, with look-ups that keep off the disk's threads.
+#[derive(Debug)]
+struct Connector;
+
+impl HttpConnector for Connector {
+    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
+        ReqwestConnector::default()
+            .connect(&options.clone().with_dns_resolver(Arc::new(crate::dns::Resolver)))
+    }
 }
 
 pub(super) struct Listed {
@@ -96,6 +108,7 @@ impl Client {
                 base: 2.0,
             };
             builder
+                .with_http_connector(Connector)
                 .with_allow_http(is_plain)
                 .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), timeout)
                 .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ReadTimeout), "60s")
@@ -183,6 +196,13 @@ impl Client {
 
     pub(super) async fn delete(&self, path: &str) -> io::Result<()> {
         if_present(self.call("delete", self.small.delete(&self.path(path))).await?).map(drop)
+    }
+
+    /// The folders directly below a folder.
+    pub(super) async fn folders(&self, folder: &str) -> io::Result<Vec<String>> {
+        let listing = self.call("list", self.small.list_with_delimiter(Some(&self.path(folder)))).await?;
+        let folders = listing.map_err(failure)?.common_prefixes;
+        Ok(folders.iter().filter_map(|folder| folder.filename().map(String::from)).collect())
     }
 
     /// Everything below a folder, in order from `after` on, a page at a time.

@@ -19,6 +19,8 @@ use crate::metrics::{self, METRICS};
 use crate::oci::{Algorithm, Digest, Document, MANIFEST_LIMIT};
 use crate::store::{Link, OpenFile, Pointer, RepoKey, Role};
 
+/// Past this many links, a blob is fetched again sooner than they are all read.
+const HOLDERS_READ: usize = 32;
 const EVICTION_WAIT: Duration = Duration::from_secs(15);
 /// What a lease of a download that nobody renews has been left for.
 const STALE_LEASE: Duration = Duration::from_secs(3600);
@@ -75,6 +77,26 @@ impl Commons {
         Ok(self.link(digest, repo, Role::Blob).await?.map(|link| link.size))
     }
 
+    /// Whether a repository that passes is among the first few that are known to hold it.
+    pub(crate) async fn any_holder(
+        &self,
+        digest: &Digest,
+        test: impl Fn(&RepoKey) -> bool,
+    ) -> io::Result<bool> {
+        let folder = format!("cache/{digest}");
+        let objects = self.client.list(&folder, "").take(HOLDERS_READ).try_collect::<Vec<_>>();
+        for object in self.patience.ask(objects).await?.iter().filter(|object| object.name != "data") {
+            let found = self
+                .patience
+                .ask(self.client.get_json::<SizedLink>(&format!("{folder}/{}", object.name)))
+                .await?;
+            if found.is_some_and(|(found, _)| test(&found.link.repo)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     async fn link(&self, digest: &Digest, repo: &RepoKey, role: Role) -> io::Result<Option<SizedLink>> {
         Ok(self
             .patience
@@ -121,7 +143,7 @@ impl Commons {
         };
         let found = self.patience.ask(self.client.get(&data(digest))).await?;
         let Some(((bytes, _), media_type)) = found.zip(link.media_type) else { return Ok(None) };
-        if Digest::of(digest.algorithm(), &bytes) != *digest {
+        if !crate::store::has_digest(&bytes, digest).await {
             return self.discard(digest).await.map(|()| None);
         }
         Ok(Some(Document { digest: digest.clone(), media_type, bytes, signatures: link.signatures }))

@@ -15,9 +15,10 @@ use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep_until};
 
 use super::lease::Stated;
+use super::rebuild::Check;
 use super::transfer::Stretch;
 use super::{Bucket, Lease};
-use crate::oci::{Descriptor, Digest, Hasher, MANIFEST_LIMIT};
+use crate::oci::{Descriptor, Digest, Hasher, MANIFEST_LIMIT, Name};
 use crate::store::{Link, OpenFile, RepoKey, blocking};
 
 /// For another push of the same blob, which may be a large one.
@@ -67,10 +68,10 @@ impl Bucket {
             return Ok(Some(bytes));
         }
         let found = if *size <= MANIFEST_LIMIT as u64 { self.client.get(&path(digest)).await? } else { None };
-        let Some((bytes, _)) = found.filter(|(bytes, _)| Digest::of(digest.algorithm(), bytes) == *digest)
-        else {
+        let Some((bytes, _)) = found else { return Ok(None) };
+        if !crate::store::has_digest(&bytes, digest).await {
             return Ok(None);
-        };
+        }
         if self.cache.put_small(digest.clone(), bytes.clone(), Link::blob(RepoKey::pushed())).await.is_err() {
             self.hot.insert(digest.clone(), &bytes);
         }
@@ -100,7 +101,23 @@ impl Bucket {
 
     /// Deletes a file that fails its digest, so that pushing it again replaces it.
     pub(crate) async fn check(&self, digest: &Digest) -> io::Result<bool> {
-        let Some(mut object) = self.stretch(digest, 0..u64::MAX).await? else { return Ok(false) };
+        if self.hash(digest).await?.is_none_or(|actual| actual != *digest) {
+            // Again under its lease, since a push may have replaced the file, or be about to rely on it.
+            let lease = Lease::acquire(&self.client, &lease_path(digest), FILE_WAIT).await?;
+            match self.hash(digest).await? {
+                Some(actual) if actual == *digest => return Ok(true),
+                Some(_) => lease.delete(&self.client, &path(digest)).await?,
+                None => {}
+            }
+            lease.delete_on_release();
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// The digest that a file's bytes really have.
+    async fn hash(&self, digest: &Digest) -> io::Result<Option<Digest>> {
+        let Some(mut object) = self.stretch(digest, 0..u64::MAX).await? else { return Ok(None) };
         let mut hasher = Hasher::new(digest.algorithm());
         while let Some(chunk) = object.chunks.try_next().await? {
             hasher = blocking(move || {
@@ -109,11 +126,7 @@ impl Bucket {
             })
             .await?;
         }
-        let is_intact = hasher.finish() == *digest;
-        if !is_intact {
-            self.client.delete(&path(digest)).await?;
-        }
-        Ok(is_intact)
+        Ok(Some(hasher.finish()))
     }
 
     pub(in crate::store) async fn begin_sweep(self: &Arc<Self>) -> io::Result<BucketSweep> {
@@ -124,8 +137,9 @@ impl Bucket {
             .map_ok(|listed| (listed.name, listed.etag))
             .try_collect()
             .await?;
-        self.catalog.as_of(Instant::now()).await?;
-        Ok(BucketSweep { bucket: Arc::clone(self), lease, etags, noted: Instant::now() })
+        let noted = Instant::now();
+        let (repositories, _) = self.rebuild_catalog(Check::Everything).await?;
+        Ok(BucketSweep { bucket: Arc::clone(self), lease, etags, noted, repositories })
     }
 }
 
@@ -134,6 +148,7 @@ pub(crate) struct BucketSweep {
     lease: Lease,
     etags: HashMap<String, String>,
     noted: Instant,
+    pub(in crate::store) repositories: Vec<Name>,
 }
 
 impl BucketSweep {

@@ -8,6 +8,7 @@ mod lease;
 mod listed;
 mod locks;
 mod patience;
+mod rebuild;
 mod records;
 mod sessions;
 mod transfer;
@@ -28,6 +29,7 @@ pub(super) use self::files::BucketSweep;
 pub(crate) use self::files::Supply;
 pub(crate) use self::lease::{Attempt, Lease};
 use self::locks::Leases;
+pub(super) use self::rebuild::Check;
 use self::records::Memory;
 pub(crate) use self::sessions::Session;
 pub(crate) use self::transfer::Stretch;
@@ -53,7 +55,12 @@ impl Bucket {
     pub(crate) async fn open(storage: &Storage, cache: Arc<Cache>) -> anyhow::Result<Arc<Self>> {
         let (client, catalog) = connect(storage).await.with_context(|| format!("cannot use {storage}"))?;
         let (leases, uploads) = Default::default();
-        Ok(Arc::new(Self { client, catalog, cache, hot: Hot::new(), memory: Memory::new(), leases, uploads }))
+        let bucket = Self { client, catalog, cache, hot: Hot::new(), memory: Memory::new(), leases, uploads };
+        bucket
+            .rebuild_catalog(Check::Unlisted)
+            .await
+            .with_context(|| format!("cannot check the catalog of {storage}"))?;
+        Ok(Arc::new(bucket))
     }
 
     pub(crate) fn commons(&self, limit: u64) -> Commons {

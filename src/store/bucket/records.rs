@@ -55,7 +55,7 @@ pub(super) fn home(repo: &Name) -> String {
     format!("repositories/{}", repo.as_str().replace('/', "!"))
 }
 
-fn path(key: &Key) -> String {
+pub(super) fn path(key: &Key) -> String {
     format!("{}/{}", folder(&key.repo, &key.shelf), key.item)
 }
 
@@ -66,7 +66,9 @@ impl Bucket {
             self.memory.known.invalidate(key);
             return Ok(None);
         };
-        let record = Arc::new(Record::parse(key, &text)?);
+        let owned = key.clone();
+        let record =
+            Arc::new(crate::offload::compute(text.len(), move || Record::parse(&owned, &text)).await?);
         self.remember(key, Arc::clone(&record), etag, at);
         Ok(Some(record))
     }
@@ -141,8 +143,12 @@ impl Bucket {
         }
         lease.check()?;
         let at = Instant::now();
-        let etag = self.client.put(&path(&key), serde_json::to_vec(&record)?.into()).await?;
-        self.remember(&key, Arc::new(record), etag, at);
+        let record = Arc::new(record);
+        let shared = Arc::clone(&record);
+        let text =
+            crate::offload::compute(record.content.weight(), move || serde_json::to_vec(&shared)).await?;
+        let etag = self.client.put(&path(&key), text.into()).await?;
+        self.remember(&key, record, etag, at);
         self.catalog.spread(name).await;
         Ok(())
     }

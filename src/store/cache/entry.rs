@@ -25,8 +25,17 @@ impl RepoKey {
         Self("(bucket)/pushed".into())
     }
 
+    /// The inverse of [`Self::as_str`].
+    pub(crate) fn from_text(text: &str) -> Self {
+        Self(text.into())
+    }
+
     pub(crate) fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub(crate) fn upstream(&self) -> &str {
+        self.0.split_once('/').map_or(&self.0, |(upstream, _)| upstream)
     }
 }
 
@@ -100,6 +109,12 @@ impl Entry {
 
     pub(crate) fn is_linked(&self, repo: &RepoKey, role: Role) -> bool {
         position(&self.links.read(), repo, role).is_ok()
+    }
+
+    /// Whether any repository that holds it passes. `None` if none is known to hold it.
+    pub(crate) fn any_holder(&self, test: impl Fn(&RepoKey) -> bool) -> Option<bool> {
+        let links = self.links.read();
+        (!links.is_empty()).then(|| links.iter().any(|link| test(&link.repo)))
     }
 
     /// How a repository serves it as a document.

@@ -222,14 +222,9 @@ impl Local {
         }
     }
 
-    pub(crate) async fn link(
-        self: &Arc<Self>,
-        key: Key,
-        content: Descriptor,
-        origin: Origin,
-    ) -> io::Result<bool> {
+    pub(crate) async fn link(self: &Arc<Self>, key: Key, record: Record, origin: Origin) -> io::Result<bool> {
         self.run(move |vault| {
-            let linked = vault.link_now(key, content, &origin);
+            let linked = vault.link_now(key, record, &origin);
             // Even after a failure, because a second sync of the same file could succeed with its bytes lost.
             if let Origin::Upload(upload) = origin
                 && let Err(error) = upload.delete()
@@ -241,8 +236,8 @@ impl Local {
         .await
     }
 
-    fn link_now(&self, key: Key, content: Descriptor, origin: &Origin) -> io::Result<bool> {
-        let digest = content.digest.clone();
+    fn link_now(&self, key: Key, record: Record, origin: &Origin) -> io::Result<bool> {
+        let digest = record.content.digest.clone();
         let mut scratch = None;
         let file = match origin {
             Origin::Held | Origin::Staged(_) => None,
@@ -258,12 +253,12 @@ impl Local {
         let path = self.files.path(&digest);
         match file {
             Some(file) => self.files.adopt(&file, &digest)?,
-            None if fs::metadata(&path).is_ok_and(|file| file.len() == content.size) => {}
+            None if fs::metadata(&path).is_ok_and(|file| file.len() == record.content.size) => {}
             None => return Ok(false),
         }
         scratch.iter_mut().for_each(|file| file.disable_cleanup(true));
         path.parent().map(sync_dir).transpose()?;
-        let written = self.write_record(key, Record::new(content));
+        let written = self.write_record(key, record);
         // After the record, so that a collection either finds the record or hears of it here.
         self.linked.lock().as_mut().map(|linked| linked.insert(digest));
         written.map(|()| true)
@@ -302,6 +297,10 @@ impl Local {
             }
         }
         Ok(restored)
+    }
+
+    pub(super) async fn find_repositories(self: &Arc<Self>) -> io::Result<bool> {
+        self.run(|vault| vault.records.find_repos()).await
     }
 
     pub(crate) fn begin_sweep(self: &Arc<Self>) -> LocalSweep {
@@ -355,7 +354,7 @@ mod tests {
                 Descriptor::new("", Digest::of(Algorithm::Sha256, text.as_bytes()), text.len() as u64);
             let origin = if held { Origin::Held } else { Origin::Memory(text.into()) };
             vault
-                .link(Key::new(&repo.parse().unwrap(), Shelf::Blobs, &content.digest), content, origin)
+                .link(Key::new(&repo.parse().unwrap(), Shelf::Blobs, &content.digest), content.into(), origin)
                 .await
                 .unwrap()
         };

@@ -14,9 +14,9 @@ use bytes::Bytes;
 
 pub(crate) use self::local::Local;
 use self::local::LocalSweep;
-pub(crate) use self::record::{Key, PRIVATE_MARK, Record, Shelf};
+pub(crate) use self::record::{Key, Location, PRIVATE_MARK, Record, Shelf, SubjectHome};
 pub(crate) use self::uploads::{Upload, UploadId};
-use super::bucket::{Bucket, BucketSweep, Lease, Supply};
+use super::bucket::{Bucket, BucketSweep, Check, Lease, Supply};
 use super::is_intact;
 use crate::oci::{Descriptor, Digest, Name, Page};
 
@@ -96,8 +96,22 @@ impl Vault {
     }
 
     /// Durable on return. Like every change of a record, it needs the repository's lock.
-    pub(crate) async fn write(&self, key: Key, content: Descriptor) -> io::Result<()> {
-        either!(self.write(key, Record::new(content)).await)
+    pub(crate) async fn write(&self, key: Key, record: impl Into<Record>) -> io::Result<()> {
+        either!(self.write(key, record.into()).await)
+    }
+
+    /// Restarts the clock of a record and changes nothing else in it. Says whether there is such a record.
+    pub(crate) async fn touch(&self, key: Key) -> io::Result<bool> {
+        let Some(record) = self.sound_record(key.clone()).await? else { return Ok(false) };
+        self.write(key, Arc::unwrap_or_clone(record).renewed()).await.map(|()| true)
+    }
+
+    /// Like [`Self::record`], for a caller that would overwrite a damaged one.
+    pub(crate) async fn sound_record(&self, key: Key) -> io::Result<Option<Arc<Record>>> {
+        match self.record(key).await {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => Ok(None),
+            record => record,
+        }
     }
 
     /// Says whether there was such a record.
@@ -186,12 +200,13 @@ impl Vault {
     }
 
     /// Stores content and then its record, both durably. False if [`Origin::Held`] turns out not to be.
-    pub(crate) async fn link(&self, key: Key, content: Descriptor, origin: Origin) -> io::Result<bool> {
-        match (self, self.stage(&content, origin).await?) {
-            (Self::Local(local), Some(origin)) => local.link(key, content, origin).await,
+    pub(crate) async fn link(&self, key: Key, record: impl Into<Record>, origin: Origin) -> io::Result<bool> {
+        let record = record.into();
+        match (self, self.stage(&record.content, origin).await?) {
+            (Self::Local(local), Some(origin)) => local.link(key, record, origin).await,
             (_, Some(Origin::Staged(lease))) => {
                 lease.check()?;
-                self.write(key, content).await?;
+                self.write(key, record).await?;
                 // Had it lapsed meanwhile, a sweep could have taken the file.
                 lease.check().map(|()| true)
             }
@@ -199,11 +214,28 @@ impl Vault {
         }
     }
 
-    /// Starts a collection. The caller then reads all records, and passes their digests to the sweep.
-    pub(crate) async fn begin_sweep(&self) -> io::Result<Sweep> {
+    /// Checks the list of repositories against the records, and says whether it had to be mended.
+    pub(crate) async fn mend_catalog(&self) -> io::Result<bool> {
         match self {
-            Self::Local(local) => Ok(Sweep::Local(local.begin_sweep())),
-            Self::Bucket(bucket) => bucket.begin_sweep().await.map(Sweep::Bucket),
+            Self::Local(local) => local.find_repositories().await,
+            Self::Bucket(bucket) => Ok(Box::pin(bucket.rebuild_catalog(Check::Everything)).await?.1),
+        }
+    }
+
+    /// Starts a collection, and gives every repository that has records, whatever was listed before. The caller
+    /// then reads all of those records, and passes their digests to the sweep.
+    pub(crate) async fn begin_sweep(&self) -> io::Result<(Sweep, Vec<Name>)> {
+        match self {
+            Self::Local(local) => {
+                let sweep = local.begin_sweep();
+                local.find_repositories().await?;
+                Ok((Sweep::Local(sweep), local.repositories()))
+            }
+            Self::Bucket(bucket) => {
+                let mut sweep = bucket.begin_sweep().await?;
+                let repositories = std::mem::take(&mut sweep.repositories);
+                Ok((Sweep::Bucket(sweep), repositories))
+            }
         }
     }
 }

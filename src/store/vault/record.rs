@@ -1,6 +1,7 @@
 //! What a pushed repository holds is told by records, each under a key on one of its shelves.
 
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -108,11 +109,46 @@ pub(crate) struct Record {
     pub(crate) content: Descriptor,
     /// Microseconds since 1970. Not the file's own time, which a copy or a restore would change.
     written: u64,
+    /// For a referrer's manifest, or a tag that is named after another manifest: where that subject lives.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) subject_home: Option<SubjectHome>,
+    /// For an immutable tag whose pattern matched only an alias of its repository: that alias.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) immutable_as: Option<Box<str>>,
+}
+
+/// The one registry whose word can show that an attachment's subject is gone.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum SubjectHome {
+    /// It was pushed to this layby.
+    Here,
+    /// It was mirrored from there.
+    Upstream(Arc<Location>),
+    /// It had not been seen, and clients would have got it from there.
+    Expected(Arc<Location>),
+}
+
+/// A repository of another registry, in terms that outlast the names and the order of the upstreams.
+#[derive(Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Location {
+    /// The registry's URL, with `v2/` and any path prefix.
+    pub(crate) url: String,
+    pub(crate) repository: String,
+    /// Some registries answer 404 to a stranger for what they do have.
+    pub(crate) with_login: bool,
+}
+
+impl From<Descriptor> for Record {
+    fn from(content: Descriptor) -> Self {
+        Self { content, written: micros(SystemTime::now()), subject_home: None, immutable_as: None }
+    }
 }
 
 impl Record {
-    pub(crate) fn new(content: Descriptor) -> Self {
-        Self { content, written: micros(SystemTime::now()) }
+    /// The same record, as if it were written now.
+    pub(crate) fn renewed(self) -> Self {
+        Self { written: micros(SystemTime::now()), ..self }
     }
 
     pub(crate) fn parse(key: &Key, text: &[u8]) -> io::Result<Self> {

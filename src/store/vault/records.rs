@@ -41,25 +41,40 @@ pub(super) struct Records {
 impl Records {
     pub(super) fn open(root: PathBuf, scratch: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&root)?;
-        let (mut repos, mut private) = (BTreeSet::new(), BTreeSet::new());
-        for folder in folders_in(&root)? {
-            let name = Name::stored(&folder.replace('+', "/"));
-            if name.is_some() && root.join(folder).join("marks").join(PRIVATE_MARK).try_exists()? {
-                private.extend(name.clone());
-            }
-            repos.extend(name);
-        }
-        Ok(Self {
+        let records = Self {
             folders: Folders::below(root.clone()),
             root,
             scratch,
-            repos: RwLock::new(repos),
-            private: RwLock::new(private),
+            repos: RwLock::default(),
+            private: RwLock::default(),
             hot: lru_map(HOT_RECORDS, |record| record.as_deref().map_or(1, Record::weight)),
             listings: lru_map(HOT_LISTED_KEYS, |listing| listing.read().len() + 10),
             locks: array::from_fn(|_| Mutex::new(())),
             hasher: RandomState::new(),
-        })
+        };
+        records.find_repos().map(|_| records)
+    }
+
+    /// Adds the repositories that memory lacks, such as those restored from a backup. Says whether there were any.
+    pub(super) fn find_repos(&self) -> io::Result<bool> {
+        let mut has_found = false;
+        for name in
+            folders_in(&self.root)?.iter().filter_map(|folder| Name::stored(&folder.replace('+', "/")))
+        {
+            let (_lock, dir) = (self.lock(&name), self.repo_dir(&name));
+            if dir.join("marks").join(PRIVATE_MARK).try_exists()? {
+                has_found |= self.private.write().insert(name.clone());
+            }
+            if !self.repos().contains(&name) && dir.try_exists()? {
+                has_found |= self.repos.write().insert(name);
+            }
+        }
+        if has_found {
+            // Both may remember that there was nothing.
+            self.hot.invalidate_all();
+            self.listings.invalidate_all();
+        }
+        Ok(has_found)
     }
 
     fn lock(&self, repo: &Name) -> MutexGuard<'_, ()> {

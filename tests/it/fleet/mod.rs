@@ -1,5 +1,6 @@
 //! Several replicas on one bucket.
 
+mod catalog;
 mod failures;
 mod migration;
 mod mirroring;

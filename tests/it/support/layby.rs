@@ -59,6 +59,19 @@ impl Setup {
         Self { dir: Arc::clone(&self.dir), bucket: self.bucket.clone(), ..Layby::setup(upstream) }
     }
 
+    /// The same data directory and settings, with these upstreams.
+    pub fn with_upstreams(&self, upstreams: &[impl AsRef<str>]) -> Self {
+        let (mut setup, mut old) = (Self { args: Vec::new(), ..self.clone() }, self.args.iter());
+        while let Some(arg) = old.next() {
+            if arg == "--upstream" {
+                old.next();
+            } else {
+                setup.args.push(arg.clone());
+            }
+        }
+        upstreams.iter().fold(setup, |setup, upstream| setup.args(&["--upstream", upstream.as_ref()]))
+    }
+
     pub fn on(self, bucket: &Bucket) -> Self {
         Self { bucket: Some(bucket.clone()), ..self }
     }
@@ -86,7 +99,10 @@ impl Setup {
         match (&self.bucket, content) {
             (Some(bucket), Some(content)) => drop(bucket.send("PUT", path, content).expect(200)),
             (Some(bucket), None) => drop(bucket.send("DELETE", path, b"").expect(204)),
-            (None, Some(content)) => std::fs::write(file, content).unwrap(),
+            (None, Some(content)) => {
+                std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+                std::fs::write(file, content).unwrap();
+            }
             (None, None) => std::fs::remove_file(file).unwrap(),
         }
     }
@@ -98,12 +114,15 @@ impl Setup {
         self.tamper(&format!("blobs/{folder}{}", blob.hex()), Some(&vec![0; blob.bytes.len()]));
     }
 
-    /// Gives it the stored data directory of a format. Returns the digests that it served, with their paths.
-    pub fn unpack_format(&self, format: usize) -> Vec<(String, String)> {
+    /// Unpacks the sample of a released format beside its settings. Returns the digests that it served, with their paths.
+    pub fn unpack_format(&self, format: impl std::fmt::Display) -> Vec<(String, String)> {
         let stored =
             std::fs::File::open(format!("{}/tests/formats/{format}.tar.gz", env!("CARGO_MANIFEST_DIR")))
                 .unwrap();
-        tar::Archive::new(flate2::read::GzDecoder::new(stored)).unpack(self.dir.path()).unwrap();
+        let mut archive = tar::Archive::new(flate2::read::GzDecoder::new(stored));
+        // An open upload expires by its file's time, so the files are dated today.
+        archive.set_preserve_mtime(false);
+        archive.unpack(self.dir.path()).unwrap();
         let served = std::fs::read_to_string(self.dir.path().join("served.txt")).unwrap();
         assert!(served.lines().count() >= 10);
         served
@@ -218,6 +237,18 @@ impl Layby {
     pub fn restart(mut self) -> Self {
         assert!(self.stop(Signal::TERM).success());
         self.setup.start()
+    }
+
+    pub fn restart_with(mut self, upstreams: &[impl AsRef<str>]) -> Self {
+        self.setup = self.setup.with_upstreams(upstreams);
+        self.restart()
+    }
+
+    /// Puts a new config file in force.
+    #[track_caller]
+    pub fn reload(&self, config: &str) {
+        self.setup.write("layby.toml", config);
+        self.admin.send("POST", "/api/v1/reload", b"").expect(204);
     }
 
     pub fn crash_and_restart(mut self) -> Self {

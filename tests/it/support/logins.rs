@@ -17,6 +17,23 @@ pub fn basic(user: &str, password: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
 }
 
+/// A `[[rule]]` table for one user. `allow` is separated by spaces.
+pub fn rule(user: &str, repositories: &str, allow: &str) -> String {
+    let who = if user == "anonymous" { "anonymous = true".into() } else { format!("users = '{user}'") };
+    format!(
+        "[[rule]]\n{who}\nrepositories = '{repositories}'\nallow = {:?}\n",
+        allow.split(' ').collect::<Vec<_>>()
+    )
+}
+
+/// An `[[upstream]]` table with credentials, and the flag's value that goes with it.
+pub fn private_upstream(name: &str, url: &str) -> (String, String) {
+    (
+        format!("[[upstream]]\nname = '{name}'\nurl = '{url}'\nusername = 'layby'\npassword = 'pw'\n"),
+        format!("{name}={url}"),
+    )
+}
+
 impl Setup {
     pub fn users(self, users: &[&str]) -> Self {
         let path = self.write("htpasswd", htpasswd(users, 4));

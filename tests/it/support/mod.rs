@@ -5,6 +5,7 @@ mod checked;
 pub mod content;
 pub mod daemons;
 pub mod http;
+pub mod issuer;
 pub mod layby;
 pub mod logins;
 pub mod pki;

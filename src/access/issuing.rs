@@ -1,0 +1,70 @@
+//! The tokens that layby issues. A token names its holder and the scopes asked for. The rules are applied when it is
+//! used, so that they see the resolved name and a reload takes effect at once.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jsonwebtoken::get_current_timestamp as now;
+
+use super::Caller;
+use super::grant::{Grant, Scope};
+use super::tokens::Signer;
+use crate::oci::{Code, Error, Result};
+
+fn sign(signer: &Signer, grant: &Grant) -> Result<String> {
+    signer.sign(grant).map_err(|cause| Error::new(Code::Unknown, cause))
+}
+
+impl Caller<'_> {
+    /// Takes the login of an OAuth form in place of the header's.
+    pub(crate) async fn log_in(&mut self, user: &str, password: &str) {
+        let checked = self.policy.logins.password(user, password, || self.client()).await;
+        self.replace_login(checked);
+    }
+
+    /// The same with a refresh token.
+    pub(crate) fn resume_login(&mut self, refresh_token: &str) {
+        self.replace_login(self.policy.logins.refresh(refresh_token));
+    }
+
+    fn replace_login(&mut self, checked: Result<Arc<Grant>>) {
+        (self.refusal, self.grant) = (checked.as_ref().err().cloned(), checked.ok());
+    }
+
+    /// The caller's login, unless it came with a token, which cannot be traded for a later one.
+    pub(super) fn direct_login(&self) -> Option<&Grant> {
+        self.grant.as_deref().filter(|grant| grant.access.is_none())
+    }
+
+    /// An access token, and how long it lasts.
+    pub(crate) fn issue_token(&self, scopes: &[String]) -> Result<(String, Duration)> {
+        Ok((self.token_until(scopes, now() + self.policy.token_ttl.as_secs())?, self.policy.token_ttl))
+    }
+
+    /// `exp` is in seconds since 1970.
+    pub(super) fn token_until(&self, scopes: &[String], exp: u64) -> Result<String> {
+        let policy = &self.policy;
+        if !policy.signs_tokens() {
+            return Err(Error::new(Code::Unsupported, "this layby issues no tokens")
+                .with_status(http::StatusCode::NOT_FOUND));
+        }
+        let scopes: Vec<_> =
+            scopes.iter().flat_map(|list| list.split(' ')).filter_map(Scope::parse).collect();
+        // dockerd offers a mirror its Docker Hub login, and would go to Docker Hub if that were refused.
+        let is_mirror_pull =
+            policy.serves_strangers() && !scopes.is_empty() && scopes.iter().all(Scope::is_pull_only);
+        if let Some(refusal) = self.refusal.clone().filter(|_| !is_mirror_pull) {
+            return Err(refusal);
+        }
+        let identity = self.direct_login().map(|login| login.identity.clone()).unwrap_or_default();
+        sign(&policy.logins.signer, &Grant { identity, access: Some(scopes), exp })
+    }
+
+    /// What a client keeps in place of its password, which for an OIDC token lasts only minutes.
+    pub(crate) fn issue_refresh_token(&self) -> Result<Option<String>> {
+        let Some(Grant { identity, .. }) = self.direct_login() else { return Ok(None) };
+        let (logins, life) = (&self.policy.logins, self.policy.logins.refresh_life(identity));
+        let grant = Grant { identity: identity.clone(), access: None, exp: now() + life.as_secs() };
+        (!life.is_zero()).then(|| sign(&logins.refresh_signer, &grant)).transpose()
+    }
+}
