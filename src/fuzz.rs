@@ -5,7 +5,7 @@ use base64::prelude::*;
 use bytes::Bytes;
 
 use crate::oci::legacy::{BlobName, ImageJson, Schema1, Signatures, Tarsum, v2_config};
-use crate::oci::{Algorithm, Digest, Document, ImageName, Name, Outline, Reference, range};
+use crate::oci::{Algorithm, Digest, Document, ImageName, Manifest, Name, Reference, range};
 
 /// A parser's name, a call that says whether it took the input, and a valid input to start from.
 pub struct Target {
@@ -32,7 +32,7 @@ pub const TARGETS: [Target; 8] = [
     Target { name: "ranges", run: ranges, sample: || "bytes=0-1, 5-,-7\nbytes 5-9/10".into() },
     Target {
         name: "challenges",
-        run: crate::upstream::fuzz,
+        run: crate::upstream::fuzz_replies,
         sample: || r#"Basic realm=x, Bearer realm="/t",service="a\"b", <x?p=1>; rel="next""#.into(),
     },
     Target { name: "manifests", run: manifests, sample: manifest },
@@ -103,7 +103,7 @@ fn manifests(bytes: &[u8]) -> bool {
             return false;
         };
         assert_eq!(manifest.served(), bytes);
-        Outline::parse(&manifest).map(|outline| outline.as_referrer(&manifest)).is_ok()
+        Manifest::parse(&manifest).map(|parsed| parsed.as_referrer(&manifest)).is_ok()
     };
     [None, Some("a/b")].map(parses).contains(&true)
 }

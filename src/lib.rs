@@ -1,23 +1,31 @@
 //! A caching pull-through proxy and mirror registry for container images.
 //!
-//! The library exists for the `layby` binary. Each module uses only those listed after it:
-//! `cli`, `server`, `api`, `access`, `registry`, `mirror`, `upstream` and `store`, `config`, `metrics`,
-//! `dns` and `offload`, `oci`.
+//! The library exists for the `layby` binary. docs/architecture.md says what each module is for and in which order
+//! they may use each other, and a test holds them to it.
 
 mod access;
 mod api;
+mod cache;
+#[allow(clippy::disallowed_methods, reason = "commands run outside the runtime, on the real clock")]
 mod cli;
+mod cluster;
 mod config;
-mod dns;
+mod fill;
+mod fs;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod hosted;
+mod maintenance;
 mod metrics;
 mod mirror;
 mod oci;
-mod offload;
 mod registry;
+mod s3;
 mod server;
-mod store;
+mod support;
+#[cfg(test)]
+mod testing;
 mod upstream;
+mod v1;
 
 pub use cli::main;

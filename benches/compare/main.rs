@@ -2,7 +2,7 @@
 //!
 //! Arguments select benchmarks by part of their name. docs/performance.md explains the method.
 
-#![allow(clippy::unwrap_used)]
+#![allow(clippy::unwrap_used, clippy::disallowed_methods)]
 
 mod cold;
 mod fleet;

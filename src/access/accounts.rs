@@ -5,8 +5,10 @@ use std::sync::Arc;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
+use crate::fs::blocking;
+use crate::hosted::Backend;
 use crate::oci::{Code, Error, Result};
-use crate::store::{AccountMap, Vault, blocking};
+use crate::s3::AccountMap;
 
 const ACCOUNT_LIMIT: usize = 10_000;
 const EMAIL_LIMIT: usize = 8;
@@ -26,9 +28,9 @@ pub(crate) struct AccountForm {
     email: Option<String>,
 }
 
-/// With no vault, for settings that are only being checked.
+/// It has no backend while settings are only being checked.
 #[derive(Clone, Default)]
-pub(crate) struct Accounts(pub(crate) Option<Arc<Vault>>);
+pub(crate) struct Accounts(pub(crate) Option<Arc<dyn Backend>>);
 
 fn invalid(message: &str) -> Error {
     Error::new(Code::Unsupported, message).with_status(StatusCode::BAD_REQUEST)
@@ -80,7 +82,7 @@ impl Accounts {
                 .map_err(|_| std::io::Error::other("a password cannot be hashed"))
         };
         let (hash, mut refusal) = (blocking(hash).await?, None);
-        let change = |all: &mut AccountMap| {
+        let mut change = |all: &mut AccountMap| {
             refusal = match (is_new, all.get(&name)) {
                 (true, Some(_)) => Some(taken()),
                 (true, None) if all.len() >= ACCOUNT_LIMIT => Some(Error::new(
@@ -98,8 +100,8 @@ impl Accounts {
             };
             refusal.is_none()
         };
-        if let Some(vault) = &self.0 {
-            vault.change_accounts(change).await?;
+        if let Some(backend) = &self.0 {
+            backend.change_accounts(&mut change).await?;
         }
         refusal.map_or(Ok(()), Err)
     }

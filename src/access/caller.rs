@@ -6,7 +6,8 @@ use std::sync::Arc;
 use http::request::Parts;
 
 use super::grant::{Grant, Identity, Scope};
-use super::{Peer, Policy};
+use super::peer::Peer;
+use super::policy::Policy;
 use crate::config::{Action, Anonymous, Rule};
 use crate::oci::{Code, Error, Result};
 use crate::registry::{Registry, Repo};
@@ -109,13 +110,13 @@ impl Caller<'_> {
         self.scopes().is_none_or(|scopes| scopes.iter().any(|scope| scope.covers(name, action)))
     }
 
-    /// `typed` is the client's spelling, which is what it asked layby's own token endpoint for.
+    /// `typed` is the client's alias, which is what it asked layby's own token endpoint for.
     fn is_in_scope(&self, repo: &Repo, typed: &str, action: Action) -> bool {
         if self.has_outside_token() {
             // Its scopes are rights, where those of layby's own tokens only narrow the rules.
             return repo.any_own_name(|name| self.covers(name, action));
         }
-        self.covers(typed, action) || repo.any_spelling(|name| self.covers(name, action))
+        self.covers(typed, action) || repo.any_alias(|name| self.covers(name, action))
     }
 
     fn has_outside_token(&self) -> bool {
@@ -142,23 +143,30 @@ impl Caller<'_> {
             .unwrap_or_else(|| Error::new(Code::Unauthorized, format!("a login is needed to {what}")))
     }
 
-    /// The one gate for a request to a repository. It closes what the caller may not read of the mirror, and for a
-    /// first push settles the stored name.
-    pub(crate) async fn admit(
-        &self,
-        registry: &Registry,
-        repo: &mut Repo,
-        typed: &str,
-        action: Action,
-    ) -> Result<()> {
+    /// The one gate for a request to a repository. It also closes what the caller may not read of the mirror.
+    pub(crate) fn admit(&self, repo: &mut Repo, typed: &str, action: Action) -> Result<()> {
         self.check(repo, typed, action)?;
         self.screen(repo, Some(typed));
-        if action == Action::Push && !repo.is_pushed() {
-            Box::pin(registry.claim(repo, |named| self.may(named, typed, action))).await?;
-            // Another push may have settled on a name that this caller has no right to.
-            self.check(repo, typed, action)?;
-        }
         Ok(())
+    }
+
+    /// Follows [`Self::admit`] for a request that stores something. A first push settles the stored name.
+    pub(crate) async fn claim(&self, registry: &Registry, repo: &mut Repo, typed: &str) -> Result<()> {
+        if repo.is_pushed() {
+            return Ok(());
+        }
+        Box::pin(registry.router().claim(repo, |named| self.may(named, typed, Action::Push))).await?;
+        // Another push may have settled on a name that this caller has no right to.
+        self.check(repo, typed, Action::Push)
+    }
+
+    /// The mirrored side of a repository whose pushed side the caller may not read, if its rights cover an alias.
+    pub(crate) fn mirrored_side(&self, repo: &Repo, typed: &str) -> Option<Repo> {
+        if repo.remote().is_none() || !repo.is_pushed() || repo.is_private() {
+            return None;
+        }
+        let mut mirrored = repo.as_mirrored();
+        self.admit(&mut mirrored, typed, Action::Pull).ok().map(|()| mirrored)
     }
 
     fn check(&self, repo: &Repo, typed: &str, action: Action) -> Result<()> {
@@ -196,11 +204,11 @@ impl Caller<'_> {
             return false;
         };
         if self.has_outside_token() {
-            return repo.any_spelling(|name| self.covers(name, Action::Pull));
+            return repo.any_alias(|name| self.covers(name, Action::Pull));
         }
         let mut rules = self.rules_for(identity, Action::Pull).filter(|rule| !rule.anonymous);
         (self.policy.rules.is_empty() && !identity.is_self_made)
-            || rules.any(|rule| repo.any_spelling(|name| rule.repositories.matches(name)))
+            || rules.any(|rule| repo.any_alias(|name| rule.repositories.matches(name)))
     }
 
     /// Closes the mirrored side of a repository if its upstream's content may be private and the caller has no right
@@ -210,9 +218,9 @@ impl Caller<'_> {
             return;
         }
         let is_covered = |typed| {
-            [Action::Pull, Action::Push, Action::Delete].into_iter().any(|action| {
-                self.covers(typed, action) || repo.any_spelling(|name| self.covers(name, action))
-            })
+            [Action::Pull, Action::Push, Action::Delete]
+                .into_iter()
+                .any(|action| self.covers(typed, action) || repo.any_alias(|name| self.covers(name, action)))
         };
         let is_short = !typed.is_none_or(is_covered);
         if !is_short && self.login_may_mirror(repo) {
@@ -266,8 +274,16 @@ impl Caller<'_> {
     }
 
     pub(crate) fn check_catalog(&self) -> Result<()> {
-        let in_scope =
-            self.grant.is_some() && self.scopes().is_none_or(|scopes| scopes.iter().any(Scope::is_catalog));
+        self.check_listing(Scope::is_catalog)
+    }
+
+    /// dockerd searches with a token of a scope of its own, when it holds a refresh token and no password.
+    pub(crate) fn check_search(&self) -> Result<()> {
+        self.check_listing(|scope| scope.is_catalog() || scope.is_search())
+    }
+
+    fn check_listing(&self, covers: fn(&Scope) -> bool) -> Result<()> {
+        let in_scope = self.grant.is_some() && self.scopes().is_none_or(|scopes| scopes.iter().any(covers));
         if self.policy.serves_strangers()
             || (in_scope && (self.user().is_some() || self.policy.logins.outside.is_some()))
         {
@@ -311,6 +327,15 @@ impl Caller<'_> {
         }
     }
 
+    /// For what can reach any repository, such as an account's password.
+    pub(super) fn is_admin_everywhere(&self) -> bool {
+        let is_for_all = |rule: &Rule| {
+            rule.repositories.is_empty() || rule.repositories.texts().iter().any(|text| text == "*")
+        };
+        self.direct_login()
+            .is_some_and(|login| self.rules_for(&login.identity, Action::Admin).any(is_for_all))
+    }
+
     pub(crate) fn is_admin_of(&self, repo: &Repo) -> bool {
         self.direct_login().is_some_and(|login| self.rules_allow(&login.identity, Some(repo), Action::Admin))
     }
@@ -341,7 +366,9 @@ impl Caller<'_> {
             Some(outside) => {
                 format!("Bearer realm={:?},service={:?}", outside.config.realm, outside.config.service)
             }
-            None => format!("Bearer realm=\"{}{}\",service=\"layby\"", self.own_url(), super::TOKEN_PATH),
+            None => {
+                format!("Bearer realm=\"{}{}\",service=\"layby\"", self.own_url(), super::policy::TOKEN_PATH)
+            }
         };
         challenge.extend(scope.map(|scope| format!(",scope=\"{scope}\"")));
         // These tell containerd to drop the token that it has.

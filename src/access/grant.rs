@@ -65,9 +65,17 @@ impl Scope {
     }
 
     pub(super) fn is_catalog(&self) -> bool {
+        self.has_catalog_action("*")
+    }
+
+    pub(super) fn is_search(&self) -> bool {
+        self.has_catalog_action("search")
+    }
+
+    fn has_catalog_action(&self, wanted: &str) -> bool {
         self.kind == "registry"
             && self.name == "catalog"
-            && self.actions.iter().flatten().any(|action| action == "*")
+            && self.actions.iter().flatten().any(|action| action == wanted)
     }
 
     pub(super) fn covers(&self, name: &str, action: Action) -> bool {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jsonwebtoken::get_current_timestamp as now;
 
-use super::Caller;
+use super::caller::Caller;
 use super::grant::{Grant, Scope};
 use super::tokens::Signer;
 use crate::oci::{Code, Error, Result};

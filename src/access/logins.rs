@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use base64::prelude::*;
 use jsonwebtoken::get_current_timestamp as now;
-use moka::future::Cache;
+
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::Accounts;
+use super::accounts::Accounts;
 use super::grant::{Grant, Identity};
 use super::htpasswd::{Htpasswd, stamp};
 use super::oidc::Issuer;
@@ -19,6 +19,7 @@ use super::tokens::{Outside, Refusal, Signer, UNSIGNED};
 use crate::config::{Config, pem};
 use crate::metrics::METRICS;
 use crate::oci::{Algorithm, Code, Digest, Error, Result};
+use crate::support::{LruMap, SharedLoads, run_blocking};
 
 const CHECKED_BYTES: u64 = 32 << 20;
 const FAILURE_WINDOW: Duration = Duration::from_secs(60);
@@ -28,6 +29,8 @@ const WRONG: Refusal = "the username or password is wrong";
 /// In rules it goes in front of a self-made account, so that nobody can sign up as a name that they list.
 pub(super) const ACCOUNT_PREFIX: &str = "account:";
 
+/// How much the clocks of replicas may differ.
+const CLOCK_SKEW: Duration = Duration::from_secs(300);
 const CERTIFICATE_PREFIX: &str = "cert:";
 /// As long as the jobs of the usual CI services may run, and a little more.
 const OIDC_REFRESH_LIFE: Duration = Duration::from_secs(12 * 3600);
@@ -44,8 +47,9 @@ pub(super) struct Logins {
     /// Changes with `tls_client_ca`.
     authorities: Option<String>,
     /// By the digest of the credentials, so that no password stays in memory.
-    checked: Cache<Digest, Arc<Grant>>,
-    failures: Cache<IpAddr, Arc<AtomicU32>>,
+    checked: LruMap<Digest, Arc<Grant>>,
+    checks: SharedLoads<Digest, Result<Arc<Grant>>>,
+    failures: LruMap<IpAddr, Arc<AtomicU32>>,
     failure_limit: u32,
     /// Leaves a core to downloads however many passwords are being tried.
     hashing: Semaphore,
@@ -73,9 +77,8 @@ impl Logins {
         let claims = || config.rule.iter().flat_map(|rule| rule.claims.keys().cloned()).collect();
         let authorities = config.tls_client_ca.as_deref().map(pem::certificates).transpose()?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let weigh = |_: &_, grant: &Arc<Grant>| {
-            serde_json::to_vec(&**grant).map_or(u32::MAX, |json| 512 + 4 * json.len() as u32)
-        };
+        let weigh =
+            |grant: &Arc<Grant>| serde_json::to_vec(&**grant).map_or(usize::MAX, |json| 512 + 4 * json.len());
         Ok(Self {
             users: config.htpasswd.as_deref().map(Htpasswd::load).transpose()?.unwrap_or_default(),
             accounts,
@@ -92,12 +95,9 @@ impl Logins {
             refresh_life: config.refresh_token_ttl.0,
             authorities: authorities
                 .map(|all| stamp(all.iter().flat_map(|authority| authority.to_vec()).collect::<Vec<_>>())),
-            checked: Cache::builder()
-                .max_capacity(CHECKED_BYTES)
-                .eviction_policy(moka::policy::EvictionPolicy::lru())
-                .weigher(weigh)
-                .build(),
-            failures: Cache::builder().max_capacity(100_000).time_to_live(FAILURE_WINDOW).build(),
+            checked: LruMap::weighed(CHECKED_BYTES, weigh),
+            checks: SharedLoads::default(),
+            failures: LruMap::expiring(100_000, FAILURE_WINDOW),
             failure_limit: config.limits.failed_logins,
             hashing: Semaphore::new((cores - 1).max(1)),
         })
@@ -115,26 +115,25 @@ impl Logins {
             hasher.update(part.as_bytes());
         }
         let key = hasher.finish();
-        match self.checked.get(&key).await {
-            Some(grant)
-                if now() < grant.exp
-                    && (!grant.identity.is_self_made || self.is_current(&grant.identity)) =>
-            {
-                return Ok(grant);
-            }
-            Some(_) => self.checked.invalidate(&key).await,
-            None => {}
+        let is_valid = |grant: &Arc<Grant>| {
+            now() < grant.exp && (!grant.identity.is_self_made || self.is_current(&grant.identity))
+        };
+        if let Some(grant) = self.checked.get(&key).filter(is_valid) {
+            return Ok(grant);
         }
-        Box::pin(self.checked.try_get_with(key, async { check().await.map(Arc::new) }))
-            .await
-            .map_err(Arc::unwrap_or_clone)
+        let check = async {
+            let grant = Arc::new(check().await?);
+            self.checked.insert(key.clone(), Arc::clone(&grant));
+            Ok(grant)
+        };
+        Box::pin(self.checks.share(key.clone(), check)).await
     }
 
     pub(super) async fn token(&self, token: &str) -> Result<Arc<Grant>> {
         self.once(&[token], async || {
             if let Some(outside) = self.outside.clone() {
                 let token = token.to_owned();
-                return tokio::task::spawn_blocking(move || outside.verify(&token))
+                return run_blocking(move || outside.verify(&token))
                     .await
                     .unwrap_or(Err(UNSIGNED))
                     .map_err(unauthorized);
@@ -151,11 +150,17 @@ impl Logins {
     /// The login that a refresh token stands for.
     pub(super) fn refresh(&self, token: &str) -> Result<Arc<Grant>> {
         match self.refresh_signer.verify(token) {
-            Ok(grant) if self.is_current(&grant.identity) => Ok(Arc::new(grant)),
-            Ok(_) => Err(unauthorized(ENDED)),
+            Ok(grant) if !self.is_current(&grant.identity) => Err(unauthorized(ENDED)),
+            Ok(grant) if self.is_within_refresh_life(&grant) => Ok(Arc::new(grant)),
             Err(UNSIGNED) => Err(unauthorized(UNSIGNED).with_status(http::StatusCode::BAD_REQUEST)),
-            Err(_) => Err(unauthorized("the login has expired, after its `refresh_token_ttl`; log in again")),
+            _ => Err(unauthorized("the login has expired, after its `refresh_token_ttl`; log in again")),
         }
+    }
+
+    /// Whether a refresh token could have been issued under today's settings, which may have shortened its life.
+    fn is_within_refresh_life(&self, grant: &Grant) -> bool {
+        let life = self.refresh_life(&grant.identity);
+        !life.is_zero() && grant.exp <= now() + (life + CLOCK_SKEW).as_secs()
     }
 
     /// How long a refresh token for this login lasts. Zero if it gets none.
@@ -237,7 +242,7 @@ impl Logins {
 
     /// Waits for a turn at hashing, unless the client has used up its attempts. Returns its count of them.
     async fn turn(&self, client: IpAddr) -> Result<(Option<SemaphorePermit<'_>>, Arc<AtomicU32>)> {
-        let failures = self.failures.get_with(client, async { Arc::default() }).await;
+        let failures = self.failures.get_or_insert_with(&client, Arc::default);
         let within_limit = || {
             let message = format!(
                 "{client} has had {} failed logins or account changes within a minute",
@@ -269,8 +274,7 @@ impl Logins {
         client: IpAddr,
     ) -> Result<Grant> {
         let (_turn, failures) = self.turn(client).await?;
-        if !matches!(tokio::task::spawn_blocking(move || bcrypt::verify(password, &hash)).await, Ok(Ok(true)))
-        {
+        if !matches!(run_blocking(move || bcrypt::verify(password, &hash)).await, Ok(Ok(true))) {
             failures.fetch_add(1, Relaxed);
             METRICS.failed_logins.inc();
             return Err(unauthorized(WRONG));

@@ -1,7 +1,8 @@
 //! OIDC tokens given as passwords, so that CI jobs and service accounts need no stored secret.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use anyhow::{Context, ensure};
 use jsonwebtoken::DecodingKey;
@@ -11,6 +12,8 @@ use url::Url;
 use super::grant::{Grant, Identity};
 use super::tokens::{self, Refusal, UNSIGNED};
 use crate::config::{Oidc, text};
+use crate::oci::Result;
+use crate::support::run_blocking;
 use crate::upstream::Fetcher;
 
 const KEYS_LIFE: Duration = Duration::from_secs(600);
@@ -58,7 +61,7 @@ impl Issuer {
 
     async fn fetch_keys(&self) -> anyhow::Result<Vec<Key>> {
         let set: Value = if let Some(path) = self.config.jwks_file.clone() {
-            serde_json::from_str(&tokio::task::spawn_blocking(move || text::read(&path)).await??)?
+            serde_json::from_str(&run_blocking(move || text::read(&path)).await??)?
         } else if let Some(url) = &self.config.jwks_url {
             self.fetcher.json(url.parse()?).await?
         } else {
@@ -122,8 +125,7 @@ impl Issuer {
         }
         let Oidc { name, issuer, audience, claims: required, groups_claim, .. } = &self.config;
         let (issuer, audience) = (issuer.clone(), audience.clone());
-        let verified =
-            tokio::task::spawn_blocking(move || tokens::verify::<Value>(&token, keys, &issuer, &audience));
+        let verified = run_blocking(move || tokens::verify::<Value>(&token, keys, &issuer, &audience));
         let claims = verified.await.map_err(|_| UNSIGNED)??;
         if !required
             .iter()

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::grant::{Grant, Identity, Scope};
 use crate::config::{TokenServer, pem};
+use crate::oci::Result;
 
 /// Why a token is refused. Fixed text, so that nothing of the token is repeated.
 pub(super) type Refusal = &'static str;
@@ -61,6 +62,7 @@ pub(super) struct Signer {
 
 impl Signer {
     pub(super) fn new(secret: &[u8]) -> anyhow::Result<Self> {
+        super::jwt::install();
         Ok(Self { encoding: EncodingKey::from_secret(secret)?, decoding: DecodingKey::from_secret(secret)? })
     }
 

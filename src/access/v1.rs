@@ -7,8 +7,10 @@ use http::header::AUTHORIZATION;
 use http::request::Parts;
 
 use super::accounts::{AccountForm, taken};
+use super::caller::Caller;
 use super::logins::{ACCOUNT_PREFIX, basic};
-use super::{Caller, Peer, Policy};
+use super::peer::Peer;
+use super::policy::Policy;
 use crate::config::Action;
 use crate::oci::{Code, Error, Result};
 
@@ -133,10 +135,12 @@ impl Caller<'_> {
                 "this user is in the htpasswd file, which only the operator can change",
             ));
         }
-        if !(self.is_self_made() && user.strip_prefix(ACCOUNT_PREFIX) == Some(name))
-            && self.check_admin().is_err()
-        {
-            return Err(Error::new(Code::Denied, "only its owner or an admin may change an account"));
+        let is_owner = self.is_self_made() && user.strip_prefix(ACCOUNT_PREFIX) == Some(name);
+        if !is_owner && !self.is_admin_everywhere() {
+            return Err(Error::new(
+                Code::Denied,
+                "only its owner or an admin of all repositories may change an account",
+            ));
         }
         form.check(false)?;
         let _turn = logins.count_attempt(self.client()).await?;

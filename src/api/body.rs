@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use crate::fill::Content;
+use crate::fs::Piece;
 use crate::oci::Result;
-use crate::registry::Content;
-use crate::store::Piece;
 
 pub(super) enum Part {
     Text(Bytes),

@@ -1,7 +1,9 @@
 //! Turns requests into calls on the registry, and results into replies. It never touches a socket.
 
+mod accounting;
 mod admin;
 mod body;
+mod handler;
 mod reply;
 mod representation;
 mod request;
@@ -9,33 +11,10 @@ mod v1;
 mod v2;
 
 pub(crate) use admin::{Admin, Controls, History};
-pub(crate) use body::Body;
+pub(crate) use handler::Handler;
 pub(crate) use reply::Reply;
 pub(crate) use request::Request;
 pub(crate) use v2::V2;
-
-use crate::metrics::METRICS;
-use crate::oci::{Code, Error};
-use crate::registry::{Repo, Source};
-
-/// Counts a manifest or blob that is served, and tells the client where it came from.
-fn account(mut reply: Reply, repo: &Repo, kind: &str, source: Source) -> Reply {
-    let upstream = repo.upstream_label();
-    METRICS.cache_requests.with_label_values(&[upstream, kind, source.label()]).inc();
-    reply.meter = Some(METRICS.served_bytes.with_label_values(&[upstream, source.label()]));
-    reply.fixed("X-Layby-Cache", source.label())
-}
-
-/// Logs and counts an error if it is a failure of the store.
-fn report(error: &Error) {
-    if error.code == Code::Unknown && !error.is_outage() {
-        METRICS.storage_failed("answer a request", error);
-    }
-}
-
-fn deletes_are_off() -> Error {
-    Error::new(Code::Unsupported, "deletes are turned off by `allow_delete = false`")
-}
 
 /// The parts of a path that the routes go on to parse.
 #[cfg(any(test, fuzzing))]
@@ -54,15 +33,5 @@ pub(crate) fn fuzz(path: &str) -> Vec<&str> {
         | (_, V1::Repository(name, Old::Tag(last) | Old::TagJson(last))) => vec![name, last],
         (Route::Repository(name, _), _) | (_, V1::Repository(name, _) | V1::Image(name, _)) => vec![name],
         _ => Vec::new(),
-    }
-}
-
-/// What a listener serves.
-pub(crate) trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: Request<'_>) -> impl Future<Output = Reply> + Send;
-
-    /// Whether this is the admin listener, bound to loopback.
-    fn is_local_admin(&self) -> bool {
-        false
     }
 }

@@ -4,8 +4,8 @@ use bytes::Bytes;
 use http::{HeaderValue, StatusCode};
 use prometheus::IntCounter;
 
-use super::Body;
-use crate::oci;
+use super::body::Body;
+use crate::oci::Error;
 
 pub(crate) struct Reply {
     pub(crate) status: StatusCode,
@@ -55,12 +55,16 @@ impl Reply {
     }
 }
 
-impl From<oci::Error> for Reply {
-    fn from(error: oci::Error) -> Self {
+impl From<Error> for Reply {
+    fn from(error: Error) -> Self {
         let reply = Self::new(error.status).json(&error.to_json());
         match error.retry_after {
             Some(wait) => reply.retry_after(wait),
             None => reply,
         }
     }
+}
+
+pub(super) fn deletes_are_off() -> Error {
+    Error::new(crate::oci::Code::Unsupported, "deletes are turned off by `allow_delete = false`")
 }

@@ -6,10 +6,12 @@ use bytes::Bytes;
 use http::header::{IF_NONE_MATCH, IF_RANGE, RANGE};
 use http::{HeaderValue, Method, StatusCode};
 
+use super::body::Body;
+use super::reply::Reply;
+use super::request::Request;
 use crate::api::body::Part;
-use crate::api::{Body, Reply, Request};
+use crate::fill::Content;
 use crate::oci::{Digest, Result, range};
-use crate::registry::Content;
 
 pub(super) struct Representation<'a> {
     /// The digest in quotes.

@@ -1,15 +1,17 @@
 //! The commands' connection to a running layby.
 
+use std::io::Read;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use base64::prelude::*;
+use reqwest::blocking::{Body, Response};
 use serde_json::Value;
-use ureq::tls::{Certificate, TlsConfig};
 
 use crate::config::pem;
 
+const ANSWER_LIMIT: u64 = 256 << 20;
 const USUAL_ADMIN: &str = "http://127.0.0.1:5001";
 
 #[derive(clap::Args)]
@@ -35,13 +37,11 @@ pub(super) struct Server {
 }
 
 pub(super) struct Client {
-    agent: ureq::Agent,
+    agent: reqwest::blocking::Client,
     pub(super) base: String,
     login: Option<String>,
     pub(super) json: bool,
 }
-
-pub(super) type Response = http::Response<ureq::Body>;
 
 impl Server {
     pub(super) fn is_given(&self) -> bool {
@@ -61,12 +61,16 @@ impl Server {
             Vec::new()
         };
         roots.extend(self.ca_file.as_deref().map(pem::certificates).transpose()?.into_iter().flatten());
-        let roots: Vec<_> = roots.iter().map(|root| Certificate::from_der(root).to_owned()).collect();
-        let config = ureq::Agent::config_builder()
-            .tls_config(TlsConfig::builder().root_certs(roots.into()).build())
-            .timeout_connect(Some(Duration::from_secs(10)))
-            .http_status_as_error(false)
-            .proxy(None);
+        let mut trusted = rustls::RootCertStore::empty();
+        trusted.add_parsable_certificates(roots);
+        let tls = rustls::ClientConfig::builder_with_provider(pem::provider()?)
+            .with_safe_default_protocol_versions()?;
+        let agent = reqwest::blocking::Client::builder()
+            .tls_backend_preconfigured(tls.with_root_certificates(trusted).with_no_client_auth())
+            .connect_timeout(Duration::from_secs(10))
+            // A call returns when its work is done, however long that takes.
+            .timeout(None)
+            .no_proxy();
         let login = |user| {
             let password = std::env::var("LAYBY_PASSWORD")
                 .ok()
@@ -74,12 +78,7 @@ impl Server {
             anyhow::Ok(format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
         };
         let login = self.user.as_ref().map(login).transpose()?;
-        Ok(Client {
-            agent: config.build().into(),
-            base: base.trim_end_matches('/').into(),
-            login,
-            json: self.json,
-        })
+        Ok(Client { agent: agent.build()?, base: base.trim_end_matches('/').into(), login, json: self.json })
     }
 }
 
@@ -90,9 +89,9 @@ impl Client {
         method: &str,
         path: &str,
         content_type: &str,
-        body: impl ureq::AsSendBody,
+        body: impl Into<Body>,
     ) -> anyhow::Result<Response> {
-        let mut request = http::Request::builder().method(method).uri(format!("{}{path}", self.base));
+        let mut request = self.agent.request(method.parse()?, format!("{}{path}", self.base));
         for (name, value) in
             [("authorization", self.login.as_deref().unwrap_or_default()), ("content-type", content_type)]
         {
@@ -100,12 +99,14 @@ impl Client {
                 request = request.header(name, value);
             }
         }
-        let mut response = self
-            .agent
-            .run(request.body(body)?)
+        let mut response = request
+            .body(body)
+            .send()
+            .map_err(reqwest::Error::without_url)
             .with_context(|| format!("cannot reach layby at {} (see --admin)", self.base))?;
         if response.status().as_u16() >= 400 {
-            let body: Value = serde_json::from_reader(response.body_mut().as_reader()).unwrap_or_default();
+            let body: Value =
+                serde_json::from_reader(response.by_ref().take(ANSWER_LIMIT)).unwrap_or_default();
             bail!(
                 "{}",
                 body["errors"][0]["message"].as_str().unwrap_or(&format!(
@@ -120,7 +121,7 @@ impl Client {
 
     pub(super) fn get(&self, call: &str, query: &[(&str, &str)]) -> anyhow::Result<Value> {
         let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
-        Ok(serde_json::from_slice(&read(self.send("GET", &format!("/api/v1/{call}?{query}"), "", ())?)?)?)
+        Ok(serde_json::from_slice(&read(self.send("GET", &format!("/api/v1/{call}?{query}"), "", "")?)?)?)
     }
 
     pub(super) fn post(&self, call: &str, order: &Value) -> anyhow::Result<Value> {
@@ -134,5 +135,8 @@ impl Client {
 }
 
 pub(super) fn read(response: Response) -> anyhow::Result<Vec<u8>> {
-    Ok(response.into_body().with_config().limit(256 << 20).read_to_vec()?)
+    let mut bytes = Vec::new();
+    response.take(ANSWER_LIMIT + 1).read_to_end(&mut bytes)?;
+    anyhow::ensure!(bytes.len() as u64 <= ANSWER_LIMIT, "layby's answer has over {ANSWER_LIMIT} bytes");
+    Ok(bytes)
 }

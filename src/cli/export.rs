@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::client::{Client, read};
 use super::output::{bar, outcome, report};
-use crate::oci::{Descriptor, Digest, Document, Hasher, ImageName, MediaType, Outline, Reference};
+use crate::oci::{Descriptor, Digest, Document, Hasher, ImageName, Manifest, MediaType, Reference};
 
 pub(super) const REF_NAME: &str = "org.opencontainers.image.ref.name";
 pub(super) const FULL_NAME: &str = "io.containerd.image.name";
@@ -66,7 +66,7 @@ impl Layout<'_> {
     }
 
     fn add_manifest(&mut self, repo: &str, reference: &Reference) -> anyhow::Result<Descriptor> {
-        let response = self.client.send("GET", &format!("/v2/{repo}/manifests/{reference}"), "", ())?;
+        let response = self.client.send("GET", &format!("/v2/{repo}/manifests/{reference}"), "", "")?;
         let header = |name: &str| {
             response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
         };
@@ -74,19 +74,19 @@ impl Layout<'_> {
             (header("docker-content-digest").parse()?, MediaType::parse(header("content-type")));
         let manifest =
             Document::new(digest, media_type.context("a manifest has no type")?, read(response)?.into());
-        let (outline, content) = (Outline::parse(&manifest)?, manifest.descriptor());
+        let (parsed, content) = (Manifest::parse(&manifest)?, manifest.descriptor());
         ensure!(
-            outline.legacy.is_empty(),
+            parsed.legacy.is_empty(),
             "an OCI layout cannot hold schema 1 or tarsums; convert it with `skopeo copy`"
         );
         let blobs: Vec<_> =
-            outline.held_blobs().filter(|blob| self.written.insert(blob.digest.clone())).collect();
+            parsed.held_blobs().filter(|blob| self.written.insert(blob.digest.clone())).collect();
         self.bar.inc_length(blobs.iter().fold(content.size, |sum, blob| sum.saturating_add(blob.size)));
         for blob in blobs {
-            let response = self.client.send("GET", &format!("/v2/{repo}/blobs/{}", blob.digest), "", ())?;
-            self.add_blob(blob, response.into_body().into_reader())?;
+            let response = self.client.send("GET", &format!("/v2/{repo}/blobs/{}", blob.digest), "", "")?;
+            self.add_blob(blob, response)?;
         }
-        for child in outline.children() {
+        for child in parsed.children() {
             if !self.written.contains(&child.digest) {
                 self.add_manifest(repo, &Reference::Digest(child.digest.clone()))?;
             }

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::archive::{Archive, read_small};
 use super::client::Client;
 use super::output::{bar, outcome, report};
-use crate::oci::{Descriptor, Digest, Document, Name, Outline, Reference};
+use crate::oci::{Descriptor, Digest, Document, Manifest, Name, Reference};
 
 const NESTING_LIMIT: usize = 8;
 
@@ -24,17 +24,16 @@ impl Importer<'_> {
     fn push_blob(&self, repo: &str, digest: &Digest) -> anyhow::Result<()> {
         let content = self.archive.blob(digest)?;
         // A mount, since a HEAD would ask upstream. A declined one opens the upload that is needed anyway.
-        let begun =
-            self.client.send("POST", &format!("/v2/{repo}/blobs/uploads/?mount={digest}"), "", &[])?;
+        let begun = self.client.send("POST", &format!("/v2/{repo}/blobs/uploads/?mount={digest}"), "", "")?;
         if begun.status() != http::StatusCode::CREATED {
             let location = begun.headers().get("location").context("the upload has no location")?.to_str()?;
             self.bar.inc_length(content.limit());
-            let mut content = self.bar.wrap_read(content);
+            let content = self.bar.wrap_read(content);
             self.client.send(
                 "PUT",
                 &format!("{location}?digest={digest}"),
                 "",
-                ureq::SendBody::from_reader(&mut content),
+                reqwest::blocking::Body::new(content),
             )?;
         }
         Ok(())
@@ -52,18 +51,18 @@ impl Importer<'_> {
         let bytes = read_small(self.archive.blob(&content.digest)?)?.into();
         let manifest =
             Document::pushed_manifest(bytes, Some(&content.media_type), Some(content.digest.clone()))?;
-        let outline = Outline::parse(&manifest)?;
+        let parsed = Manifest::parse(&manifest)?;
         for blob in
-            outline.blobs().filter(|blob| !blob.is_foreign() || self.archive.blob(&blob.digest).is_ok())
+            parsed.blobs().filter(|blob| !blob.is_foreign() || self.archive.blob(&blob.digest).is_ok())
         {
             self.push_blob(repo, &blob.digest)?;
         }
-        for digest in outline.legacy.iter().filter_map(|name| name.digest()) {
+        for digest in parsed.legacy.iter().filter_map(|name| name.digest()) {
             self.push_blob(repo, digest)?;
         }
         // Each child once, or an index that repeats its entries at every level would take for ever.
         for child in
-            outline.children().iter().filter(|child| seen.insert(child.digest.clone())).collect::<Vec<_>>()
+            parsed.children().iter().filter(|child| seen.insert(child.digest.clone())).collect::<Vec<_>>()
         {
             if child.is_manifest() {
                 self.push_manifest(repo, &Reference::Digest(child.digest.clone()), child, depth + 1, seen)?;
@@ -74,7 +73,7 @@ impl Importer<'_> {
         // By digest even with a tag, which keeps the algorithm.
         let tag = if let Reference::Tag(tag) = reference { format!("?tag={tag}") } else { String::new() };
         let path = format!("/v2/{repo}/manifests/{}{tag}", manifest.digest);
-        self.client.send("PUT", &path, manifest.media_type.as_str(), &manifest.served()[..]).map(drop)
+        self.client.send("PUT", &path, manifest.media_type.as_str(), manifest.served()).map(drop)
     }
 }
 

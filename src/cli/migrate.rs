@@ -5,7 +5,7 @@ use serde_json::json;
 use super::commands::lines;
 use super::output::print;
 use crate::config::{Config, Size};
-use crate::registry::Registry;
+use crate::fs::DataDir;
 
 pub(super) fn run(config: Config, as_json: bool) -> anyhow::Result<()> {
     let dir = config.data_dir()?;
@@ -13,14 +13,14 @@ pub(super) fn run(config: Config, as_json: bool) -> anyhow::Result<()> {
         .storage
         .clone()
         .ok_or_else(|| anyhow::anyhow!("pass the bucket, as --storage s3://BUCKET/PREFIX"))?;
-    crate::store::DataDir::check_own(&dir)?;
+    DataDir::check_own(&dir)?;
     let config = Config { cache_size: Size(u64::MAX), ..config };
     let done = tokio::runtime::Builder::new_multi_thread().enable_all().build()?.block_on(async {
-        let registry = Registry::open_stopped(&config).await?;
-        let done = registry.migrate().await;
-        registry.close().await;
+        let app = crate::server::App::open_stopped(&config).await?;
+        let done = app.migrate().await;
+        app.close().await;
         done.and_then(|done| {
-            registry.data.set_migrated(Some(&storage.to_string())).map(|()| json!(done)).map_err(Into::into)
+            app.data.set_migrated(Some(&storage.to_string())).map(|()| json!(done)).map_err(Into::into)
         })
     })?;
     let summary = format!(

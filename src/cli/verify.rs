@@ -9,8 +9,8 @@ use super::commands::{lines, with_progress};
 use super::logging;
 use super::output::{cell, print};
 use crate::config::{Config, LogLevel, Size, Upstreams};
-use crate::registry::{Purview, Registry};
-use crate::store::DataDir;
+use crate::fs::DataDir;
+use crate::maintenance::AdminScope;
 
 #[derive(clap::Args)]
 pub(super) struct Verify {
@@ -60,7 +60,7 @@ impl Verify {
     /// The settings for a directory that is to be repaired in this process. They evict and fetch nothing.
     fn stopped(&self, client: &Client) -> anyhow::Result<Option<Config>> {
         let is_named = self.data_dir.is_some() || self.config.is_some();
-        let is_running = || self.server.is_given() || client.send("GET", "/healthz", "", ()).is_ok();
+        let is_running = || self.server.is_given() || client.send("GET", "/healthz", "", "").is_ok();
         if !self.repair || (!is_named && is_running()) {
             return Ok(None);
         }
@@ -85,9 +85,9 @@ impl Verify {
 fn repair_in_place(config: &Config) -> anyhow::Result<Value> {
     let _logging = logging::start(config.log_format, LogLevel::Warn);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let registry = Registry::open_stopped(config).await?;
-        let verdict = registry.verify_on_request(true, Purview::All).await;
-        registry.close().await;
+        let app = crate::server::App::open_stopped(config).await?;
+        let verdict = app.maintenance.verifier.verify_on_request(true, AdminScope::All).await;
+        app.close().await;
         Ok(json!(verdict?))
     })
 }

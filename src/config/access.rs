@@ -8,7 +8,9 @@ use serde::Deserialize;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error as _, MapAccess, Visitor};
 
-use super::{Network, Patterns, Size, Span};
+use super::patterns::Patterns;
+use super::values::{Network, Size, Span};
+use crate::oci::Result;
 
 /// Checks a table as it is read, so that the error gets the table's line.
 macro_rules! checked {

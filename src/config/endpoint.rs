@@ -5,9 +5,9 @@ use std::str::FromStr;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::Secret;
+use super::values::Secret;
 use super::values::from_text;
-use crate::oci::Name;
+use crate::oci::{Name, Result};
 
 pub(super) const HUB_NAME: &str = "docker.io";
 pub(crate) const HUB_HOST: &str = "registry-1.docker.io";

@@ -3,6 +3,8 @@
 use globset::{Glob, GlobSet};
 use serde::de::{Deserialize, Deserializer, Error};
 
+use crate::oci::Result;
+
 /// One pattern or a list. `*` matches any run of characters, slashes included.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Patterns {

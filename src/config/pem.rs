@@ -9,6 +9,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::text;
+use crate::oci::Result;
 
 pub(crate) fn provider() -> anyhow::Result<Arc<CryptoProvider>> {
     pingora::tls::install_default_crypto_provider();

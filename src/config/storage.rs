@@ -5,8 +5,9 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-use super::Size;
+use super::values::Size;
 use super::values::from_text;
+use crate::oci::Result;
 
 /// `s3://BUCKET/PREFIX`
 #[derive(Clone, Debug, PartialEq)]

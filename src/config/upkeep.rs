@@ -4,7 +4,8 @@ use std::num::NonZeroUsize;
 
 use serde::Deserialize;
 
-use super::{Patterns, Size, Span};
+use super::patterns::Patterns;
+use super::values::{Size, Span};
 use crate::oci::ImageName;
 
 #[derive(Clone, Debug, Deserialize)]

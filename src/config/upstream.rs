@@ -10,8 +10,9 @@ use serde::de::{Error as _, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::endpoint::{Endpoint, HUB_HOST, HUB_NAME, name_prefix};
-use super::{Network, Patterns, Secret, Size, Span};
-use crate::oci::Name;
+use super::patterns::Patterns;
+use super::values::{Network, Secret, Size, Span};
+use crate::oci::{Name, Result};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -109,7 +110,7 @@ impl UpstreamConfig {
     }
 
     /// The main URL and then the fallbacks, each with its login. A password is for the main URL alone.
-    pub(crate) fn sites(&self) -> impl Iterator<Item = (&Endpoint, LoginSource)> {
+    pub(crate) fn hosts(&self) -> impl Iterator<Item = (&Endpoint, LoginSource)> {
         let by_host = self.docker_config.clone().map_or(LoginSource::None, LoginSource::DockerConfig);
         let main = match (self.username.clone(), self.password.clone(), self.password_file.clone()) {
             (Some(username), Some(password), _) => LoginSource::Password(username, password),

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use serde::de::{Deserialize, Deserializer, Error};
 
+use crate::oci::Result;
+
 /// Deserialises through `FromStr`, from a string or a bare number.
 macro_rules! from_text {
     ($($type:ty),*) => {$(

@@ -1,21 +1,25 @@
-//! Blobs: from the cache, from a running download, or from a new one.
+//! Blobs: from the cache, from a running fill, or from a new one.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::absences::Wanted;
-use super::fill::{Fill, Fills, Start};
-use super::follower::Follower;
-use super::{Content, Mirror, Remote, Source};
-use crate::oci::{Code, Digest, Result};
-use crate::store::{Entry, Link, RepoKey, Role};
-
-const FILL_LIMIT: usize = 16_384;
+use super::downloads::Downloads;
+use super::negative::NegativeKey;
+use super::prefetch::Prefetcher;
+use super::singleflight::SingleFlight;
+use super::source::Source;
+use super::store::MirrorStore;
+use crate::cache::{Entry, Link, Role};
+use crate::cluster::WITHHELD;
+use crate::fill::{Content, Fill, FillReader};
+use crate::oci::{Code, Digest, Error, RepoKey, Result};
+use crate::upstream::UpstreamRepo;
 
 /// The client behind a blob request, whose latest manifests tell what it will ask for next.
 #[derive(Clone, Copy)]
-pub(crate) struct Reader {
+pub(crate) struct PrefetchHint {
     pub(crate) address: IpAddr,
+    /// False for a range, as lazy pullers ask for.
     pub(crate) wants_all: bool,
 }
 
@@ -27,43 +31,55 @@ enum Joined {
     Cached,
 }
 
-impl Mirror {
-    pub(crate) async fn blob(
-        self: &Arc<Self>,
-        remote: &Remote,
+pub(crate) struct Blobs {
+    store: Arc<MirrorStore>,
+    downloads: Arc<Downloads>,
+    prefetcher: Arc<Prefetcher>,
+    heads: SingleFlight<(RepoKey, Digest), Option<u64>>,
+}
+
+impl Blobs {
+    pub(crate) fn new(downloads: Arc<Downloads>, prefetcher: Arc<Prefetcher>) -> Self {
+        Self { store: Arc::clone(&downloads.store), downloads, prefetcher, heads: SingleFlight::default() }
+    }
+
+    pub(crate) async fn get(
+        &self,
+        remote: &UpstreamRepo,
         digest: &Digest,
-        reader: Option<Reader>,
+        hint: Option<PrefetchHint>,
     ) -> Result<(Content, Source)> {
-        let mut confirmed = false;
+        let (cache, mut is_confirmed) = (&self.store.cache, false);
         // Each further round needs some other download to have ended in the meantime.
         loop {
-            if let Some(entry) = self.linked_blob(remote, digest).await? {
-                let content = match reader.is_some() && entry.is_small_and_busy() {
-                    true => self.cache.read_small(&entry).await?.map(Content::Memory),
-                    false => self.cache.read(&entry).await?.map(Content::File),
+            if let Some(entry) = self.linked_entry(remote, digest).await? {
+                let content = match hint.is_some() && entry.is_small_and_busy() {
+                    true => cache.read_small(&entry).await?.map(Content::Memory),
+                    false => cache.read(&entry).await?.map(Content::File),
                 };
                 if let Some(content) = content {
-                    self.prefetch.settle(digest, true);
+                    self.prefetcher.mark_requested(digest, true);
                     return Ok((content, Source::Hit));
                 }
             }
-            let place = match reader {
-                Some(reader) => Box::pin(self.place(reader.address, remote, digest)).await,
+            let listed = match hint {
+                Some(hint) => Box::pin(self.prefetcher.find_listed(hint.address, remote, digest)).await,
                 None => None,
             };
-            match self.join(remote, digest, confirmed, place.as_ref().map(|place| place.size()))? {
+            match self.join(remote, digest, is_confirmed, listed.as_ref().map(|listed| listed.size()))? {
                 Joined::Cached => {}
                 Joined::Foreign => {
                     Box::pin(self.ask_size(remote, digest)).await?;
-                    confirmed = true;
+                    is_confirmed = true;
                 }
                 Joined::Fill(fill) => {
-                    if let Some(place) = place.filter(|_| reader.is_some_and(|reader| reader.wants_all)) {
-                        self.prefetch_above(remote, place);
+                    if let Some(listed) = listed.filter(|_| hint.is_some_and(|hint| hint.wants_all)) {
+                        self.prefetcher.prefetch_above(remote, listed);
                     }
-                    let is_own = fill.remote.key == remote.key;
-                    match Box::pin(Follower::new(fill, remote.clone())).await {
-                        Ok(follower) => return Ok((Content::Arriving(Box::new(follower)), Source::Miss)),
+                    let is_own = *fill.repo() == remote.key;
+                    let own_source = (!is_own).then(|| self.downloads.source(remote, digest, Arc::default()));
+                    match Box::pin(FillReader::new(fill, own_source)).await {
+                        Ok(reader) => return Ok((Content::Arriving(Box::new(reader)), Source::Miss)),
                         Err(error) if is_own => return Err(error),
                         // The other repository's failure says nothing about this one.
                         Err(_) => {}
@@ -73,33 +89,18 @@ impl Mirror {
         }
     }
 
-    pub(crate) async fn warm(self: &Arc<Self>, remote: &Remote, digest: &Digest) -> Result<()> {
-        self.blob(remote, digest, None).await?.0.await_end().await
-    }
-
-    /// Each running download's repository, digest, bytes received, size and clients.
-    pub(crate) fn downloads(&self) -> Vec<(RepoKey, Digest, u64, Option<u64>, usize)> {
-        let describe = |fill: &Arc<Fill>| {
-            let (written, size) = {
-                let progress = fill.progress.borrow();
-                (progress.parts.written(), progress.size)
-            };
-            (fill.remote.key.clone(), fill.digest().clone(), written, size, fill.progress.receiver_count())
-        };
-        let of = |fills: &Fills| fills.lock().all().map(describe).collect::<Vec<_>>();
-        [&self.fills, &self.pushed_fills].into_iter().flat_map(of).collect()
+    /// Returns when the blob is in the cache, or has turned out not to fit.
+    pub(crate) async fn warm(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<()> {
+        self.get(remote, digest, None).await?.0.await_end().await
     }
 
     /// Answers a HEAD, which starts no download.
-    pub(crate) async fn blob_size(
-        self: &Arc<Self>,
-        remote: &Remote,
-        digest: &Digest,
-    ) -> Result<(Option<u64>, Source)> {
-        if let Some(entry) = self.linked_blob(remote, digest).await? {
+    pub(crate) async fn size(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<(Option<u64>, Source)> {
+        if let Some(entry) = self.linked_entry(remote, digest).await? {
             return Ok((Some(entry.size), Source::Hit));
         }
         let arriving = self
+            .downloads
             .fills
             .lock()
             .of(digest)
@@ -112,103 +113,103 @@ impl Mirror {
         }
     }
 
-    /// Whether upstream's word that a repository has this blob is enough to serve the cached bytes there.
-    pub(super) fn may_lend(&self, entry: &Entry, to: &RepoKey) -> bool {
-        let lending = self.lending.load();
-        entry.any_holder(|holder| lending.allows(holder, to)).unwrap_or_else(|| lending.allows_unlinked(to))
+    /// A presigned URL, if the replicas' bucket has the blob for this repository.
+    pub(crate) async fn signed_url(&self, remote: &UpstreamRepo, digest: &Digest) -> Option<String> {
+        self.store.cluster.as_ref()?.signed_url(&remote.key, digest).await
     }
 
-    /// The running download that serves a repository, or else one that could on upstream's word.
-    pub(super) fn fill_for<'a>(&self, fills: &'a [Arc<Fill>], repo: &RepoKey) -> Option<&'a Arc<Fill>> {
-        let lent = || fills.iter().find(|fill| self.lending.load().allows(&fill.remote.key, repo));
-        fills.iter().find(|fill| fill.serves(repo)).or_else(lent)
+    /// For another replica, which shows a `pass`: what is cached or arriving, and nothing that would have to be
+    /// started. It gets only what may be lent to the repository that it names. Older versions name none.
+    pub(crate) async fn get_for_peer(
+        &self,
+        pass: &str,
+        digest: &Digest,
+        repo: Option<RepoKey>,
+    ) -> Result<Content> {
+        if !self.store.cluster.as_ref().is_some_and(|cluster| cluster.peers.accepts(pass, digest)) {
+            return Err(Error::new(Code::Denied, "this route is for replicas that share a bucket"));
+        }
+        let absent = || Error::new(Code::BlobUnknown, "this replica does not have it");
+        let (cache, fills) = (&self.store.cache, self.downloads.fills.lock().of(digest).to_vec());
+        let may_lend = |entry: &Arc<Entry>| {
+            repo.as_ref().is_none_or(|repo| self.downloads.lending.load().allows_entry(entry, repo))
+        };
+        if let Some(entry) = cache.get(digest).filter(may_lend) {
+            return cache.read(&entry).await?.map(Content::File).ok_or_else(absent);
+        }
+        match repo.map_or(fills.first(), |repo| self.downloads.fill_for(&fills, &repo)) {
+            Some(fill) => {
+                self.prefetcher.mark_requested(digest, true);
+                Ok(Content::Arriving(Box::new(FillReader::new(Arc::clone(fill), None).await?)))
+            }
+            None if fills.is_empty() => Err(absent()),
+            None => {
+                Err(Error::new(Code::Denied, "this download is not for that repository")
+                    .with_status(WITHHELD))
+            }
+        }
     }
 
     /// The cached entry, if this repository is known to hold it, or upstream says so and that is enough.
-    async fn linked_blob(self: &Arc<Self>, remote: &Remote, digest: &Digest) -> Result<Option<Arc<Entry>>> {
-        let Some(entry) = self.cache.get(digest) else { return Ok(None) };
+    async fn linked_entry(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<Option<Arc<Entry>>> {
+        let Some(entry) = self.store.cache.get(digest) else { return Ok(None) };
         if !entry.is_linked(&remote.key, Role::Blob) {
-            if !self.may_lend(&entry, &remote.key) {
+            if !self.downloads.lending.load().allows_entry(&entry, &remote.key) {
                 return Ok(None);
             }
             Box::pin(self.ask_size(remote, digest)).await?;
-            self.cache.link(&entry, Link::blob(remote.key.clone()));
-            let cache = Arc::clone(&self.cache);
-            self.commits.spawn(async move { cache.flush().await });
+            self.store.cache.link(&entry, Link::blob(remote.key.clone()));
+            self.downloads.fills.flush_index();
         }
-        self.note_use(digest, || Link::blob(remote.key.clone()), &remote.key);
+        if let Some(cluster) = &self.store.cluster {
+            cluster.note_use(digest, &remote.key, || Link::blob(remote.key.clone()));
+        }
         Ok(Some(entry))
     }
 
-    async fn ask_size(&self, remote: &Remote, digest: &Digest) -> Result<Option<u64>> {
-        self.absences.check(remote, Wanted::Blob(digest.clone()))?;
-        let (absences, remote, digest) = (self.absences.clone(), remote.clone(), digest.clone());
-        let (key, fleet) = ((remote.key.clone(), digest.clone()), self.fleet().cloned());
+    /// Confirms that the repository holds the blob.
+    async fn ask_size(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<Option<u64>> {
+        self.store.negative.check(remote, NegativeKey::Blob(digest.clone()))?;
+        let key = (remote.key.clone(), digest.clone());
+        let (store, remote, digest) = (Arc::clone(&self.store), remote.clone(), digest.clone());
         let ask = Box::pin(async move {
-            if let Some(fleet) = fleet
-                && let Ok(Some(size)) = fleet.commons.linked_size(&digest, &remote.key).await
+            if let Some(cluster) = &store.cluster
+                && let Ok(Some(size)) = cluster.shared.linked_size(&digest, &remote.key).await
             {
                 return Ok(Some(size));
             }
             let size = remote.upstream.blob_size(&remote.name, &digest).await;
             size.map_err(|failure| remote.error(failure, Code::BlobUnknown))
-                .inspect_err(|error| absences.note(&remote, Wanted::Blob(digest), error))
+                .inspect_err(|error| store.negative.note(&remote, NegativeKey::Blob(digest), error))
         });
-        self.sizes.join(key, ask).wait().await
+        self.heads.join(key, ask).wait().await
     }
 
     fn join(
-        self: &Arc<Self>,
-        remote: &Remote,
+        &self,
+        remote: &UpstreamRepo,
         digest: &Digest,
-        confirmed: bool,
+        is_confirmed: bool,
         likely_size: Option<u64>,
     ) -> Result<Joined> {
-        let mut fills = self.fills.lock();
-        if let Some(fill) = self.fill_for(fills.of(digest), &remote.key) {
-            if confirmed {
+        let Downloads { fills, lending, store } = &*self.downloads;
+        let mut running = fills.lock();
+        if let Some(fill) = self.downloads.fill_for(running.of(digest), &remote.key) {
+            if is_confirmed {
                 fill.also_serve(&remote.key);
             }
-            return Ok(if fill.serves(&remote.key) {
-                self.prefetch.settle(digest, true);
-                Joined::Fill(Arc::clone(fill))
-            } else {
-                Joined::Foreign
-            });
+            if !fill.serves(&remote.key) {
+                return Ok(Joined::Foreign);
+            }
+            self.prefetcher.mark_requested(digest, true);
+            return Ok(Joined::Fill(Arc::clone(fill)));
         }
-        // A fill leaves the map only after it is in the cache, so a blob is always in one of the two.
-        if self.cache.get(digest).is_some_and(|entry| self.may_lend(&entry, &remote.key)) {
+        if store.cache.get(digest).is_some_and(|entry| lending.load().allows_entry(&entry, &remote.key)) {
             return Ok(Joined::Cached);
         }
-        self.absences.check(remote, Wanted::Blob(digest.clone()))?;
-        if fills.digests() >= FILL_LIMIT {
-            return Err(super::overloaded("running downloads", FILL_LIMIT));
-        }
-        self.prefetch.settle(digest, false);
-        let (fill, _) = Fill::start(
-            Arc::clone(self),
-            remote.clone(),
-            digest.clone(),
-            Start { likely_size, ahead: None, source: None },
-        );
-        fills.insert(Arc::clone(&fill));
-        Ok(Joined::Fill(fill))
-    }
-
-    /// `None` if the blob has reached the cache since the caller looked.
-    pub(super) fn join_pushed(
-        self: &Arc<Self>,
-        pushed: &Remote,
-        digest: &Digest,
-        start: impl FnOnce() -> Start,
-    ) -> Result<Option<Arc<Fill>>> {
-        let mut fills = self.pushed_fills.lock();
-        if fills.of(digest).is_empty() && !self.cache.contains(digest) {
-            if fills.digests() >= FILL_LIMIT {
-                return Err(super::overloaded("running downloads", FILL_LIMIT));
-            }
-            fills.insert(Fill::start(Arc::clone(self), pushed.clone(), digest.clone(), start()).0);
-        }
-        Ok(fills.of(digest).first().cloned())
+        store.negative.check(remote, NegativeKey::Blob(digest.clone()))?;
+        let started = fills.start(&mut running, self.downloads.request(remote, digest, likely_size, None))?;
+        self.prefetcher.mark_requested(digest, false);
+        Ok(Joined::Fill(started.fill))
     }
 }

@@ -5,8 +5,9 @@ use std::collections::HashSet;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::outline::invalid;
-use super::{Document, MediaType, Result};
+use super::document::Document;
+use super::error::{Result, invalid_manifest};
+use super::media_type::MediaType;
 
 /// The fields that say what a manifest is, and what it needs.
 const STRUCTURE: [&str; 8] =
@@ -50,7 +51,7 @@ pub(crate) fn check_unambiguous(manifest: &Document) -> Result<()> {
     let media_type = manifest.media_type.as_str();
     let is_strict = MediaType::is_known(media_type) || MediaType::is_schema1(media_type);
     let fields = serde_json::Deserializer::from_slice(&manifest.bytes).deserialize_map(Fields { is_strict });
-    let fields = fields.map_err(|error| invalid(error.to_string()))?;
+    let fields = fields.map_err(|error| invalid_manifest(error.to_string()))?;
     let foreign: &[&str] = match media_type {
         MediaType::OCI_MANIFEST | MediaType::DOCKER_MANIFEST => &["manifests", "fsLayers"],
         MediaType::OCI_INDEX | MediaType::DOCKER_LIST => &["layers", "config", "fsLayers"],
@@ -59,7 +60,7 @@ pub(crate) fn check_unambiguous(manifest: &Document) -> Result<()> {
         _ => &[],
     };
     match foreign.iter().find(|field| fields.contains(*field)) {
-        Some(field) => Err(invalid(format!(
+        Some(field) => Err(invalid_manifest(format!(
             "it is ambiguous: `{field}` belongs to another kind of manifest than this {media_type}"
         ))),
         None => Ok(()),

@@ -64,12 +64,27 @@ pub(crate) struct Error {
     digests: Vec<String>,
     /// A not-found that only stands in for "upstream would not say".
     is_presumed: bool,
+    /// Whether layby's own storage failed. Such an error is never taken for a miss.
+    is_storage: bool,
 }
 
 impl Error {
     pub(crate) fn new(code: Code, message: impl Into<String>) -> Self {
         let (status, message) = (code.status(), message.into());
-        Self { code, status, message, retry_after: None, digests: Vec::new(), is_presumed: false }
+        Self {
+            code,
+            status,
+            message,
+            retry_after: None,
+            digests: Vec::new(),
+            is_presumed: false,
+            is_storage: false,
+        }
+    }
+
+    /// A failure of layby's own storage. `fs::StorageError` is turned into one.
+    pub(crate) fn storage(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { is_storage: true, ..Self::new(Code::Unknown, message).with_status(status) }
     }
 
     /// An error about a piece of outside text, which is shortened and escaped.
@@ -105,7 +120,15 @@ impl Error {
 
     /// Whether layby's storage is out of reach for now, and not broken.
     pub(crate) fn is_outage(&self) -> bool {
-        self.code == Code::Unknown && self.retry_after.is_some()
+        self.is_storage && self.retry_after.is_some()
+    }
+
+    pub(crate) fn is_storage(&self) -> bool {
+        self.is_storage
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.is_storage && self.status == StatusCode::INSUFFICIENT_STORAGE
     }
 
     pub(crate) fn is_not_found(&self) -> bool {
@@ -122,30 +145,6 @@ impl Error {
     }
 }
 
-/// A failing disk is never mistaken for a miss.
-impl From<std::io::Error> for Error {
-    fn from(error: std::io::Error) -> Self {
-        if error.kind() == std::io::ErrorKind::NetworkDown {
-            return Self::new(Code::Unknown, error.to_string())
-                .with_status(StatusCode::SERVICE_UNAVAILABLE)
-                .retry_after(Duration::from_secs(5));
-        }
-        let status = match error.raw_os_error() {
-            _ if matches!(
-                error.kind(),
-                std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded
-            ) =>
-            {
-                StatusCode::INSUFFICIENT_STORAGE
-            }
-            // Clients try again after this one.
-            Some(libc::EMFILE | libc::ENFILE) => StatusCode::SERVICE_UNAVAILABLE,
-            _ => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        Self::new(Code::Unknown, format!("layby's storage failed: {error}")).with_status(status)
-    }
-}
-
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.digests.first().map_or(Ok(()), |digest| write!(f, "{digest} "))?;
@@ -154,3 +153,7 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+pub(crate) fn invalid_manifest(problem: impl std::fmt::Display) -> Error {
+    Error::new(Code::ManifestInvalid, format!("the manifest is not valid: {problem:.300}"))
+}

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{Error, Name, Reference};
+use super::error::{Error, Result};
+use super::name::{Name, Reference};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ImageName {

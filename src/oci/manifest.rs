@@ -1,206 +1,175 @@
-//! Manifests as layby passes them on: exact bytes, with a digest and a media type.
+//! What a manifest refers to. Parsed for validation and collection; the stored bytes are never rewritten.
 
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::legacy::Signatures;
-use super::outline::invalid;
-use super::{Algorithm, Code, Descriptor, Digest, Error, Result};
+use super::descriptor::Descriptor;
+use super::digest::Digest;
+use super::document::Document;
+use super::error::{Result, invalid_manifest};
+use super::media_type::MediaType;
+use crate::oci::legacy::{BlobName, Schema1, Tarsum};
 
-/// The largest manifest, in bytes. The OCI specification asks for at least 4 MiB.
-pub(crate) const MANIFEST_LIMIT: usize = 8 << 20;
+const DEPTH_LIMIT: usize = 64;
 
-/// A `type/subtype` in the grammar of RFC 6838, so safe in a header.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub(crate) struct MediaType(Arc<str>);
-
-impl MediaType {
-    pub(crate) const OCI_MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
-    pub(crate) const OCI_INDEX: &str = "application/vnd.oci.image.index.v1+json";
-    pub(crate) const DOCKER_MANIFEST: &str = "application/vnd.docker.distribution.manifest.v2+json";
-    pub(crate) const DOCKER_LIST: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
-    pub(crate) const SCHEMA1: &str = "application/vnd.docker.distribution.manifest.v1+json";
-    pub(crate) const SCHEMA1_SIGNED: &str = "application/vnd.docker.distribution.manifest.v1+prettyjws";
-    pub(crate) const OCI_CONFIG: &str = "application/vnd.oci.image.config.v1+json";
-    pub(crate) const DOCKER_CONFIG: &str = "application/vnd.docker.container.image.v1+json";
-
-    /// Whether it is one of the four types whose fields are specified.
-    pub(crate) fn is_known(text: &str) -> bool {
-        matches!(text, Self::OCI_MANIFEST | Self::OCI_INDEX | Self::DOCKER_MANIFEST | Self::DOCKER_LIST)
-    }
-
-    pub(crate) fn is_schema1(text: &str) -> bool {
-        matches!(text, Self::SCHEMA1 | Self::SCHEMA1_SIGNED)
-    }
-
-    /// Reads a Content-Type, dropping its parameters.
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let essence = text.split(';').next()?.trim();
-        let is_token = |part: &str| {
-            (1..=127).contains(&part.len())
-                && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$&^_.+-".contains(&byte))
-        };
-        let (kind, subtype) = essence.split_once('/')?;
-        (is_token(kind) && is_token(subtype)).then(|| Self(essence.into()))
-    }
-
-    pub(crate) fn known(text: &'static str) -> Self {
-        Self(text.into())
-    }
-
-    /// The type of a manifest: its Content-Type if that says anything, else what the body says or shows.
-    /// `None` means that the body is no manifest at all, such as a proxy's login page.
-    pub(crate) fn of_manifest(content_type: Option<&str>, body: &[u8]) -> Option<Self> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Outline {
-            schema_version: Option<Box<RawValue>>,
-            signatures: Option<serde::de::IgnoredAny>,
-            media_type: Option<String>,
-            manifests: Option<serde::de::IgnoredAny>,
-        }
-        if body.trim_ascii_start().first() != Some(&b'{') {
-            return None;
-        }
-        let outline: Outline = serde_json::from_slice(body).ok()?;
-        let vague = [
-            "text/plain",
-            "application/json",
-            "application/octet-stream",
-            "application/x-www-form-urlencoded",
-        ];
-        let shown = match outline.schema_version.as_ref().map(|version| version.get()) {
-            Some("1") if outline.signatures.is_some() => Self::SCHEMA1_SIGNED,
-            Some("1") => Self::SCHEMA1,
-            _ if outline.manifests.is_some() => Self::OCI_INDEX,
-            _ => Self::OCI_MANIFEST,
-        };
-        (content_type.and_then(Self::parse))
-            .filter(|stated| !vague.contains(&stated.as_str()))
-            .or_else(|| Self::parse(outline.media_type.as_deref()?))
-            .or_else(|| outline.schema_version.map(|_| Self::known(shown)))
-    }
-
-    pub(crate) fn as_str(&self) -> &str {
-        &self.0
-    }
+/// The fields of a manifest or an index that layby acts on.
+#[derive(Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Manifest {
+    schema_version: Option<u64>,
+    media_type: Option<String>,
+    artifact_type: Option<String>,
+    pub(crate) config: Option<Descriptor>,
+    layers: Option<Vec<Descriptor>>,
+    /// The artifact manifest of OCI 1.1's drafts.
+    blobs: Option<Vec<Descriptor>>,
+    manifests: Option<Vec<Descriptor>>,
+    pub(crate) subject: Option<Descriptor>,
+    pub(crate) annotations: Option<BTreeMap<String, String>>,
+    /// Every digest in a manifest of unknown type, since any of them may be something that it needs.
+    #[serde(skip)]
+    pub(crate) mentions: Vec<Digest>,
+    /// Blobs that no descriptor stands for: those of schema 1, from the bottom up, and those named by tarsum.
+    #[serde(skip)]
+    pub(crate) legacy: Vec<BlobName>,
 }
 
-impl TryFrom<String> for MediaType {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        Self::parse(&text).ok_or("not a media type")
-    }
-}
-
-/// Content that is small enough to be handled whole: a manifest, or a listing that upstream gave.
-#[derive(Clone, Debug)]
-pub(crate) struct Document {
-    pub(crate) digest: Digest,
-    pub(crate) media_type: MediaType,
-    /// What the digest is of.
-    pub(crate) bytes: Bytes,
-    /// Those of a schema 1 manifest, which go back in when it is served.
-    pub(crate) signatures: Option<Signatures>,
-}
-
-/// In a stored descriptor, the manifest's [`Signatures`].
-const SIGNATURES_ANNOTATION: &str = "layby.signatures";
-
-impl Document {
-    pub(crate) fn new(digest: Digest, media_type: MediaType, bytes: Bytes) -> Self {
-        Self { digest, media_type, bytes, signatures: None }
-    }
-
-    /// A manifest as it arrived. Its digest has the algorithm of `expected`, and the caller compares the two.
-    pub(crate) fn received(bytes: Bytes, media_type: MediaType, expected: Option<&Digest>) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Signed {
-            signatures: Option<Vec<serde::de::IgnoredAny>>,
+/// serde_json limits the depth only of the parts that it keeps.
+fn is_too_deep(json: &[u8]) -> bool {
+    let (mut depth, mut in_string, mut bytes) = (0usize, false, json.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => in_string = !in_string,
+            b'\\' => drop(bytes.next()),
+            b'[' | b'{' if !in_string && depth == DEPTH_LIMIT => return true,
+            b'[' | b'{' if !in_string => depth += 1,
+            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
         }
-        let is_signed = MediaType::is_schema1(media_type.as_str())
-            && !serde_json::from_slice(&bytes)
-                .is_ok_and(|Signed { signatures }| signatures.is_none_or(|all| all.is_empty()));
-        let (bytes, signatures) = if is_signed {
-            Signatures::split(&bytes).map(|(payload, rest)| (payload, Some(rest)))?
-        } else {
-            (bytes, None)
+    }
+    false
+}
+
+/// The strings in a JSON text that begin with `prefix` and are a `T`.
+fn quoted<T: std::str::FromStr>(json: &[u8], prefix: &str) -> Vec<T> {
+    let opening = format!("\"{prefix}");
+    let strings = memchr::memmem::find_iter(json, &opening)
+        .filter_map(|at| json[at + 1..].split(|byte| *byte == b'"').next());
+    strings.filter_map(|text| str::from_utf8(text).ok()?.parse().ok()).collect()
+}
+
+impl Manifest {
+    /// An unknown type may use the usual field names for other things, so only what fits is taken.
+    fn of_unknown_type(bytes: &[u8]) -> serde_json::Result<Self> {
+        fn fitting<'a, T: Deserialize<'a>>(value: Option<&&'a RawValue>) -> Option<T> {
+            serde_json::from_str(value?.get()).ok()
+        }
+        let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(bytes)?;
+        let list = |name| {
+            Some(fitting::<Vec<_>>(fields.get(name))?.iter().filter_map(|item| fitting(Some(item))).collect())
         };
-        let digest = Digest::of(expected.map_or(Algorithm::Sha256, Digest::algorithm), &bytes);
-        Ok(Self { digest, media_type, bytes, signatures })
-    }
-
-    /// A manifest from a client, which named `expected` as its digest or else gave a tag.
-    pub(crate) fn pushed_manifest(
-        bytes: Bytes,
-        content_type: Option<&str>,
-        expected: Option<Digest>,
-    ) -> Result<Self> {
-        serde_json::from_slice::<serde::de::IgnoredAny>(&bytes).map_err(invalid)?;
-        let media_type = MediaType::of_manifest(content_type, &bytes)
-            .ok_or_else(|| invalid("it must be a JSON object with a media type"))?;
-        let manifest = Self::received(bytes, media_type, expected.as_ref())?;
-        match expected.filter(|expected| *expected != manifest.digest) {
-            Some(expected) => Err(Error::new(
-                Code::DigestInvalid,
-                format!("the manifest has the digest {}, not {expected}", manifest.digest),
-            )),
-            None => Ok(manifest),
-        }
-    }
-
-    /// The inverse of [`Self::descriptor`].
-    pub(crate) fn described(content: &Descriptor, bytes: Bytes) -> Option<Self> {
-        let signatures = content
-            .annotations
-            .as_ref()
-            .and_then(|notes| notes.get(SIGNATURES_ANNOTATION))
-            .map(|text| Signatures(text.as_str().into()));
-        Some(Self {
-            digest: content.digest.clone(),
-            media_type: MediaType::parse(&content.media_type)?,
-            bytes,
-            signatures,
+        Ok(Self {
+            schema_version: fitting(fields.get("schemaVersion")),
+            media_type: fitting(fields.get("mediaType")),
+            artifact_type: fitting(fields.get("artifactType")),
+            config: fitting(fields.get("config")),
+            layers: list("layers"),
+            blobs: list("blobs"),
+            manifests: list("manifests"),
+            subject: fitting(fields.get("subject")),
+            annotations: fitting(fields.get("annotations")),
+            mentions: quoted(bytes, "sha"),
+            legacy: Vec::new(),
         })
     }
 
-    pub(crate) fn descriptor(&self) -> Descriptor {
-        let mut content =
-            Descriptor::new(self.media_type.as_str(), self.digest.clone(), self.bytes.len() as u64);
-        content.annotations = self
-            .signatures
-            .as_ref()
-            .map(|signatures| [(SIGNATURES_ANNOTATION.into(), signatures.0.to_string())].into());
-        content
+    /// A descriptor holds a digest, so tarsums are read as the digests that they look like, and then set apart.
+    fn with_tarsums(bytes: &[u8]) -> Option<Self> {
+        let tarsums: HashMap<_, _> = quoted::<Tarsum>(bytes, Tarsum::PREFIX)
+            .into_iter()
+            .map(|sum| (sum.lookalike().clone(), sum))
+            .collect();
+        let text = str::from_utf8(bytes).ok()?.replace(&format!("\"{}", Tarsum::PREFIX), "\"");
+        let mut parsed: Self = serde_json::from_str(&text).ok()?;
+        let layers = parsed.layers.as_mut()?.extract_if(.., |layer| tarsums.contains_key(&layer.digest));
+        parsed.legacy =
+            layers.filter_map(|layer| tarsums.get(&layer.digest).cloned().map(BlobName::Tarsum)).collect();
+        let is_elsewhere = parsed
+            .blobs()
+            .chain(parsed.children())
+            .chain(&parsed.subject)
+            .any(|other| tarsums.contains_key(&other.digest));
+        (!is_elsewhere).then_some(parsed)
     }
 
-    /// The bytes that clients get.
-    pub(crate) fn served(&self) -> Bytes {
-        self.signatures
-            .as_ref()
-            .and_then(|signatures| signatures.join(&self.bytes))
-            .unwrap_or_else(|| self.bytes.clone())
+    pub(crate) fn parse(manifest: &Document) -> Result<Self> {
+        let media_type = manifest.media_type.as_str();
+        let is_image = matches!(media_type, MediaType::OCI_MANIFEST | MediaType::DOCKER_MANIFEST);
+        let is_known = MediaType::is_known(media_type);
+        if is_too_deep(&manifest.bytes) {
+            return Err(invalid_manifest(format_args!("it nests more than {DEPTH_LIMIT} levels deep")));
+        }
+        if MediaType::is_schema1(media_type) {
+            return Ok(Self { legacy: Schema1::parse(&manifest.bytes)?.layers(), ..Self::default() });
+        }
+        let parsed = if is_known {
+            serde_json::from_slice(&manifest.bytes)
+                .or_else(|error| Self::with_tarsums(&manifest.bytes).ok_or(error))
+        } else {
+            Self::of_unknown_type(&manifest.bytes)
+        };
+        let parsed = parsed.map_err(|error| invalid_manifest(error.to_string()))?;
+        if parsed.schema_version == Some(1) {
+            return Err(invalid_manifest(format!("it is of schema 1, but its Content-Type is {media_type}")));
+        }
+        if let Some(stated) =
+            parsed.media_type.as_ref().filter(|stated| !stated.is_empty() && *stated != media_type)
+        {
+            return Err(invalid_manifest(format!(
+                "its Content-Type is {media_type} but its mediaType is {stated:?}"
+            )));
+        }
+        if is_known && parsed.schema_version != Some(2) {
+            return Err(invalid_manifest("its schemaVersion must be 2"));
+        }
+        if is_image && parsed.config.is_none() {
+            return Err(invalid_manifest("it has no config"));
+        }
+        Ok(parsed)
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    pub(crate) fn blobs(&self) -> impl Iterator<Item = &Descriptor> {
+        self.config.iter().chain(self.layers.iter().flatten()).chain(self.blobs.iter().flatten())
+    }
 
-    #[test]
-    fn the_media_type_comes_from_the_header_then_the_body() {
-        let of =
-            |header, body: &str| MediaType::of_manifest(header, body.as_bytes()).map(|t| t.0.to_string());
-        assert_eq!(of(Some("a/b; charset=utf-8"), r#"{"mediaType":"c/d"}"#).unwrap(), "a/b");
-        assert_eq!(of(Some("text/plain"), r#"{"mediaType":"c/d"}"#).unwrap(), "c/d");
-        assert_eq!(of(None, r#"{"schemaVersion":2,"manifests":[]}"#).unwrap(), MediaType::OCI_INDEX);
-        assert_eq!(of(Some("text/html"), "<html>"), None);
-        assert_eq!(of(Some("application/json"), r#"{"error":"log in"}"#), None);
-        assert_eq!(of(None, r#"{"mediaType":"a/b\r\nX: y"}"#), None);
+    /// The blobs that a registry must hold for it, apart from the `legacy` ones.
+    pub(crate) fn held_blobs(&self) -> impl Iterator<Item = &Descriptor> {
+        let listed = self.children().iter().filter(|child| !child.is_manifest());
+        self.blobs().filter(|blob| !blob.is_foreign()).chain(listed)
+    }
+
+    /// The layers of a container image, from the bottom up. An artifact's files are not stacked.
+    pub(crate) fn stacked_layers(&self) -> impl Iterator<Item = &Descriptor> {
+        let is_image = self.config.as_ref().is_some_and(|config| {
+            matches!(&*config.media_type, MediaType::OCI_CONFIG | MediaType::DOCKER_CONFIG)
+        });
+        let is_layer = |layer: &Descriptor| {
+            [".image.layer.", ".rootfs."].iter().any(|mark| layer.media_type.contains(mark))
+        };
+        self.layers.iter().flatten().filter(move |layer| is_image && is_layer(layer))
+    }
+
+    /// An index's entries. They are usually manifests, but BuildKit's cache lists blobs here.
+    pub(crate) fn children(&self) -> &[Descriptor] {
+        self.manifests.as_deref().unwrap_or_default()
+    }
+
+    /// How the manifest appears among its subject's referrers.
+    pub(crate) fn as_referrer(&self, manifest: &Document) -> Descriptor {
+        let stated = self.artifact_type.clone().filter(|stated| !stated.is_empty());
+        let artifact_type = stated.or_else(|| Some(self.config.as_ref()?.media_type.clone()));
+        Descriptor { artifact_type, annotations: self.annotations.clone(), ..manifest.descriptor() }
     }
 }

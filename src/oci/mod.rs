@@ -1,21 +1,27 @@
 //! The registry protocol's vocabulary. Text is parsed here once, and nothing here does I/O.
 
 mod ambiguity;
+mod descriptor;
 mod digest;
+mod document;
 mod error;
 mod image;
 pub(crate) mod legacy;
 mod manifest;
+mod media_type;
 mod name;
-mod outline;
 pub(crate) mod range;
+mod repo_key;
 mod tag_list;
 
-pub(crate) use ambiguity::check_unambiguous;
-pub(crate) use digest::{Algorithm, Digest, Hasher};
-pub(crate) use error::{Code, Error, Result};
-pub(crate) use image::ImageName;
-pub(crate) use manifest::{Document, MANIFEST_LIMIT, MediaType};
-pub(crate) use name::{Name, Reference, Tag};
-pub(crate) use outline::{Descriptor, Outline, Platform};
-pub(crate) use tag_list::{Page, TagList};
+pub(crate) use self::ambiguity::check_unambiguous;
+pub(crate) use self::descriptor::{Descriptor, Platform};
+pub(crate) use self::digest::{Algorithm, Digest, Hasher};
+pub(crate) use self::document::{Document, MANIFEST_LIMIT};
+pub(crate) use self::error::{Code, Error, Result};
+pub(crate) use self::image::ImageName;
+pub(crate) use self::manifest::Manifest;
+pub(crate) use self::media_type::MediaType;
+pub(crate) use self::name::{Name, Reference, Tag};
+pub(crate) use self::repo_key::RepoKey;
+pub(crate) use self::tag_list::{Page, TagList};

@@ -4,7 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::{Code, Digest, Error};
+use super::digest::{Algorithm, Digest};
+use super::error::{Code, Error, Result};
 
 const STAGING: &str = "_v1/";
 
@@ -15,8 +16,7 @@ pub(crate) struct Name(Arc<str>);
 impl Name {
     /// Holds the V1 images that one user sent without naming a repository. No client can spell it.
     pub(crate) fn staging(user: &str) -> Self {
-        Digest::of(super::Algorithm::Sha256, user.as_bytes())
-            .with_hex(|hex| Self([STAGING, hex].concat().into()))
+        Digest::of(Algorithm::Sha256, user.as_bytes()).with_hex(|hex| Self([STAGING, hex].concat().into()))
     }
 
     pub(crate) fn is_staging(&self) -> bool {

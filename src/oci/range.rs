@@ -6,7 +6,7 @@ use std::ops::Range;
 use http::StatusCode;
 use http_range_header::{SyntacticallyCorrectRange as Spec, parse_range_header_with_max_ranges};
 
-use super::{Code, Error, Result};
+use super::error::{Code, Error, Result};
 
 /// Twice what podman's partial pulls send.
 pub(crate) const RANGE_LIMIT: usize = 2048;

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::Tag;
+use super::name::Tag;
 
 /// Which part of a sorted listing a client asked for.
 #[derive(Clone, Debug)]

@@ -4,30 +4,35 @@
 
 use std::sync::Arc;
 
-use super::pull::promptly;
-use super::{Registry, Repo};
-use crate::mirror::Remote;
-use crate::oci::{Digest, Reference, Result};
-use crate::store::{Key, Location, Record, Shelf, SubjectHome};
-use crate::upstream::Upstream;
+use super::front::Registry;
+use super::pull::with_deadline;
+use super::repo::Repo;
+use crate::hosted::{Location, Record, RecordKey, RecordKind, SubjectHome};
+use crate::oci::{Code, Digest, Error, Reference, Result};
+use crate::upstream::{Upstream, UpstreamRepo};
 
 /// The record that ties a manifest to its subject.
-pub(super) struct Attachment<'a> {
-    pub(super) subject: Digest,
+pub(crate) struct Attachment<'a> {
+    pub(crate) subject: Digest,
     /// `None` for a manifest that names its subject itself.
-    pub(super) tag: Option<&'a str>,
-    pub(super) record: &'a Record,
+    pub(crate) tag: Option<&'a str>,
+    pub(crate) record: &'a Record,
 }
 
 impl<'a> Attachment<'a> {
-    pub(super) fn by_tag(tag: &'a str, record: &'a Record) -> Option<Self> {
+    pub(crate) fn by_tag(tag: &'a str, record: &'a Record) -> Option<Self> {
         let subject = subject_of_tag(tag).filter(|subject| *subject != record.content.digest)?;
         Some(Self { subject, tag: Some(tag), record })
     }
 }
 
-pub(super) fn subject_of_tag(tag: &str) -> Option<Digest> {
+pub(crate) fn subject_of_tag(tag: &str) -> Option<Digest> {
     tag.split('.').next()?.replacen('-', ":", 1).parse().ok()
+}
+
+/// For bookkeeping that goes with a delete, which must work on a full disk because it is how one is freed.
+pub(super) fn unless_full(written: Result<()>) -> Result<()> {
+    written.or_else(|error| if error.is_full() { Ok(()) } else { Err(error) })
 }
 
 fn url_of(upstream: &Upstream) -> String {
@@ -35,7 +40,7 @@ fn url_of(upstream: &Upstream) -> String {
     format!("{}v2/{}", endpoint.url, endpoint.name_prefix)
 }
 
-fn location(remote: &Remote) -> Arc<Location> {
+fn location(remote: &UpstreamRepo) -> Arc<Location> {
     let with_login = remote.upstream.config.has_credentials();
     Arc::new(Location { url: url_of(&remote.upstream), repository: remote.name.to_string(), with_login })
 }
@@ -46,70 +51,88 @@ pub(super) fn expected_home(repo: &Repo) -> SubjectHome {
     repo.upstream().map_or(SubjectHome::Here, |remote| SubjectHome::Expected(location(remote)))
 }
 
+/// The home of a subject for a record that replaces `old`. A mirrored home is never forgotten.
+pub(super) fn kept_home(seen: Option<&SubjectHome>, old: Option<&Record>) -> Option<SubjectHome> {
+    match (seen, old.and_then(|old| old.subject_home.as_ref())) {
+        (Some(seen @ SubjectHome::Upstream(_)), _) => Some(seen.clone()),
+        (_, Some(old @ SubjectHome::Upstream(_))) => Some(old.clone()),
+        (seen, old) => seen.or(old).cloned(),
+    }
+}
+
+/// Whether upstream itself has said that it will not give something. Docker Hub and ghcr refuse what they lack.
+fn is_refusal(remote: &UpstreamRepo, error: &Error) -> bool {
+    !remote.upstream.config.offline && (error.is_not_found() || error.code == Code::Denied)
+}
+
 impl Registry {
-    fn mirrored_home(&self, repo: &Repo, subject: &Digest) -> Option<SubjectHome> {
-        let remote = repo.upstream().filter(|remote| self.mirror.has_manifest(remote, subject))?;
-        Some(SubjectHome::Upstream(location(remote)))
+    async fn ask_mirror(&self, remote: &UpstreamRepo, subject: &Digest) -> Result<()> {
+        with_deadline(remote, self.mirror().manifest(remote, &Reference::Digest(subject.clone())))
+            .await
+            .map(drop)
     }
 
-    /// The home of a subject for an attachment that is being pushed. `old` is the record that this one replaces.
-    pub(super) async fn subject_home(
-        &self,
-        repo: &Repo,
-        subject: &Digest,
-        old: Option<&Record>,
-    ) -> Result<Option<SubjectHome>> {
-        let old = old.and_then(|old| old.subject_home.clone());
-        if let Some(mirrored) = self.mirrored_home(repo, subject) {
-            return Ok(Some(mirrored));
+    /// Where the subject of an attachment that is being pushed lives, if it can be found. It may ask upstream, so
+    /// it comes before the repository's lock.
+    pub(super) async fn find_home(&self, repo: &Repo, subject: &Digest) -> Result<Option<SubjectHome>> {
+        let mut is_only_here = repo.upstream().is_none();
+        if let Some(remote) = repo.remote() {
+            match self.ask_mirror(remote, subject).await {
+                Ok(()) => return Ok(Some(SubjectHome::Upstream(location(remote)))),
+                Err(error) => is_only_here = is_refusal(remote, &error),
+            }
         }
-        if matches!(old, Some(SubjectHome::Upstream(_))) {
-            return Ok(old);
-        }
-        let pushed = self.vault.sound_record(Key::new(&repo.name, Shelf::Manifests, subject)).await?;
-        Ok(pushed.map(|_| SubjectHome::Here).or(old))
+        let pushed =
+            self.store().sound_record(RecordKey::new(&repo.name, RecordKind::Manifests, subject)).await?;
+        Ok(pushed.map(|_| if is_only_here { SubjectHome::Here } else { expected_home(repo) }))
     }
 
     /// Comes before the removal of a pushed subject. An attachment that came before it, or that an older layby
     /// stored, learns its home now. The caller holds the repository's lock exclusively.
-    pub(super) async fn note_subject_going(&self, repo: &Repo, attachment: &Attachment<'_>) -> Result<()> {
-        if !matches!(attachment.record.subject_home, None | Some(SubjectHome::Expected(_))) {
-            return Ok(());
-        }
-        let mut record = attachment.record.clone();
-        record.subject_home =
-            Some(self.mirrored_home(repo, &attachment.subject).unwrap_or(SubjectHome::Here));
-        let key = match attachment.tag {
-            Some(tag) => Key::new(&repo.name, Shelf::Tags, &tag),
-            None => Key::new(&repo.name, Shelf::Manifests, &record.content.digest),
+    pub(crate) async fn note_subject_going(&self, repo: &Repo, attachment: &Attachment<'_>) -> Result<()> {
+        let cached = repo.upstream().filter(|remote| self.mirror().has_manifest(remote, &attachment.subject));
+        let home = match (&attachment.record.subject_home, cached) {
+            (None | Some(SubjectHome::Expected(_)), Some(remote)) => SubjectHome::Upstream(location(remote)),
+            (Some(SubjectHome::Expected(expected)), None) => SubjectHome::Removed(Arc::clone(expected)),
+            (None, None) => {
+                repo.upstream().map_or(SubjectHome::Here, |remote| SubjectHome::Removed(location(remote)))
+            }
+            _ => return Ok(()),
         };
-        super::delete::unless_full(self.vault.write(key, record).await.map_err(Into::into))
+        let mut record = attachment.record.clone();
+        record.subject_home = Some(home);
+        let key = match attachment.tag {
+            Some(tag) => RecordKey::new(&repo.name, RecordKind::Tags, &tag),
+            None => RecordKey::new(&repo.name, RecordKind::Manifests, &record.content.digest),
+        };
+        unless_full(self.store().write(key, record).await.map_err(Into::into))
     }
 
     /// Whether a subject that is not pushed here is gone. What its home cannot rule out is not.
-    pub(super) async fn is_lost(&self, repo: &Repo, subject: &Digest, home: &SubjectHome) -> bool {
-        let reference = Reference::Digest(subject.clone());
-        let ask = async |remote: &Remote| promptly(remote, self.mirror.manifest(remote, &reference)).await;
+    pub(crate) async fn is_lost(&self, repo: &Repo, subject: &Digest, home: &SubjectHome) -> bool {
+        let remote = match home {
+            SubjectHome::Here => repo.remote().cloned(),
+            SubjectHome::Upstream(at) | SubjectHome::Expected(at) | SubjectHome::Removed(at) => {
+                self.remote_at(at)
+            }
+        };
+        let Some(remote) = remote else { return *home == SubjectHome::Here };
+        let Err(error) = self.ask_mirror(&remote, subject).await else { return false };
         match home {
-            // Clients may still get the same image through the mirror.
-            SubjectHome::Here => match repo.remote() {
-                Some(remote) => ask(remote).await.is_err(),
-                None => true,
-            },
-            SubjectHome::Upstream(home) | SubjectHome::Expected(home) => match self.remote_at(home) {
-                Some(remote) => ask(&remote).await.is_err_and(|error| error.is_proof_of_absence()),
-                None => false,
-            },
+            SubjectHome::Here => true,
+            SubjectHome::Removed(_) => is_refusal(&remote, &error),
+            SubjectHome::Upstream(_) | SubjectHome::Expected(_) => error.is_proof_of_absence(),
         }
     }
 
     /// The repository at this location, if it is still mirrored, and as well as it was.
-    fn remote_at(&self, location: &Location) -> Option<Remote> {
+    fn remote_at(&self, location: &Location) -> Option<UpstreamRepo> {
         let is_same = |upstream: &&Arc<Upstream>| {
             url_of(upstream) == location.url && (upstream.config.has_credentials() || !location.with_login)
         };
-        let upstreams = self.upstreams();
-        let repo = self.resolve(&location.repository, Some(upstreams.iter().find(is_same)?.name())).ok()?;
+        let upstreams = self.router().upstreams();
+        let repo =
+            self.router().resolve(&location.repository, Some(upstreams.iter().find(is_same)?.name())).ok()?;
         repo.remote().filter(|remote| remote.name.as_str() == location.repository).cloned()
     }
 }

@@ -1,10 +1,11 @@
 //! Deletes. They take away links and cached copies, and collection frees pushed files later.
 
-use super::attachments::Attachment;
-use super::locks::Lock;
-use super::{Registry, Repo};
+use super::attachments::{Attachment, unless_full};
+use super::front::Registry;
+use super::repo::Repo;
+use crate::cache::Role;
+use crate::hosted::{Record, RecordKey, RecordKind, RepoLock};
 use crate::oci::{Code, Descriptor, Digest, Error, Reference, Result};
-use crate::store::{Key, Record, Role, Shelf};
 
 fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> Result<()> {
     if any {
@@ -14,31 +15,24 @@ fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> 
     }
 }
 
-/// For bookkeeping that goes with a delete, which must work on a full disk because it is how one is freed.
-pub(super) fn unless_full(written: Result<()>) -> Result<()> {
-    written.or_else(
-        |error| if error.status == http::StatusCode::INSUFFICIENT_STORAGE { Ok(()) } else { Err(error) },
-    )
-}
-
 impl Registry {
     /// Gives the lock back, and returns when every replica has forgotten the pushed digests that went.
-    async fn spread(&self, lock: Lock<'_>, any_went: bool) {
+    async fn spread(&self, lock: RepoLock<'_>, any_went: bool) {
         drop(lock);
-        if let Some(bucket) = self.vault.bucket().filter(|_| any_went) {
-            bucket.spread_removals().await;
+        if any_went {
+            self.store().await_removal().await;
         }
     }
 
     pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
-        let lock = self.exclusive(&repo.name).await?;
-        let key = Key::new(&repo.name, Shelf::Blobs, digest);
-        if self.vault.text(key.clone()).await?.is_some() {
+        let lock = self.hosted().exclusive(&repo.name).await?;
+        let key = RecordKey::new(&repo.name, RecordKind::Blobs, digest);
+        if self.store().text(key.clone()).await?.is_some() {
             self.check_deletable(repo, digest).await?;
         }
-        let pushed = self.vault.remove(key).await?;
+        let pushed = self.store().remove(key).await?;
         let cached = match repo.remote() {
-            Some(remote) => self.mirror.forget(remote, digest, Role::Blob).await?,
+            Some(remote) => self.mirror().forget(remote, digest, Role::Blob).await?,
             None => false,
         };
         self.spread(lock, pushed).await;
@@ -47,7 +41,7 @@ impl Registry {
 
     /// Deleting a tag leaves its manifest. Deleting a manifest takes its tags with it.
     pub(crate) async fn delete_manifest(&self, repo: &Repo, reference: &Reference) -> Result<()> {
-        let lock = self.exclusive(&repo.name).await?;
+        let lock = self.hosted().exclusive(&repo.name).await?;
         let pushed = match reference {
             Reference::Tag(tag) => {
                 self.check_movable(repo, tag.as_str(), None).await?;
@@ -55,19 +49,19 @@ impl Registry {
             }
             Reference::Digest(digest) => {
                 self.check_deletable(repo, digest).await?;
-                let mut tags = self.vault.scan(&repo.name, Shelf::Tags).await?;
+                let mut tags = self.store().scan(&repo.name, RecordKind::Tags).await?;
                 self.release_attachments(repo, digest, &tags).await?;
                 tags.retain(|(_, record)| record.content.digest == *digest);
                 for (tag, _) in &tags {
-                    self.vault.remove(Key::new(&repo.name, Shelf::Tags, tag)).await?;
+                    self.store().remove(RecordKey::new(&repo.name, RecordKind::Tags, tag)).await?;
                 }
                 self.remove_manifest(repo, digest).await?
             }
         };
         let cached = match (repo.remote(), reference) {
-            (Some(remote), Reference::Tag(tag)) => self.mirror.forget_tag(remote, tag).await?,
+            (Some(remote), Reference::Tag(tag)) => self.mirror().tags.forget(remote, tag).await?,
             (Some(remote), Reference::Digest(digest)) => {
-                self.mirror.forget(remote, digest, Role::Manifest).await?
+                self.mirror().forget(remote, digest, Role::Manifest).await?
             }
             (None, _) => false,
         };
@@ -82,12 +76,13 @@ impl Registry {
         subject: &Digest,
         tags: &[(String, Record)],
     ) -> Result<()> {
-        let manifest =
-            |digest: &str| self.vault.sound_record(Key::new(&repo.name, Shelf::Manifests, &digest));
+        let manifest = |digest: &str| {
+            self.store().sound_record(RecordKey::new(&repo.name, RecordKind::Manifests, &digest))
+        };
         if manifest(&subject.to_string()).await?.is_none() {
             return Ok(());
         }
-        for referrer in self.vault.keys(&repo.name, Shelf::Referrers(subject.clone())).await? {
+        for referrer in self.store().keys(&repo.name, RecordKind::Referrers(subject.clone())).await? {
             if let Some(record) = manifest(&referrer).await? {
                 self.note_subject_going(
                     repo,
@@ -106,30 +101,37 @@ impl Registry {
         Ok(())
     }
 
-    /// Everything that is pushed to it or cached for it, unless it has an immutable tag.
+    /// Deletes everything that is pushed to a repository or cached for it, unless it has an immutable tag.
     pub(crate) async fn delete_repository(&self, repo: &Repo) -> Result<()> {
-        let (lock, name) = (self.exclusive(&repo.name).await?, &repo.name);
-        let (was_pushed, tags) = (self.vault.holds(name), self.vault.keys(name, Shelf::Tags).await?);
+        let (lock, name) = (self.hosted().exclusive(&repo.name).await?, &repo.name);
+        let (was_pushed, tags) = (self.store().holds(name), self.store().keys(name, RecordKind::Tags).await?);
         for tag in &tags {
             self.check_movable(repo, tag, None).await?;
         }
         for tag in &tags {
-            self.vault.remove(Key::new(name, Shelf::Tags, tag)).await?;
+            self.store().remove(RecordKey::new(name, RecordKind::Tags, tag)).await?;
         }
-        for digest in self.vault.keys(name, Shelf::Manifests).await? {
+        for digest in self.store().keys(name, RecordKind::Manifests).await? {
             self.remove_manifest(repo, &digest.parse()?).await?;
         }
         // The marks go last, so that what a crash leaves of a private repository is still private.
-        for shelf in [Shelf::TagNotes, Shelf::Images, Shelf::Tarsums, Shelf::Blobs, Shelf::Marks] {
-            for key in self.vault.keys(name, shelf.clone()).await? {
-                self.vault.remove(Key::new(name, shelf.clone(), &key)).await?;
+        for kind in [
+            RecordKind::TagNotes,
+            RecordKind::Images,
+            RecordKind::Tarsums,
+            RecordKind::Blobs,
+            RecordKind::Marks,
+        ] {
+            for key in self.store().keys(name, kind.clone()).await? {
+                self.store().remove(RecordKey::new(name, kind.clone(), &key)).await?;
             }
         }
-        self.vault.tidy(name).await?;
-        let was_cached = match self.evict(repo, None).await {
-            Err(error) if error.is_not_found() => false,
-            evicted => evicted.map(|_| true)?,
-        };
+        self.store().tidy(name).await?;
+        let cached: Vec<_> = self.inventory(repo).await?.last_used.into_keys().collect();
+        let was_cached = !cached.is_empty();
+        if let Some(remote) = repo.remote() {
+            self.mirror().forget_unpinned(remote, cached).await?;
+        }
         self.spread(lock, was_pushed).await;
         (was_pushed || was_cached)
             .then_some(())
@@ -137,30 +139,32 @@ impl Registry {
     }
 
     /// The caller holds the repository's lock exclusively.
-    pub(super) async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
+    pub(crate) async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
         unless_full(self.release_tag(repo, tag).await.map(drop))?;
-        Ok(self.vault.remove(Key::new(&repo.name, Shelf::Tags, tag)).await?)
+        Ok(self.store().remove(RecordKey::new(&repo.name, RecordKind::Tags, tag)).await?)
     }
 
     /// The caller holds the repository's lock exclusively, and has removed the manifest's tags.
-    pub(super) async fn remove_manifest(&self, repo: &Repo, digest: &Digest) -> Result<bool> {
-        let key = Key::new(&repo.name, Shelf::Manifests, digest);
+    pub(crate) async fn remove_manifest(&self, repo: &Repo, digest: &Digest) -> Result<bool> {
+        let key = RecordKey::new(&repo.name, RecordKind::Manifests, digest);
         // An earlier attempt may have removed a tag and failed to sync that.
-        self.vault.sync(&repo.name, Shelf::Tags).await?;
-        if let Some(record) = self.vault.record(key.clone()).await? {
+        self.store().sync(&repo.name, RecordKind::Tags).await?;
+        if let Some(record) = self.store().record(key.clone()).await? {
             for subject in self.possible_subjects(repo, &record.content).await? {
-                self.vault.remove(Key::new(&repo.name, Shelf::Referrers(subject), digest)).await?;
+                self.store()
+                    .remove(RecordKey::new(&repo.name, RecordKind::Referrers(subject), digest))
+                    .await?;
             }
         }
-        self.pulled.invalidate(&(repo.name.clone(), digest.clone()));
-        Ok(self.vault.remove(key).await?)
+        self.hosted().last_pulls.forget(&repo.name, digest);
+        Ok(self.store().remove(key).await?)
     }
 
     /// A damaged manifest must still be deletable, and may have referred to anything.
     async fn possible_subjects(&self, repo: &Repo, manifest: &Descriptor) -> Result<Vec<Digest>> {
-        match self.outline(manifest).await {
-            Ok(outline) => Ok(outline.subject.into_iter().map(|subject| subject.digest).collect()),
-            Err(_) => Ok(self.vault.subjects(&repo.name).await?),
+        match self.store().parsed_manifest(manifest).await {
+            Ok(parsed) => Ok(parsed.subject.into_iter().map(|subject| subject.digest).collect()),
+            Err(_) => Ok(self.store().subjects(&repo.name).await?),
         }
     }
 }

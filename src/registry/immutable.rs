@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::{Registry, Repo};
+use super::front::Registry;
+use super::repo::Repo;
+use crate::config::Patterns;
+use crate::hosted::{Record, RecordKey, RecordKind};
 use crate::oci::{Code, Descriptor, Digest, Error, Result};
-use crate::store::{Key, Record, Shelf};
 
 fn refusal(what: std::fmt::Arguments<'_>) -> Error {
     Error::new(Code::Denied, format!("{what} (see `[[immutable]]`)"))
@@ -13,36 +15,54 @@ fn refusal(what: std::fmt::Arguments<'_>) -> Error {
 impl Registry {
     /// The name by which a rule makes this tag immutable, if one does. The tag's record keeps an alias that has
     /// matched, so that a change of upstreams cannot unfreeze it.
-    pub(super) fn immutable_as(&self, repo: &Repo, tag: &str, record: Option<&Record>) -> Option<String> {
-        let routes = self.routes.load();
+    pub(crate) fn immutable_as(&self, repo: &Repo, tag: &str, record: Option<&Record>) -> Option<String> {
+        let routes = self.router().routes();
         let rules: Vec<_> = routes.immutable.iter().filter(|rule| rule.tags.matches(tag)).collect();
         if rules.is_empty() {
             return None;
         }
         let recorded = record.and_then(|record| record.immutable_as.as_deref()).map(String::from);
-        let mut names = [repo.name.to_string()].into_iter().chain(recorded).chain(repo.spellings());
+        let mut names = [repo.name.to_string()].into_iter().chain(recorded).chain(repo.aliases());
         names.find(|name| rules.iter().any(|rule| rule.repositories.matches(name)))
     }
 
-    pub(super) fn is_immutable(&self, repo: &Repo, tag: &str, record: Option<&Record>) -> bool {
+    pub(crate) fn is_immutable(&self, repo: &Repo, tag: &str, record: Option<&Record>) -> bool {
         self.immutable_as(repo, tag, record).is_some()
     }
 
+    /// Writes down the alias by which each tag is immutable, where the tag is older than its rule or than this
+    /// version. The caller holds the repository's lock exclusively.
+    pub(crate) async fn note_immutable_aliases(&self, repo: &Repo) -> Result<()> {
+        let by_alias = |patterns: &Patterns| !patterns.matches(repo.name.as_str()) && repo.matches(patterns);
+        if !self.router().routes().immutable.iter().any(|rule| by_alias(&rule.repositories)) {
+            return Ok(());
+        }
+        for (tag, mut record) in self.store().scan(&repo.name, RecordKind::Tags).await? {
+            let alias =
+                self.immutable_as(repo, &tag, Some(&record)).filter(|alias| alias != repo.name.as_str());
+            if alias.is_some() && alias.as_deref() != record.immutable_as.as_deref() {
+                record.immutable_as = alias.map(Into::into);
+                self.store().write(RecordKey::new(&repo.name, RecordKind::Tags, &tag), record).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// The record of a tag that is set and immutable.
-    pub(super) async fn frozen_tag(&self, repo: &Repo, tag: &str) -> Result<Option<std::sync::Arc<Record>>> {
-        if !self.routes.load().immutable.iter().any(|rule| rule.tags.matches(tag)) {
+    pub(crate) async fn frozen_tag(&self, repo: &Repo, tag: &str) -> Result<Option<std::sync::Arc<Record>>> {
+        if !self.router().routes().immutable.iter().any(|rule| rule.tags.matches(tag)) {
             return Ok(None);
         }
         let record = match self.is_immutable(repo, tag, None) {
-            true => self.vault.record(Key::new(&repo.name, Shelf::Tags, &tag)).await?,
-            false => self.vault.sound_record(Key::new(&repo.name, Shelf::Tags, &tag)).await?,
+            true => self.store().record(RecordKey::new(&repo.name, RecordKind::Tags, &tag)).await?,
+            false => self.store().sound_record(RecordKey::new(&repo.name, RecordKind::Tags, &tag)).await?,
         };
         Ok(record.filter(|record| self.is_immutable(repo, tag, Some(record))))
     }
 
     /// Refuses to point an immutable tag at anything but what it has, or with `None` to delete it. Says whether
     /// it is such a tag.
-    pub(super) async fn check_movable(&self, repo: &Repo, tag: &str, to: Option<&Digest>) -> Result<bool> {
+    pub(crate) async fn check_movable(&self, repo: &Repo, tag: &str, to: Option<&Digest>) -> Result<bool> {
         match self.frozen_tag(repo, tag).await? {
             Some(old) if Some(&old.content.digest) != to => {
                 Err(refusal(format_args!("the tag {tag} of {} is immutable", repo.name)))
@@ -53,10 +73,10 @@ impl Registry {
 
     /// An immutable tag that names this manifest or blob, or needs it. The caller holds the repository's lock.
     async fn frozen_by(&self, repo: &Repo, wanted: &Digest) -> Result<Option<String>> {
-        if self.routes.load().immutable.is_empty() {
+        if self.router().routes().immutable.is_empty() {
             return Ok(None);
         }
-        let mut tags = self.vault.scan(&repo.name, Shelf::Tags).await?;
+        let mut tags = self.store().scan(&repo.name, RecordKind::Tags).await?;
         tags.retain(|(tag, record)| self.is_immutable(repo, tag, Some(record)));
         if let Some((tag, _)) = tags.iter().find(|(_, record)| record.content.digest == *wanted) {
             return Ok(Some(tag.clone()));
@@ -65,22 +85,22 @@ impl Registry {
         for (tag, record) in tags {
             let mut queue = vec![record.content];
             while let Some(manifest) = queue.pop() {
-                let outline = self.outline(&manifest).await?;
-                let mut needed: Vec<_> = outline.blobs().map(|blob| blob.digest.clone()).collect();
-                for name in &outline.legacy {
-                    match self.blob_digest(repo, name.clone()).await {
+                let parsed = self.store().parsed_manifest(&manifest).await?;
+                let mut needed: Vec<_> = parsed.blobs().map(|blob| blob.digest.clone()).collect();
+                for name in &parsed.legacy {
+                    match self.hosted().blob_digest(&repo.name, name.clone()).await {
                         Err(error) if error.is_not_found() => {}
                         digest => needed.push(digest?),
                     }
                 }
-                let children = outline.children().iter().map(|child| child.digest.clone());
-                let children: Vec<_> = children.chain(outline.mentions.iter().cloned()).collect();
+                let children = parsed.children().iter().map(|child| child.digest.clone());
+                let children: Vec<_> = children.chain(parsed.mentions.iter().cloned()).collect();
                 if needed.contains(wanted) || children.contains(wanted) {
                     return Ok(Some(tag));
                 }
                 for child in children {
                     if seen.insert(child.clone()) {
-                        let record = self.pushed(repo, Shelf::Manifests, &child).await?;
+                        let record = self.pushed(repo, RecordKind::Manifests, &child).await?;
                         queue.extend(record.map(|record| record.content.clone()));
                     }
                 }

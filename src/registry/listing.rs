@@ -1,16 +1,18 @@
 //! Tags, referrers and the catalog: pushed and mirrored content, merged.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::future::ready;
 use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 
-use super::{Registry, Repo, Source};
-use crate::mirror::PATIENCE;
+use super::front::Registry;
+use super::repo::Repo;
+use crate::fs::blocking;
+use crate::hosted::{RecordKey, RecordKind};
+use crate::mirror::{Inventory, STALE_AFTER, Source};
 use crate::oci::{Code, Descriptor, Digest, Page, Result};
-use crate::store::{Key, Shelf, blocking};
 
 const READS_AT_ONCE: usize = 8;
 
@@ -23,17 +25,53 @@ async fn mirrored<T>(
         return call.await.map(|(items, source)| (Some(items), source));
     }
     // A little longer than the mirror waits before it gives its last answer.
-    Ok(match tokio::time::timeout(PATIENCE.mul_f32(1.05), call).await {
+    Ok(match tokio::time::timeout(STALE_AFTER.mul_f32(1.05), call).await {
         Ok(Ok((items, source))) => (Some(items), source),
         Ok(Err(error)) if error.is_not_found() => (None, Source::Pushed),
         _ => (None, Source::Stale),
     })
 }
 
+/// A tag that is pushed or cached.
+pub(crate) struct HeldTag {
+    pub(crate) manifest: Descriptor,
+    pub(crate) is_pushed: bool,
+}
+
 impl Registry {
+    /// What the cache holds for a repository whose mirror is open.
+    pub(crate) async fn inventory(&self, repo: &Repo) -> Result<Inventory> {
+        match repo.remote() {
+            Some(remote) => self.mirror().inventory(remote).await,
+            None => Ok(Inventory::default()),
+        }
+    }
+
+    /// The tags that are here. Upstream is not asked.
+    pub(crate) async fn held_tags(&self, repo: &Repo) -> Result<BTreeMap<String, HeldTag>> {
+        let cached = self
+            .inventory(repo)
+            .await?
+            .tags
+            .into_iter()
+            .map(|(tag, manifest)| (tag, HeldTag { manifest, is_pushed: false }));
+        let pushed = self
+            .store()
+            .scan(&repo.name, RecordKind::Tags)
+            .await?
+            .into_iter()
+            .map(|(tag, record)| (tag, HeldTag { manifest: record.content, is_pushed: true }));
+        Ok(cached.chain(pushed).collect())
+    }
+
+    pub(crate) async fn pushed_manifests(&self, repo: &Repo) -> Result<HashMap<Digest, Descriptor>> {
+        let records = self.store().scan(&repo.name, RecordKind::Manifests).await?;
+        Ok(records.into_iter().map(|(_, record)| (record.content.digest.clone(), record.content)).collect())
+    }
+
     pub(crate) async fn tags(&self, repo: &Repo, page: &Page) -> Result<(Vec<String>, Source)> {
         let (upstream, source) = match repo.remote() {
-            Some(remote) => mirrored(repo.is_pushed, self.mirror.tags(remote)).await?,
+            Some(remote) => mirrored(repo.is_pushed, self.mirror().tags.list(remote)).await?,
             None if repo.is_pushed => (None, Source::Pushed),
             None => {
                 return Err(repo.lacks(Code::NameUnknown, &"an image"));
@@ -41,7 +79,7 @@ impl Registry {
         };
         let mut tags = upstream.map(|list| list.page(page)).unwrap_or_default();
         if repo.is_pushed {
-            tags.extend(self.vault.list(&repo.name, Shelf::Tags, page).await?);
+            tags.extend(self.store().list(&repo.name, RecordKind::Tags, page).await?);
             tags.sort();
             tags.dedup();
             tags.truncate(page.limit);
@@ -49,7 +87,7 @@ impl Registry {
         Ok((tags, source))
     }
 
-    /// Those whose digests come after `after`, in that order. Pushed ones are read as they are taken, since
+    /// The referrers whose digests come after `after`, in that order. Pushed ones are read as they are taken, since
     /// each may have megabytes of annotations.
     pub(crate) async fn referrers(
         &self,
@@ -60,8 +98,8 @@ impl Registry {
         let (upstream, source) = match repo.remote() {
             // dockerd asks for referrers while it pulls, so an error here would fail an offline pull.
             Some(remote) => {
-                let has_local = repo.is_pushed || self.mirror.has_manifest(remote, subject);
-                mirrored(has_local, self.mirror.referrers(remote, subject)).await?
+                let has_local = repo.is_pushed || self.mirror().has_manifest(remote, subject);
+                mirrored(has_local, self.mirror().tags.referrers(remote, subject)).await?
             }
             None => (None, Source::Pushed),
         };
@@ -70,17 +108,17 @@ impl Registry {
             .flatten()
             .map(|referrer| (referrer.digest.to_string(), Some(referrer)))
             .collect();
-        let (name, shelf) = (repo.name.clone(), Shelf::Referrers(subject.clone()));
+        let (name, kind) = (repo.name.clone(), RecordKind::Referrers(subject.clone()));
         if repo.is_pushed {
-            all.extend(self.vault.keys(&name, shelf.clone()).await?.into_iter().map(|key| (key, None)));
+            all.extend(self.store().keys(&name, kind.clone()).await?.into_iter().map(|key| (key, None)));
         }
         all.retain(|key, _| key.as_str() > after);
         let read = move |(item, mirrored): (String, Option<Descriptor>)| {
-            let key = Key::new(&name, shelf.clone(), &item);
+            let key = RecordKey::new(&name, kind.clone(), &item);
             async move {
                 match mirrored {
                     None => {
-                        Ok(self.vault.record(key).await?.map(|record| Arc::unwrap_or_clone(record).content))
+                        Ok(self.store().record(key).await?.map(|record| Arc::unwrap_or_clone(record).content))
                     }
                     mirrored => Ok(mirrored),
                 }
@@ -102,14 +140,18 @@ impl Registry {
         let (registry, after, text) = (Arc::clone(self), page.after.clone(), text.to_lowercase());
         // There may be a million.
         let names: BTreeSet<_> = blocking(move || {
-            let cached = registry.mirror.repositories().into_iter().filter_map(|key| registry.path_of(&key));
-            let all = registry.vault.repositories().into_iter().map(|name| name.to_string()).chain(cached);
+            let cached = registry
+                .mirror()
+                .repositories()
+                .into_iter()
+                .filter_map(|key| registry.router().path_of(&key));
+            let all = registry.store().repositories().into_iter().map(|name| name.to_string()).chain(cached);
             Ok(all.filter(|name| *name > after && name.contains(&text)).collect())
         })
         .await?;
-        // One that is both cached and pushed, under different spellings, is listed as it was pushed.
+        // A repository that is both cached and pushed, under different aliases, is listed as it was pushed.
         let is_listed = |name: &String| {
-            self.resolve(name, None).is_ok_and(|mut repo| {
+            self.router().resolve(name, None).is_ok_and(|mut repo| {
                 repo.name.as_str() == name
                     && visible(&mut repo)
                     && (repo.is_pushed || repo.remote().is_some())

@@ -2,201 +2,208 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use http::StatusCode;
 
-use super::{Content, Reader, Registry, Repo, Source};
-use crate::mirror::{PATIENCE, Remote};
-use crate::oci::{Code, Descriptor, Digest, Document, Error, Reference, Result};
-use crate::store::{Key, Record, Shelf, Vault};
+use super::front::Registry;
+use super::repo::Repo;
+use crate::fill::Content;
+use crate::fs::{OpenFile, missing_file};
+use crate::hosted::{Record, RecordKey, RecordKind};
+use crate::mirror::{PrefetchHint, STALE_AFTER, Source};
+use crate::oci::{Code, Digest, Document, Error, Reference, Result};
+use crate::upstream::UpstreamRepo;
 
 /// Why a HEAD may have been sent. A client that gets a 200 does not push that content.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Asker {
-    Reader,
-    /// One that may push, whose HEAD looks like a reader's.
-    Either,
-    /// One that is known to be pushing, and so is told only of pushed content.
-    Pusher,
-}
-
-fn damaged(content: &Descriptor) -> Error {
-    Error::new(
-        Code::Unknown,
-        format!("the pushed file of {} is missing or damaged; push it again", content.digest),
-    )
+pub(crate) enum HeadIntent {
+    Pull,
+    /// The caller may push, and its HEAD looks like a pull's.
+    PullOrPush,
+    /// The caller is known to be pushing, and so is told only of pushed content.
+    Push,
 }
 
 /// Waits only a little for upstream. The look-up itself goes on, and its result is cached.
-pub(super) async fn promptly<T>(remote: &Remote, call: impl Future<Output = Result<T>>) -> Result<T> {
-    let slow = || format!("upstream {} did not answer within {PATIENCE:?}", remote.upstream.name());
+pub(super) async fn with_deadline<T>(
+    remote: &UpstreamRepo,
+    call: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let slow = || format!("upstream {} did not answer within {STALE_AFTER:?}", remote.upstream.name());
     let slow = |_| Error::new(Code::Unavailable, slow()).with_status(StatusCode::GATEWAY_TIMEOUT);
-    tokio::time::timeout(PATIENCE, call).await.map_err(slow)?
+    tokio::time::timeout(STALE_AFTER, call).await.map_err(slow)?
 }
 
 /// A pusher takes any other error as the end of its push, and a 404 as its cue to send the content.
 fn as_unknown(code: Code, error: Error) -> Error {
-    if error.code == Code::Unknown { error } else { Error::new(code, error.message) }
+    if error.is_storage() { error } else { Error::new(code, error.message) }
 }
 
 impl Registry {
-    pub(super) async fn pushed(
+    /// A record of a repository, if anything has been pushed to it.
+    pub(crate) async fn pushed(
         &self,
         repo: &Repo,
-        shelf: Shelf,
+        kind: RecordKind,
         item: &impl ToString,
     ) -> Result<Option<Arc<Record>>> {
         if !repo.is_pushed {
             return Ok(None);
         }
-        Ok(self.vault.record(Key::new(&repo.name, shelf, item)).await?)
+        Ok(self.store().record(RecordKey::new(&repo.name, kind, item)).await?)
     }
 
-    /// The same for a pull, which goes on through an outage of the bucket with what was last known. The
+    /// Like [`Self::pushed`], for a pull, which goes on through an outage of the bucket with what was last known. The
     /// mirror can stand in for a digest then, but never for a tag that may have been pushed.
     async fn pushed_for_pull(
         &self,
         repo: &Repo,
-        shelf: Shelf,
+        kind: RecordKind,
         item: &impl ToString,
     ) -> Result<Option<Arc<Record>>> {
-        match (self.pushed(repo, shelf.clone(), item).await, self.vault.bucket()) {
-            (Err(error), Some(bucket)) if error.is_outage() => {
-                match bucket.last_known(&Key::new(&repo.name, shelf.clone(), item)) {
-                    None if shelf == Shelf::Tags || repo.remote().is_none() => Err(error),
+        match self.pushed(repo, kind.clone(), item).await {
+            Err(error) if error.is_outage() => {
+                match self.store().last_known(&RecordKey::new(&repo.name, kind.clone(), item)) {
+                    None if kind == RecordKind::Tags || repo.remote().is_none() => Err(error),
                     known => Ok(known),
                 }
             }
-            (found, _) => found,
+            found => found,
         }
     }
 
-    /// While the bucket is down, what the mirror lacks may still have been pushed.
-    fn doubting(&self, repo: &Repo, error: Error) -> Error {
-        let outage = self
-            .vault
-            .bucket()
-            .filter(|_| repo.is_pushed && error.is_not_found())
-            .and_then(|bucket| bucket.check_up().err());
-        outage.map_or(error, Error::from)
+    /// Turns the mirror's not-found into the outage while the bucket is down, since the content may have been pushed.
+    fn outage_or(&self, repo: &Repo, error: Error) -> Error {
+        match self.store().health() {
+            Err(outage) if repo.is_pushed && error.is_not_found() => outage.into(),
+            _ => error,
+        }
     }
 
     /// Where the client can fetch a blob from the bucket, if that is turned on.
     pub(crate) async fn blob_url(&self, repo: &Repo, digest: &Digest) -> Option<String> {
-        let bucket = self.vault.bucket().filter(|_| self.redirects_blobs)?;
+        if !self.store().redirects_blobs() {
+            return None;
+        }
         Box::pin(async {
-            match self.pushed(repo, Shelf::Blobs, digest).await.ok()? {
-                Some(_) => bucket.signed_url(digest).await.ok(),
-                None => self.mirror.shared_url(repo.remote()?, digest).await,
+            match self.pushed(repo, RecordKind::Blobs, digest).await.ok()? {
+                Some(_) => self.store().signed_url(digest).await,
+                None => self.mirror().blobs.signed_url(repo.remote()?, digest).await,
             }
         })
         .await
     }
 
     /// Whether an answer from the mirror would make a push skip what layby then fails to copy.
-    fn must_be_sent(&self, repo: &Repo, digest: &Digest, asker: Asker) -> bool {
-        asker == Asker::Pusher || (asker == Asker::Either && self.promises.is_broken(repo, digest))
+    fn must_be_sent(&self, repo: &Repo, digest: &Digest, intent: HeadIntent) -> bool {
+        intent == HeadIntent::Push
+            || (intent == HeadIntent::PullOrPush && self.hosted().failed_copies.contains(&repo.name, digest))
     }
 
-    pub(super) async fn read_manifest(&self, content: &Descriptor) -> Result<Document> {
-        let bytes = self.vault.read_small(content).await?.ok_or_else(|| damaged(content))?;
-        Document::described(content, bytes).ok_or_else(|| damaged(content))
+    /// Restarts the grace period of pushed content for a HEAD that a push may rely on.
+    async fn note_head(&self, repo: &Repo, digest: &Digest, intent: HeadIntent) {
+        if intent != HeadIntent::Pull && repo.is_pushed {
+            self.hosted().restart_grace(&repo.name, digest).await;
+        }
     }
 
     pub(crate) async fn manifest(
         &self,
         repo: &Repo,
         reference: &Reference,
-        asker: Asker,
+        intent: HeadIntent,
     ) -> Result<(Document, Source)> {
-        let shelf = match reference {
-            Reference::Tag(_) => Shelf::Tags,
+        let kind = match reference {
+            Reference::Tag(_) => RecordKind::Tags,
             Reference::Digest(digest) => {
-                if asker != Asker::Reader {
-                    self.promise(repo, digest).await;
-                }
-                Shelf::Manifests
+                self.note_head(repo, digest, intent).await;
+                RecordKind::Manifests
             }
         };
-        if let Some(record) = self.pushed_for_pull(repo, shelf, reference).await? {
-            let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-            self.pulled
-                .get_with((repo.name.clone(), record.content.digest.clone()), Arc::default)
-                .store(now, Relaxed);
-            return match self.read_manifest(&record.content).await {
+        if let Some(record) = self.pushed_for_pull(repo, kind, reference).await? {
+            self.hosted().last_pulls.note(&repo.name, &record.content.digest);
+            return match self.store().read_manifest(&record.content).await {
                 Ok(manifest) => Ok((manifest, Source::Pushed)),
-                // So that pushing it again repairs it.
-                Err(error) if asker == Asker::Pusher => Err(Error::new(Code::ManifestUnknown, error.message)),
+                // A pusher is told that it is absent, so that pushing it again repairs it.
+                Err(error) if intent == HeadIntent::Push => {
+                    Err(Error::new(Code::ManifestUnknown, error.message))
+                }
                 Err(error) => Err(error),
             };
         }
 
-        match repo.remote().filter(|_| asker != Asker::Pusher) {
-            None if asker == Asker::Reader => Err(repo.lacks(Code::ManifestUnknown, reference)),
+        match repo.remote().filter(|_| intent != HeadIntent::Push) {
+            None if intent == HeadIntent::Pull => Err(repo.lacks(Code::ManifestUnknown, reference)),
             None => Err(as_unknown(Code::ManifestUnknown, repo.lacks(Code::ManifestUnknown, reference))),
-            Some(remote) if asker == Asker::Either && repo.is_pushed => {
-                // Twice the patience, because a stale answer from the cache comes only after the first.
-                let found = tokio::time::timeout(2 * PATIENCE, self.mirror.manifest(remote, reference)).await;
+            Some(remote) if intent == HeadIntent::PullOrPush && repo.is_pushed => {
+                // The mirror gives a stale answer only after its own wait, so this waits twice as long.
+                let found =
+                    tokio::time::timeout(2 * STALE_AFTER, self.mirror().manifest(remote, reference)).await;
                 let found = found.map_err(|_| repo.lacks(Code::ManifestUnknown, reference))?;
                 found.map_err(|error| as_unknown(Code::ManifestUnknown, error))
             }
             Some(remote) => {
-                self.mirror.manifest(remote, reference).await.map_err(|error| self.doubting(repo, error))
+                self.mirror().manifest(remote, reference).await.map_err(|error| self.outage_or(repo, error))
             }
         }
     }
 
     /// Notes that a client has fetched a mirrored manifest, whose layers it may ask for next.
     pub(crate) fn note_manifest(&self, client: IpAddr, repo: &Repo, manifest: &Document) {
-        repo.remote().inspect(|remote| self.mirror.note_manifest(client, remote, manifest));
+        repo.remote().inspect(|remote| self.mirror().prefetcher.note_manifest(client, remote, manifest));
     }
 
     pub(crate) async fn blob(
         &self,
         repo: &Repo,
         digest: &Digest,
-        reader: Option<Reader>,
+        hint: Option<PrefetchHint>,
     ) -> Result<(Content, Source)> {
-        if let Some(record) = self.pushed_for_pull(repo, Shelf::Blobs, digest).await? {
-            let content = match &*self.vault {
-                Vault::Local(local) => local.read(&record.content).await?.map(Content::File),
-                Vault::Bucket(_) => self.mirror.pushed_blob(digest, record.content.size).await?,
-            };
-            return Ok((content.ok_or_else(|| damaged(&record.content))?, Source::Pushed));
+        if let Some(record) = self.pushed_for_pull(repo, RecordKind::Blobs, digest).await? {
+            let content = self.store().open_blob(&record.content).await?;
+            return Ok((content.ok_or_else(|| missing_file(digest))?, Source::Pushed));
         }
-        self.mirror
-            .blob(repo.remote().ok_or_else(|| repo.lacks(Code::BlobUnknown, digest))?, digest, reader)
+        self.mirror()
+            .blobs
+            .get(repo.remote().ok_or_else(|| repo.lacks(Code::BlobUnknown, digest))?, digest, hint)
             .await
-            .map_err(|error| self.doubting(repo, error))
+            .map_err(|error| self.outage_or(repo, error))
     }
 
+    /// The layer as a whole, verified file. One that is not on this disk is fetched first.
+    pub(crate) async fn blob_file(&self, repo: &Repo, layer: &Digest) -> Result<OpenFile> {
+        for _ in 0..2 {
+            match self.blob(repo, layer, None).await?.0 {
+                Content::File(file) => return Ok(file),
+                content => content.await_end().await?,
+            }
+        }
+        Err(Error::new(Code::Unavailable, "the layer does not fit in --cache-size")
+            .with_status(http::StatusCode::INSUFFICIENT_STORAGE))
+    }
+
+    /// Answers a HEAD. The size is `None` if upstream does not state it.
     pub(crate) async fn blob_size(
         &self,
         repo: &Repo,
         digest: &Digest,
-        asker: Asker,
+        intent: HeadIntent,
     ) -> Result<(Option<u64>, Source)> {
-        if asker != Asker::Reader {
-            self.promise(repo, digest).await;
-        }
+        self.note_head(repo, digest, intent).await;
         // A damaged file counts as absent, so that pushing it again repairs it.
-        if let Some(record) = self.pushed_for_pull(repo, Shelf::Blobs, digest).await?
-            && match self.vault.bucket() {
-                Some(_) => asker == Asker::Reader || self.vault.has(&record.content).await.unwrap_or(true),
-                None => self.vault.has(&record.content).await?,
-            }
+        if let Some(record) = self.pushed_for_pull(repo, RecordKind::Blobs, digest).await?
+            && self.store().is_present(&record.content, intent != HeadIntent::Pull).await?
         {
             return Ok((Some(record.content.size), Source::Pushed));
         }
         let remote = repo
             .remote()
-            .filter(|_| !self.must_be_sent(repo, digest, asker))
+            .filter(|_| !self.must_be_sent(repo, digest, intent))
             .ok_or_else(|| as_unknown(Code::BlobUnknown, repo.lacks(Code::BlobUnknown, digest)))?;
-        if let Some(size) = self.mirror.cached_size(remote, digest) {
+        if let Some(size) = self.mirror().cached_size(remote, digest) {
             return Ok((Some(size), Source::Hit));
         }
-        Box::pin(promptly(remote, self.mirror.blob_size(remote, digest)))
+        Box::pin(with_deadline(remote, self.mirror().blobs.size(remote, digest)))
             .await
             .map_err(|error| as_unknown(Code::BlobUnknown, error))
     }

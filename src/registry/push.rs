@@ -1,21 +1,24 @@
 //! Accepting manifests. One is acknowledged only when all that it needs is held as pushed content.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::future::ready;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 
-use super::attachments::{expected_home, subject_of_tag};
-use super::{Registry, Repo};
+use super::attachments::{expected_home, kept_home, subject_of_tag};
+use super::front::Registry;
+use super::pull::with_deadline;
+use super::repo::Repo;
+use crate::fs::blocking;
+use crate::hosted::{Origin, Record, RecordKey, RecordKind, SubjectHome};
 use crate::metrics::METRICS;
 use crate::oci::legacy::Schema1;
 use crate::oci::{
-    Code, Descriptor, Digest, Document, Error, MediaType, Outline, Reference, Result, Tag, check_unambiguous,
+    Code, Descriptor, Digest, Document, Error, Manifest, MediaType, Reference, Result, Tag, check_unambiguous,
 };
-use crate::offload::compute;
-use crate::store::{Key, Origin, Record, Shelf};
+use crate::support::compute;
 
 /// How deeply indexes that only upstream has may nest below a pushed one.
 const NESTING_LIMIT: usize = 8;
@@ -39,14 +42,14 @@ impl Need {
     }
 }
 
-fn needs(outline: &Outline, legacy: BTreeSet<Digest>) -> Vec<Need> {
+fn needs(parsed: &Manifest, legacy: BTreeSet<Digest>) -> Vec<Need> {
     let unsized_needs = legacy.into_iter().map(|digest| Need {
         content: Descriptor::new("", digest, 0),
         is_child: false,
         is_sized: false,
     });
-    let blobs = outline.blobs().filter(|blob| !blob.is_foreign()).map(|blob| (blob, false));
-    let all = blobs.chain(outline.children().iter().map(|child| (child, true)));
+    let blobs = parsed.blobs().filter(|blob| !blob.is_foreign()).map(|blob| (blob, false));
+    let all = blobs.chain(parsed.children().iter().map(|child| (child, true)));
     let distinct: BTreeMap<_, _> =
         all.map(|(content, is_child)| ((&content.digest, content.size, is_child), content)).collect();
     distinct
@@ -69,8 +72,8 @@ impl Registry {
         tags: &[Tag],
     ) -> Result<Option<Digest>> {
         if MediaType::is_schema1(manifest.media_type.as_str()) {
-            let (manifest, spellings, tags) = (manifest.clone(), repo.spellings(), tags.to_vec());
-            crate::store::blocking(move || Ok(Schema1::check(&manifest, &spellings, &tags))).await??;
+            let (manifest, aliases, tags) = (manifest.clone(), repo.aliases(), tags.to_vec());
+            blocking(move || Ok(Schema1::check(&manifest, &aliases, &tags))).await??;
         }
         let subject = self.store_manifest(repo, manifest, tags, 0).await?;
         METRICS.pushes.with_label_values(&["manifest"]).inc();
@@ -86,18 +89,18 @@ impl Registry {
     ) -> BoxFuture<'a, Result<Option<Digest>>> {
         async move {
             let checked = manifest.clone();
-            let outline = compute(manifest.bytes.len(), move || {
-                check_unambiguous(&checked).and_then(|()| Outline::parse(&checked))
+            let parsed = compute(manifest.bytes.len(), move || {
+                check_unambiguous(&checked).and_then(|()| Manifest::parse(&checked))
             })
             .await?;
             let (mut legacy, mut unknown) = (BTreeSet::new(), BTreeSet::new());
-            for name in &outline.legacy {
-                match self.blob_digest(repo, name.clone()).await {
+            for name in &parsed.legacy {
+                match self.hosted().blob_digest(&repo.name, name.clone()).await {
                     Err(error) if error.is_not_found() => unknown.insert(name.to_string()),
                     digest => legacy.insert(digest?),
                 };
             }
-            let needs = needs(&outline, legacy);
+            let needs = needs(&parsed, legacy);
             // Copying can take long, so it is done without the lock and everything is checked again under it.
             // After one failure the manifest is refused anyway, so no further copy is begun.
             // Those that have begun run to their end, or they would leave their uploads behind.
@@ -108,15 +111,18 @@ impl Registry {
                 .buffer_unordered(COPIES_AT_ONCE);
             while let Some(copied) = copies.next().await {
                 let Err(error) = copied else { continue };
-                if error.code == Code::Unknown {
+                if error.is_storage() {
                     own_failure = Some(error.clone());
                 }
                 let _ = failure.set(error);
             }
             own_failure.map_or(Ok(()), Err)?;
 
+            let homes = self.find_homes(repo, &parsed, tags).await?;
+
             // Exclusive for an immutable tag, so that only one of two racing pushes can set it.
             let _lock = self
+                .hosted()
                 .lock(&repo.name, tags.iter().any(|tag| self.is_immutable(repo, tag.as_str(), None)))
                 .await?;
             let mut moving = Vec::new();
@@ -128,7 +134,9 @@ impl Registry {
             let missing = self.missing(repo, &needs).await?;
             if !missing.is_empty() || !unknown.is_empty() {
                 if failure.get().is_some() {
-                    missing.iter().for_each(|need| self.promises.note_broken(repo, &need.content.digest));
+                    missing
+                        .iter()
+                        .for_each(|need| self.hosted().failed_copies.note(&repo.name, &need.content.digest));
                 }
                 let cause = failure.get().map(|cause| format!(" ({cause})")).unwrap_or_default();
                 let error = Error::new(
@@ -141,19 +149,39 @@ impl Registry {
             }
             // A client skips a blob whose record it sees, which may be before that record is durable.
             if !needs.is_empty() {
-                self.vault.sync(&repo.name, Shelf::Blobs).await?;
+                self.store().sync(&repo.name, RecordKind::Blobs).await?;
             }
-            if outline.legacy.iter().any(|name| name.tarsum().is_some()) {
-                self.vault.sync(&repo.name, Shelf::Tarsums).await?;
+            if parsed.legacy.iter().any(|name| name.tarsum().is_some()) {
+                self.store().sync(&repo.name, RecordKind::Tarsums).await?;
             }
             if moving.len() < tags.len() {
                 // An immutable tag that is set is not written again, and its writer may have failed before the sync.
-                self.vault.sync(&repo.name, Shelf::Tags).await?;
+                self.store().sync(&repo.name, RecordKind::Tags).await?;
             }
-            self.write_manifest(repo, &manifest, &outline, &moving).await?;
-            Ok(outline.subject.map(|subject| subject.digest))
+            self.write_manifest(repo, &manifest, &parsed, &moving, &homes).await?;
+            Ok(parsed.subject.map(|subject| subject.digest))
         }
         .boxed()
+    }
+
+    /// The homes that can be found for the subjects of a manifest and of its tags.
+    async fn find_homes(
+        &self,
+        repo: &Repo,
+        parsed: &Manifest,
+        tags: &[Tag],
+    ) -> Result<HashMap<Digest, SubjectHome>> {
+        let mut subjects: BTreeSet<_> = tags.iter().filter_map(|tag| subject_of_tag(tag.as_str())).collect();
+        subjects.extend(parsed.subject.as_ref().map(|subject| subject.digest.clone()));
+        let find = |subject: Digest| {
+            async move { Result::<_>::Ok(self.find_home(repo, &subject).await?.map(|home| (subject, home))) }
+                .boxed()
+        };
+        Ok(futures_util::future::try_join_all(subjects.into_iter().map(find))
+            .await?
+            .into_iter()
+            .flatten()
+            .collect())
     }
 
     /// Writes the records of a manifest that has passed every check. The caller holds the repository's lock.
@@ -161,18 +189,19 @@ impl Registry {
         &self,
         repo: &Repo,
         manifest: &Document,
-        outline: &Outline,
+        parsed: &Manifest,
         tags: &[&Tag],
+        homes: &HashMap<Digest, SubjectHome>,
     ) -> Result<()> {
-        let (name, key) = (&repo.name, Key::new(&repo.name, Shelf::Manifests, &manifest.digest));
-        let held = self.vault.sound_record(key.clone()).await?;
+        let (name, key) = (&repo.name, RecordKey::new(&repo.name, RecordKind::Manifests, &manifest.digest));
+        let held = self.store().sound_record(key.clone()).await?;
         let content = match &held {
             Some(held) => self.lasting_form(repo, &held.content, manifest.descriptor()).await?,
             None => manifest.descriptor(),
         };
         let mut record = Record::from(content.clone());
-        if let Some(subject) = &outline.subject {
-            let home = self.subject_home(repo, &subject.digest, held.as_deref()).await?;
+        if let Some(subject) = &parsed.subject {
+            let home = kept_home(homes.get(&subject.digest), held.as_deref());
             // A referrer that an older layby stored may be of a subject anywhere.
             record.subject_home = home.or_else(|| held.is_none().then(|| expected_home(repo)));
         }
@@ -180,20 +209,20 @@ impl Registry {
         for tag in tags {
             let (old, mut record) = (self.release_tag(repo, tag).await?, Record::from(content.clone()));
             if let Some(subject) = subject_of_tag(tag.as_str()) {
-                record.subject_home = self.subject_home(repo, &subject, old.as_deref()).await?;
+                record.subject_home = kept_home(homes.get(&subject), old.as_deref());
             }
             let alias = self.immutable_as(repo, tag.as_str(), None).filter(|alias| alias != name.as_str());
             record.immutable_as = alias.map(Into::into);
             tag_records.push(record);
         }
         // In this order, so that a crash leaves no tag or referrer without its manifest.
-        self.vault.link(key, record, Origin::Memory(manifest.bytes.clone())).await?;
-        if let Some(subject) = &outline.subject {
-            let key = Key::new(name, Shelf::Referrers(subject.digest.clone()), &manifest.digest);
-            self.vault.write(key, outline.as_referrer(manifest)).await?;
+        self.store().link(key, record, Origin::Memory(manifest.bytes.clone())).await?;
+        if let Some(subject) = &parsed.subject {
+            let key = RecordKey::new(name, RecordKind::Referrers(subject.digest.clone()), &manifest.digest);
+            self.store().write(key, parsed.as_referrer(manifest)).await?;
         }
         for (tag, record) in tags.iter().zip(tag_records) {
-            self.vault.write(Key::new(name, Shelf::Tags, tag), record.renewed()).await?;
+            self.store().write(RecordKey::new(name, RecordKind::Tags, tag), record.renewed()).await?;
         }
         Ok(())
     }
@@ -201,11 +230,11 @@ impl Registry {
     /// Restarts the clock of the manifest that a tag is about to leave, since retention counts from then. Returns the
     /// tag's record.
     pub(super) async fn release_tag(&self, repo: &Repo, tag: &impl ToString) -> Result<Option<Arc<Record>>> {
-        let old = self.vault.record(Key::new(&repo.name, Shelf::Tags, tag)).await?;
+        let old = self.store().record(RecordKey::new(&repo.name, RecordKind::Tags, tag)).await?;
         if let Some(old) = &old {
-            let key = Key::new(&repo.name, Shelf::Manifests, &old.content.digest);
-            if !self.vault.touch(key.clone()).await? {
-                self.vault.write(key, old.content.clone()).await?;
+            let key = RecordKey::new(&repo.name, RecordKind::Manifests, &old.content.digest);
+            if !self.store().touch(key.clone()).await? {
+                self.store().write(key, old.content.clone()).await?;
             }
         }
         Ok(old)
@@ -217,10 +246,11 @@ impl Registry {
             let Descriptor { digest, size, .. } = &need.content;
             let mut record = None;
             if need.takes_a_blob() {
-                record = self.vault.record(Key::new(&repo.name, Shelf::Blobs, digest)).await?;
+                record = self.store().record(RecordKey::new(&repo.name, RecordKind::Blobs, digest)).await?;
             }
             if record.is_none() && need.is_child {
-                record = self.vault.record(Key::new(&repo.name, Shelf::Manifests, digest)).await?;
+                record =
+                    self.store().record(RecordKey::new(&repo.name, RecordKind::Manifests, digest)).await?;
             }
             match record {
                 Some(record) if need.is_sized && record.content.size != *size => {
@@ -230,7 +260,7 @@ impl Registry {
                     );
                     return Err(Error::new(Code::SizeInvalid, message));
                 }
-                Some(record) if self.vault.has(&record.content).await? => {}
+                Some(record) if self.store().has(&record.content).await? => {}
                 _ => missing.push(need.clone()),
             }
         }
@@ -243,11 +273,11 @@ impl Registry {
         let copy = async {
             if need.is_child
                 && depth < NESTING_LIMIT
-                && !(need.takes_a_blob() && self.mirror.has_blob(remote, digest))
+                && !(need.takes_a_blob() && self.mirror().has_blob(remote, digest))
             {
-                match super::pull::promptly(
+                match with_deadline(
                     remote,
-                    self.mirror.manifest(remote, &Reference::Digest(digest.clone())),
+                    self.mirror().manifest(remote, &Reference::Digest(digest.clone())),
                 )
                 .await
                 {
@@ -261,16 +291,10 @@ impl Registry {
             if !need.takes_a_blob() {
                 return Ok(());
             }
-            // The same prompt question as the client's HEAD, so that a silent upstream holds nothing up.
-            super::pull::promptly(remote, self.mirror.blob_size(remote, digest)).await?;
+            // A HEAD with a deadline comes first, so that a silent upstream holds nothing up.
+            with_deadline(remote, self.mirror().blobs.size(remote, digest)).await?;
             self.keep_copy(repo, remote, digest).await
         };
         copy.await.or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })
     }
-}
-
-/// Off the event loop, since a manifest may have megabytes.
-pub(super) async fn parse(manifest: &Document) -> Result<Outline> {
-    let manifest = manifest.clone();
-    compute(manifest.bytes.len(), move || Outline::parse(&manifest)).await
 }

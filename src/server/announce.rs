@@ -2,6 +2,7 @@
 
 use super::listener::Listener;
 use crate::config::Config;
+use crate::support::lookup_host;
 
 pub(super) fn announce_upstreams(config: &Config) {
     for upstream in &config.upstream.0 {
@@ -54,7 +55,7 @@ pub(super) async fn peer_url(config: &Config, mut address: std::net::SocketAddr)
         rustix::system::uname().nodename().to_string_lossy().into_owned(),
     );
     if address.ip().is_unspecified() {
-        let found = crate::dns::lookup(&name).await;
+        let found = lookup_host(&name).await;
         match found.into_iter().flatten().find(|found| !found.is_loopback() && found.is_ipv4()) {
             Some(found) => address.set_ip(found),
             None => return format!("{scheme}://{name}:{}", address.port()),

@@ -18,7 +18,7 @@ use super::wire::{self, Exchange};
 use crate::access::Peer;
 use crate::api::{Handler, Reply, Request};
 use crate::config::Limits;
-use crate::oci::{Code, Error};
+use crate::oci::{Code, Error, Result};
 
 /// At shutdown, how long a request that may already be on its way is waited for.
 pub(super) const LAST_CALL: Duration = Duration::from_millis(250);

@@ -19,8 +19,8 @@ use super::wire::READ_STEP;
 use crate::access::Peer;
 use crate::api::{Handler, Reply, Request};
 use crate::config::Limits;
+use crate::fs::Piece;
 use crate::metrics::METRICS;
-use crate::store::Piece;
 
 /// How much of an upload may be in flight. HTTP/2's 64 KiB would throttle pushes.
 const WINDOW: u32 = 1 << 20;

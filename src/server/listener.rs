@@ -64,7 +64,13 @@ impl Listener {
         let (name, open) = (self.address.to_string(), TaskTracker::new());
         let mut service = Service::new(
             name.clone(),
-            App { handler: Arc::new(handler), tls, limits, open: open.clone(), stopping: stopping.clone() },
+            Connections {
+                handler: Arc::new(handler),
+                tls,
+                limits,
+                open: open.clone(),
+                stopping: stopping.clone(),
+            },
         );
         // `http1` and `wire` do their own buffering, and sendfile must not overtake buffered bytes.
         service.add_listener(ListenerConfig::tcp(&name).l4_buffer(L4BufferSettings::unbuffered()));
@@ -86,7 +92,7 @@ impl Listener {
 /// With more connections than this, their send queues could use up the kernel's memory for TCP.
 const CROWD: usize = 128;
 
-struct App<H> {
+struct Connections<H> {
     handler: Arc<H>,
     tls: Option<Arc<Tls>>,
     limits: Limits,
@@ -95,7 +101,7 @@ struct App<H> {
 }
 
 #[async_trait]
-impl<H: Handler> ServerApp for App<H> {
+impl<H: Handler> ServerApp for Connections<H> {
     async fn process_new(self: &Arc<Self>, stream: Stream, _: &ShutdownWatch) -> Option<Stream> {
         let _open = (self.open.token(), Counted::new(&METRICS.connections));
         let most = self.limits.connections.get();
@@ -111,7 +117,7 @@ impl<H: Handler> ServerApp for App<H> {
     }
 }
 
-impl<H> App<H> {
+impl<H> Connections<H> {
     async fn converse(&self, mut stream: Stream, handler: &Arc<impl Handler>) -> Option<()> {
         let address = stream.get_socket_digest().and_then(|socket| socket.peer_addr()?.as_inet().copied());
         let address =

@@ -1,6 +1,7 @@
 //! The process as a server: its listeners, its threads and its shutdown.
 
 mod announce;
+pub(crate) mod app;
 mod http1;
 mod http2;
 mod listener;
@@ -18,14 +19,17 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use self::announce::{announce, announce_upstreams, peer_url};
+pub(crate) use self::app::App;
 use self::listener::Listener;
 use self::tls::Tls;
 use crate::access::{Access, Accounts, Policy};
 use crate::api::{Admin, Controls, History, V2};
 use crate::config::Config;
+use crate::oci::Result;
 use crate::registry::{Registry, Routes};
+use crate::support::run_blocking;
 
-/// Each takes memory, and more would only queue at the disk.
+/// Threads for blocking work. Each takes memory, and more would only queue at the disk.
 const DISK_THREADS: usize = 64;
 
 /// Reads the settings afresh. Blocks.
@@ -81,10 +85,11 @@ async fn serve(
         }
     };
     let (mut hangup, mut quit) = (signal(SignalKind::hangup())?, signal(SignalKind::quit())?);
-    let registry = Registry::open(config).await?;
-    registry.warn_of_aliases(config);
-    let key = registry.signing_key;
-    let accounts = Accounts(Some(Arc::clone(&registry.vault)));
+    let app = App::open(config).await?;
+    let registry = Arc::clone(&app.registry);
+    registry.router().warn_of_aliases(config);
+    let key = app.signing_key;
+    let accounts = Accounts(Some(Arc::clone(&app.backend)));
     let policy = move |config: &Config| Policy::new(config, &key, accounts.clone());
     let access = Arc::new(Access::from_pointee(policy(config)?));
     let limits = config.limits;
@@ -109,13 +114,14 @@ async fn serve(
     if let Some(storage) = &config.storage {
         let url = peer_url(config, api.address).await;
         tracing::info!(%storage, peer_url = url, "sharing state with other replicas");
-        registry.mirror.set_own_url(url);
+        app.set_peer_url(url);
     }
     let reload = reloader(load, Arc::clone(&registry), Arc::clone(&access), policy);
     let (v2, history) =
         (V2::new(Arc::clone(&registry), Arc::clone(&access), config), Arc::<History>::default());
     let controls = Some(Controls {
         registry: Arc::clone(&registry),
+        maintenance: Arc::clone(&app.maintenance),
         v2: v2.clone(),
         access,
         history: Arc::clone(&history),
@@ -126,7 +132,7 @@ async fn serve(
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {
             let reload = Arc::clone(&reload);
-            let _ = tokio::task::spawn_blocking(move || reload()).await;
+            let _ = run_blocking(move || reload()).await;
         }
     });
     let (stopping, replaced) = (CancellationToken::new(), CancellationToken::new());
@@ -149,12 +155,12 @@ async fn serve(
     let handed_over = async {
         loop {
             quit.recv().await;
-            let (dir, spares) = (registry.data.path().to_owned(), Arc::clone(&spares));
+            let (dir, spares) = (app.data.path().to_owned(), Arc::clone(&spares));
             let attempt = async {
-                let frozen = tokio::time::timeout(upgrade::PUSH_WAIT, registry.end_changes())
+                let frozen = tokio::time::timeout(upgrade::PUSH_WAIT, registry.hosted().end_changes())
                     .await
                     .context("a push or collection is still running")?;
-                tokio::task::spawn_blocking(move || upgrade::hand_over(&dir, &spares)).await?.map(|()| frozen)
+                run_blocking(move || upgrade::hand_over(&dir, &spares)).await?.map(|()| frozen)
             };
             match attempt.await {
                 Ok(frozen) => return frozen,
@@ -163,7 +169,7 @@ async fn serve(
         }
     };
     let frozen = tokio::select! {
-        _ = async { tokio::join!(registry.maintain(), history.record()) } => None,
+        _ = async { tokio::join!(app.maintain(config), history.record()) } => None,
         () = stop_signal() => None,
         frozen = handed_over => Some(frozen),
     };
@@ -172,18 +178,18 @@ async fn serve(
     tracing::info!("stopping when running replies end; a second signal stops at once");
     if frozen.is_some() {
         replaced.cancel();
-        registry.close().await;
-        registry.data.release()?;
+        app.close().await;
+        app.data.release()?;
     }
     let drained = async {
         let _ = (replies.await, if frozen.is_some() { admin.await.ok() } else { None });
-        registry.mirror.finish_sharing().await;
+        app.commits.finish_sharing().await;
     };
     tokio::select! {
         () = drained => {}
         () = stop_signal() => {}
     }
-    registry.close().await;
+    app.close().await;
     Ok(())
 }
 
@@ -202,7 +208,7 @@ fn reloader(
             prepared.inspect_err(|error| tracing::error!("keeping the old settings: {error:#}"))?;
         access.store(Arc::new(policy));
         registry.reload(routes, &config);
-        registry.warn_of_aliases(&config);
+        registry.router().warn_of_aliases(&config);
         announce_upstreams(&config);
         tracing::info!("reloaded users, rules and upstreams");
         Ok(())

@@ -11,7 +11,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::timeout;
 
-use crate::store::{FileSpan, blocking};
+use crate::fs::{FileSpan, blocking};
 
 /// The most that one call sends, so that one fast client cannot hold up the others on its thread.
 const STEP: usize = 2 << 20;

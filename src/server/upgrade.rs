@@ -1,5 +1,7 @@
 //! Replacing a running layby: it hands over its sockets through pingora, and then its data directory.
 
+#![allow(clippy::disallowed_methods, reason = "it runs before there is a runtime")]
+
 use std::fs::File;
 use std::net::TcpListener;
 use std::os::fd::{AsRawFd, FromRawFd};
@@ -10,7 +12,7 @@ use anyhow::{Context, bail};
 use pingora::server::Fds;
 use rustix::process::{Signal, kill_process};
 
-use crate::store::DataDir;
+use crate::fs::DataDir;
 
 /// How long the old process waits for running pushes before it calls the upgrade off.
 pub(super) const PUSH_WAIT: Duration = Duration::from_secs(30);

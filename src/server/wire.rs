@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::io::{self, Write};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use pingora::protocols::Stream;
@@ -11,8 +11,9 @@ use tokio::time::timeout;
 
 use super::sendfile::Sender;
 use crate::api::Reply;
+use crate::fs::Piece;
 use crate::metrics::METRICS;
-use crate::store::Piece;
+use crate::support::wall_clock;
 
 /// How much of a file is read at a time where sendfile cannot be used.
 pub(super) const READ_STEP: usize = 128 << 10;
@@ -131,7 +132,7 @@ fn write_head(out: &mut Vec<u8>, reply: &Reply, exchange: Exchange) {
 /// The Date header, formatted once a second.
 fn with_date(use_date: impl FnOnce(&str)) {
     thread_local!(static DATE: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
-    let second = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let second = wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     DATE.with_borrow_mut(|date| {
         if date.0 != second {
             *date = (second, httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(second)));

@@ -1,6 +1,7 @@
 //! Answering upstream's challenges, and keeping the tokens.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use base64::Engine;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, WWW_AUTHENTICATE};
@@ -9,8 +10,9 @@ use serde::Deserialize;
 use url::Url;
 
 use super::credentials::Login;
-use super::{Cause, Failure};
+use super::failure::{Cause, Failure};
 use crate::config::Secret;
+use crate::oci::Result;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Challenge {
@@ -20,7 +22,7 @@ pub(super) enum Challenge {
 
 impl Challenge {
     /// The best challenge of a 401 reply.
-    pub(super) fn parse(headers: &HeaderMap, base: &Url) -> Option<Self> {
+    pub(crate) fn parse(headers: &HeaderMap, base: &Url) -> Option<Self> {
         let values = headers.get_all(WWW_AUTHENTICATE).into_iter().filter_map(|value| value.to_str().ok());
         let mut basic = None;
         for challenge in values.flat_map(|value| http_auth::ChallengeParser::new(value).map_while(Result::ok))
@@ -71,7 +73,7 @@ pub(super) fn secret_header(text: String) -> Result<HeaderValue, Failure> {
     Ok(value)
 }
 
-pub(super) fn basic(login: &Login) -> Result<Option<HeaderValue>, Failure> {
+pub(crate) fn basic(login: &Login) -> Result<Option<HeaderValue>, Failure> {
     let Login::Password(username, password) = login else { return Ok(None) };
     let encoded =
         base64::engine::general_purpose::STANDARD.encode(format!("{username}:{}", password.expose()));
@@ -79,13 +81,13 @@ pub(super) fn basic(login: &Login) -> Result<Option<HeaderValue>, Failure> {
 }
 
 #[derive(Clone)]
-pub(super) struct Token {
-    pub(super) header: HeaderValue,
+pub(crate) struct Token {
+    pub(crate) header: HeaderValue,
     expires: Instant,
 }
 
 impl Token {
-    pub(super) fn parse(body: &[u8]) -> Result<Self, Failure> {
+    pub(crate) fn parse(body: &[u8]) -> Result<Self, Failure> {
         #[derive(Deserialize)]
         struct Reply {
             token: Option<String>,

@@ -6,21 +6,21 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::Deserialize;
 use url::Url;
 
+use super::client::Upstream;
+use super::failure::{Cause, Failure};
+use super::host::Target;
 use super::response::Response;
-use super::site::Target;
-use super::{Cause, Failure, Upstream};
 use crate::oci::range::ContentRange;
 use crate::oci::{
-    Algorithm, Descriptor, Digest, Document, MANIFEST_LIMIT, MediaType, Name, Reference, Tag, TagList,
+    Algorithm, Descriptor, Digest, Document, MANIFEST_LIMIT, MediaType, Name, Reference, Result, Tag, TagList,
 };
-
-use crate::offload::compute;
+use crate::support::compute;
 
 /// All pages of one listing together.
 const LISTING_LIMIT: usize = 32 << 20;
 const PAGE_LIMIT: usize = 10_000;
 
-pub(super) fn header(name: HeaderName, value: String) -> HeaderMap {
+pub(crate) fn header(name: HeaderName, value: String) -> HeaderMap {
     HeaderValue::try_from(value).into_iter().map(|value| (name.clone(), value)).collect()
 }
 
@@ -76,7 +76,7 @@ pub(super) fn next_page(headers: &HeaderMap, current: &Url) -> Option<Url> {
 impl Upstream {
     /// Counts the failure of a whole call, whichever of its steps failed.
     async fn call<T>(&self, steps: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-        Box::pin(steps).await.map_err(|failure| self.failed(failure))
+        Box::pin(steps).await.map_err(|failure| self.failures.failed(failure))
     }
 
     /// What a tag points at, by HEAD, which Docker Hub does not count. `None` if upstream will not say.
@@ -112,7 +112,7 @@ impl Upstream {
         .await
     }
 
-    pub(super) async fn stated_size(&self, name: &Name, digest: &Digest) -> Result<Option<u64>, Failure> {
+    pub(crate) async fn stated_size(&self, name: &Name, digest: &Digest) -> Result<Option<u64>, Failure> {
         let path = format!("blobs/{digest}");
         Ok(Box::pin(self.request(Method::HEAD, name, Target::Path(&path), HeaderMap::new()))
             .await?

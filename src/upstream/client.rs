@@ -1,20 +1,23 @@
 //! One upstream registry: its URLs in order of preference, and its health.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use http::{HeaderMap, Method};
-use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
+use super::failure::{Cause, Failure};
+use super::failure_log::FailureLog;
 use super::health::Health;
+use super::host::{Host, Target};
 use super::limits::Limits;
 use super::response::Response;
-use super::site::{Site, Target};
-use super::{Cause, Failure};
+use super::slots::Slots;
 use crate::config::UpstreamConfig;
 use crate::metrics::METRICS;
-use crate::oci::Name;
+use crate::oci::{Name, Result};
+use crate::support::spawn_task;
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(2500);
 const PROBE_PAUSE: Duration = Duration::from_millis(500);
@@ -22,10 +25,11 @@ const PROBE_PAUSE: Duration = Duration::from_millis(500);
 pub(crate) struct Upstream {
     pub(crate) config: UpstreamConfig,
     /// The main URL, then the fallbacks.
-    sites: Vec<Site>,
-    pub(super) limits: Arc<Limits>,
+    hosts: Vec<Host>,
+    pub(crate) limits: Arc<Limits>,
     health: Health,
-    last_logged: Mutex<Option<Instant>>,
+    pub(crate) slots: Slots,
+    pub(crate) failures: FailureLog,
 }
 
 impl Upstream {
@@ -37,49 +41,28 @@ impl Upstream {
         METRICS.prefetched_bytes.with_label_values(&[&config.name]);
         METRICS.prefetch_unused.with_label_values(&[&config.name]);
         let limits = Arc::new(Limits::new(&config));
-        let sites =
-            config.sites().map(|(endpoint, login)| Site::new(&config, endpoint, login, Arc::clone(&limits)));
-        let sites = sites
+        let hosts =
+            config.hosts().map(|(endpoint, login)| Host::new(&config, endpoint, login, Arc::clone(&limits)));
+        let hosts = hosts
             .collect::<anyhow::Result<_>>()
             .map_err(|error| error.context(format!("upstream {}", config.name)))?;
         Ok(Arc::new(Self {
-            sites,
+            hosts,
             limits,
             health: Health::new(&config.name),
-            last_logged: Mutex::default(),
+            slots: Slots::new(&config),
+            failures: FailureLog::new(&config.name),
             config,
         }))
-    }
-
-    /// For downloads that have a [`super::Detour`] and nowhere else to go.
-    pub(crate) fn without_sites(config: UpstreamConfig) -> Arc<Self> {
-        let (limits, health) = (Arc::new(Limits::new(&config)), Health::new(&config.name));
-        Arc::new(Self { sites: Vec::new(), limits, health, last_logged: Mutex::default(), config })
     }
 
     pub(crate) fn name(&self) -> &str {
         &self.config.name
     }
 
-    /// Counts and logs a failure where it happens, so that sharing it does not multiply it.
-    pub(crate) fn failed(&self, failure: Failure) -> Failure {
-        if let Some(cause) = failure.cause.label() {
-            METRICS.upstream_errors.with_label_values(&[self.name(), cause]).inc();
-            // An outage fails every request, and one line a second says as much.
-            let mut last = self.last_logged.lock();
-            if failure.cause == Cause::Corrupt
-                || last.is_none_or(|last| last.elapsed() > Duration::from_secs(1))
-            {
-                *last = Some(Instant::now());
-                tracing::warn!(upstream = self.name(), cause, "{failure}");
-            }
-        }
-        failure
-    }
-
     /// Returns the reply only if its status is 2xx. Only the main URL can say that something does not
     /// exist, because a fallback may merely be behind.
-    pub(super) async fn request(
+    pub(crate) async fn request(
         &self,
         method: Method,
         name: &Name,
@@ -89,14 +72,14 @@ impl Upstream {
         if self.config.offline {
             return Err(Cause::Offline.because("it is not cached, and layby is in offline mode"));
         }
-        let mut order: Vec<_> = self.sites.iter().enumerate().collect();
-        order.sort_by_key(|(_, site)| site.is_resting());
+        let mut order: Vec<_> = self.hosts.iter().enumerate().collect();
+        order.sort_by_key(|(_, host)| host.is_resting());
         if let Target::Page(url) = target {
-            order = vec![order.iter().copied().find(|(_, site)| site.is_home(url)).unwrap_or(order[0])];
+            order = vec![order.iter().copied().find(|(_, host)| host.is_home(url)).unwrap_or(order[0])];
         }
         let mut main_failure = None;
-        for (index, site) in order {
-            match site.request(&method, name, target, headers.clone()).await {
+        for (index, host) in order {
+            match host.request(&method, name, target, headers.clone()).await {
                 Ok(response) => {
                     self.health.observe(true, true);
                     return Ok(response);
@@ -119,7 +102,7 @@ impl Upstream {
 
     /// Tries each of its URLs.
     pub(crate) async fn check(&self) -> Vec<(&url::Url, Result<(), Failure>)> {
-        futures_util::future::join_all(self.sites.iter().map(Site::check)).await
+        futures_util::future::join_all(self.hosts.iter().map(Host::check)).await
     }
 
     pub(crate) fn is_silent(&self) -> bool {
@@ -139,7 +122,7 @@ impl Upstream {
         }
         tracing::warn!(upstream = self.name(), "upstream is silent, so cached answers are given at once");
         let (weak, name) = (Arc::downgrade(self), name.clone());
-        tokio::spawn(async move {
+        spawn_task(async move {
             while let Some(upstream) = weak.upgrade() {
                 if !upstream.is_silent() {
                     return tracing::info!(upstream = upstream.name(), "upstream answers again");

@@ -3,16 +3,18 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use base64::prelude::*;
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::Instant;
 
-use super::{Cause, Failure};
+use super::failure::{Cause, Failure};
 use crate::config::{LoginSource, Secret, text};
+use crate::oci::Result;
+use crate::support::{SharedLoads, run_blocking};
 
 const LOGIN_LIFE: Duration = Duration::from_secs(60);
 const HELPER_TIMEOUT: Duration = Duration::from_secs(20);
@@ -31,30 +33,39 @@ pub(super) struct Credentials {
     source: LoginSource,
     /// The URL's host and never the upstream's name, so that Docker Hub's login cannot go to a mirror of it.
     server: String,
-    current: moka::future::Cache<(), Option<Login>>,
+    /// The last login that was found, and when.
+    current: parking_lot::Mutex<Option<(Option<Login>, Instant)>>,
+    look_ups: SharedLoads<(), Result<Option<Login>, Failure>>,
 }
 
 impl Credentials {
-    pub(super) fn new(source: LoginSource, host: &str) -> Self {
+    pub(crate) fn new(source: LoginSource, host: &str) -> Self {
         let server = if host == crate::config::HUB_HOST { HUB_SERVER } else { host }.to_owned();
-        Self { source, server, current: moka::future::Cache::builder().time_to_live(LOGIN_LIFE).build() }
+        Self { source, server, current: Default::default(), look_ups: SharedLoads::default() }
     }
 
-    pub(super) async fn get(&self) -> Result<Option<Login>, Failure> {
-        let unusable = |error: Arc<anyhow::Error>| {
-            Cause::Denied.because(format!("cannot get layby's login for it: {error:#}"))
+    pub(crate) async fn get(&self) -> Result<Option<Login>, Failure> {
+        if let Some((login, _)) = self.current.lock().as_ref().filter(|(_, at)| at.elapsed() < LOGIN_LIFE) {
+            return Ok(login.clone());
+        }
+        let look_up = async {
+            let unusable =
+                |error| Cause::Denied.because(format!("cannot get layby's login for it: {error:#}"));
+            let login = self.look_up().await.map_err(unusable)?;
+            *self.current.lock() = Some((login.clone(), Instant::now()));
+            Ok(login)
         };
-        self.current.try_get_with((), self.look_up()).await.map_err(unusable)
+        Box::pin(self.look_ups.share((), look_up)).await
     }
 
-    pub(super) async fn forget(&self) {
-        self.current.invalidate(&()).await;
+    pub(crate) fn forget(&self) {
+        *self.current.lock() = None;
     }
 
     async fn look_up(&self) -> anyhow::Result<Option<Login>> {
         let read = async |path: &PathBuf| {
             let path = path.clone();
-            tokio::task::spawn_blocking(move || text::read(&path)).await?
+            run_blocking(move || text::read(&path)).await?
         };
         match &self.source {
             LoginSource::None => Ok(None),

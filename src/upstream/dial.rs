@@ -8,20 +8,22 @@ use futures_util::stream::FuturesUnordered;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::{Cause, Failure};
+use super::failure::{Cause, Failure};
+use crate::oci::Result;
+use crate::support::lookup_host;
 
 /// How long one address is tried alone before the next joins in (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 
-pub(super) async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, Failure> {
-    crate::dns::lookup(host)
+pub(crate) async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, Failure> {
+    lookup_host(host)
         .await
         .map(|found| found.into_iter().map(|address| (address, port).into()).collect())
         .map_err(|error| Cause::Dns.because(format!("DNS lookup of {host} failed: {error}")))
 }
 
 /// Tries every address, so that one that is dead or silent costs only its head start.
-pub(super) async fn connect(host: &str, addresses: Vec<SocketAddr>) -> Result<TcpStream, Failure> {
+pub(crate) async fn connect(host: &str, addresses: Vec<SocketAddr>) -> Result<TcpStream, Failure> {
     let mut waiting = addresses.into_iter();
     let mut attempts = FuturesUnordered::new();
     let mut last_error = std::io::Error::other("it has no address");

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::oci::{self, Code};
+use crate::oci::{Code, Error};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
@@ -28,7 +28,7 @@ pub(crate) enum Cause {
 }
 
 impl Cause {
-    pub(super) const LABELS: [&str; 11] = [
+    pub(crate) const LABELS: [&str; 11] = [
         "unauthorized",
         "denied",
         "rate_limited",
@@ -43,7 +43,7 @@ impl Cause {
     ];
 
     /// The label in `layby_upstream_errors_total`. Not-found is an answer, not an error.
-    pub(super) fn label(self) -> Option<&'static str> {
+    pub(crate) fn label(self) -> Option<&'static str> {
         Some(match self {
             Self::NotFound | Self::Offline => return None,
             Self::Unauthorized => "unauthorized",
@@ -82,8 +82,8 @@ pub(crate) struct Failure {
 
 impl Failure {
     /// `unknown` is the code for "no such thing" on the route that the client used.
-    pub(crate) fn into_error(self, upstream: &str, unknown: Code) -> oci::Error {
-        let error = |code| oci::Error::new(code, format!("upstream {upstream}: {}", self.reason));
+    pub(crate) fn into_error(self, upstream: &str, unknown: Code) -> Error {
+        let error = |code| Error::new(code, format!("upstream {upstream}: {}", self.reason));
         match self.cause {
             Cause::NotFound if !self.is_doubtful => error(unknown),
             Cause::NotFound | Cause::Unauthorized | Cause::Offline => error(unknown).presumed(),

@@ -1,5 +1,6 @@
 //! An OIDC issuer's small JSON documents, fetched by the same route as upstream's content.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,16 +12,17 @@ use url::Url;
 use super::auth::secret_header;
 use super::calls::header;
 use super::limits::Limits;
+use super::response::Response;
 use super::transport::Transport;
 use crate::config::{Oidc, UpstreamConfig, text};
-use crate::offload::compute;
+use crate::support::{compute, run_blocking};
 
 const DOCUMENT_LIMIT: usize = 1 << 20;
 /// Where Kubernetes gives a pod the token and the authority for its API server.
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 
 pub(crate) struct Fetcher {
-    transport: Arc<Transport>,
+    transport: Transport,
     is_tls: bool,
     token_file: Option<PathBuf>,
 }
@@ -28,6 +30,16 @@ pub(crate) struct Fetcher {
 fn is_own_cluster(url: &Url) -> bool {
     url.scheme() == "https"
         && matches!(url.host_str(), Some("kubernetes.default.svc" | "kubernetes.default.svc.cluster.local"))
+}
+
+/// Some servers compress although they were asked not to, and some write a byte-order mark.
+fn parse_document(body: &[u8], is_packed: bool) -> anyhow::Result<serde_json::Value> {
+    let mut unpacked = Vec::new();
+    if is_packed {
+        flate2::read::GzDecoder::new(body).take(DOCUMENT_LIMIT as u64).read_to_end(&mut unpacked)?;
+    }
+    let text = if is_packed { &unpacked } else { body };
+    Ok(serde_json::from_slice(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text))?)
 }
 
 impl Fetcher {
@@ -57,14 +69,14 @@ impl Fetcher {
         // Read each time, because Kubernetes renews it.
         let login = match self.token_file.clone() {
             Some(path) => {
-                let token = tokio::task::spawn_blocking(move || text::read(&path)).await??;
+                let token = run_blocking(move || text::read(&path)).await??;
                 Some(secret_header(format!("Bearer {}", token.trim()))?)
             }
             None => None,
         };
         let (origin, was_plain) = (url.origin(), std::sync::OnceLock::new());
         let accept = header(ACCEPT, "application/json, application/jwk-set+json, */*".into());
-        let observe = |reply: &super::response::Response| {
+        let observe = |reply: &Response| {
             if reply.url.scheme() != "https" {
                 let _ = was_plain.set(());
             }
@@ -81,9 +93,8 @@ impl Fetcher {
         };
         ensure!(response.status.is_success(), "{} answered {}{advice}", response.host(), response.status);
         let body = response.bytes(DOCUMENT_LIMIT, "a document").await?;
-        Ok(compute(body.len(), move || {
-            serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body))
-        })
-        .await?)
+        let is_packed = response.header(http::header::CONTENT_ENCODING) == Some("gzip");
+        compute(if is_packed { DOCUMENT_LIMIT } else { body.len() }, move || parse_document(&body, is_packed))
+            .await
     }
 }

@@ -13,7 +13,7 @@ pub(super) enum Reach {
     Forbidden,
 }
 
-pub(super) fn reach(address: IpAddr) -> Reach {
+pub(crate) fn reach(address: IpAddr) -> Reach {
     match address.to_canonical() {
         IpAddr::V4(v4) => match v4.octets() {
             [0, ..] | [169, 254, ..] | [224..=255, ..] | [100, 100, 100, 200] => Reach::Forbidden,

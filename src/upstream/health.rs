@@ -1,6 +1,6 @@
 //! Whether an upstream has gone silent, so that clients with a cached answer need not wait for it.
 
-use std::time::Instant;
+use tokio::time::Instant;
 
 use parking_lot::Mutex;
 use prometheus::IntGauge;
@@ -20,14 +20,14 @@ struct State {
 }
 
 impl Health {
-    pub(super) fn new(upstream: &str) -> Self {
+    pub(crate) fn new(upstream: &str) -> Self {
         let up = METRICS.upstream_up.with_label_values(&[upstream]);
         up.set(1);
         Self { state: Mutex::default(), up }
     }
 
     /// Any status counts as an answer, but a server error does not count as up.
-    pub(super) fn observe(&self, answered: bool, is_up: bool) {
+    pub(crate) fn observe(&self, answered: bool, is_up: bool) {
         self.up.set(is_up.into());
         if answered {
             let mut state = self.state.lock();
@@ -37,7 +37,7 @@ impl Health {
     }
 
     /// Notes that a request of that time went unanswered. True if this makes the upstream silent.
-    pub(super) fn suspect(&self, since: Instant) -> bool {
+    pub(crate) fn suspect(&self, since: Instant) -> bool {
         let mut state = self.state.lock();
         let falls_silent = !state.is_silent && state.answered < Some(since);
         if falls_silent {
@@ -47,11 +47,11 @@ impl Health {
         falls_silent
     }
 
-    pub(super) fn is_silent(&self) -> bool {
+    pub(crate) fn is_silent(&self) -> bool {
         self.state.lock().is_silent
     }
 
-    pub(super) fn recoveries(&self) -> u64 {
+    pub(crate) fn recoveries(&self) -> u64 {
         self.state.lock().recoveries
     }
 }

@@ -8,44 +8,28 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
-use super::Upstream;
 use crate::config::UpstreamConfig;
 
 /// How far an idle link may get ahead, which also absorbs the timer's coarseness.
 const BURST: Duration = Duration::from_millis(50);
 
-/// How long blobs are not split after upstream has refused that.
-const CROWDED_FOR: Duration = Duration::from_secs(600);
-
-/// Held for as long as a connection is in use.
+/// The right to one connection, held for as long as that is in use.
 pub(super) type Permit = Option<OwnedSemaphorePermit>;
 
-/// The right to keep one connection busy with a download.
-pub(crate) struct Slot {
-    _permit: Permit,
-}
-
-pub(super) struct Limits {
+pub(crate) struct Limits {
     connections: Arc<Semaphore>,
-    downloads: Arc<Semaphore>,
-    /// Slots that only a download with a waiting client may take.
-    reserved: usize,
-    /// When upstream last answered an extra connection with 429.
-    pub(super) crowded: Mutex<Option<Instant>>,
+
     /// Bytes a second, and when the bytes taken so far will have been paid for.
     pace: Option<(f64, Mutex<Instant>)>,
 }
 
 impl Limits {
-    pub(super) fn new(config: &UpstreamConfig) -> Self {
+    pub(crate) fn new(config: &UpstreamConfig) -> Self {
         let connections = usize::from(config.max_connections.get());
-        // Long downloads must leave some connections to tags and manifests.
-        let downloads = (connections - connections.div_ceil(8)).max(1);
+
         Self {
             connections: Arc::new(Semaphore::new(connections)),
-            downloads: Arc::new(Semaphore::new(downloads)),
-            reserved: downloads.div_ceil(2),
-            crowded: Mutex::default(),
+
             pace: config
                 .max_bandwidth
                 .filter(|rate| rate.0 > 0)
@@ -53,7 +37,7 @@ impl Limits {
         }
     }
 
-    pub(super) async fn connection(&self) -> Permit {
+    pub(crate) async fn connection(&self) -> Permit {
         Arc::clone(&self.connections).acquire_owned().await.ok()
     }
 
@@ -71,26 +55,6 @@ impl Limits {
             *paid
         };
         tokio::time::sleep_until(due).await;
-    }
-}
-
-impl Upstream {
-    pub(crate) fn connections_per_blob(&self) -> u8 {
-        let is_crowded = self.limits.crowded.lock().is_some_and(|at| at.elapsed() < CROWDED_FOR);
-        if is_crowded { 1 } else { self.config.connections_per_blob.get() }
-    }
-
-    pub(crate) async fn slot(&self) -> Slot {
-        Slot { _permit: Arc::clone(&self.limits.downloads).acquire_owned().await.ok() }
-    }
-
-    pub(crate) fn free_slot(&self) -> Option<Slot> {
-        Some(Slot { _permit: Some(Arc::clone(&self.limits.downloads).try_acquire_owned().ok()?) })
-    }
-
-    /// For work that no client depends on, which leaves half of the slots to those that do.
-    pub(crate) fn spare_slot(&self) -> Option<Slot> {
-        (self.limits.downloads.available_permits() > self.limits.reserved).then(|| self.free_slot())?
     }
 }
 

@@ -1,39 +1,34 @@
-//! Talking to other registries. Nothing here knows about the store.
+//! Talking to other registries. Nothing here knows about the cache.
 
 mod auth;
+mod blobs;
 mod calls;
 mod client;
+mod connections;
 mod credentials;
 mod dial;
-mod download;
 mod failure;
+mod failure_log;
 mod fetcher;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod guard;
 mod health;
+mod host;
 mod limits;
 mod proxy;
+mod repo;
 mod response;
-mod site;
+mod slots;
 mod transport;
 
-pub(crate) use client::Upstream;
-pub(crate) use download::{Detour, Download, Found, Wanted};
-pub(crate) use failure::{Cause, Failure};
-pub(crate) use fetcher::Fetcher;
-pub(crate) use limits::Slot;
-pub(crate) use transport::{INSTANCE, INSTANCE_HEADER};
-
-/// Reads the input as each header and as a token. Says whether it is a challenge.
+pub(crate) use self::blobs::BlobReply;
+pub(crate) use self::client::Upstream;
+pub(crate) use self::failure::{Cause, Failure};
+pub(crate) use self::failure_log::FailureLog;
+pub(crate) use self::fetcher::Fetcher;
 #[cfg(any(test, fuzzing))]
-pub(crate) fn fuzz(input: &[u8]) -> bool {
-    use http::header::{LINK, WWW_AUTHENTICATE};
-    let _ = auth::Token::parse(input);
-    let (Ok(value), Ok(base)) = (http::HeaderValue::from_bytes(input), "https://r.example/v2/".parse())
-    else {
-        return false;
-    };
-    site::retry_after(value.to_str().ok());
-    let headers = [(LINK, value.clone()), (WWW_AUTHENTICATE, value)].into_iter().collect();
-    calls::next_page(&headers, &base);
-    auth::Challenge::parse(&headers, &base).is_some()
-}
+pub(crate) use self::fuzz::fuzz_replies;
+pub(crate) use self::repo::UpstreamRepo;
+pub(crate) use self::slots::{Slot, Slots};
+pub(crate) use self::transport::{INSTANCE, INSTANCE_HEADER};

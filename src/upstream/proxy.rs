@@ -6,14 +6,15 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use url::Url;
 
-use super::{Cause, Failure, dial};
+use super::failure::{Cause, Failure};
+use crate::oci::Result;
 
 const HEAD_LIMIT: usize = 16 << 10;
 
 pub(super) struct Proxy {
     host: String,
     port: u16,
-    pub(super) login: Option<HeaderValue>,
+    pub(crate) login: Option<HeaderValue>,
 }
 
 impl Proxy {
@@ -28,10 +29,12 @@ impl Proxy {
     }
 
     /// Connects to the proxy and, for HTTPS, has it open a tunnel.
-    pub(super) async fn connect(&self, url: &Url) -> Result<TcpStream, Failure> {
-        let mut stream =
-            dial::connect(&format!("the proxy {}", self.host), dial::resolve(&self.host, self.port).await?)
-                .await?;
+    pub(crate) async fn connect(&self, url: &Url) -> Result<TcpStream, Failure> {
+        let mut stream = super::dial::connect(
+            &format!("the proxy {}", self.host),
+            super::dial::resolve(&self.host, self.port).await?,
+        )
+        .await?;
         if url.scheme() == "https" {
             let target = format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(443));
             let refused = |cause| {

@@ -10,9 +10,10 @@ use pingora::protocols::http::v1::client::HttpSession;
 use tokio::time::{Instant, timeout};
 use url::Url;
 
+use super::connections::{Connections, bare_host};
+use super::failure::{Cause, Failure};
 use super::limits::Permit;
-use super::transport::{Transport, bare_host};
-use super::{Cause, Failure};
+use crate::oci::Result;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The most that is read of a body that nobody needs, to keep its connection.
@@ -21,26 +22,26 @@ const DISCARD_LIMIT: usize = 64 << 10;
 const LEAST_PROGRESS: usize = 16 << 10;
 
 /// A reply whose body has yet to be read. Its connection goes back to the pool at the body's end.
-pub(super) struct Response {
-    pub(super) status: StatusCode,
-    pub(super) headers: HeaderMap,
-    pub(super) url: Url,
-    pub(super) session: Option<HttpSession>,
+pub(crate) struct Response {
+    pub(crate) status: StatusCode,
+    pub(crate) headers: HeaderMap,
+    pub(crate) url: Url,
+    pub(crate) session: Option<HttpSession>,
     pub(super) permit: Permit,
     pub(super) pool_key: u64,
-    pub(super) transport: Arc<Transport>,
+    pub(crate) connections: Arc<Connections>,
 }
 
 impl Response {
-    pub(super) fn host(&self) -> &str {
+    pub(crate) fn host(&self) -> &str {
         bare_host(&self.url)
     }
 
-    pub(super) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
+    pub(crate) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
     }
 
-    pub(super) fn content_length(&self) -> Option<u64> {
+    pub(crate) fn content_length(&self) -> Option<u64> {
         self.header(CONTENT_LENGTH)?.parse().ok()
     }
 
@@ -48,27 +49,29 @@ impl Response {
         if let Some(mut session) = self.session.take_if(|session| session.is_body_done()) {
             session.respect_keepalive();
             if let Some(stream) = session.reuse().await {
-                self.transport.connector.release_stream(stream, self.pool_key, Some(IDLE_TIMEOUT));
+                self.connections.connector.release_stream(stream, self.pool_key, Some(IDLE_TIMEOUT));
             }
             self.permit = None;
         }
     }
 
     /// The next part of the body, never empty.
-    pub(super) async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
+    pub(crate) async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
         while let Some(session) = &mut self.session {
-            let chunk = self.transport.in_time(session.read_body_bytes(), bare_host(&self.url)).await?;
+            let chunk = self.connections.in_time(session.read_body_bytes(), bare_host(&self.url)).await?;
             self.release_if_done().await;
             match chunk {
                 Some(chunk) if chunk.is_empty() => {}
-                chunk => return Ok(chunk.inspect(|chunk| self.transport.fetched.inc_by(chunk.len() as u64))),
+                chunk => {
+                    return Ok(chunk.inspect(|chunk| self.connections.fetched.inc_by(chunk.len() as u64)));
+                }
             }
         }
         Ok(None)
     }
 
     /// Reads the whole body, which must be `what` and at most `limit` bytes.
-    pub(super) async fn bytes(&mut self, limit: usize, what: &str) -> Result<Bytes, Failure> {
+    pub(crate) async fn bytes(&mut self, limit: usize, what: &str) -> Result<Bytes, Failure> {
         let (mut body, started) = (BytesMut::new(), Instant::now());
         while let Some(chunk) = self.chunk().await? {
             if body.len() + chunk.len() > limit {
@@ -79,7 +82,7 @@ impl Response {
             body.extend_from_slice(&chunk);
             // Every client that wants the same waits for this one reply.
             let allowed =
-                self.transport.read_timeout.saturating_mul(2 + (body.len() / LEAST_PROGRESS) as u32);
+                self.connections.read_timeout.saturating_mul(2 + (body.len() / LEAST_PROGRESS) as u32);
             if self.session.is_some() && started.elapsed() > allowed {
                 return Err(Cause::Timeout.because(format!("{} timed out: it trickles {what}", self.host())));
             }
@@ -88,7 +91,7 @@ impl Response {
     }
 
     /// Reads past a short body to keep the connection. Losing it instead does no harm.
-    pub(super) async fn discard(mut self) {
+    pub(crate) async fn discard(mut self) {
         let _ = timeout(Duration::from_millis(100), self.bytes(DISCARD_LIMIT, "a body")).await;
     }
 }

@@ -12,7 +12,6 @@ use http::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, LOCATION, PROXY_AUTHORI
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
 use ipnet::IpNet;
-use pingora::connectors::{ConnectorOptions, TransportConnector};
 use pingora::http::RequestHeader;
 use pingora::protocols::Stream;
 use pingora::protocols::http::v1::client::HttpSession;
@@ -22,23 +21,25 @@ use prometheus::IntCounter;
 use tokio::time::timeout;
 use url::{Position, Url};
 
+use super::connections::{Connections, bare_host};
+use super::failure::{Cause, Failure};
 use super::limits::Limits;
 use super::proxy::Proxy;
 use super::response::Response;
-use super::{Cause, Failure, dial, guard};
 use crate::config::{UpstreamConfig, pem};
 use crate::metrics::METRICS;
+use crate::oci::Result;
 
 /// Sent with every request, so that this process can tell when an upstream leads back to it.
 pub(crate) static INSTANCE_HEADER: HeaderName = HeaderName::from_static("x-layby-instance");
 pub(crate) static INSTANCE: LazyLock<String> = LazyLock::new(|| uuid::Uuid::new_v4().to_string());
 
 const PROXIED_DNS_WAIT: Duration = Duration::from_millis(500);
-const IDLE_CONNECTIONS: usize = 64;
+
 const REDIRECT_LIMIT: usize = 10;
 
 pub(super) struct Transport {
-    pub(super) connector: TransportConnector,
+    connections: Arc<Connections>,
     tls: pingora::tls::TlsConnector,
     /// The same with `client_cert`, and the settings that say who may see it.
     certified: Option<(pingora::tls::TlsConnector, UpstreamConfig)>,
@@ -49,9 +50,8 @@ pub(super) struct Transport {
     is_private: AtomicBool,
     allowed: Vec<IpNet>,
     connect_timeout: Duration,
-    pub(super) read_timeout: Duration,
+
     requests: IntCounter,
-    pub(super) fetched: IntCounter,
 }
 
 /// `identity` is the paths of a certificate to present and of its key.
@@ -83,22 +83,14 @@ fn tls_connector(
     Ok(Arc::new(tls).into())
 }
 
-/// The host as DNS and TLS want it: an IPv6 address has no brackets.
-pub(super) fn bare_host(url: &Url) -> &str {
-    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
-}
-
 impl Transport {
-    pub(super) fn new(config: &UpstreamConfig, home: &Url, limits: Arc<Limits>) -> anyhow::Result<Arc<Self>> {
-        // The connector panics on a bad root store, so it gets an empty one and `connect` brings ours.
-        let options =
-            ConnectorOptions { ca_file: Some("/dev/null".into()), ..ConnectorOptions::new(IDLE_CONNECTIONS) };
+    pub(crate) fn new(config: &UpstreamConfig, home: &Url, limits: Arc<Limits>) -> anyhow::Result<Self> {
         let certified = match config.client_cert.as_ref().zip(config.client_key.as_ref()) {
             Some(identity) => Some((tls_connector(config, Some(identity))?, config.clone())),
             None => None,
         };
-        Ok(Arc::new(Self {
-            connector: TransportConnector::new(Some(options)),
+        Ok(Self {
+            connections: Arc::new(Connections::new(config)),
             tls: tls_connector(config, None)?,
             certified,
             proxies: Matcher::from_env(),
@@ -107,16 +99,15 @@ impl Transport {
             is_private: AtomicBool::new(false),
             allowed: config.redirect_networks.iter().map(|network| network.0).collect(),
             connect_timeout: config.connect_timeout.0,
-            read_timeout: config.read_timeout.0,
+
             requests: METRICS.upstream_requests.with_label_values(&[&config.name]),
-            fetched: METRICS.fetched_bytes.with_label_values(&[&config.name]),
-        }))
+        })
     }
 
     /// Follows redirects with the same headers, except that a login goes only to the origin that is given with it.
     /// `observe` sees every reply on the way.
-    pub(super) async fn follow(
-        self: &Arc<Self>,
+    pub(crate) async fn follow(
+        &self,
         method: &Method,
         mut url: Url,
         mut headers: HeaderMap,
@@ -155,8 +146,8 @@ impl Transport {
     }
 
     /// Sends a request, and returns when the reply's headers are in.
-    pub(super) async fn send(
-        self: &Arc<Self>,
+    pub(crate) async fn send(
+        &self,
         method: &Method,
         url: &Url,
         headers: &HeaderMap,
@@ -166,7 +157,7 @@ impl Transport {
     }
 
     async fn attempt(
-        self: &Arc<Self>,
+        &self,
         method: &Method,
         url: &Url,
         headers: &HeaderMap,
@@ -187,7 +178,7 @@ impl Transport {
             .map_err(|_| Cause::Protocol.because(format!("cannot form a request for {}", peer.sni)))?;
         let permit = self.limits.connection().await;
         self.requests.inc();
-        let reused = match self.connector.reused_stream(&peer).await {
+        let reused = match self.connections.connector.reused_stream(&peer).await {
             Some(stream) => Some(self.exchange(stream, request.clone(), body, &peer).await),
             None => None,
         };
@@ -210,7 +201,7 @@ impl Transport {
             session: Some(session),
             permit,
             pool_key: peer.reuse_hash(),
-            transport: Arc::clone(self),
+            connections: Arc::clone(&self.connections),
         };
         response.release_if_done().await;
         Ok(response)
@@ -219,14 +210,17 @@ impl Transport {
     /// Resolves a host and, unless it is the configured one, refuses it if it lies where it should not.
     /// The caller dials these very addresses, so a second DNS answer cannot get around the check.
     async fn addresses(&self, url: &Url, port: u16) -> Result<Vec<SocketAddr>, Failure> {
-        let (host, addresses) = (bare_host(url), dial::resolve(bare_host(url), port).await?);
+        let (host, addresses) = (bare_host(url), super::dial::resolve(bare_host(url), port).await?);
         if url.origin() == self.home {
             self.is_private.store(
-                addresses.iter().all(|address| guard::reach(address.ip()) != guard::Reach::Public),
+                addresses
+                    .iter()
+                    .all(|address| super::guard::reach(address.ip()) != super::guard::Reach::Public),
                 Relaxed,
             );
-        } else if let Some(refused) =
-            addresses.iter().find(|to| !guard::permits(to.ip(), self.is_private.load(Relaxed), &self.allowed))
+        } else if let Some(refused) = addresses
+            .iter()
+            .find(|to| !super::guard::permits(to.ip(), self.is_private.load(Relaxed), &self.allowed))
         {
             let advice = "which is link-local or private; list it in `redirect_networks` to allow that";
             return Err(Cause::Protocol.because(format!("it pointed at {host} ({}), {advice}", refused.ip())));
@@ -243,7 +237,7 @@ impl Transport {
     ) -> Result<Stream, Failure> {
         let host = &peer.sni;
         let tcp = match proxy {
-            None => dial::connect(host, self.addresses(url, port).await?).await?,
+            None => super::dial::connect(host, self.addresses(url, port).await?).await?,
             // Behind a proxy, outside names often do not resolve, and are then the proxy's to judge.
             Some(proxy) => match timeout(PROXIED_DNS_WAIT, self.addresses(url, port)).await {
                 Ok(Err(refusal)) if refusal.cause != Cause::Dns => return Err(refusal),
@@ -287,31 +281,8 @@ impl Transport {
                 }
             }
         };
-        let head = self.in_time(head, &peer.sni).await?;
+        let head = self.connections.in_time(head, &peer.sni).await?;
         Ok((session, head))
-    }
-
-    /// pingora's messages can quote the bytes received, so only the kind of error is kept.
-    pub(super) async fn in_time<T>(
-        &self,
-        step: impl Future<Output = pingora::Result<T>>,
-        host: &str,
-    ) -> Result<T, Failure> {
-        match timeout(self.read_timeout, step).await {
-            Ok(Ok(value)) => Ok(value),
-            Ok(Err(error)) if error.etype == pingora::InvalidHTTPHeader => {
-                Err(Cause::Protocol.because(format!("{host} did not answer in HTTP/1.1")))
-            }
-            Ok(Err(error)) => {
-                Err(Cause::Cut.because(match error.root_cause().downcast_ref::<std::io::Error>() {
-                    Some(cause) => format!("the connection to {host} broke: {cause}"),
-                    None => format!("the connection to {host} broke: {}", error.etype.as_str()),
-                }))
-            }
-            Err(_) => {
-                Err(Cause::Timeout.because(format!("{host} timed out: silent for {:?}", self.read_timeout)))
-            }
-        }
     }
 }
 

@@ -3,6 +3,7 @@
 use rustix::process::Signal;
 use serde_json::json;
 
+use super::STORE;
 use crate::support::logins::htpasswd;
 use crate::support::*;
 
@@ -12,7 +13,7 @@ const RULES: &str = "groups = { devs = ['dev'] }\n\
     [[rule]]\nusers = 'guest'\nrepositories = 'guest/*'\nallow = ['push']\n";
 
 fn closed(upstream: &str, config: &str) -> layby::Setup {
-    Layby::setup(upstream).users(&["dev", "guest"]).args(&["--anonymous", "none"]).config(config)
+    STORE.setup(upstream).users(&["dev", "guest"]).args(&["--anonymous", "none"]).config(config)
 }
 
 #[test]
@@ -78,7 +79,7 @@ fn every_route_against_every_kind_of_caller() {
 fn a_docker_hub_login_is_anonymous_for_pulls_and_never_logged() {
     let upstream = Upstream::start();
     upstream.manifest("team/app", "v1", "a");
-    let mut layby = Layby::setup(&upstream.url).users(&["dev"]).args(&["--log-level", "debug"]).start();
+    let mut layby = STORE.setup(&upstream.url).users(&["dev"]).args(&["--log-level", "debug"]).start();
     for user in ["hub-user", "dev"] {
         let stranger = layby.login(user, "hub-secret");
         layby.bearer(&stranger.token("repository:team/app:pull")).get(TAG).expect(200);
@@ -163,7 +164,7 @@ fn mounts_and_the_catalog_reveal_only_what_may_be_pulled() {
 
 #[test]
 fn an_immutable_tag_is_set_once() {
-    let layby = Layby::setup("none").config("[[immutable]]\nrepositories = 'team/*'\ntags = 'v*'").start();
+    let layby = STORE.setup("none").config("[[immutable]]\nrepositories = 'team/*'\ntags = 'v*'").start();
     let raced = concurrently(8, |index| {
         layby.put_manifest("team/app", "v1", &Manifest::noted(&index.to_string())).status
     });
@@ -187,7 +188,7 @@ fn content_fetched_with_credentials_is_not_for_strangers() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[1]));
     upstream.add_image("team/app", "v1", &image);
     let setup =
-        |keys: &str| Layby::setup_with(&upstream.url, &format!("username = 'me'\npassword = 'pw'\n{keys}"));
+        |keys: &str| STORE.setup_with(&upstream.url, &format!("username = 'me'\npassword = 'pw'\n{keys}"));
     setup("public = true").start().remote().get(TAG).expect(200);
     for (setup, status, code) in
         [(setup(""), 403, "DENIED"), (setup("").users(&["dev"]), 401, "UNAUTHORIZED")]

@@ -3,6 +3,7 @@
 use fastrand::Rng;
 use serde_json::json;
 
+use super::STORE;
 use crate::support::logins::{private_upstream, rule};
 use crate::support::*;
 
@@ -63,6 +64,12 @@ impl Content {
     }
 }
 
+struct Readable {
+    everywhere: Vec<Content>,
+    /// Pulls also reach the mirrored side of a pushed repository by rights to an alias.
+    by_v2: Vec<Content>,
+}
+
 fn matches(pattern: &str, name: &str) -> bool {
     pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start))
 }
@@ -119,7 +126,7 @@ impl Settings {
     }
 
     /// What a caller may read through a path, out of all that the path leads to.
-    fn readable(&self, caller: Caller, path: &str) -> Vec<Content> {
+    fn readable(&self, caller: Caller, path: &str) -> Readable {
         let prefixed = path.split_once('/').filter(|(first, _)| self.upstreams.contains(first));
         let (upstream, name) = prefixed.unwrap_or((self.upstreams[0], path));
         let name = if upstream == "docker.io" && !name.contains('/') {
@@ -133,18 +140,18 @@ impl Settings {
         let stored = |name: &str| PUSHED.into_iter().find(|pushed| *pushed == name);
         let pushed = stored(path).or_else(|| aliases.iter().find_map(|alias| stored(alias)));
         let own_name = pushed.map(String::from).or(local_name.cloned());
-        if !self.may_enter(caller, &own_name.map_or(aliases.clone(), |name| vec![name])) {
-            return Vec::new();
-        }
+
         let is_mirror_open =
             !self.private.contains(&upstream) || caller.is_local || self.login_may(caller, &aliases);
         let mirrored = Content::all()
             .find(|content| matches!(content, Content::Mirrored(at, has) if *at == upstream && *has == name));
-        pushed
-            .map(Content::Pushed)
-            .into_iter()
-            .chain(mirrored.filter(|_| is_mirror_open && local_name.is_none()))
-            .collect()
+        let mirrored = mirrored.filter(|_| is_mirror_open && local_name.is_none());
+        if self.may_enter(caller, &own_name.map_or(aliases.clone(), |name| vec![name])) {
+            let everywhere: Vec<_> = pushed.map(Content::Pushed).into_iter().chain(mirrored).collect();
+            return Readable { by_v2: everywhere.clone(), everywhere };
+        }
+        let by_v2 = mirrored.filter(|_| self.may_enter(caller, &aliases)).into_iter().collect();
+        Readable { by_v2, everywhere: Vec::new() }
     }
 }
 
@@ -199,7 +206,7 @@ fn check(layby: &Layby, settings: &Settings, caller: Caller, random: &mut Rng) {
             settings.aliases(upstream, name).into_iter().chain(PUSHED.map(String::from)).collect::<Vec<_>>(),
         )
         .unwrap();
-    let readable = settings.readable(caller, &path);
+    let Readable { everywhere: readable, by_v2 } = settings.readable(caller, &path);
     let context = format!("{caller:?} at {path} with {settings:#?}");
 
     // Everything that is there, and one image that is not.
@@ -210,7 +217,7 @@ fn check(layby: &Layby, settings: &Settings, caller: Caller, random: &mut Rng) {
         rules: Vec::new(),
         upstreams: settings.upstreams.clone(),
     };
-    let there = everyone.readable(caller, &path);
+    let there = everyone.readable(caller, &path).everywhere;
     for content in there.iter().copied().chain(random.choice(Content::all().collect::<Vec<_>>())) {
         let query = if path.starts_with(upstream) && random.bool() {
             format!("?ns={upstream}")
@@ -218,7 +225,8 @@ fn check(layby: &Layby, settings: &Settings, caller: Caller, random: &mut Rng) {
             String::new()
         };
         for (route, told) in probe(layby, caller, &path, &query, content) {
-            assert_eq!(told, readable.contains(&content), "{route} of {content:?}{query} for {context}");
+            let allowed = if matches!(route, "admin's tags" | "mount") { &readable } else { &by_v2 };
+            assert_eq!(told, allowed.contains(&content), "{route} of {content:?}{query} for {context}");
         }
     }
     let (login, admin) = (caller.at(layby), caller.at(&layby.admin));
@@ -227,7 +235,7 @@ fn check(layby: &Layby, settings: &Settings, caller: Caller, random: &mut Rng) {
         let quoted = format!("\"{tag}\"");
         assert_eq!(
             login.get(&format!("/v2/{path}/tags/list")).text().contains(&quoted),
-            is_readable,
+            by_v2.contains(&content),
             "{context}"
         );
         // V1 also finds `library/app` as `app`, so it is held to less.
@@ -256,7 +264,7 @@ fn check(layby: &Layby, settings: &Settings, caller: Caller, random: &mut Rng) {
 fn callers_read_just_what_the_model_allows() {
     let upstreams = UPSTREAMS.map(|_| Upstream::start());
     let server = |name: &str| &upstreams[UPSTREAMS.iter().position(|known| *known == name).unwrap()];
-    let mut layby = Layby::setup("none").users(&USERS).args(&["--v1-api"]).config("").start();
+    let mut layby = STORE.setup("none").users(&USERS).args(&["--v1-api"]).config("").start();
     for content in Content::all() {
         let image = content.image();
         let signature = Manifest::referrer(image.top(), "x/signature");

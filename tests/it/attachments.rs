@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::STORE;
 use crate::support::*;
 
 const UPKEEP: &str = "gc = { grace = '0s' }\nretention = [{ repositories = '*', untagged_after = '0s' }]\n";
@@ -29,7 +30,7 @@ fn a_signature_of_a_mirrored_image_outlives_every_change_of_settings() {
     let (home, other) = (Upstream::start(), Upstream::start());
     let subject = home.manifest("org/app", "v1", "image");
     let (table, flag) = logins::private_upstream("home", &home.url);
-    let mut layby = Layby::setup(&flag).config(&format!("{UPKEEP}{table}")).start();
+    let mut layby = STORE.setup(&flag).config(&format!("{UPKEEP}{table}")).start();
     layby.get("/v2/org/app/manifests/v1").expect(200);
     let signatures = sign(&layby, "org/app", &subject);
     layby.run(&["evict", "org/app"]).unwrap();
@@ -66,7 +67,7 @@ fn attachments_go_with_their_pushed_subject_whatever_upstream_says_of_strangers(
     // As Docker Hub does for a repository that it does not have.
     let upstream = Upstream::start();
     upstream.always("", &[Fault::status(401)]);
-    let layby = Layby::setup(&upstream.url).config(UPKEEP).start();
+    let layby = STORE.setup(&upstream.url).config(UPKEEP).start();
     for (is_signed_first, is_deleted) in [(false, true), (true, true), (false, false), (true, false)] {
         let subject = Manifest::noted(&format!("{is_signed_first} {is_deleted}"));
         let early = is_signed_first.then(|| sign(&layby, "app", &subject));
@@ -89,7 +90,7 @@ fn attachments_go_with_their_pushed_subject_whatever_upstream_says_of_strangers(
 fn a_signature_of_a_mirrored_image_outlives_a_pushed_copy_of_it() {
     let upstream = Upstream::start();
     let (subject, layby) =
-        (upstream.manifest("app", "v1", "image"), Layby::setup(&upstream.url).config(UPKEEP).start());
+        (upstream.manifest("app", "v1", "image"), STORE.setup(&upstream.url).config(UPKEEP).start());
     layby.get("/v2/app/manifests/v1").expect(200);
     let signatures = sign(&layby, "app", &subject);
     layby.put_manifest("app", "copy", &subject).expect(201);
@@ -101,14 +102,14 @@ fn a_signature_of_a_mirrored_image_outlives_a_pushed_copy_of_it() {
 #[test]
 fn a_repository_of_signatures_alone_keeps_its_tags() {
     let (layby, subject) =
-        (Layby::setup("none").config(UPKEEP).start(), Manifest::noted("in another repository"));
+        (STORE.setup("none").config(UPKEEP).start(), Manifest::noted("in another repository"));
     assert!(kept(&layby, &sign(&layby, "signatures", &subject))[1]);
 }
 
 #[test]
 fn a_rule_that_only_counts_tags_drops_a_signatures_tag_too() {
     let config = "gc = { grace = '0s' }\nretention = [{ repositories = 'ci/*', keep_tags = 5 }]";
-    let (layby, subject) = (Layby::setup("none").config(config).start(), Manifest::noted("image"));
+    let (layby, subject) = (STORE.setup("none").config(config).start(), Manifest::noted("image"));
     for repo in ["ci/app", "unruled"] {
         layby.put_manifest(repo, "v1", &subject).expect(201);
         sign(&layby, repo, &subject);
@@ -119,4 +120,30 @@ fn a_rule_that_only_counts_tags_drops_a_signatures_tag_too() {
         [&dropped["tags"], &dropped["manifests"]],
         [&json!([format!("ci/app:{}", signature_tag(&subject))]), &json!([])]
     );
+}
+
+#[test]
+fn a_signature_outlives_a_pushed_copy_of_an_image_that_was_never_pulled() {
+    let upstream = Upstream::start();
+    let subject = upstream.manifest("app", "v1", "image");
+    let layby = STORE.setup(&upstream.url).config(UPKEEP).start();
+    layby.put_manifest("app", "copy", &subject).expect(201);
+    let signatures = sign(&layby, "app", &subject);
+    layby.send("DELETE", &subject.path("app"), b"").expect(202);
+    upstream.always("", &[Fault::status(503)]);
+    assert_eq!(kept(&layby, &signatures), [true; 2]);
+    assert_eq!(kept(&layby.restart_with(&["none"]), &signatures), [true; 2]);
+}
+
+#[test]
+fn a_subject_that_was_signed_and_deleted_during_an_outage_is_lost_only_once_upstream_says_so() {
+    let (upstream, subject) = (Upstream::start(), Manifest::noted("image"));
+    upstream.always("", &[Fault::status(503)]);
+    let layby = STORE.setup(&upstream.url).config(UPKEEP).start();
+    layby.put_manifest("app", "v1", &subject).expect(201);
+    let signatures = sign(&layby, "app", &subject);
+    layby.send("DELETE", &subject.path("app"), b"").expect(202);
+    assert_eq!(kept(&layby, &signatures), [true; 2]);
+    upstream.heal();
+    assert_eq!(kept(&layby.restart(), &signatures), [false; 2]);
 }

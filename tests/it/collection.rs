@@ -4,11 +4,12 @@ use std::sync::mpsc::Sender;
 
 use serde_json::json;
 
+use super::STORE;
 use crate::support::*;
 
 /// Prepares content with collection off, then restarts with it running all the time.
 fn collected(rules: &str, prepare: impl FnOnce(&Layby)) -> Layby {
-    let mut layby = Layby::start("none");
+    let mut layby = STORE.start("none");
     prepare(&layby);
     layby.setup = layby.setup.clone().config(&format!("gc = {{ interval = '10ms', grace = '0s' }}\n{rules}"));
     let layby = layby.restart();
@@ -42,7 +43,7 @@ fn only_blobs_that_no_manifest_needs_are_freed() {
 
 #[test]
 fn the_grace_period_protects_a_push_under_way() {
-    let layby = Layby::setup("none").config("gc = { interval = '10ms', grace = '1h' }").start();
+    let layby = STORE.setup("none").config("gc = { interval = '10ms', grace = '1h' }").start();
     let image = Image::single(1, "amd64", &[10]);
     image.blobs.iter().for_each(|blob| layby.push_blob("app", blob));
     await_collection(&layby);
@@ -90,7 +91,7 @@ fn retention_keeps_the_last_tags_and_all_that_they_keep() {
 #[test]
 fn an_acknowledged_push_is_whole_however_it_races_with_collection() {
     let (layby, (attempts, attempted)) =
-        (Layby::setup("none").config("gc = { grace = '0s' }").start(), std::sync::mpsc::channel());
+        (STORE.setup("none").config("gc = { grace = '0s' }").start(), std::sync::mpsc::channel());
     let work = |worker: usize, attempts: &Sender<()>| {
         // The same blobs come and go in two repositories, with no grace at all.
         let (repo, mut image) = (["a", "b"][worker % 2], Image::single(1, "amd64", &[10]));
@@ -165,7 +166,7 @@ fn a_referrer_goes_only_when_upstream_says_that_its_subject_is_gone() {
         let upstream = Upstream::start();
         upstream.always("", &[Fault::status(status)]);
         let config = format!("{rules}\n[[upstream]]\nurl = '{}'\n{keys}", upstream.url);
-        let layby = Layby::setup(&upstream.url).config(&config).start();
+        let layby = STORE.setup(&upstream.url).config(&config).start();
         layby.put_manifest("app", referrer.digest(), &referrer).expect(201);
         layby.run(&["gc"]).unwrap();
         assert_eq!(layby.head(&referrer.path("app")).status == 200, kept, "{status} {keys}");
@@ -188,7 +189,7 @@ fn stray_and_damaged_records_stop_no_other_collection_and_lose_nothing() {
 #[test]
 fn records_that_are_restored_while_layby_runs_keep_their_files() {
     let (layby, image) =
-        (Layby::setup("none").config("gc = { grace = '0s' }").start(), Image::single(1, "amd64", &[10]));
+        (STORE.setup("none").config("gc = { grace = '0s' }").start(), Image::single(1, "amd64", &[10]));
     layby.push_image("app", "v1", &image);
     let read = |path: &str| match &layby.setup.bucket {
         Some(bucket) => bucket.send("GET", path, b"").body,

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::STORE;
 use crate::support::daemons::*;
 use crate::support::*;
 
@@ -9,7 +10,7 @@ use crate::support::*;
 fn warm_takes_names_files_and_platforms_and_reports_each_failure() {
     let (upstream, image) = (Upstream::start(), Image::multi_platform(1));
     upstream.add_image("app", "v1", &image);
-    let layby = Layby::start(&format!("up.example={}", upstream.url));
+    let layby = STORE.start(&format!("up.example={}", upstream.url));
     let utf16: Vec<u8> =
         "\u{feff}# wanted\r\n\r\n app:v1 \r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     let list = layby.setup.write("list.txt", utf16);
@@ -52,7 +53,7 @@ fn a_pin_outlasts_pressure_and_restarts_until_it_is_taken_away() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[MIB]));
     upstream.add_image("app", "v1", &image);
     upstream.add_image("app", "huge", &Image::single(2, "amd64", &[MIB, MIB]));
-    let layby = Layby::setup(&upstream.url).args(&["--cache-size", "2.5MiB"]).start();
+    let layby = STORE.setup(&upstream.url).args(&["--cache-size", "2.5MiB"]).start();
     let survives_pressure = |layby: &Layby| {
         for seed in 0..3 {
             layby.get(&upstream.blob("filler", seed, MIB).path("filler")).expect(200);
@@ -76,7 +77,7 @@ fn a_pin_outlasts_pressure_and_restarts_until_it_is_taken_away() {
 fn a_failed_warm_leaves_the_earlier_pin() {
     let (upstream, old) = (Upstream::start(), Image::single(1, "amd64", &[10]));
     upstream.add_image("app", "v1", &old);
-    let layby = Layby::setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
+    let layby = STORE.setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
     layby.run(&["warm", "--pin", "app:v1"]).unwrap();
     upstream.add_manifest("app", "v1", Image::single(2, "amd64", &[10]).top());
     layby.run(&["warm", "--pin", "app:v1"]).unwrap_err();
@@ -86,7 +87,8 @@ fn a_failed_warm_leaves_the_earlier_pin() {
 #[test]
 fn listed_images_are_kept_warm_as_their_tags_move() {
     let (upstream, images) = (Upstream::start(), [1, 2].map(|seed| Image::single(seed, "amd64", &[10])));
-    let layby = Layby::setup(&upstream.url)
+    let layby = STORE
+        .setup(&upstream.url)
         .config("tag_ttl = 0\n[[warm]]\nimages = ['app:v1']\nevery = '100ms'")
         .start();
     for image in &images {
@@ -101,7 +103,7 @@ fn evict_spares_what_other_images_need() {
         (Upstream::start(), Image::single(1, "amd64", &[10]), Image::single(1, "amd64", &[10, 20]));
     upstream.add_image("app", "small", &small);
     upstream.add_image("app", "large", &large);
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     layby.run(&["warm", "app:small", "app:large"]).unwrap();
     assert_eq!(layby.json(&["evict", "app:large"])[0]["entries"], 3);
     assert_eq!(layby.cache_files().len(), 3);
@@ -112,7 +114,8 @@ fn evict_spares_what_other_images_need() {
 
 #[test]
 fn a_dry_run_says_what_gc_then_does() {
-    let layby = Layby::setup("none")
+    let layby = STORE
+        .setup("none")
         .config("gc = { interval = 0, grace = 0 }\n[[retention]]\nrepositories = '*'\nkeep_tags = 1")
         .start();
     for tag in ["old", "new"] {
@@ -128,7 +131,7 @@ fn a_dry_run_says_what_gc_then_does() {
 #[test]
 fn verify_refetches_cached_damage_and_names_pushed_damage() {
     let (upstream, image) = (Upstream::start(), Image::multi_platform(1));
-    let (layby, cached) = (Layby::start(&upstream.url), upstream.blob("app", 1, 1000));
+    let (layby, cached) = (STORE.start(&upstream.url), upstream.blob("app", 1, 1000));
     layby.get(&cached.path("app")).expect(200);
     layby.settle();
     layby.push_image("own", "v1", &image);
@@ -150,7 +153,7 @@ fn verify_refetches_cached_damage_and_names_pushed_damage() {
 fn the_scrub_repairs_unasked() {
     let upstream = Upstream::start();
     let (layby, blob) = (
-        Layby::setup(&upstream.url).config("scrub = { interval = '50ms' }").start(),
+        STORE.setup(&upstream.url).config("scrub = { interval = '50ms' }").start(),
         upstream.blob("app", 1, 1000),
     );
     layby.get(&blob.path("app")).expect(200);
@@ -168,7 +171,7 @@ fn layouts_go_between_layby_skopeo_and_distribution_unchanged() {
     }
     let (origin, image) = (Distribution::start(""), Image::multi_platform(1));
     origin.client.push_image("org/app", "v1", &image);
-    let source = Layby::start(&origin.client.url);
+    let source = STORE.start(&origin.client.url);
     let at = |name: &str| format!("{}/{name}", source.setup.dir.path().display());
     for (name, transport) in [("folder", "oci"), ("file.tar", "oci-archive")] {
         source.run(&["export", "org/app:v1", "-o", &at(name)]).unwrap();
@@ -194,20 +197,20 @@ fn layouts_go_between_layby_skopeo_and_distribution_unchanged() {
         .unwrap()
         .into()])
     {
-        let target = Layby::start("none");
+        let target = STORE.start("none");
         target.run(&["import", &path, "--repository", "org/app"]).unwrap();
         target.get("/v2/org/app/manifests/v1").expect_blob(&image.top().blob);
         image.blobs.iter().for_each(|blob| drop(target.get(&blob.path("org/app")).expect_blob(blob)));
     }
     std::fs::write(at(&format!("folder/blobs/sha256/{}", image.blobs[0].hex())), "damaged").unwrap();
-    assert!(Layby::start("none").run(&["import", &at("folder")]).unwrap_err().contains("have the digest"));
+    assert!(STORE.start("none").run(&["import", &at("folder")]).unwrap_err().contains("have the digest"));
 }
 
 #[test]
 fn commands_obey_the_access_rules() {
     let rule = "[[rule]]\nusers = 'dev'\nrepositories = 'team/*'\nallow = ['push']";
     let layby =
-        Layby::setup("none").users(&["dev", "guest"]).args(&["--anonymous", "none"]).config(rule).start();
+        STORE.setup("none").users(&["dev", "guest"]).args(&["--anonymous", "none"]).config(rule).start();
     layby.user("dev").put_manifest("team/app", "v1", &Manifest::noted("a")).expect(201);
     for call in ["status", "history", "repositories", "tags?repository=team/app"] {
         layby.admin.get(&format!("/api/v1/{call}")).expect(401);

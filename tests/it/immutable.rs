@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::STORE;
 use crate::support::content::{DOCKER_LIST, DOCKER_MANIFEST, OCI_INDEX, OCI_MANIFEST};
 use crate::support::*;
 
@@ -19,7 +20,7 @@ fn untyped(mut fields: Value, media_type: &str) -> Manifest {
 
 #[test]
 fn a_document_that_could_be_two_things_is_refused() {
-    let (layby, image) = (Layby::start("none"), Image::single(1, "amd64", &[1]));
+    let (layby, image) = (STORE.start("none"), Image::single(1, "amd64", &[1]));
     layby.push_image("app", "v1", &image);
     let (child, layers) = (json!([image.top().descriptor()]), fields(image.top())["layers"].clone());
     let index = json!({ "schemaVersion": 2, "manifests": child });
@@ -53,7 +54,7 @@ fn a_document_that_could_be_two_things_is_refused() {
 
 #[test]
 fn a_manifest_that_an_immutable_tag_needs_keeps_its_type() {
-    let (layby, image) = (Layby::setup("none").config(FROZEN).start(), Image::single(1, "amd64", &[1]));
+    let (layby, image) = (STORE.setup("none").config(FROZEN).start(), Image::single(1, "amd64", &[1]));
     image.blobs.iter().for_each(|blob| layby.push_blob("app", blob));
     let child = untyped(fields(image.top()), OCI_MANIFEST);
     let index = untyped(json!({ "schemaVersion": 2, "manifests": [child.descriptor()] }), OCI_INDEX);
@@ -87,7 +88,7 @@ fn a_manifest_that_an_immutable_tag_needs_keeps_its_type() {
 fn nothing_that_an_immutable_tag_needs_can_be_deleted() {
     let config = format!("{FROZEN}retention = [{{ repositories = '*', untagged_after = '0s' }}]");
     let (layby, mut image, other) = (
-        Layby::setup("none").config(&config).start(),
+        STORE.setup("none").config(&config).start(),
         Image::single(1, "amd64", &[1]),
         Image::single(2, "amd64", &[1]),
     );
@@ -118,7 +119,7 @@ fn no_change_of_upstreams_unfreezes_a_tag() {
     let named = |name: &str| format!("{name}={}", upstream.url);
     let config = "immutable = [{ repositories = ['reg.example/*', 'library/*', 'team/*'], tags = 'v*' }]";
     let (mut layby, repos) = (
-        Layby::setup(&named("docker.io")).config(config).start(),
+        STORE.setup(&named("docker.io")).config(config).start(),
         ["reg.example/app", "tool", "docker.io/team/app"],
     );
     repos.iter().for_each(|repo| _ = layby.put_manifest(repo, "v1", &Manifest::noted("a")).expect(201));
@@ -131,4 +132,23 @@ fn no_change_of_upstreams_unfreezes_a_tag() {
     }
     layby.reload("");
     repos.iter().for_each(|repo| _ = layby.put_manifest(repo, "v1", &Manifest::noted("b")).expect(201));
+}
+
+#[test]
+fn a_tag_that_is_older_than_its_rule_stays_frozen_through_new_upstreams_and_a_repair() {
+    let upstream = Upstream::start();
+    let layby = STORE.setup(&format!("docker.io={}", upstream.url)).config("").start();
+    layby.put_manifest("tool", "v1", &Manifest::noted("a")).expect(201);
+    layby.reload("immutable = [{ repositories = 'library/*', tags = 'v*' }]");
+    layby.run(&["gc"]).unwrap();
+    let layby = layby.restart_with(&["none"]);
+    layby.put_manifest("tool", "v1", &Manifest::noted("b")).expect_error(403, "DENIED");
+
+    let cut_short =
+        format!(r#"{{"content":{},"immutable_as":"library/tool""#, Manifest::noted("a").descriptor());
+    layby.setup.tamper("repositories/tool/tags/v1", Some(cut_short.as_bytes()));
+    let layby = layby.restart();
+    let _ = layby.run(&["verify", "--repair"]);
+    layby.get("/v2/tool/manifests/v1").expect(200);
+    layby.put_manifest("tool", "v1", &Manifest::noted("b")).expect_error(403, "DENIED");
 }

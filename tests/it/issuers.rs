@@ -173,3 +173,61 @@ fn nobody_can_sign_up_as_an_issuers_user() {
     let setup = Layby::setup("none").args(&["--v1-api"]).config(&format!("v1_signups = true\n{issuer}"));
     assert!(setup.refused().contains("no issuer may be named `account`"));
 }
+
+#[test]
+fn an_issuers_documents_may_be_compressed() {
+    let (issuer, mut packer) =
+        (Issuer::unpublished(), flate2::write::GzEncoder::new(Vec::new(), Default::default()));
+    serde_json::to_writer(&mut packer, &issuer.keys()).unwrap();
+    let body = packer.finish().unwrap();
+    let head = format!("HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\nContent-Length: {}\r\n\r\n", body.len());
+    issuer.server.always("/keys", &[Fault::Raw([head.as_bytes(), &body].concat(), upstream::Ending::Close)]);
+    let layby =
+        Layby::setup("none").config(&format!("{}jwks_url = '{}/keys'", issuer.config(), issuer.server.url));
+    layby.start().login("oidc", &issuer.token("job", 300)).get("/v2/").expect(200);
+}
+
+#[test]
+fn every_documented_kind_of_signature_is_checked() {
+    use Algorithm::*;
+    use aws_lc_rs::encoding::AsDer;
+    use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair, RsaKeyPair};
+
+    let generate = |kind| rcgen::KeyPair::generate_for(kind).unwrap().serialize_der();
+    let rsa = RsaKeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa2048).unwrap().as_der().unwrap();
+    let rsa = format!(
+        "-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----",
+        BASE64_STANDARD.encode(rsa.as_ref())
+    );
+    let rsa = EncodingKey::from_rsa_pem(rsa.as_bytes()).unwrap();
+    let mut keys: Vec<_> =
+        [RS256, RS384, RS512, PS256, PS384, PS512].map(|algorithm| (algorithm, rsa.clone())).into();
+    keys.push((ES256, EncodingKey::from_ec_der(&generate(&rcgen::PKCS_ECDSA_P256_SHA256))));
+    keys.push((ES384, EncodingKey::from_ec_der(&generate(&rcgen::PKCS_ECDSA_P384_SHA384))));
+    let describe = |(algorithm, key): &(Algorithm, EncodingKey)| {
+        json!(jsonwebtoken::jwk::Jwk::from_encoding_key(key, *algorithm).unwrap())
+    };
+    let mut public: Vec<_> = keys.iter().map(describe).collect();
+    let edwards = Ed25519KeyPair::generate().unwrap();
+    keys.push((EdDSA, EncodingKey::from_ed_der(edwards.to_pkcs8v1().unwrap().as_ref())));
+    public.push(
+        json!({ "kty": "OKP", "crv": "Ed25519", "x": BASE64_URL_SAFE_NO_PAD.encode(edwards.public_key()) }),
+    );
+    public.iter_mut().enumerate().for_each(|(id, key)| key["kid"] = id.to_string().into());
+
+    let issuer = Issuer::unpublished();
+    let setup = Layby::setup("none").config(&format!("{}jwks_file = 'keys.json'", issuer.config()));
+    setup.write("keys.json", json!({ "keys": public }).to_string());
+    let layby = setup.start();
+    for (id, (algorithm, key)) in keys.iter().enumerate() {
+        let header = Header { kid: Some(id.to_string()), ..Header::new(*algorithm) };
+        let [token, other] = ["job", "other"].map(|subject| {
+            let claims = json!({ "iss": issuer.server.url, "aud": "layby", "sub": subject, "exp": now() + 300, "owner": "acme" });
+            jsonwebtoken::encode(&header, &claims, key).unwrap()
+        });
+        let mismatched =
+            format!("{}.{}", token.rsplit_once('.').unwrap().0, other.rsplit_once('.').unwrap().1);
+        let statuses = [token, mismatched].map(|token| layby.login("oidc", &token).get("/v2/").status);
+        assert_eq!(statuses, [200, 401], "{algorithm:?}");
+    }
+}

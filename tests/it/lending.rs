@@ -1,5 +1,6 @@
 //! One upstream's word does not open bytes that came from a private one, or that were pushed.
 
+use super::STORE;
 use crate::support::logins::private_upstream;
 use crate::support::*;
 
@@ -20,7 +21,7 @@ impl World {
         liar.add_blob("x", &Blob { bytes: vec![0; MIB].into(), ..secret.clone() });
         let (table, flag) = private_upstream("corp", &corp.url);
         let setup =
-            Layby::setup(&flag).args(&["--upstream", &format!("liar.example={}", liar.url)]).config(&table);
+            STORE.setup(&flag).args(&["--upstream", &format!("liar.example={}", liar.url)]).config(&table);
         Self { corp, liar, secret, setup }
     }
 

@@ -1,6 +1,7 @@
 //! Tests of the `layby` binary, through real sockets and files. One crate, so that it links once.
 
 #![allow(clippy::unwrap_used)]
+#![allow(clippy::disallowed_methods, reason = "these tests watch other processes, on the real clock")]
 
 mod access;
 mod access_model;
@@ -13,6 +14,7 @@ mod fetching;
 mod fleet;
 mod immutable;
 mod issuers;
+mod layout;
 mod lending;
 mod limits;
 mod loopback;
@@ -41,3 +43,6 @@ mod uploads;
 mod v1;
 mod v1_access;
 mod watching;
+
+/// The store of the modules that `on_bucket` runs again with its own.
+const STORE: support::Store = support::Store::Disk;

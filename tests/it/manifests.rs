@@ -2,12 +2,13 @@
 
 use serde_json::json;
 
+use super::STORE;
 use crate::support::content::*;
 use crate::support::*;
 
 #[test]
 fn a_manifest_is_stored_as_sent_under_its_tags_and_survives_a_crash() {
-    let (layby, image) = (Layby::start("none"), Image::multi_platform(1));
+    let (layby, image) = (STORE.start("none"), Image::multi_platform(1));
     layby.push_image("org/app", "v1", &image);
     let mut long = image.top().clone();
     long.blob = long.blob.by_sha512();
@@ -30,7 +31,7 @@ fn a_manifest_is_stored_as_sent_under_its_tags_and_survives_a_crash() {
 
 #[test]
 fn artifacts_of_every_kind_are_accepted() {
-    let (layby, blob, absent) = (Layby::start("none"), Blob::new("{}"), Blob::new("elsewhere"));
+    let (layby, blob, absent) = (STORE.start("none"), Blob::new("{}"), Blob::new("elsewhere"));
     layby.push_blob("app", &blob);
     let with = |config: &str, layer| json!({ "config": blob.descriptor(config), "layers": [layer] });
     let mut foreign = absent.descriptor(OCI_LAYER);
@@ -63,7 +64,7 @@ fn artifacts_of_every_kind_are_accepted() {
 
 #[test]
 fn each_missing_blob_gets_its_own_error() {
-    let (layby, image) = (Layby::start("none"), Image::single(1, "amd64", &[1, 2]));
+    let (layby, image) = (STORE.start("none"), Image::single(1, "amd64", &[1, 2]));
     layby.push_blob("app", &image.blobs[0]);
     layby.push_blob("other", &image.blobs[1]);
     let errors =
@@ -79,7 +80,7 @@ fn each_missing_blob_gets_its_own_error() {
 
 #[test]
 fn bad_manifests_are_refused_and_stay_invisible() {
-    let (layby, blob) = (Layby::start("none"), Blob::new("{}"));
+    let (layby, blob) = (STORE.start("none"), Blob::new("{}"));
     layby.push_blob("app", &blob);
     let raw = |text: String| Manifest { media_type: OCI_INDEX.into(), blob: Blob::new(text) };
     let config = |digest: &str, size| {
@@ -113,7 +114,7 @@ fn bad_manifests_are_refused_and_stay_invisible() {
 
 #[test]
 fn deletes_take_exactly_what_they_name() {
-    let (layby, image) = (Layby::start("none"), Image::single(1, "amd64", &[1]));
+    let (layby, image) = (STORE.start("none"), Image::single(1, "amd64", &[1]));
     for (repo, tag) in [("app", "a"), ("app", "b"), ("other", "a")] {
         layby.push_image(repo, tag, &image);
     }
@@ -134,7 +135,7 @@ fn deletes_take_exactly_what_they_name() {
 
 #[test]
 fn deletes_can_be_turned_off() {
-    let layby = Layby::setup("none").config("allow_delete = false").start();
+    let layby = STORE.setup("none").config("allow_delete = false").start();
     layby.put_manifest("app", "v1", &Manifest::noted("a")).expect(201);
     assert!(
         layby
@@ -147,7 +148,7 @@ fn deletes_can_be_turned_off() {
 
 #[test]
 fn referrers_are_listed_filtered_and_deleted() {
-    let (layby, subject, config) = (Layby::start("none"), Manifest::noted("never pushed"), Blob::new("{}"));
+    let (layby, subject, config) = (STORE.start("none"), Manifest::noted("never pushed"), Blob::new("{}"));
     layby.push_blob("app", &config);
     let signature = Manifest::referrer(&subject, "application/x-signature+json");
     let fields =
@@ -195,7 +196,7 @@ fn every_error_code_is_documented() {
 
 #[test]
 fn a_page_of_referrers_stays_within_what_clients_accept() {
-    let (layby, subject) = (Layby::start("none"), Manifest::noted("subject"));
+    let (layby, subject) = (STORE.start("none"), Manifest::noted("subject"));
     let referrers = [1, 2, 3].map(|note| {
         let annotations = json!({ "note": note.to_string().repeat(3 * MIB / 2) });
         let fields = json!({ "manifests": [], "subject": subject.descriptor(), "annotations": annotations });
@@ -212,7 +213,7 @@ fn a_page_of_referrers_stays_within_what_clients_accept() {
 
 #[test]
 fn a_damaged_referrer_leaves_the_list_when_it_is_deleted() {
-    let (layby, subject) = (Layby::start("none"), Manifest::noted("subject"));
+    let (layby, subject) = (STORE.start("none"), Manifest::noted("subject"));
     let referrer = Manifest::referrer(&subject, "x/signature");
     layby.put_manifest("app", referrer.digest(), &referrer).expect(201);
     layby.setup.tamper_with_blob(&referrer.blob);

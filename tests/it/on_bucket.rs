@@ -1,4 +1,4 @@
-//! The behavioural suite once more. `Layby::setup` gives a bucket to the tests whose names begin with this module's.
+//! The behavioural suite once more, with pushed content in a bucket.
 
 #![allow(clippy::duplicate_mod)]
 
@@ -36,3 +36,5 @@ mod uploads;
 mod v1;
 #[path = "v1_access.rs"]
 mod v1_access;
+
+const STORE: crate::support::Store = crate::support::Store::Bucket;

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::STORE;
 use crate::support::issuer::Issuer;
 use crate::support::logins::{private_upstream, rule};
 use crate::support::*;
@@ -11,7 +12,8 @@ fn tag(repo: &str) -> String {
 }
 
 fn closed(upstreams: &[String], config: &str) -> Layby {
-    Layby::setup("none")
+    STORE
+        .setup("none")
         .with_upstreams(upstreams)
         .users(&["ann", "bo"])
         .args(&["--anonymous", "none"])
@@ -36,7 +38,7 @@ fn every_kind_of_login_needs_a_rule_for_a_private_upstream() {
         [rule("*", "shop/*", "push"), rule("ann", "payroll/*", "pull"), rule("anonymous", "*", "pull")]
             .concat();
     let layby =
-        Layby::setup(&flag).users(&["ann", "bo"]).config(&[table, issuer.config(), rules].concat()).start();
+        STORE.setup(&flag).users(&["ann", "bo"]).config(&[table, issuer.config(), rules].concat()).start();
     let remote = layby.remote();
     assert!(is_whole(&remote.user("ann"), "payroll/db", &image));
     for login in [remote.user("bo"), remote.login("oidc", &issuer.token("job", 300))] {
@@ -166,7 +168,8 @@ fn an_admin_keeps_to_the_repositories_of_its_rule() {
         rule("bo", "shop/*", "push admin"),
         "[[rule]]\nusers = 'cy'\nallow = ['admin']".into(),
     ];
-    let layby = Layby::setup("none")
+    let layby = STORE
+        .setup("none")
         .users(&["ann", "bo", "cy"])
         .args(&["--anonymous", "none"])
         .config(&(upkeep.to_owned() + &rules.concat()))
@@ -229,4 +232,58 @@ fn a_listing_reads_no_config_that_the_repository_lacks() {
         [platforms("ann", "hr/secret"), platforms("bo", "shop/app")],
         [json!(["linux/riscv64"]), json!([])]
     );
+}
+
+#[test]
+fn a_push_to_a_mirrored_repository_cuts_off_none_of_its_readers() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[1]));
+    ["v1", "v2"].iter().for_each(|tag| upstream.add_image("library/app", tag, &image));
+    let layby = closed(
+        &named(&["docker.io"], &upstream),
+        &(rule("ann", "*", "push") + &rule("bo", "docker.io/*", "pull")),
+    );
+    let (bo, pushed) = (layby.user("bo"), Manifest::noted("ours"));
+    layby.user("ann").put_manifest("app", "v2?tag=ours", &pushed).expect(201);
+    assert!(is_whole(&bo, "app", &image));
+    bo.get(&tag("app")).expect(200);
+    assert_eq!(bo.get("/v2/app/tags/list").json()["tags"], json!(["v1", "v2"]));
+    for reference in ["v2", "ours", pushed.digest()] {
+        bo.get(&format!("/v2/app/manifests/{reference}")).expect_error(403, "DENIED");
+    }
+}
+
+#[test]
+fn merely_starting_an_upload_settles_no_name() {
+    let upstream = Upstream::start();
+    let rules = rule("ann", "team/*", "push") + &rule("bo", "docker.io/*", "push");
+    let layby = closed(&named(&["docker.io"], &upstream), &rules);
+    layby.user("bo").begin_upload("team/app");
+    layby.user("ann").push_image("team/app", "v1", &Image::single(1, "amd64", &[1]));
+    assert_eq!(layby.user("ann").get("/v2/_catalog").json()["repositories"], json!(["team/app"]));
+}
+
+#[test]
+fn a_pushed_local_name_hides_docker_hubs_whichever_upstream_is_first() {
+    let (upstream, ours) = (Upstream::start(), Manifest::noted("ours"));
+    upstream.manifest("team/app", "v1", "a stranger's");
+    let layby = STORE.setup(&named(&["docker.io"], &upstream)[0]).config("local_only = 'team/*'").start();
+    layby.put_manifest("docker.io/team/app", "v1", &ours).expect(201);
+    let layby = layby.restart_with(&named(&["ghcr.io", "docker.io"], &upstream));
+    for path in [tag("team/app"), tag("docker.io/team/app"), tag("team/app") + "?ns=docker.io"] {
+        assert_eq!(layby.get(&path).header("docker-content-digest"), ours.digest(), "{path}");
+    }
+}
+
+#[test]
+fn reordering_upstreams_never_makes_retention_stricter() {
+    let upstream = Upstream::start();
+    let config = "retention = [{ repositories = 'docker.io/prod/*', keep_tags = 2 }, { repositories = '*', keep_tags = 1 }]";
+    let mut layby = STORE.setup(&named(&["docker.io"], &upstream)[0]).config(config).start();
+    for tag in ["a", "b", "c"] {
+        layby.put_manifest("prod/app", tag, &Manifest::noted(tag)).expect(201);
+    }
+    for order in [["docker.io", "ghcr.io"], ["ghcr.io", "docker.io"]] {
+        layby = layby.restart_with(&named(&order, &upstream));
+        assert_eq!(layby.json(&["gc", "--dry-run"])["tags"], json!(["prod/app:a"]), "{order:?}");
+    }
 }

@@ -4,6 +4,7 @@ use aws_lc_rs::signature::{self as schemes, EcdsaKeyPair, KeyPair, RsaKeyPair};
 use base64::prelude::*;
 use serde_json::{Value, json};
 
+use super::STORE;
 use crate::support::daemons::{Distribution, Dockerd, isolate, run, skopeo};
 use crate::support::*;
 
@@ -95,7 +96,7 @@ fn put(layby: &Layby, path: &str, media_type: &str, body: &str) -> http::Reply {
 }
 
 fn with_layer() -> (Layby, String) {
-    let (layby, layer) = (Layby::setup("none").config("gc = { grace = '0s' }").start(), Blob::random(1, 10));
+    let (layby, layer) = (STORE.setup("none").config("gc = { grace = '0s' }").start(), Blob::random(1, 10));
     layby.push_blob("app", &layer);
     (layby, payload("app", "v1", &[&layer.digest]))
 }
@@ -195,7 +196,7 @@ fn a_mirrored_manifest_is_checked_by_its_payload_and_keeps_its_signatures() {
     let manifest = Manifest { media_type: SIGNED.into(), blob };
     upstream.add_manifest("app", "v1", &manifest);
     upstream.state().habits.plain_text_manifests = true;
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     upstream.script("GET", 1, &[Fault::Answer(200, vec![], signed.replace("app", "bad"))]);
     layby.get(&manifest.path("app")).expect_error(502, "UNAVAILABLE");
     upstream.script("GET", 1, &[Fault::NoDigestHeader]);
@@ -212,7 +213,7 @@ fn skopeo_pushes_schema_1_and_dockerd_pulls_it_pushed_or_mirrored() {
         return;
     }
     let upstream = Distribution::start("compatibility: {schema1: {enabled: true}}");
-    let layby = Layby::start(&upstream.client.url);
+    let layby = STORE.start(&upstream.client.url);
     layby.push_image("source", "v1", &Image::single(1, "amd64", &[1000, 10]));
     let url = |address: &str, repo| format!("docker://{address}/{repo}:v1");
     for (address, repo) in [(layby.address(), "pushed"), (upstream.client.address(), "mirrored")] {

@@ -2,13 +2,14 @@
 
 use serde_json::json;
 
+use super::STORE;
 use crate::support::content::*;
 use crate::support::http::Reply;
 use crate::support::*;
 
 #[test]
 fn the_ping_names_the_api_version() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let reply = layby.get("/v2/").expect(200);
     assert_eq!(reply.header("docker-distribution-api-version"), "registry/2.0");
     assert_eq!(reply.json(), json!({}));
@@ -17,7 +18,7 @@ fn the_ping_names_the_api_version() {
 #[test]
 fn manifests_of_every_type_pass_byte_for_byte() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     let types = [DOCKER_MANIFEST, DOCKER_LIST, OCI_MANIFEST, OCI_INDEX, "application/vnd.example.thing+json"];
     for (index, media_type) in types.into_iter().enumerate() {
         let mut manifest =
@@ -49,7 +50,7 @@ fn manifests_of_every_type_pass_byte_for_byte() {
 #[test]
 fn blobs_of_every_size_and_algorithm_are_served_cold_and_warm() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     for size in [0, 1, 16 * KIB, 16 * KIB + 1, 5 * MIB] {
         for blob in [Blob::random(1, size), Blob::random(2, size).by_sha512()] {
             upstream.add_blob("app", &blob);
@@ -77,7 +78,7 @@ fn in_every_state(range: &str, check: impl Fn(Reply, &[u8])) {
     let upstream = Upstream::start();
     let blob = upstream.blob("app", 1, 100_000);
     let (layby, tiny) =
-        (Layby::start(&upstream.url), Layby::setup(&upstream.url).args(&["--cache-size", "8k"]).start());
+        (STORE.start(&upstream.url), STORE.setup(&upstream.url).args(&["--cache-size", "8k"]).start());
     for layby in [&layby, &layby, &tiny] {
         check(layby.with("Range", range).get(&blob.path("app")), &blob.bytes);
         layby.settle();
@@ -122,7 +123,7 @@ fn several_ranges_give_one_part_each_in_the_order_asked() {
     });
 
     let upstream = Upstream::start();
-    let (layby, blob) = (Layby::start(&upstream.url), upstream.blob("app", 1, 100_000));
+    let (layby, blob) = (STORE.start(&upstream.url), upstream.blob("app", 1, 100_000));
     let reply = layby.with("Range", "bytes=-5,0-1").get(&blob.path("app"));
     expect_parts(reply, &blob.bytes, &[(99_995, 99_999), (0, 1)]);
 }
@@ -138,7 +139,7 @@ fn a_range_past_the_end_gets_416() {
 #[test]
 fn conditions_are_honoured() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     let (blob, manifest) = (upstream.blob("app", 1, 1000), upstream.manifest("app", "v1", "a"));
     for (path, content) in [(blob.path("app"), &blob), ("/v2/app/manifests/v1".into(), &manifest.blob)] {
         let etag = format!("\"{}\"", content.digest);
@@ -161,7 +162,7 @@ fn tag_lists_are_gathered_sorted_and_paged() {
     for tag in ["a", "b", "c", "d", "e"] {
         upstream.manifest("app", tag, "x");
     }
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     assert_eq!(
         layby.get("/v2/app/tags/list").json(),
         json!({ "name": "app", "tags": ["a", "b", "c", "d", "e"] })
@@ -179,7 +180,7 @@ fn tag_lists_are_gathered_sorted_and_paged() {
 #[test]
 fn bad_requests_get_the_specified_errors_and_never_reach_upstream() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     let digest = sha256(b"");
     for (method, path, status, code) in [
         ("GET", "/v2/App/manifests/v1".into(), 400, "NAME_INVALID"),
@@ -206,7 +207,7 @@ fn bad_requests_get_the_specified_errors_and_never_reach_upstream() {
 
 #[test]
 fn broken_http_is_refused_at_once() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let oversized = format!("GET /v2/ HTTP/1.1\r\nX: {}", "x".repeat(64 * KIB));
     for (request, status) in [("\x16\x03\x01 a TLS greeting", 400), ("GET\r\n\r\n", 400), (&oversized, 431)] {
         let answer = layby.raw(request.as_bytes());
@@ -217,7 +218,7 @@ fn broken_http_is_refused_at_once() {
 #[test]
 fn one_connection_carries_pipelined_requests_around_sendfile() {
     let upstream = Upstream::start();
-    let (layby, blob) = (Layby::start(&upstream.url), Blob::new("x".repeat(3 * MIB)));
+    let (layby, blob) = (STORE.start(&upstream.url), Blob::new("x".repeat(3 * MIB)));
     upstream.add_blob("app", &blob);
     let request = format!("GET {} HTTP/1.1\r\nHost: h\r\n\r\n", blob.path("app"));
     let answer = layby.raw(format!("{request}{request}GET /v2/ HTTP/1.0\r\n\r\n").as_bytes());
@@ -232,7 +233,7 @@ fn one_connection_carries_pipelined_requests_around_sendfile() {
 #[test]
 fn hot_manifests_and_tags_need_no_disk() {
     let upstream = Upstream::start();
-    let (layby, manifest) = (Layby::start(&upstream.url), upstream.manifest("app", "v1", "a"));
+    let (layby, manifest) = (STORE.start(&upstream.url), upstream.manifest("app", "v1", "a"));
     layby.get("/v2/app/manifests/v1").expect(200);
     std::fs::remove_dir_all(layby.setup.data().join("cache")).unwrap();
     layby.get("/v2/app/manifests/v1").expect_blob(&manifest.blob).expect_source("hit");
@@ -242,7 +243,7 @@ fn hot_manifests_and_tags_need_no_disk() {
 #[test]
 fn a_blob_outside_the_page_cache_is_served_whole() {
     let upstream = Upstream::start();
-    let (layby, blob) = (Layby::start(&upstream.url), upstream.blob("app", 1, 20 * MIB));
+    let (layby, blob) = (STORE.start(&upstream.url), upstream.blob("app", 1, 20 * MIB));
     layby.get(&blob.path("app")).expect_blob(&blob);
     layby.settle();
     let file = std::fs::File::open(layby.cached_path(&blob)).unwrap();

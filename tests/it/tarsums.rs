@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::STORE;
 use crate::support::tars::{gzip, header, tar};
 use crate::support::*;
 
@@ -46,7 +47,7 @@ fn post(layby: &Layby, digests: &[&str], body: &[u8]) -> http::Reply {
 fn a_tarsum_is_verified_for_plain_and_gzipped_tars_and_names_the_blob() {
     let name = format!("tarsum.v1+sha256:{SUM}");
     for blob in [Blob::new(known_tar()), Blob::new(gzip(&known_tar()))] {
-        let layby = Layby::start("none");
+        let layby = STORE.start("none");
         let reply = layby
             .finish_upload(&layby.begin_upload("app"), &name.replace('+', "%2B"), &blob.bytes)
             .expect(201);
@@ -82,12 +83,12 @@ fn an_attribute_may_hold_any_bytes() {
     let mut sums = members.map(|member| content::sha256(member.as_bytes())[7..].to_owned());
     sums.sort();
     let name = format!("tarsum.v1+{}", content::sha256(sums.concat().as_bytes()));
-    post(&Layby::start("none"), &[&name], &archive.into_inner().unwrap()).expect(201);
+    post(&STORE.start("none"), &[&name], &archive.into_inner().unwrap()).expect(201);
 }
 
 #[test]
 fn order_matters_only_between_members_of_one_path() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let (a, b, again) = (("a", &b"1"[..]), ("b", &b"2"[..]), ("a", &b"3"[..]));
     for (files, sorted) in [
         (vec![a, b], true),
@@ -102,7 +103,7 @@ fn order_matters_only_between_members_of_one_path() {
 
 #[test]
 fn every_digest_parameter_is_checked() {
-    let (layby, files) = (Layby::start("none"), [("a", &b"1"[..])]);
+    let (layby, files) = (STORE.start("none"), [("a", &b"1"[..])]);
     let (blob, other) = (Blob::new(tar(&files)), Blob::new(tar(&[])));
     let good = [tarsum(&files, true), blob.digest.clone(), content::sha512(&blob.bytes)];
     let bad = [tarsum(&[], true), other.digest.clone(), content::sha512(&other.bytes)];
@@ -125,7 +126,7 @@ fn files_of(layby: &Layby) -> Vec<u64> {
 
 #[test]
 fn what_is_no_tar_or_expands_too_far_is_refused_and_leaves_nothing() {
-    let layby = Layby::setup("none").config("limits = { expanded_size = '4MiB' }").start();
+    let layby = STORE.setup("none").config("limits = { expanded_size = '4MiB' }").start();
     let (name, whole) = (tarsum(&[], true), tar(&[("a", &[1; 5000])]));
     let mut long_name = header(2 * MIB);
     long_name.set_entry_type(tar::EntryType::GNULongName);
@@ -147,7 +148,7 @@ fn what_is_no_tar_or_expands_too_far_is_refused_and_leaves_nothing() {
 
 #[test]
 fn a_manifest_may_name_its_layers_by_tarsum_and_keeps_them() {
-    let layby = Layby::setup("none").config("gc = { grace = '0s' }").start();
+    let layby = STORE.setup("none").config("gc = { grace = '0s' }").start();
     let layers = ["old", "new", "unneeded"]
         .map(|name| (tarsum(&[(name, b"1")], true), Blob::new(tar(&[(name, b"1")]))));
     let config = Blob::new("{}");
@@ -178,7 +179,7 @@ fn a_manifest_may_name_its_layers_by_tarsum_and_keeps_them() {
 
 #[test]
 fn uploads_answer_with_the_headers_of_2015() {
-    let (layby, blob) = (Layby::start("none"), Blob::random(1, 10));
+    let (layby, blob) = (STORE.start("none"), Blob::random(1, 10));
     let begun = layby.send("POST", "/v2/app/blobs/uploads/", b"").expect(202);
     let (location, id) = (begun.header("location"), begun.header("docker-upload-uuid"));
     assert_eq!((location, begun.header("range")), (&*format!("/v2/app/blobs/uploads/{id}"), "0-0"));
@@ -209,7 +210,7 @@ fn uploads_answer_with_the_headers_of_2015() {
 
 #[test]
 fn every_route_challenges_a_stranger() {
-    let layby = Layby::setup("none").users(&["ann"]).args(&["--anonymous", "none"]).start();
+    let layby = STORE.setup("none").users(&["ann"]).args(&["--anonymous", "none"]).start();
     let blob = format!("blobs/{}", Blob::new("").digest);
     let routes = [
         ("GET", "tags/list"),

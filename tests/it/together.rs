@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::STORE;
 use crate::support::*;
 
 const TAG: &str = "/v2/app/manifests/v1";
@@ -9,7 +10,7 @@ const TAG: &str = "/v2/app/manifests/v1";
 #[test]
 fn a_pushed_tag_wins_and_nothing_is_sent_upstream() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     let (theirs, other, ours) = (
         upstream.manifest("app", "v1", "a"),
         upstream.manifest("app", "v2", "b"),
@@ -27,7 +28,8 @@ fn a_pushed_tag_wins_and_nothing_is_sent_upstream() {
 #[test]
 fn local_only_names_are_never_looked_up() {
     let upstream = Upstream::start();
-    let layby = Layby::setup(&format!("docker.io={}", upstream.url))
+    let layby = STORE
+        .setup(&format!("docker.io={}", upstream.url))
         .config("local_only = ['corp/*', 'library/tool']")
         .start();
     let image = Image::single(1, "amd64", &[1]);
@@ -44,7 +46,7 @@ fn local_only_names_are_never_looked_up() {
 #[test]
 fn pushed_content_keeps_its_name_whatever_the_upstreams_become() {
     let (upstream, manifest) = (Upstream::start(), Manifest::noted("a"));
-    let mut layby = Layby::start(&format!("docker.io={}", upstream.url));
+    let mut layby = STORE.start(&format!("docker.io={}", upstream.url));
     for repo in ["tool", "ghcr.io/app"] {
         layby.put_manifest(repo, "v1", &manifest).expect(201);
     }
@@ -62,7 +64,7 @@ fn pushed_content_keeps_its_name_whatever_the_upstreams_become() {
 fn what_a_push_skipped_is_held_before_the_201_and_never_evicted() {
     let (upstream, image) = (Upstream::start(), Image::multi_platform(1));
     upstream.add_image("app", "theirs", &image);
-    let layby = Layby::setup(&upstream.url).args(&["--cache-size", "1MiB"]).start();
+    let layby = STORE.setup(&upstream.url).args(&["--cache-size", "1MiB"]).start();
     layby.get(&image.blobs[1].path("app")).expect(200);
     layby.put_manifest("app", "v1", image.top()).expect(201);
     for seed in 0..3 {
@@ -86,7 +88,7 @@ fn a_corrupt_upstream_blob_is_not_pinned() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[1000]));
     upstream.add_image("app", "theirs", &image);
     upstream.always(&format!("GET {}", image.blobs[0].digest), &[Fault::Corrupt]);
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     assert!(
         layby
             .put_manifest("app", "v1", image.top())
@@ -101,7 +103,7 @@ fn pushing_works_with_upstream_down_or_silent() {
         let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[1]));
         upstream.always("", &[fault]);
         // Longer than the test's patience, so a reply that waited for it would fail the test.
-        let layby = Layby::setup_with(&upstream.url, "read_timeout = '10m'").start();
+        let layby = STORE.setup_with(&upstream.url, "read_timeout = '10m'").start();
         layby.head(&image.blobs[0].path("app")).expect(404);
         layby.push_image("app", "v1", &image);
         assert_eq!(layby.get("/v2/app/tags/list").expect_source("stale").json()["tags"], json!(["v1"]));
@@ -111,7 +113,7 @@ fn pushing_works_with_upstream_down_or_silent() {
 #[test]
 fn deleting_mirrored_content_drops_the_cached_copy() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     let (blob, manifest) = (upstream.blob("app", 1, 10), upstream.manifest("app", "v1", "a"));
     for path in [blob.path("app"), TAG.into(), manifest.path("app")] {
         layby.get(&path).expect(200);
@@ -127,7 +129,7 @@ fn deleting_mirrored_content_drops_the_cached_copy() {
 #[test]
 fn listings_merge_both_sides_and_work_offline() {
     let upstream = Upstream::start();
-    let layby = Layby::setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
+    let layby = STORE.setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
     let subject = upstream.manifest("app", "b", "subject");
     upstream.manifest("app", "d", "other");
     let (ours, theirs) = (Manifest::referrer(&subject, "x/ours"), Manifest::referrer(&subject, "x/theirs"));
@@ -165,7 +167,7 @@ fn listings_merge_both_sides_and_work_offline() {
 #[test]
 fn the_catalog_is_sorted_and_paged() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     for repo in ["a/b", "c", "a-b"] {
         layby.put_manifest(repo, "v1", &Manifest::noted("a")).expect(201);
     }
@@ -185,7 +187,7 @@ fn a_push_whose_copy_failed_is_told_to_send_the_blob_next_time() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10; 9]));
     upstream.add_image("app", "theirs", &image);
     upstream.always("GET /blobs/", &[Fault::status(403)]);
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     let skipped = || image.blobs.iter().filter(|blob| layby.head(&blob.path("app")).status == 200).count();
     assert_eq!(skipped(), 10);
     let refusal = layby.put_manifest("app", "v1", image.top()).expect(400).json();
@@ -200,7 +202,7 @@ fn a_push_whose_copy_failed_is_told_to_send_the_blob_next_time() {
 fn a_damaged_cached_blob_is_fetched_again_for_a_push() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10]));
     upstream.add_image("app", "theirs", &image);
-    let (layby, layer) = (Layby::start(&upstream.url), &image.blobs[0]);
+    let (layby, layer) = (STORE.start(&upstream.url), &image.blobs[0]);
     layby.get(&layer.path("app")).expect(200);
     layby.settle();
     std::fs::write(layby.cached_path(layer), vec![0; layer.bytes.len()]).unwrap();
@@ -212,7 +214,7 @@ fn a_damaged_cached_blob_is_fetched_again_for_a_push() {
 fn a_blob_does_not_stand_in_for_a_child_manifest() {
     let (upstream, child) = (Upstream::start(), Manifest::noted("child"));
     let index = Manifest::new(content::OCI_INDEX, json!({ "manifests": [child.descriptor()] }));
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     layby.push_blob("pushed", &child.blob);
     upstream.add_blob("mirrored", &child.blob);
     layby.get(&child.blob.path("mirrored")).expect(200);
@@ -225,7 +227,7 @@ fn a_blob_does_not_stand_in_for_a_child_manifest() {
 fn overlapping_first_pushes_under_two_spellings_make_one_repository() {
     use std::io::{Read, Write};
     let (upstream, blobs) = (Upstream::start(), [1, 2].map(|seed| Blob::random(seed, 10)));
-    let layby = Layby::start(&format!("docker.io={}", upstream.url));
+    let layby = STORE.start(&format!("docker.io={}", upstream.url));
     let mut slow = layby.connect();
     let head = "HTTP/1.1\r\nHost: a\r\nContent-Length: 10\r\nConnection: close\r\n\r\n";
     write!(slow, "POST /v2/tool/blobs/uploads/?digest={} {head}", blobs[0].digest).unwrap();
@@ -241,7 +243,7 @@ fn overlapping_first_pushes_under_two_spellings_make_one_repository() {
 #[test]
 fn cached_referrers_outlast_an_upstream_that_refuses_or_talks_nonsense() {
     let upstream = Upstream::start();
-    let layby = Layby::setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
+    let layby = STORE.setup(&upstream.url).args(&["--tag-ttl", "0"]).start();
     let subject = Manifest::noted("subject");
     let index =
         Manifest::new(content::OCI_INDEX, json!({ "manifests": [Manifest::noted("a").descriptor()] }));
@@ -260,7 +262,7 @@ fn cached_referrers_outlast_an_upstream_that_refuses_or_talks_nonsense() {
 fn a_silent_upstream_delays_a_refusal_only_once() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10; 19]));
     upstream.always("", &[Fault::Silent(Gate::default())]);
-    let layby = Layby::setup_with(&upstream.url, "read_timeout = '10m'").start();
+    let layby = STORE.setup_with(&upstream.url, "read_timeout = '10m'").start();
     assert!(
         layby.put_manifest("app", "v1", image.top()).expect(400).text().contains("did not answer within")
     );

@@ -3,6 +3,7 @@
 use base64::prelude::*;
 use jsonwebtoken::get_current_timestamp as now;
 
+use super::STORE;
 use crate::support::issuer::Issuer;
 use crate::support::logins::htpasswd;
 use crate::support::*;
@@ -45,7 +46,7 @@ fn holder(layby: &Layby, issued: http::Reply) -> http::Client {
 fn every_token_ends_with_its_issuer() {
     let issuer = Issuer::start();
     let config = issuer.config();
-    let layby = Layby::setup("none").users(&["ann"]).args(&["--v1-api"]).config(&config).start();
+    let layby = STORE.setup("none").users(&["ann"]).args(&["--v1-api"]).config(&config).start();
     let job = layby.login("oidc", &issuer.token("job", 300));
     let (tokens, refresh) = ([job.token(SCOPE), v1_token(&job)], refresh_token(&job).unwrap());
     for (config, status) in [
@@ -63,7 +64,7 @@ fn every_token_ends_with_its_issuer() {
 #[test]
 fn a_v1_token_does_not_outlive_its_login() {
     let issuer = Issuer::start();
-    let layby = Layby::setup("none").users(&["ann"]).args(&["--v1-api"]).config(&issuer.config()).start();
+    let layby = STORE.setup("none").users(&["ann"]).args(&["--v1-api"]).config(&issuer.config()).start();
     assert!((1..=300).contains(&seconds_left(&v1_token(&layby.login("oidc", &issuer.token("job", 300))))));
     assert!(seconds_left(&v1_token(&layby.user("ann"))) > 3 * 3600);
 }
@@ -71,7 +72,7 @@ fn a_v1_token_does_not_outlive_its_login() {
 #[test]
 fn a_refresh_token_outlives_its_oidc_token_and_cannot_be_renewed() {
     let issuer = Issuer::start();
-    let layby = Layby::setup("none").config(&issuer.config()).start();
+    let layby = STORE.setup("none").config(&issuer.config()).start();
     // Most of the allowance for differing clocks is used up.
     let job = layby.login("oidc", &issuer.token("job", -22));
     let refresh = refresh_token(&job).unwrap();
@@ -88,7 +89,7 @@ fn a_refresh_token_outlives_its_oidc_token_and_cannot_be_renewed() {
 
 #[test]
 fn a_refresh_token_ends_with_its_password_or_its_time() {
-    let layby = Layby::setup("none").users(&["ann"]).config("").start();
+    let layby = STORE.setup("none").users(&["ann"]).config("").start();
     let form = b"grant_type=password&username=ann&password=ann-pw&access_type=offline";
     let refresh =
         layby.send("POST", "/auth/token", form).json()["refresh_token"].as_str().unwrap().to_owned();
@@ -106,4 +107,20 @@ fn a_refresh_token_ends_with_its_password_or_its_time() {
         .expect(404);
     layby.reload("refresh_token_ttl = '0s'");
     assert_eq!(refresh_token(&layby.user("ann")), None);
+}
+
+#[test]
+fn a_shorter_life_for_refresh_tokens_ends_those_that_were_issued() {
+    let issuer = Issuer::start();
+    let layby = STORE.setup("none").users(&["ann"]).config(&issuer.config()).start();
+    let logins = [layby.user("ann"), layby.login("oidc", &issuer.token("job", 300))];
+    let tokens = logins.map(|login| refresh_token(&login).unwrap());
+    for (setting, status) in [
+        ("refresh_token_ttl = '90d'", 200),
+        ("refresh_token_ttl = '1h'", 401),
+        ("refresh_token_ttl = '0s'", 401),
+    ] {
+        layby.reload(&format!("{setting}\n{}", issuer.config()));
+        assert_eq!(tokens.each_ref().map(|token| redeem(&layby, token, SCOPE).status), [status; 2]);
+    }
 }

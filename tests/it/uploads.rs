@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 
+use super::STORE;
 use crate::support::content::sha256;
 use crate::support::http::{Client, Reply};
 use crate::support::*;
@@ -19,7 +20,7 @@ fn open_uploads(layby: &Layby) -> usize {
 
 #[test]
 fn every_form_of_upload_stores_the_blob() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let forms: [fn(&Client, &Blob) -> Reply; 5] = [
         |client, blob| client.finish_upload(&client.begin_upload("app"), &blob.digest, &blob.bytes),
         |client, blob| {
@@ -64,7 +65,7 @@ fn every_form_of_upload_stores_the_blob() {
 
 #[test]
 fn a_misplaced_or_missized_chunk_changes_nothing() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let location = layby.begin_upload("app");
     patch(&layby, &location, 0, b"abc").expect(202);
     let closing = layby.with("Content-Range", "9-9").finish_upload(&location, &sha256(b"abcd"), b"d");
@@ -86,7 +87,7 @@ fn a_misplaced_or_missized_chunk_changes_nothing() {
 
 #[test]
 fn a_wrong_digest_leaves_nothing() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let claimed = Blob::new("claimed");
     layby
         .finish_upload(&layby.begin_upload("app"), &claimed.digest, b"other")
@@ -100,7 +101,7 @@ fn a_wrong_digest_leaves_nothing() {
 
 #[test]
 fn an_upload_belongs_to_its_repository_and_can_be_cancelled() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let location = layby.begin_upload("app");
     for stray in [location.replace("/app/", "/other/"), "/v2/app/blobs/uploads/..%2F..%2Fformat".into()] {
         layby.send("PATCH", &stray, b"x").expect_error(404, "BLOB_UPLOAD_UNKNOWN");
@@ -112,7 +113,7 @@ fn an_upload_belongs_to_its_repository_and_can_be_cancelled() {
 
 #[test]
 fn an_upload_resumes_after_a_dropped_or_hung_connection_and_a_crash() {
-    let (layby, blob) = (Layby::start("none"), Blob::random(1, 3000));
+    let (layby, blob) = (STORE.start("none"), Blob::random(1, 3000));
     let location = layby.begin_upload("app");
     let send_part = |start: usize| {
         let mut socket = layby.connect();
@@ -139,7 +140,7 @@ fn an_upload_resumes_after_a_dropped_or_hung_connection_and_a_crash() {
 
 #[test]
 fn abandoned_uploads_expire() {
-    let layby = Layby::setup("none").config("upload_ttl = '200ms'").start();
+    let layby = STORE.setup("none").config("upload_ttl = '200ms'").start();
     let location = layby.begin_upload("app");
     eventually("it expires", || open_uploads(&layby) == 0);
     layby.get(&location).expect_error(404, "BLOB_UPLOAD_UNKNOWN");
@@ -147,7 +148,7 @@ fn abandoned_uploads_expire() {
 
 #[test]
 fn continue_is_sent_only_for_a_body_that_will_be_read() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     let head = |target: &str| {
         format!("PATCH {target} HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\nContent-Length: 1\r\n\r\n")
     };
@@ -163,7 +164,7 @@ fn continue_is_sent_only_for_a_body_that_will_be_read() {
 
 #[test]
 fn concurrent_uploads_of_one_blob_all_succeed_and_are_stored_once() {
-    let (layby, blob) = (Layby::start("none"), Blob::random(1, 2 * MIB));
+    let (layby, blob) = (STORE.start("none"), Blob::random(1, 2 * MIB));
     concurrently(6, |index| layby.push_blob(["a", "b"][index % 2], &blob));
     layby.get(&blob.path("b")).expect_blob(&blob);
     assert_eq!(layby.setup.stored("blobs").len(), 1);
@@ -172,7 +173,7 @@ fn concurrent_uploads_of_one_blob_all_succeed_and_are_stored_once() {
 #[test]
 fn a_blob_is_mounted_only_from_where_it_is() {
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     let (pushed, cached) = (Blob::random(1, 100), upstream.blob("base", 2, 100));
     layby.push_blob("source", &pushed);
     layby.get(&cached.path("base")).expect(200);
@@ -199,7 +200,7 @@ fn a_blob_is_mounted_only_from_where_it_is() {
 
 #[test]
 fn strangers_may_push_only_when_that_is_switched_on() {
-    let (closed, open) = (Layby::start("none"), Layby::setup("none").args(&["--anonymous", "push"]).start());
+    let (closed, open) = (STORE.start("none"), STORE.setup("none").args(&["--anonymous", "push"]).start());
     let manifest = Manifest::noted("a");
     closed.put_manifest("library/alpine", "3", &manifest).expect(201);
     for (name, value) in

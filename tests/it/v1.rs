@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::STORE;
 use crate::support::daemons::{Dockerd, Podman, isolate, run};
 use crate::support::tars::{gzip, tar, unpack};
 use crate::support::v1::V1Image;
@@ -10,7 +11,7 @@ use crate::support::*;
 const REPO: &str = "/v1/repositories/foo/bar";
 
 pub fn start(upstream: &str, config: &str) -> Layby {
-    Layby::setup(upstream).args(&["--v1-api"]).config(config).start()
+    STORE.setup(upstream).args(&["--v1-api"]).config(config).start()
 }
 
 pub fn chain() -> [V1Image; 3] {
@@ -40,7 +41,7 @@ fn stored(layby: &Layby) -> usize {
 
 #[test]
 fn only_ping_and_search_are_on_without_the_flag() {
-    let layby = Layby::start("none");
+    let layby = STORE.start("none");
     for path in ["/_ping", "/v1/_ping"] {
         let reply = layby.get(path).expect(200);
         assert_eq!(
@@ -62,7 +63,7 @@ fn docker_and_podman_search_what_is_pushed_or_cached() {
         return;
     }
     let upstream = Upstream::start();
-    let layby = Layby::start(&upstream.url);
+    let layby = STORE.start(&upstream.url);
     upstream.manifest("their/shop", "v1", "a");
     layby.get("/v2/their/shop/manifests/v1").expect(200);
     for repo in ["our/shop", "our/other"] {

@@ -2,17 +2,19 @@
 
 use serde_json::json;
 
+use super::STORE;
+use super::v1::{chain, start};
 use crate::support::tars::tar;
 use crate::support::v1::V1Image;
 use crate::support::*;
-use crate::v1::{chain, start};
 
 const OWN_REPOSITORIES: &str = "
     [[rule]]\nusers = 'ann'\nrepositories = 'ann/*'\nallow = ['push', 'delete']
     [[rule]]\nusers = 'bo'\nrepositories = 'bo/*'\nallow = ['push']";
 
 fn with_users(anonymous: &str, config: &str) -> Layby {
-    Layby::setup("none")
+    STORE
+        .setup("none")
         .users(&["ann", "bo"])
         .args(&["--v1-api", "--anonymous", anonymous])
         .config(config)
@@ -183,4 +185,26 @@ fn a_new_account_has_only_the_rights_that_rules_give_it() {
         account.send("POST", "/v2/app/blobs/uploads/", b"").expect(403);
         account.get("/v2/secret/manifests/v1").expect(401);
     }
+}
+
+#[test]
+fn an_admin_of_some_repositories_cannot_take_over_an_account() {
+    let rules = logins::rule("ann", "*", "admin") + &logins::rule("bo", "shop/*", "admin");
+    let layby = with_users("none", &format!("v1_signups = true\n{rules}"));
+    sign_up(&layby, "robot", "robot-pw").expect(201);
+    for (admin, status) in [("bo", 403), ("ann", 204)] {
+        layby
+            .remote()
+            .user(admin)
+            .send("PUT", "/v1/users/robot/", br#"{"password":"known-now"}"#)
+            .expect(status);
+    }
+}
+
+#[test]
+fn search_takes_the_token_that_dockerd_fetches_for_it() {
+    let layby = with_users("none", "");
+    let searcher = layby.bearer(&layby.user("ann").token("registry:catalog:search"));
+    searcher.get("/v1/search?q=app").expect(200);
+    searcher.get("/v2/_catalog").expect(401);
 }

@@ -6,12 +6,14 @@ use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Controls;
+use super::controls::Controls;
 use crate::access::Caller;
-use crate::api::{Reply, Request};
+use crate::api::reply::Reply;
+use crate::api::request::Request;
 use crate::config::Action;
+use crate::fs::blocking;
+use crate::maintenance::{AdminScope, Maintenance};
 use crate::oci::{Code, Error, ImageName, Page, Result};
-use crate::registry::Purview;
 
 const ORDER_LIMIT: usize = 64 << 10;
 const NAMES_AT_ONCE: usize = 10_000;
@@ -46,7 +48,7 @@ pub(super) fn refuse_other_origins(request: &Request<'_>) -> Result<()> {
 impl Controls {
     pub(super) async fn call(&self, name: &str, request: &Request<'_>) -> Result<Reply> {
         refuse_other_origins(request)?;
-        self.registry.freshen().await;
+        self.registry.hosted().refresh().await;
         let caller = self.access.load_full().identify(request.peer, request.head).await;
         caller.check_host()?;
         let answer = match (&request.head.method, name) {
@@ -96,54 +98,50 @@ impl Controls {
             }
             _ => {
                 let name = request.query("repository").unwrap_or_default();
-                let mut repo = self.registry.resolve(&name, None)?;
-                caller.admit(&self.registry, &mut repo, &name, Action::Pull).await?;
-                json!({ "repository": name, "tags": Box::pin(self.registry.describe(&repo)).await? })
+                let mut repo = self.registry.router().resolve(&name, None)?;
+                caller.admit(&mut repo, &name, Action::Pull)?;
+                json!({ "repository": name, "tags": Box::pin(self.maintenance.images.describe(&repo)).await? })
             }
         })
     }
 
     async fn change(&self, name: &str, order: &Order, caller: &Caller<'_>) -> Result<Value> {
-        let registry = &self.registry;
-        let limited = Purview::Limited {
+        let (router, Maintenance { collector, verifier, images, .. }) =
+            (self.registry.router(), &*self.maintenance);
+        let limited = AdminScope::Limited {
             may_change: &|repo| caller.is_admin_of(repo),
             may_read: &|repo| caller.may_read(repo),
         };
-        let purview = if caller.is_operator() { Purview::All } else { limited };
+        let scope = if caller.is_operator() { AdminScope::All } else { limited };
         match name {
             "reload" => {
                 let reload = Arc::clone(&self.reload);
-                let reloaded = crate::store::blocking(move || Ok(reload())).await?;
+                let reloaded = blocking(move || Ok(reload())).await?;
                 return reloaded
                     .map(|()| Value::Null)
                     .map_err(|error| unsupported(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")));
             }
-            "gc" => return Ok(json!(registry.collect(order.dry_run, purview).await?)),
-            "verify" => return Ok(json!(registry.verify_on_request(order.repair, purview).await?)),
+            "gc" => return Ok(json!(collector.collect(order.dry_run, scope).await?)),
+            "verify" => return Ok(json!(verifier.verify_on_request(order.repair, scope).await?)),
             _ => {}
         }
         let image = order
             .image
             .as_ref()
             .ok_or_else(|| unsupported(StatusCode::BAD_REQUEST, "this call needs an `image`"))?;
-        let (mut repo, reference) = (registry.resolve_image(image), image.reference_or_latest());
+        let (mut repo, reference) = (router.resolve_image(image), image.reference_or_latest());
         if !caller.is_operator() {
             match &mut repo {
                 Ok(repo) => caller.check_admin_of(repo, &image.path())?,
                 // The error would tell that nothing is pushed under this name.
-                Err(_) => {
-                    caller.check_admin_of(&mut registry.resolve(&image.path(), None)?, &image.path())?
-                }
+                Err(_) => caller.check_admin_of(&mut router.resolve(&image.path(), None)?, &image.path())?,
             }
         }
         let repo = repo?;
         Ok(match name {
-            "warm" => {
-                let (digest, size) = registry.warm(&repo, &reference, &order.platforms, order.pin).await?;
-                json!({ "digest": digest, "size": size })
-            }
-            "unpin" => registry.unpin(&repo, &reference).await.map(|()| json!({}))?,
-            _ => json!({ "entries": registry.evict(&repo, image.reference.as_ref()).await? }),
+            "warm" => json!(images.warm(&repo, &reference, &order.platforms, order.pin).await?),
+            "unpin" => images.unpin(&repo, &reference).await.map(|()| json!({}))?,
+            _ => json!({ "entries": images.evict(&repo, image.reference.as_ref()).await? }),
         })
     }
 }

@@ -1,19 +1,20 @@
 //! The admin listener: metrics, health, the web page, and the API behind the commands.
 
 mod calls;
+mod controls;
+mod history;
 mod status;
-
-use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::status::History;
-use super::{Handler, Reply, Request, V2};
-use crate::access::Access;
+pub(crate) use self::controls::Controls;
+pub(crate) use self::history::History;
+use super::handler::Handler;
+use super::reply::Reply;
+use super::request::Request;
 use crate::metrics::METRICS;
 use crate::oci::Code;
-use crate::registry::Registry;
 
 const PLAIN: &str = "text/plain; charset=utf-8";
 const PAGE: [(&str, &str, &str); 3] = [
@@ -28,18 +29,6 @@ pub(crate) struct Admin {
     pub(crate) controls: Option<Controls>,
 }
 
-pub(crate) struct Controls {
-    pub(crate) registry: Arc<Registry>,
-    /// The registry API again, under the same rules, so that `export` and `import` need only one address.
-    pub(crate) v2: V2,
-    pub(crate) access: Arc<Access>,
-    pub(crate) history: Arc<History>,
-    pub(crate) registry_url: String,
-    pub(crate) is_on_loopback: bool,
-    /// Blocks.
-    pub(crate) reload: Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>,
-}
-
 impl Handler for Admin {
     fn is_local_admin(&self) -> bool {
         self.controls.as_ref().is_some_and(|controls| controls.is_on_loopback)
@@ -50,7 +39,7 @@ impl Handler for Admin {
         let path = request.head.uri.path();
         if let Some(controls) = &self.controls {
             if let Some(name) = path.strip_prefix("/api/v1/") {
-                return match controls.call(name, &request).await.inspect_err(super::report) {
+                return match controls.call(name, &request).await.inspect_err(super::accounting::report) {
                     Err(error) if error.code == Code::Unauthorized => {
                         Reply::from(error).fixed("WWW-Authenticate", "Basic realm=\"layby\"")
                     }

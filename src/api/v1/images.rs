@@ -4,14 +4,19 @@ use http::Method;
 use http::header::COOKIE;
 
 use super::route::Part;
-use super::{V1, answer, answer_with, bad_request};
+use super::service::{V1Api, answer, answer_with, bad_request};
 use crate::access::{Caller, V1Token};
+use crate::api::accounting::account;
+use crate::api::reply::Reply;
 use crate::api::representation::Representation;
-use crate::api::{Reply, Request, account};
+use crate::api::request::Request;
 use crate::config::Action;
+use crate::hosted::Chunk;
 use crate::oci::legacy::{ImageId, ImageJson};
 use crate::oci::{Code, Result};
-use crate::registry::{Asker, Chunk, Reach, Repo};
+use crate::registry::{HeadIntent, Repo};
+use crate::support::compute;
+use crate::v1::SearchScope;
 
 /// Old clients send a password in place of their token, so a cookie tells the repository. It grants nothing.
 pub(super) const COOKIE_NAME: &str = "layby_repository";
@@ -22,7 +27,7 @@ fn named_repository<'a>(request: &Request<'a>) -> Option<&'a str> {
     token.or_else(|| cookies.find_map(|cookie| cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')))
 }
 
-impl V1 {
+impl V1Api {
     pub(super) async fn image(
         &self,
         request: &Request<'_>,
@@ -32,32 +37,34 @@ impl V1 {
     ) -> Result<Reply> {
         let action = if request.head.method == Method::PUT { Action::Push } else { Action::Pull };
         let is_readable = |repo: &mut Repo| caller.may_read_in_scope(repo);
-        let reach = match (named_repository(request), caller.uploader()) {
-            (Some(name), _) => Reach { homes: vec![self.open(caller, name, action).await?], others: None },
-            (None, Ok(uploader)) => {
-                Reach { homes: vec![self.registry.staging(uploader)], others: Some(&is_readable) }
+        let scope = match (named_repository(request), caller.uploader()) {
+            (Some(name), _) => {
+                SearchScope { homes: vec![self.open(caller, name, action).await?], others: None }
             }
+            (None, Ok(uploader)) => SearchScope {
+                homes: vec![self.registry.router().staging(uploader)],
+                others: Some(&is_readable),
+            },
             (None, Err(refusal)) if action == Action::Push => return Err(refusal),
-            (None, Err(_)) => {
-                caller.check_stranger().map(|()| Reach { homes: Vec::new(), others: Some(&is_readable) })?
-            }
+            (None, Err(_)) => caller
+                .check_stranger()
+                .map(|()| SearchScope { homes: Vec::new(), others: Some(&is_readable) })?,
         };
         let checksum = request.header("x-docker-checksum-payload").or(request.header("x-docker-checksum"));
         if action == Action::Pull {
-            return self.get_image(request, &reach, &id, part, checksum).await;
+            return self.get_image(request, &scope, &id, part, checksum).await;
         }
         match part {
             Part::Json => {
                 let bytes =
                     request.read_body(ImageJson::LIMIT, Code::ManifestInvalid, "an image's JSON").await?;
-                let json =
-                    crate::offload::compute(bytes.len(), move || ImageJson::parse(&id, &bytes)).await?;
-                self.registry.put_image_json(&reach, json).await?;
+                let json = compute(bytes.len(), move || ImageJson::parse(&id, &bytes)).await?;
+                self.v1.put_image_json(&scope, json).await?;
             }
             Part::Layer => {
                 let layer =
                     Chunk { span: None, length: request.content_length(), bytes: request.take_body() };
-                self.registry.put_image_layer(&reach, &id, layer, checksum).await?;
+                self.v1.put_image_layer(&scope, &id, layer, checksum).await?;
                 caller
                     .audit("push image", named_repository(request).unwrap_or_default(), &id.to_string())
                     .await;
@@ -66,7 +73,7 @@ impl V1 {
                 let checksum = checksum.ok_or_else(|| {
                     bad_request("the checksum belongs in X-Docker-Checksum-Payload or X-Docker-Checksum")
                 })?;
-                self.registry.put_image_checksum(&reach, &id, checksum).await?;
+                self.v1.put_image_checksum(&scope, &id, checksum).await?;
             }
         }
         Ok(answer(&""))
@@ -75,15 +82,15 @@ impl V1 {
     async fn get_image(
         &self,
         request: &Request<'_>,
-        reach: &Reach<'_>,
+        scope: &SearchScope<'_>,
         id: &ImageId,
         part: Part,
         checksum: Option<&str>,
     ) -> Result<Reply> {
-        let (registry, image) = (&self.registry, self.registry.find_image(reach, id).await?);
+        let (registry, image) = (&self.registry, self.v1.find_image(scope, id).await?);
         Ok(match part {
             Part::Json => {
-                let (size, _) = registry.blob_size(&image.repo, &image.layer, Asker::Reader).await?;
+                let (size, _) = registry.blob_size(&image.repo, &image.layer, HeadIntent::Pull).await?;
                 let reply = Reply::new(http::StatusCode::OK).text("application/json", image.json.text);
                 let checksum = image.checksum.to_string();
                 let reply = reply
@@ -99,15 +106,15 @@ impl V1 {
             }
             Part::Checksum => {
                 if let Some(stated) = checksum {
-                    registry.check_image(&image, stated).await?;
+                    self.v1.check_image(&image, stated).await?;
                 }
                 answer(&image.checksum)
             }
-            Part::Ancestry => answer(
-                &registry.ancestry(image).await?.iter().map(|image| &image.json.id).collect::<Vec<_>>(),
-            ),
-            Part::Files => answer_with(registry.image_files(&image).await?),
-            Part::Diff => answer_with(registry.image_diff(image).await?),
+            Part::Ancestry => {
+                answer(&self.v1.ancestry(image).await?.iter().map(|image| &image.json.id).collect::<Vec<_>>())
+            }
+            Part::Files => answer_with(self.v1.image_files(&image).await?),
+            Part::Diff => answer_with(self.v1.image_diff(image).await?),
         })
     }
 }

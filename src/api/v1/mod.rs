@@ -3,67 +3,29 @@
 mod images;
 mod repositories;
 pub(super) mod route;
-
-use std::sync::Arc;
+mod service;
 
 use http::{Method, StatusCode};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use self::route::Route;
-use super::{Reply, Request};
-use crate::access::{Access, Caller};
-use crate::config::Config;
+pub(super) use self::service::V1Api;
+use self::service::{answer, read_json};
+use super::reply::Reply;
+use super::request::Request;
+use crate::access::Caller;
 use crate::oci::{Code, Error, Page, Result};
-use crate::registry::Registry;
 
-const BODY_LIMIT: usize = 4 << 20;
 /// An account's form is read from anyone, before any right is checked.
 const FORM_LIMIT: usize = 64 << 10;
 const USUAL_RESULTS: usize = 25;
 const MOST_RESULTS: usize = 1000;
 
-#[derive(Clone)]
-pub(super) struct V1 {
-    registry: Arc<Registry>,
-    access: Arc<Access>,
-    is_on: bool,
-    allow_delete: bool,
-}
-
-fn answer(value: &impl Serialize) -> Reply {
-    answer_with(serde_json::to_vec(value).unwrap_or_default())
-}
-
-fn answer_with(json: Vec<u8>) -> Reply {
-    Reply::new(StatusCode::OK).text("application/json", json)
-}
-
-fn bad_request(message: impl Into<String>) -> Error {
-    Error::new(Code::Unsupported, message).with_status(StatusCode::BAD_REQUEST)
-}
-
-/// The parser's message is left out, because it may quote a password.
-async fn read_json<T: DeserializeOwned + Send + 'static>(
-    request: &Request<'_>,
-    limit: usize,
-    expected: &str,
-) -> Result<T> {
-    let body = request.read_body(limit, Code::Unsupported, "a request").await?;
-    let parsed = crate::offload::compute(body.len(), move || serde_json::from_slice(&body)).await;
-    parsed.map_err(|_| bad_request(format!("the body must be JSON: {expected}")))
-}
-
-impl V1 {
-    pub(super) fn new(registry: Arc<Registry>, access: Arc<Access>, config: &Config) -> Self {
-        Self { registry, access, is_on: config.v1_api, allow_delete: config.allow_delete }
-    }
-
+impl V1Api {
     pub(super) async fn handle(&self, request: &Request<'_>) -> Reply {
         let reply =
             self.dispatch(Route::parse(request.head.uri.path()), request).await.unwrap_or_else(|error| {
-                super::report(&error);
+                super::accounting::report(&error);
                 let reply = Reply::new(error.status).json(&json!({ "error": error.to_string() }));
                 match (error.code, error.retry_after) {
                     (Code::Unauthorized, _) => reply.fixed("WWW-Authenticate", "Basic realm=\"layby\""),
@@ -98,7 +60,7 @@ impl V1 {
         }
         let caller = self.access.load_full().identify_v1(request.peer, request.head).await?;
         let is_read = matches!(*method, Method::GET | Method::HEAD);
-        let _change = (!is_read).then(|| self.registry.begin_change()).transpose()?;
+        let _change = (!is_read).then(|| self.registry.hosted().begin_change()).transpose()?;
         let form = || read_json(request, FORM_LIMIT, "an object with a username, a password and an email");
         match route {
             Route::Image(id, part) => Box::pin(self.image(request, &caller, id.parse()?, part)).await,
@@ -121,13 +83,13 @@ impl V1 {
     }
 
     async fn search(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
-        caller.check_catalog()?;
+        caller.check_search()?;
         let query = request.query("q").unwrap_or_default();
         let wanted = request.count()?.unwrap_or(USUAL_RESULTS);
         let page = Page { after: String::new(), limit: wanted.min(MOST_RESULTS) };
         let names = self.registry.catalog(&page, &query, |repo| caller.sees_in_catalog(repo)).await?;
         let describe = |name: &String| {
-            let repo = self.registry.resolve(name, None).ok().filter(|repo| !repo.is_pushed());
+            let repo = self.registry.router().resolve(name, None).ok().filter(|repo| !repo.is_pushed());
             let description = repo.map_or("Pushed to this registry".into(), |repo| {
                 format!("Cached from {}", repo.upstream_label())
             });

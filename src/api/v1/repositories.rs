@@ -7,12 +7,14 @@ use serde_json::json;
 
 use super::images::COOKIE_NAME;
 use super::route::Endpoint;
-use super::{BODY_LIMIT, V1, answer, read_json};
+use super::service::{BODY_LIMIT, V1Api, answer, read_json};
 use crate::access::{Caller, V1Token};
-use crate::api::{Reply, Request, deletes_are_off};
+use crate::api::reply::{Reply, deletes_are_off};
+use crate::api::request::Request;
 use crate::config::Action;
 use crate::oci::{Code, Error, Reference, Result};
-use crate::registry::{Reach, Repo, TagFacts};
+use crate::registry::Repo;
+use crate::v1::{SearchScope, TagFacts};
 
 #[derive(Deserialize, PartialEq)]
 #[serde(tag = "access", rename_all = "lowercase")]
@@ -37,14 +39,17 @@ fn client_facts(request: &Request<'_>) -> TagFacts {
     }
 }
 
-impl V1 {
+impl V1Api {
     pub(super) async fn open(&self, caller: &Caller<'_>, name: &str, action: Action) -> Result<Repo> {
         let mut repo = if action == Action::Pull {
-            self.registry.resolve_v1(name)?
+            self.v1.resolve_v1(name)?
         } else {
-            self.registry.resolve(name, None)?
+            self.registry.router().resolve(name, None)?
         };
-        caller.admit(&self.registry, &mut repo, name, action).await?;
+        caller.admit(&mut repo, name, action)?;
+        if action == Action::Push {
+            caller.claim(&self.registry, &mut repo, name).await?;
+        }
         Ok(repo)
     }
 
@@ -99,16 +104,15 @@ impl V1 {
     async fn check_held(&self, repo: &Repo) -> Result<()> {
         let unknown =
             || Error::new(Code::NameUnknown, format!("the repository {} is not found", repo.name()));
-        self.registry.is_held(repo).await?.then_some(()).ok_or_else(unknown)
+        self.v1.is_held(repo).await?.then_some(()).ok_or_else(unknown)
     }
 
     async fn read_repository(&self, repo: &Repo, endpoint: Endpoint<'_>) -> Result<Reply> {
-        let registry = &self.registry;
         Ok(match endpoint {
-            Endpoint::Tags => answer(&registry.v1_tags(repo).await?),
-            Endpoint::Tag(tag) => answer(&registry.v1_tag(repo, &tag.parse()?).await?),
-            Endpoint::TagJson(tag) => answer(&registry.tag_facts(repo, &tag.parse()?).await?),
-            Endpoint::Json => match registry.tag_facts(repo, &"latest".parse()?).await {
+            Endpoint::Tags => answer(&self.v1.v1_tags(repo).await?),
+            Endpoint::Tag(tag) => answer(&self.v1.v1_tag(repo, &tag.parse()?).await?),
+            Endpoint::TagJson(tag) => answer(&self.v1.tag_facts(repo, &tag.parse()?).await?),
+            Endpoint::Json => match self.v1.tag_facts(repo, &"latest".parse()?).await {
                 Err(error) if error.is_not_found() => {
                     self.check_held(repo).await.map(|()| answer(&TagFacts::default()))?
                 }
@@ -118,7 +122,7 @@ impl V1 {
                 self.check_held(repo).await?;
                 answer(&json!({ "access": if repo.is_private() { "private" } else { "public" } }))
             }
-            _ => answer(&registry.list_images(repo).await?),
+            _ => answer(&self.v1.list_images(repo).await?),
         })
     }
 
@@ -137,11 +141,11 @@ impl V1 {
                     (tag.parse()?, read_json(request, BODY_LIMIT, "an image id in quotes").await?);
                 let homes = [repo.clone()]
                     .into_iter()
-                    .chain(caller.uploader().map(|uploader| registry.staging(uploader)))
+                    .chain(caller.uploader().map(|uploader| registry.router().staging(uploader)))
                     .collect();
-                let reach = Reach { homes, others: Some(&|other| caller.may_read_in_scope(other)) };
-                registry
-                    .put_v1_tag(repo, parsed, &reach, &id, client_facts(request))
+                let scope = SearchScope { homes, others: Some(&|other| caller.may_read_in_scope(other)) };
+                self.v1
+                    .put_v1_tag(repo, parsed, &scope, &id, client_facts(request))
                     .await
                     .map(|()| ("manifest", tag))?
             }
@@ -150,18 +154,18 @@ impl V1 {
                 .await
                 .map(|()| ("manifest", tag))?,
             (Endpoint::TagJson(tag), _) => {
-                registry.delete_tag_facts(repo, &tag.parse()?).await.map(|()| ("tag json", tag))?
+                self.v1.delete_tag_facts(repo, &tag.parse()?).await.map(|()| ("tag json", tag))?
             }
             (Endpoint::Properties, _) => {
                 let is_private =
                     read_json::<Properties>(request, BODY_LIMIT, r#"{"access": "private"} or "public""#)
                         .await?
                         == Properties::Private;
-                registry.set_private(repo, is_private).await?;
+                self.v1.set_private(repo, is_private).await?;
                 ("properties", if is_private { "private" } else { "public" })
             }
             (_, Action::Push) => {
-                registry
+                self.v1
                     .announce_images(
                         repo,
                         read_json(request, BODY_LIMIT, "a list of objects, each with an image's id").await?,

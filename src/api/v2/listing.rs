@@ -4,11 +4,12 @@ use futures_util::TryStreamExt;
 use http::StatusCode;
 use serde_json::json;
 
-use super::{Call, V2};
+use super::service::{Call, V2};
 use crate::access::Caller;
-use crate::api::{Reply, Request};
+use crate::api::reply::Reply;
+use crate::api::request::Request;
 use crate::oci::{Digest, MediaType, Page, Result};
-use crate::offload::compute;
+use crate::support::compute;
 
 /// The most names in one reply. Clients that ask for everything get a Link to the rest.
 const NAMES_AT_ONCE: usize = 100_000;

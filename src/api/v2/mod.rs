@@ -4,72 +4,27 @@ mod listing;
 mod pull;
 pub(super) mod push;
 pub(super) mod route;
+mod service;
 mod token;
 
-use std::sync::Arc;
-use std::time::Instant;
+use tokio::time::Instant;
 
 use http::{Method, StatusCode};
 
 use self::route::{Endpoint, Route};
-use super::v1::V1;
-use super::{Handler, Reply, Request, deletes_are_off};
-use crate::access::{Access, Caller};
-use crate::config::{Action, Config};
+use self::service::Call;
+pub(crate) use self::service::V2;
+use super::handler::Handler;
+use super::reply::{Reply, deletes_are_off};
+use super::request::Request;
+use crate::config::Action;
+use crate::hosted::RecordKind;
 use crate::metrics::METRICS;
-use crate::oci::{Code, Error, Result};
-use crate::registry::{Registry, Repo, Source};
-
+use crate::oci::legacy::BlobName;
+use crate::oci::{Code, Error, Reference, Result};
 use crate::upstream::{INSTANCE, INSTANCE_HEADER};
 
-#[derive(Clone)]
-pub(crate) struct V2 {
-    registry: Arc<Registry>,
-    access: Arc<Access>,
-    allow_delete: bool,
-    /// It shares the listener, and the counting of requests.
-    v1: V1,
-}
-
-/// A request to one repository, which the caller is allowed to make.
-struct Call<'r, 'a> {
-    request: &'r Request<'a>,
-    /// The name as the client wrote it.
-    name: &'a str,
-    repo: Repo,
-    caller: &'r Caller<'a>,
-}
-
 impl V2 {
-    pub(crate) fn new(registry: Arc<Registry>, access: Arc<Access>, config: &Config) -> Self {
-        // A series that starts at zero lets `rate` see its first increase.
-        for route in Route::LABELS {
-            METRICS.request_seconds.with_label_values(&[route]);
-        }
-        for route in ["manifest", "blob"] {
-            for status in ["200", "404", "429", "500", "502", "504"] {
-                METRICS.requests.with_label_values(&[route, "GET", status]);
-            }
-        }
-        let upstreams = config.upstream.0.iter().map(|upstream| upstream.name.as_str());
-        for upstream in upstreams.chain(config.upstream.0.is_empty().then_some(Registry::NO_UPSTREAM)) {
-            for result in Source::ALL.map(Source::label) {
-                METRICS.served_bytes.with_label_values(&[upstream, result]);
-                METRICS.cache_requests.with_label_values(&[upstream, "blob", result]);
-                METRICS.cache_requests.with_label_values(&[upstream, "manifest", result]);
-            }
-        }
-        for kind in ["blob", "manifest"] {
-            METRICS.pushes.with_label_values(&[kind]);
-        }
-        Self {
-            v1: V1::new(Arc::clone(&registry), Arc::clone(&access), config),
-            registry,
-            access,
-            allow_delete: config.allow_delete,
-        }
-    }
-
     async fn dispatch<'a>(&self, route: Route<'a>, request: &Request<'a>) -> Result<Reply> {
         let method = &request.head.method;
         if request.head.headers.get(&INSTANCE_HEADER).is_some_and(|instance| instance == INSTANCE.as_str()) {
@@ -81,7 +36,7 @@ impl V2 {
         {
             return Box::pin(self.get_for_peer(request, digest.parse()?)).await;
         }
-        self.registry.freshen().await;
+        self.registry.hosted().refresh().await;
         if route == Route::V1 {
             return Ok(Box::pin(self.v1.handle(request)).await);
         }
@@ -108,20 +63,23 @@ impl V2 {
                 return Err(error.with_status(StatusCode::NOT_FOUND));
             }
             Route::Repository(name, endpoint) => {
-                let mut repo = self.registry.resolve(name, request.query("ns").as_deref())?;
+                let mut repo = self.registry.router().resolve(name, request.query("ns").as_deref())?;
 
                 let action = match (endpoint, method) {
                     (Endpoint::Uploads | Endpoint::Upload(_), _) | (_, &Method::PUT) => Action::Push,
                     (_, &Method::DELETE) => Action::Delete,
                     _ => Action::Pull,
                 };
-                let admitted = match caller.check_token() {
-                    Ok(()) => caller.admit(&self.registry, &mut repo, name, action).await,
-                    refused => refused,
-                };
+                let mut admitted = caller.check_token().and_then(|()| caller.admit(&mut repo, name, action));
+                if admitted.is_ok() && stores_content(request, endpoint) {
+                    admitted = caller.claim(&self.registry, &mut repo, name).await;
+                }
                 let call = Call { request, name, repo, caller: &caller };
                 let result = match admitted {
                     Ok(()) => self.dispatch_call(&call, endpoint, action).await,
+                    Err(refusal) if action == Action::Pull && caller.check_token().is_ok() => {
+                        Box::pin(self.pull_mirrored_side(&call, endpoint, refusal)).await
+                    }
                     Err(refusal) => Err(refusal),
                 };
                 let actions = if action == Action::Push { "pull,push" } else { action.name() };
@@ -148,17 +106,48 @@ impl V2 {
                 self.get_manifest(call, parse(reference)?).await?
             }
             Endpoint::Blob(digest) if action == Action::Pull => {
-                self.get_blob(call, self.registry.blob_digest(&call.repo, parse(digest)?).await?).await?
+                self.get_blob(
+                    call,
+                    self.registry.hosted().blob_digest(call.repo.name(), parse(digest)?).await?,
+                )
+                .await?
             }
             // Boxed, so that the state of rarer calls does not weigh on every pull.
             _ => {
-                let _change = (action != Action::Pull).then(|| self.registry.begin_change()).transpose()?;
+                let _change =
+                    (action != Action::Pull).then(|| self.registry.hosted().begin_change()).transpose()?;
                 let reply = Box::pin(self.dispatch_rest(call, endpoint, action)).await?;
                 Box::pin(audit(call, endpoint, action, &reply)).await;
                 reply
             }
         };
         Ok(call.request.queries("ns").take(1).fold(reply, |reply, ns| reply.header("OCI-Namespace", &*ns)))
+    }
+
+    /// A push to a mirrored repository must not cut off its readers, whose rights may cover only an alias. They go on
+    /// getting upstream's content, except where a pushed tag stands in its place. Anything else gets the `refusal`.
+    async fn pull_mirrored_side(
+        &self,
+        call: &Call<'_, '_>,
+        endpoint: Endpoint<'_>,
+        refusal: Error,
+    ) -> Result<Reply> {
+        let Some(repo) = call.caller.mirrored_side(&call.repo, call.name) else { return Err(refusal) };
+        let is_pushed = match endpoint {
+            Endpoint::Manifest(reference) => match parse(reference)? {
+                Reference::Tag(tag) => {
+                    self.registry.pushed(&call.repo, RecordKind::Tags, &tag).await?.is_some()
+                }
+                Reference::Digest(_) => false,
+            },
+            Endpoint::Blob(name) => parse::<BlobName>(name)?.tarsum().is_some(),
+            _ => false,
+        };
+        if is_pushed {
+            return Err(refusal);
+        }
+        let served = self.dispatch_call(&Call { repo, ..*call }, endpoint, Action::Pull).await;
+        served.map_err(|error| if error.is_not_found() { refusal } else { error })
     }
 
     async fn dispatch_rest(
@@ -181,15 +170,25 @@ impl V2 {
                 registry.delete_manifest(repo, &parse(reference)?).await.map(accepted)
             }
             (Endpoint::Blob(digest), _) => registry
-                .delete_blob(repo, &registry.blob_digest(repo, parse(digest)?).await?)
+                .delete_blob(repo, &registry.hosted().blob_digest(repo.name(), parse(digest)?).await?)
                 .await
                 .map(accepted),
             (Endpoint::Uploads, _) => self.post_upload(call).await,
             (Endpoint::Upload(id), &Method::PATCH) => self.write_upload(call, id, false).await,
             (Endpoint::Upload(id), &Method::PUT) => self.write_upload(call, id, true).await,
-            (Endpoint::Upload(id), &Method::DELETE) => registry.cancel_upload(repo, id).await.map(no_content),
+            (Endpoint::Upload(id), &Method::DELETE) => {
+                self.find_upload(call, id).await?.cancel().await.map(no_content)
+            }
             (Endpoint::Upload(id), _) => self.upload_status(call, id, no_content(())).await,
         }
+    }
+}
+
+/// Whether a request can give a repository content. Merely starting an upload cannot.
+fn stores_content(request: &Request<'_>, endpoint: Endpoint<'_>) -> bool {
+    match endpoint {
+        Endpoint::Uploads => request.query("digest").or(request.query("mount")).is_some(),
+        _ => request.head.method == Method::PUT,
     }
 }
 
@@ -226,8 +225,11 @@ impl Handler for V2 {
         let started = Instant::now();
         let (method, path) = (&request.head.method, request.head.uri.path());
         let route = Route::parse(path);
-        let reply =
-            self.dispatch(route, &request).await.inspect_err(super::report).unwrap_or_else(Reply::from);
+        let reply = self
+            .dispatch(route, &request)
+            .await
+            .inspect_err(super::accounting::report)
+            .unwrap_or_else(Reply::from);
 
         let known = [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
         let method = if known.contains(method) { method.as_str() } else { "other" };

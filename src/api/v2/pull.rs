@@ -3,12 +3,17 @@
 use http::header::{ACCEPT, AUTHORIZATION, RANGE, USER_AGENT};
 use http::{Method, StatusCode};
 
-use super::{Call, V2};
+use super::service::{Call, V2};
+use crate::api::accounting::account;
+use crate::api::reply::Reply;
 use crate::api::representation::Representation;
-use crate::api::{Reply, Request, account};
+use crate::api::request::Request;
+use crate::cluster::PEER_REPOSITORY;
 use crate::config::Action;
-use crate::oci::{Code, Digest, Error, Reference, Result};
-use crate::registry::{Asker, Content, PEER_REPOSITORY, Reader, Source};
+use crate::fill::Content;
+use crate::mirror::{PrefetchHint, Source};
+use crate::oci::{Digest, Reference, RepoKey, Result};
+use crate::registry::HeadIntent;
 
 /// containerd, and BuildKit with it, skips the push of a tag that upstream has too, so its probe must
 /// be told from a pull's. A pull's HEAD accepts every type of manifest, and a push's only the one it has.
@@ -24,16 +29,16 @@ fn is_containerd_push(request: &Request<'_>) -> bool {
 }
 
 impl V2 {
-    fn asker(&self, Call { request, caller, repo, name }: &Call<'_, '_>) -> Asker {
+    fn head_intent(&self, Call { request, caller, repo, name }: &Call<'_, '_>) -> HeadIntent {
         if request.head.method != Method::HEAD || !caller.may(repo, name, Action::Push) {
-            return Asker::Reader;
+            return HeadIntent::Pull;
         }
-        if is_containerd_push(request) { Asker::Pusher } else { Asker::Either }
+        if is_containerd_push(request) { HeadIntent::Push } else { HeadIntent::PullOrPush }
     }
 
     pub(super) async fn get_manifest(&self, call: &Call<'_, '_>, reference: Reference) -> Result<Reply> {
         let Call { request, repo, .. } = call;
-        let (manifest, source) = self.registry.manifest(repo, &reference, self.asker(call)).await?;
+        let (manifest, source) = self.registry.manifest(repo, &reference, self.head_intent(call)).await?;
         if request.head.method == Method::GET && source != Source::Pushed {
             self.registry.note_manifest(call.caller.client(), repo, &manifest);
         }
@@ -45,19 +50,10 @@ impl V2 {
 
     /// Another replica has checked that its own client may read the blob.
     pub(super) async fn get_for_peer(&self, request: &Request<'_>, digest: Digest) -> Result<Reply> {
-        let found = self
-            .registry
-            .mirror
-            .peer_blob(
-                request.header(AUTHORIZATION).unwrap_or_default(),
-                &digest,
-                request.header(PEER_REPOSITORY),
-            )
-            .await;
-        let content = found
-            .ok_or_else(|| Error::new(Code::Denied, "this route is for replicas that share a bucket"))??;
+        let (pass, repo) =
+            (request.header(AUTHORIZATION).unwrap_or_default(), request.header(PEER_REPOSITORY));
         let content =
-            content.ok_or_else(|| Error::new(Code::BlobUnknown, "this replica does not have it"))?;
+            self.registry.mirror().blobs.get_for_peer(pass, &digest, repo.map(RepoKey::from_text)).await?;
         Representation::new(&digest, "application/octet-stream", false).reply(request, content).await
     }
 
@@ -66,7 +62,7 @@ impl V2 {
         let representation = Representation::new(&digest, "application/octet-stream", true);
         // Neither of these needs the bytes, so neither starts a download.
         if request.head.method == Method::HEAD || representation.is_held_by_client(request) {
-            let (size, source) = self.registry.blob_size(repo, &digest, self.asker(call)).await?;
+            let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call)).await?;
             return Ok(account(representation.describe(request, size), repo, "blob", source));
         }
         if let Some(url) = self.registry.blob_url(repo, &digest).await {
@@ -75,8 +71,8 @@ impl V2 {
                 .fixed("Cache-Control", "no-store");
             return Ok(reply.header("Docker-Content-Digest", digest.to_string()));
         }
-        let reader = Reader { address: call.caller.client(), wants_all: request.header(RANGE).is_none() };
-        let (content, source) = self.registry.blob(repo, &digest, Some(reader)).await?;
+        let hint = PrefetchHint { address: call.caller.client(), wants_all: request.header(RANGE).is_none() };
+        let (content, source) = self.registry.blob(repo, &digest, Some(hint)).await?;
         Ok(account(representation.reply(request, content).await?, repo, "blob", source))
     }
 }

@@ -5,11 +5,12 @@ use std::ops::Range;
 use http::StatusCode;
 use http::header::{CONTENT_RANGE, CONTENT_TYPE};
 
-use super::{Call, V2};
-use crate::api::Reply;
+use super::service::{Call, V2};
+use crate::api::reply::Reply;
+use crate::hosted::{Chunk, Upload};
 use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Digest, Document, Error, MANIFEST_LIMIT, Reference, Result, Tag};
-use crate::registry::Chunk;
+use crate::support::compute;
 
 const DIGESTS_AT_ONCE: usize = 16;
 const TAGS_AT_ONCE: usize = 100;
@@ -40,8 +41,8 @@ impl<'a> Call<'_, 'a> {
     }
 
     /// All of the `digest` parameters.
-    fn claims(&self) -> Result<Vec<BlobName>> {
-        let claims: Vec<_> =
+    fn expected_digests(&self) -> Result<Vec<BlobName>> {
+        let expected_digests: Vec<_> =
             self.request.queries("digest").map(|digest| digest.parse()).collect::<Result<_>>()?;
         let refusal = || {
             Error::new(
@@ -49,7 +50,9 @@ impl<'a> Call<'_, 'a> {
                 format!("an upload ends with a `digest` parameter, or up to {DIGESTS_AT_ONCE}"),
             )
         };
-        Some(claims).filter(|claims| (1..=DIGESTS_AT_ONCE).contains(&claims.len())).ok_or_else(refusal)
+        Some(expected_digests)
+            .filter(|expected_digests| (1..=DIGESTS_AT_ONCE).contains(&expected_digests.len()))
+            .ok_or_else(refusal)
     }
 
     fn chunk(&self) -> Result<Chunk<'a>> {
@@ -94,8 +97,9 @@ impl V2 {
             algorithm = digest.algorithm();
             let from = call.request.query("from").filter(|from| !from.is_empty());
             // A source that is no valid name only means that the client has to upload.
-            if let Ok(from) =
-                from.map(|from| self.registry.resolve(&from, call.request.query("ns").as_deref())).transpose()
+            if let Ok(from) = from
+                .map(|from| self.registry.router().resolve(&from, call.request.query("ns").as_deref()))
+                .transpose()
                 && self
                     .registry
                     .mount(&call.repo, &digest, from, |source| call.caller.may_read(source))
@@ -104,7 +108,7 @@ impl V2 {
                 return Ok(call.created("blobs", &digest, &digest));
             }
         } else if call.request.query("digest").is_some() {
-            let claims = call.claims()?;
+            let expected_digests = call.expected_digests()?;
             if let Some((size, length)) = call.request.query("size").zip(call.request.content_length())
                 && size.parse() != Ok(length)
             {
@@ -114,15 +118,23 @@ impl V2 {
                     &format!("is not the size of the {length} bytes sent"),
                 ));
             }
-            let digest = self.registry.put_blob(&call.repo, call.chunk()?, &claims).await?;
-            return Ok(call.created("blobs", &claims[0], &digest));
+            let digest = self
+                .registry
+                .hosted()
+                .put_blob(call.repo.name(), call.chunk()?, &expected_digests, None)
+                .await?;
+            return Ok(call.created("blobs", &expected_digests[0], &digest));
         }
-        let id = self.registry.begin_upload(&call.repo, algorithm).await?;
+        let id = self.registry.hosted().begin_upload(call.repo.name(), algorithm).await?.to_string();
         Ok(call.progress(Reply::new(StatusCode::ACCEPTED), &id, 0))
     }
 
+    pub(super) async fn find_upload(&self, call: &Call<'_, '_>, id: &str) -> Result<Box<dyn Upload>> {
+        self.registry.hosted().find_upload(id, |name| call.repo.is_called(name)).await
+    }
+
     pub(super) async fn upload_status(&self, call: &Call<'_, '_>, id: &str, reply: Reply) -> Result<Reply> {
-        Ok(call.progress(reply, id, self.registry.upload_size(&call.repo, id).await?))
+        Ok(call.progress(reply, id, self.find_upload(call, id).await?.size().await?))
     }
 
     /// A PATCH, or the closing PUT.
@@ -130,12 +142,17 @@ impl V2 {
         let written: Result<Reply> = async {
             let chunk = call.chunk()?;
             if !closes {
-                let size = self.registry.continue_upload(&call.repo, id, chunk).await?;
+                let size = self.find_upload(call, id).await?.append(chunk).await?;
                 return Ok(call.progress(Reply::new(StatusCode::ACCEPTED), id, size));
             }
-            let claims = call.claims()?;
-            let digest = self.registry.finish_upload(&call.repo, id, chunk, &claims).await?;
-            Ok(call.created("blobs", &claims[0], &digest))
+            let expected_digests = call.expected_digests()?;
+            let upload = self.find_upload(call, id).await?;
+            let digest = self
+                .registry
+                .hosted()
+                .finish_upload(call.repo.name(), &*upload, chunk, &expected_digests)
+                .await?;
+            Ok(call.created("blobs", &expected_digests[0], &digest))
         }
         .await;
         match written {
@@ -162,10 +179,9 @@ impl V2 {
             call.request.header(CONTENT_TYPE).map(String::from),
         );
         let size = bytes.len();
-        let manifest = crate::offload::compute(size, move || {
-            Document::pushed_manifest(bytes, content_type.as_deref(), expected)
-        })
-        .await?;
+        let manifest =
+            compute(size, move || Document::pushed_manifest(bytes, content_type.as_deref(), expected))
+                .await?;
 
         let mut reply = call.created("manifests", &manifest.digest, &manifest.digest);
         if let Some(subject) = self.registry.put_manifest(&call.repo, manifest, &tags).await? {

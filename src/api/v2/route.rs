@@ -1,6 +1,6 @@
 //! Which endpoint a path names. The parts stay text here, and are parsed before any use.
 
-use crate::registry::PEER_PATH;
+use crate::cluster::PEER_PATH;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::api) enum Route<'a> {

@@ -1,13 +1,13 @@
 //! The token endpoint, by GET and by OAuth form.
 
-use std::time::SystemTime;
-
 use http::{Method, StatusCode};
 use serde_json::json;
 
 use crate::access::Caller;
-use crate::api::{Reply, Request};
+use crate::api::reply::Reply;
+use crate::api::request::Request;
 use crate::oci::{Code, Error, Result};
+use crate::support::wall_clock;
 
 const FORM_LIMIT: usize = 64 << 10;
 
@@ -41,7 +41,7 @@ pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>) -> Res
         scopes.extend(fields("scope"));
     }
     let (token, life) = caller.issue_token(&scopes)?;
-    let issued = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+    let issued = humantime::format_rfc3339_seconds(wall_clock()).to_string();
     let mut body =
         json!({ "token": token, "access_token": token, "expires_in": life.as_secs(), "issued_at": issued });
     if wants_refresh && let Some(token) = caller.issue_refresh_token()? {

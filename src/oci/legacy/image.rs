@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
-use crate::oci::{Algorithm, Code, Digest, Error, Result};
+use crate::oci::digest::{Algorithm, Digest};
+use crate::oci::error::{Code, Error, Result};
 
 /// Chosen by the client, so it says nothing about the content. Safe in a file name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

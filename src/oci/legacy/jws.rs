@@ -2,15 +2,12 @@
 
 use std::sync::Arc;
 
-use aws_lc_rs::encoding::AsDer;
-use aws_lc_rs::signature::{
-    self as schemes, EcdsaVerificationAlgorithm, ParsedPublicKey, RsaParameters, RsaPublicKeyComponents,
-};
 use base64::prelude::*;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::oci::{Algorithm, Code, Digest, Error, Result};
+use super::keys::{Scheme, rsa_key};
+use crate::oci::error::{Code, Error, Result};
 
 const SIZE_LIMIT: usize = 32 << 10;
 const COUNT_LIMIT: usize = 16;
@@ -56,7 +53,7 @@ struct Format {
     format_tail: String,
 }
 
-pub(super) fn unverified(problem: impl std::fmt::Display) -> Error {
+pub(crate) fn unverified(problem: impl std::fmt::Display) -> Error {
     Error::new(Code::ManifestUnverified, format!("the manifest's signatures fail: {problem:.300}"))
 }
 
@@ -128,72 +125,52 @@ impl Signatures {
         let payload = BASE64_URL_SAFE_NO_PAD.encode(payload);
         for Signature { header, signature, protected } in spliced(self.parts().unwrap_or_default().1)? {
             let signed = [&protected, ".", &payload].concat();
-            let checked =
-                header.key()?.verify_sig(signed.as_bytes(), &decode(&signature).unwrap_or_default());
-            checked.map_err(|_| unverified("one does not match the payload"))?;
+            let scheme = Scheme::named(&header.alg)
+                .ok_or_else(|| unverified(format!("{:?} is not an ECDSA or RSA algorithm", header.alg)))?;
+            if !scheme.is_signed(
+                &header.key(&scheme)?,
+                signed.as_bytes(),
+                &decode(&signature).unwrap_or_default(),
+            ) {
+                return Err(unverified("one does not match the payload"));
+            }
         }
         Ok(())
     }
 }
 
-enum Scheme {
-    /// With the size of a coordinate.
-    Ecdsa(&'static EcdsaVerificationAlgorithm, usize),
-    Rsa(&'static RsaParameters),
-}
-
 impl Header {
-    fn key(&self) -> Result<ParsedPublicKey> {
-        let scheme = match &*self.alg {
-            "ES256" => Scheme::Ecdsa(&schemes::ECDSA_P256_SHA256_FIXED, 32),
-            "ES384" => Scheme::Ecdsa(&schemes::ECDSA_P384_SHA384_FIXED, 48),
-            "ES512" => Scheme::Ecdsa(&schemes::ECDSA_P521_SHA512_FIXED, 66),
-            "RS256" => Scheme::Rsa(&schemes::RSA_PKCS1_2048_8192_SHA256),
-            "RS384" => Scheme::Rsa(&schemes::RSA_PKCS1_2048_8192_SHA384),
-            "RS512" => Scheme::Rsa(&schemes::RSA_PKCS1_2048_8192_SHA512),
-            other => return Err(unverified(format!("{other:?} is not an ECDSA or RSA algorithm"))),
-        };
+    fn key(&self, scheme: &Scheme) -> Result<Vec<u8>> {
         let unusable = || unverified(format!("one has no usable key for {}", self.alg));
         if let Some(certificate) = self.x5c.iter().flatten().next() {
-            return scheme.certified_key(certificate).ok_or_else(unusable);
+            return certified_key(certificate).ok_or_else(unusable);
         }
         let jwk = self.jwk.as_ref().ok_or_else(unusable)?;
-        let key = scheme.stated_key(jwk).ok_or_else(unusable)?;
-        if jwk.kid.is_some() && jwk.kid != key_id(&key) {
+        let key = jwk.key(scheme).ok_or_else(unusable)?;
+        if jwk.kid.as_ref().is_some_and(|kid| *kid != scheme.key_id(&key)) {
             return Err(unverified("a kid is not that of its key"));
         }
         Ok(key)
     }
 }
 
-impl Scheme {
-    fn certified_key(&self, certificate: &str) -> Option<ParsedPublicKey> {
-        let der = BASE64_STANDARD.decode(certificate).ok()?;
-        let (_, certificate) = x509_parser::parse_x509_certificate(&der).ok()?;
-        let key = &certificate.public_key().subject_public_key.data;
-        match self {
-            Self::Ecdsa(algorithm, _) => ParsedPublicKey::new(*algorithm, key).ok(),
-            Self::Rsa(algorithm) => ParsedPublicKey::new(*algorithm, key).ok(),
-        }
-    }
-
-    fn stated_key(&self, jwk: &Jwk) -> Option<ParsedPublicKey> {
-        match self {
-            Self::Ecdsa(algorithm, size) => {
-                let coordinate = |text| decode(text).filter(|bytes| bytes.len() == *size);
-                ParsedPublicKey::new(*algorithm, [vec![4], coordinate(&jwk.x)?, coordinate(&jwk.y)?].concat())
-                    .ok()
-            }
-            Self::Rsa(algorithm) => RsaPublicKeyComponents { n: decode(&jwk.n)?, e: decode(&jwk.e)? }
-                .to_parsed_public_key(algorithm)
-                .ok(),
-        }
-    }
+fn certified_key(certificate: &str) -> Option<Vec<u8>> {
+    let der = BASE64_STANDARD.decode(certificate).ok()?;
+    let (_, certificate) = x509_parser::parse_x509_certificate(&der).ok()?;
+    Some(certificate.public_key().subject_public_key.data.to_vec())
 }
 
-/// 240 bits of the key's hash, in base 32 and groups of four.
-fn key_id(key: &ParsedPublicKey) -> Option<String> {
-    let text = data_encoding::BASE32
-        .encode(&Digest::of(Algorithm::Sha256, key.as_der().ok()?.as_ref()).as_bytes()[..30]);
-    Some((0..text.len()).step_by(4).map(|at| &text[at..at + 4]).collect::<Vec<_>>().join(":"))
+impl Jwk {
+    fn key(&self, scheme: &Scheme) -> Option<Vec<u8>> {
+        match scheme {
+            Scheme::Ecdsa { coordinate_bytes, .. } => {
+                let coordinate = |text| decode(text).filter(|bytes| bytes.len() == *coordinate_bytes);
+                Some([vec![4], coordinate(&self.x)?, coordinate(&self.y)?].concat())
+            }
+            Scheme::Rsa(_) => {
+                let number = |text| decode(text).filter(|bytes| !bytes.is_empty());
+                Some(rsa_key(&number(&self.n)?, &number(&self.e)?))
+            }
+        }
+    }
 }

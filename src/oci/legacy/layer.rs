@@ -6,7 +6,8 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use http::StatusCode;
 
-use crate::oci::{Algorithm, Code, Digest, Error, Hasher, Result};
+use crate::oci::digest::{Algorithm, Digest, Hasher};
+use crate::oci::error::{Code, Error, Result};
 
 const MEMBER_LIMIT: usize = 500_000;
 /// What may describe one member. The tar library holds all of it in memory.
@@ -20,11 +21,11 @@ pub(crate) struct Member {
     pub(crate) gid: u64,
     pub(crate) size: u64,
     pub(crate) mtime: u64,
-    pub(super) link: Vec<u8>,
-    pub(super) user: Vec<u8>,
-    pub(super) group: Vec<u8>,
-    pub(super) device: (u32, u32),
-    pub(super) attributes: BTreeMap<Vec<u8>, Vec<u8>>,
+    pub(crate) link: Vec<u8>,
+    pub(crate) user: Vec<u8>,
+    pub(crate) group: Vec<u8>,
+    pub(crate) device: (u32, u32),
+    pub(crate) attributes: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
 /// The extensions among the blocks that lead up to a member. The tar library cuts a value at a newline.

@@ -2,10 +2,12 @@
 
 use serde::Deserialize;
 
-use super::jws::unverified;
-use super::{BlobName, Signatures};
-use crate::oci::outline::invalid;
-use crate::oci::{Code, Document, Error, MediaType, Result, Tag};
+use super::jws::{Signatures, unverified};
+use super::tarsum::BlobName;
+use crate::oci::document::Document;
+use crate::oci::error::{Code, Error, Result, invalid_manifest};
+use crate::oci::media_type::MediaType;
+use crate::oci::name::Tag;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -33,12 +35,13 @@ struct History {
 
 impl Schema1 {
     pub(crate) fn parse(payload: &[u8]) -> Result<Self> {
-        let manifest: Self = serde_json::from_slice(payload).map_err(|error| invalid(error.to_string()))?;
+        let manifest: Self =
+            serde_json::from_slice(payload).map_err(|error| invalid_manifest(error.to_string()))?;
         if manifest.schema_version != 1 {
-            return Err(invalid("its schemaVersion must be 1"));
+            return Err(invalid_manifest("its schemaVersion must be 1"));
         }
         if !manifest.history.is_empty() && manifest.history.len() != manifest.fs_layers.len() {
-            return Err(invalid("its history and fsLayers differ in length"));
+            return Err(invalid_manifest("its history and fsLayers differ in length"));
         }
         Ok(manifest)
     }
@@ -53,10 +56,10 @@ impl Schema1 {
         self.history.first().map_or("{}", |top| &top.v1_compatibility)
     }
 
-    /// Checks a manifest that is pushed to a repository with these spellings, under these tags.
-    pub(crate) fn check(manifest: &Document, spellings: &[String], tags: &[Tag]) -> Result<()> {
+    /// Checks a manifest that is pushed to a repository with these aliases, under these tags.
+    pub(crate) fn check(manifest: &Document, aliases: &[String], tags: &[Tag]) -> Result<()> {
         let Self { name, tag, .. } = Self::parse(&manifest.bytes)?;
-        if !spellings.contains(&name) {
+        if !aliases.contains(&name) {
             return Err(Error::quoting(
                 Code::NameInvalid,
                 &name,

@@ -7,7 +7,8 @@ use std::io::{self, Read};
 use std::str::FromStr;
 
 use super::layer;
-use crate::oci::{Algorithm, Code, Digest, Error, Hasher, Result};
+use crate::oci::digest::{Algorithm, Digest, Hasher};
+use crate::oci::error::{Code, Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Tarsum(Digest);

@@ -31,6 +31,7 @@ fn a_replica_that_starts_rebuilds_it() {
         layby.stop(rustix::process::Signal::TERM);
         layby.setup.tamper("catalog.json", fault);
         layby = layby.setup.start();
+        layby.remote().get("/v2/team/app/manifests/v1").expect(403);
         expect_image(&layby, "team/app", "v1", &image);
         layby.process.wait_for_line("so it is rebuilt");
         expect_intact(&layby, &image);

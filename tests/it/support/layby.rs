@@ -203,15 +203,18 @@ impl Deref for Layby {
     }
 }
 
-impl Layby {
+/// Where a layby keeps pushed content.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Store {
+    Disk,
+    Bucket,
+}
+
+impl Store {
     /// The upstream is always given, because the default is Docker Hub.
-    pub fn setup(upstream: &str) -> Setup {
-        let bucket = std::thread::current()
-            .name()
-            .is_some_and(|test| test.starts_with("on_bucket::"))
-            .then(Bucket::new);
+    pub fn setup(self, upstream: &str) -> Setup {
         let setup = Setup {
-            bucket,
+            bucket: (self == Self::Bucket).then(Bucket::new),
             dir: Arc::new(TempDir::new().unwrap()),
             origin: None,
             args: Vec::new(),
@@ -221,12 +224,27 @@ impl Layby {
     }
 
     /// With further keys in the upstream's table of the config file.
+    pub fn setup_with(self, upstream: &str, keys: &str) -> Setup {
+        self.setup(upstream).config(&format!("[[upstream]]\nurl = \"{upstream}\"\n{keys}"))
+    }
+
+    pub fn start(self, upstream: &str) -> Layby {
+        self.setup(upstream).start()
+    }
+}
+
+impl Layby {
+    /// This and the next two are for tests to which the store makes no difference.
+    pub fn setup(upstream: &str) -> Setup {
+        Store::Disk.setup(upstream)
+    }
+
     pub fn setup_with(upstream: &str, keys: &str) -> Setup {
-        Self::setup(upstream).config(&format!("[[upstream]]\nurl = \"{upstream}\"\n{keys}"))
+        Store::Disk.setup_with(upstream, keys)
     }
 
     pub fn start(upstream: &str) -> Self {
-        Self::setup(upstream).start()
+        Store::Disk.start(upstream)
     }
 
     pub fn stop(&mut self, signal: Signal) -> ExitStatus {

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 pub use self::bucket::Bucket;
 pub use self::checked::{is_whole, try_push, verified};
 pub use self::content::{Blob, Image, Manifest};
-pub use self::layby::Layby;
+pub use self::layby::{Layby, Store};
 pub use self::upstream::{Fault, Gate, Upstream};
 
 /// Only ever reached by a failing test.

@@ -1,0 +1,22 @@
+//! What the admin API works with.
+
+use std::sync::Arc;
+
+use super::history::History;
+use crate::access::Access;
+use crate::api::v2::V2;
+use crate::maintenance::Maintenance;
+use crate::registry::Registry;
+
+pub(crate) struct Controls {
+    pub(crate) registry: Arc<Registry>,
+    pub(crate) maintenance: Arc<Maintenance>,
+    /// The registry API again, under the same rules, so that `export` and `import` need only one address.
+    pub(crate) v2: V2,
+    pub(crate) access: Arc<Access>,
+    pub(crate) history: Arc<History>,
+    pub(crate) registry_url: String,
+    pub(crate) is_on_loopback: bool,
+    /// Blocks.
+    pub(crate) reload: Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>,
+}

@@ -1,0 +1,77 @@
+//! What an operator does to the cache: looking, pinning, and handing it over. Looking is not a use.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::entry::{Entry, Link};
+use super::store::Cache;
+use crate::fs::{OpenFile, blocking};
+use crate::oci::{Digest, RepoKey};
+
+impl Entry {
+    pub(crate) fn links(&self) -> Vec<Link> {
+        self.links.read().to_vec()
+    }
+
+    /// Microseconds since 1970.
+    pub(crate) fn last_used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+}
+
+impl Cache {
+    /// Every entry, or those of one repository.
+    pub(crate) async fn entries(self: &Arc<Self>, repo: Option<RepoKey>) -> io::Result<Vec<Arc<Entry>>> {
+        let cache = Arc::clone(self);
+        blocking(move || {
+            Ok(repo.map_or_else(|| cache.lru.entries(), |repo| cache.by_repo.lock().entries(&repo)))
+        })
+        .await
+    }
+
+    pub(crate) async fn peek(&self, digest: &Digest) -> io::Result<Option<OpenFile>> {
+        self.files.read(digest).await
+    }
+
+    /// A repository's tags and listings, with what they point at.
+    pub(crate) async fn pointers(self: &Arc<Self>, repo: RepoKey) -> io::Result<Vec<(String, Digest)>> {
+        let cache = Arc::clone(self);
+        blocking(move || cache.index.pointers(&repo)).await
+    }
+
+    pub(crate) fn is_pinned(&self, digest: &Digest) -> bool {
+        self.lru.is_pinned(digest)
+    }
+
+    pub(crate) async fn pins(self: &Arc<Self>) -> io::Result<Vec<(String, Vec<Digest>)>> {
+        let cache = Arc::clone(self);
+        blocking(move || cache.index.pins()).await
+    }
+
+    /// For pins that are kept elsewhere. They are read in turn with other changes, so the latest win.
+    pub(crate) async fn set_pins(
+        self: &Arc<Self>,
+        read: impl FnOnce() -> HashSet<Digest> + Send + 'static,
+    ) -> io::Result<()> {
+        let cache = Arc::clone(self);
+        blocking(move || {
+            let mut change = cache.lru.change();
+            change.set_pins(&read());
+            cache.evict_to_fit(&mut change);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Stops changing anything on disk, so that another process can take over. Open files stay readable.
+    pub(crate) async fn close(self: &Arc<Self>) -> io::Result<()> {
+        let cache = Arc::clone(self);
+        blocking(move || {
+            let _change = cache.lru.change();
+            cache.index.close()
+        })
+        .await
+    }
+}

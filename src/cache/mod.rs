@@ -1,0 +1,22 @@
+//! The cache of upstream content: files by digest, an LRU in memory, and a durable index behind it.
+
+mod by_repo;
+mod entry;
+mod index;
+mod inspect;
+mod lending;
+mod lru;
+mod memory;
+mod pins;
+mod recovery;
+mod reserve;
+mod store;
+mod writer;
+
+pub(crate) use self::entry::{Entry, Link, Role};
+pub(crate) use self::index::CachedRef;
+pub(crate) use self::lending::Lending;
+pub(crate) use self::memory::MemoryCache;
+pub(crate) use self::pins::{IndexPins, Pins};
+pub(crate) use self::store::Cache;
+pub(crate) use self::writer::CacheWriter;

@@ -1,0 +1,151 @@
+//! Opening the cache, whatever state a crash or a failing disk left it in.
+
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{fs, io};
+
+use anyhow::Context;
+
+use super::entry::Entry;
+use super::index::{Index, Loaded};
+use super::lru::Lru;
+use super::memory::MemoryCache;
+use super::store::Cache;
+use crate::fs::{BlobDir, DataDir, blocking, empty_dir, if_found};
+use crate::metrics::METRICS;
+use crate::support::micros;
+
+const SWEEP_WAIT: Duration = Duration::from_millis(100);
+
+enum Found {
+    Index(Loaded),
+    /// The file is missing or damaged, so it can be replaced.
+    Unusable(io::Error),
+}
+
+/// Tries twice, since an error of the disk may pass. It fails for what a new file would not cure.
+fn load(index: &Index) -> io::Result<Found> {
+    match index.load().or_else(|_| index.load()) {
+        Ok(loaded) => Ok(Found::Index(loaded)),
+        Err(error) if matches!(error.raw_os_error(), None | Some(libc::ENOENT | libc::EIO)) => {
+            Ok(Found::Unusable(error))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// An index of the files that are there. Which repositories hold them is lost, and upstream is asked again.
+fn rebuild(index: &Index, path: &Path, files: &BlobDir, cause: &io::Error) -> io::Result<()> {
+    let mut entries = Vec::new();
+    files.walk(|digest, file| {
+        let metadata = file.metadata()?;
+        let used = micros(metadata.modified()?);
+        entries.extend(digest.map(|digest| Entry::new(digest, metadata.len(), used, Arc::default())));
+        Ok(())
+    })?;
+    let was_there = path.try_exists()?;
+    if was_there || !entries.is_empty() {
+        METRICS.storage_errors.inc();
+        tracing::error!(
+            "the cache's index {} is {}, so it is rebuilt from {} files. Pushed content is not affected. Pins and cached \
+             tags may be lost, and each file is served once upstream has confirmed it. `layby verify --repair` checks the files",
+            path.display(),
+            if was_there { format!("damaged ({cause})") } else { "missing".into() },
+            entries.len(),
+        );
+    }
+    index.renew(&entries)
+}
+
+impl Cache {
+    pub(crate) fn open(data: &DataDir, limit: u64, reserve: Option<u64>) -> anyhow::Result<Arc<Self>> {
+        let root = data.path().join("cache");
+        Self::try_open(&root, limit, reserve)
+            .with_context(|| format!("cannot open the cache in {}", root.display()))
+    }
+
+    fn try_open(root: &Path, limit: u64, reserve: Option<u64>) -> io::Result<Arc<Self>> {
+        let (tmp_dir, files, path) =
+            (empty_dir(root.join("tmp"))?, BlobDir::open(root.join("blobs"))?, root.join("index.redb"));
+        let index = Index::at(&path);
+        let Loaded { mut entries, pins, was_sound } = match load(&index)? {
+            Found::Index(loaded) => loaded,
+            Found::Unusable(cause) => {
+                rebuild(&index, &path, &files, &cause)?;
+                index.load()?
+            }
+        };
+        if !was_sound {
+            tracing::warn!("the cache's index had to be repaired, and may have lost its latest entries");
+        }
+        let disk = rustix::fs::statvfs(root)?;
+        METRICS.cache_limit.set(limit.try_into().unwrap_or(i64::MAX));
+        let lru = Lru::new(limit, disk.f_blocks.saturating_mul(disk.f_frsize), entries.len());
+        let (flushing, by_repo, unwritten) = Default::default();
+        let cache = Arc::new(Self {
+            files,
+            tmp_dir,
+            lru,
+            index,
+            hot: MemoryCache::new(),
+            flushing,
+            by_repo,
+            reserve,
+            unwritten,
+        });
+
+        entries.iter().for_each(|entry| cache.by_repo.lock().enrol(entry));
+        entries.sort_by_cached_key(|entry| entry.used.load(Relaxed));
+        let mut change = cache.lru.change();
+        change.set_pins(&pins);
+        entries.into_iter().for_each(|entry| change.insert(entry));
+        cache.evict_to_fit(&mut change);
+        drop(change);
+
+        // A large cache on a cold disk takes long to list, and serves meanwhile.
+        let (sweeping, (running, ended)) = (Arc::clone(&cache), mpsc::channel::<()>());
+        std::thread::Builder::new().name("orphans".into()).spawn(move || {
+            let _running = running;
+            match sweeping.delete_orphans() {
+                Ok(deleted) => tracing::info!(deleted, "checked the cache for orphans"),
+                Err(error) => METRICS.storage_failed("check the cache for orphans", &error),
+            }
+        })?;
+        let _ = ended.recv_timeout(SWEEP_WAIT);
+        Ok(cache)
+    }
+
+    /// Writes a damaged or deleted index anew from memory, and says whether it had to.
+    pub(crate) async fn mend_index(self: &Arc<Self>) -> io::Result<bool> {
+        let cache = Arc::clone(self);
+        blocking(move || {
+            let is_damaged = !matches!(load(&cache.index)?, Found::Index(Loaded { was_sound: true, .. }));
+            if is_damaged {
+                let _change = cache.lru.change();
+                cache.index.renew(&cache.lru.entries())?;
+            }
+            Ok(is_damaged)
+        })
+        .await
+    }
+
+    /// Deletes the files that a crash left without an entry.
+    fn delete_orphans(&self) -> io::Result<u64> {
+        let mut deleted = 0;
+        self.files.walk(|digest, file| {
+            let is_orphan = || !digest.as_ref().is_some_and(|digest| self.contains(digest));
+            if is_orphan() {
+                // Again under the lock, since a download may be between its rename and its entry.
+                let _change = self.lru.change();
+                if is_orphan() && !self.index.is_closed() && if_found(fs::remove_file(file.path()))?.is_some()
+                {
+                    deleted += 1;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(deleted)
+    }
+}

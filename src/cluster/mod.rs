@@ -1,0 +1,14 @@
+//! What replicas share of mirrored content: a cache in the bucket, running downloads, and pins. A failing bucket
+//! fails none of the mirror.
+
+mod breaker;
+mod election;
+mod peers;
+mod pins;
+mod replica;
+mod shared_cache;
+
+pub(crate) use self::election::Election;
+pub(crate) use self::peers::{PEER_PATH, PEER_REPOSITORY, WITHHELD};
+pub(crate) use self::pins::CatalogPins;
+pub(crate) use self::replica::Cluster;

@@ -1,0 +1,132 @@
+//! This replica's part in the cluster: what it gives to the shared cache, and when.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::peers::Peers;
+use super::shared_cache::SharedCache;
+use crate::cache::{Cache, Link};
+use crate::config::BucketConfig;
+use crate::fs::StorageResult;
+use crate::metrics::METRICS;
+use crate::oci::{Digest, RepoKey};
+use crate::s3::Bucket;
+use crate::support::{LruMap, spawn_task};
+
+/// How often a replica tells the bucket that something is still in use.
+const MARK_EVERY: Duration = Duration::from_secs(3600);
+/// How long a client waits for a publication. The breaker's limit is shorter, so a slow bucket is still noticed.
+const PUBLISH_WAIT: Duration = Duration::from_secs(4);
+const MARKS_AT_ONCE: usize = 8;
+const MARKS_REMEMBERED: u64 = 200_000;
+const EVICT_EVERY: Duration = Duration::from_secs(3600);
+
+pub(crate) struct Cluster {
+    pub(crate) shared: SharedCache,
+    pub(crate) peers: Peers,
+    cache: Arc<Cache>,
+    /// The links that this replica has marked as used within [`MARK_EVERY`].
+    marked: LruMap<(Digest, RepoKey), ()>,
+    marking: Arc<Semaphore>,
+}
+
+impl Cluster {
+    /// `key` signs requests between replicas.
+    pub(crate) fn new(
+        bucket: Bucket,
+        cache: Arc<Cache>,
+        config: &BucketConfig,
+        key: &[u8],
+    ) -> anyhow::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            shared: SharedCache::new(bucket, config.cache_size.0),
+            peers: Peers::new(key)?,
+            cache,
+            marked: LruMap::expiring(MARKS_REMEMBERED, MARK_EVERY),
+            marking: Arc::new(Semaphore::new(MARKS_AT_ONCE)),
+        }))
+    }
+
+    fn is_due_a_mark(&self, digest: &Digest, repo: &RepoKey) -> bool {
+        !self.marked.contains_key(&(digest.clone(), repo.clone()))
+    }
+
+    /// Notes the mark before `write` makes it, so that no second one starts meanwhile.
+    async fn noting_mark(
+        &self,
+        key: (Digest, RepoKey),
+        write: impl Future<Output = StorageResult<()>>,
+    ) -> StorageResult<()> {
+        self.marked.insert(key.clone(), ());
+        write.await.inspect_err(|_| _ = self.marked.remove(&key))
+    }
+
+    /// Puts cached content into the bucket unless it is there, and marks it as used.
+    pub(crate) async fn publish(&self, digest: &Digest, link: Link) -> StorageResult<()> {
+        if link.repo == RepoKey::pushed() {
+            return Ok(());
+        }
+        let Some(file) = self.cache.peek(digest).await? else { return Ok(()) };
+        let key = (digest.clone(), link.repo.clone());
+        self.noting_mark(key, Box::pin(self.shared.publish(digest, link, &file))).await
+    }
+
+    /// Like [`Self::publish`], while a client waits. What takes too long is left to the content's next use.
+    pub(crate) async fn publish_with_deadline(&self, digest: &Digest, link: Link) {
+        let key = (digest.clone(), link.repo.clone());
+        if tokio::time::timeout(PUBLISH_WAIT, self.publish(digest, link)).await.is_err() {
+            self.marked.remove(&key);
+        }
+    }
+
+    /// Marks as used content that is in the bucket, or on its way there.
+    pub(crate) async fn mark(&self, digest: &Digest, link: Link, size: u64) -> StorageResult<()> {
+        let key = (digest.clone(), link.repo.clone());
+        self.noting_mark(key, Box::pin(self.shared.mark(digest, link, size))).await
+    }
+
+    /// Marks a local hit in the background. Otherwise the busiest content, which no replica ever misses, would be
+    /// the first to leave the bucket.
+    pub(crate) fn note_use(self: &Arc<Self>, digest: &Digest, repo: &RepoKey, link: impl FnOnce() -> Link) {
+        if self.is_due_a_mark(digest, repo)
+            && self.shared.is_up()
+            && let Ok(turn) = Arc::clone(&self.marking).try_acquire_owned()
+        {
+            self.marked.insert((digest.clone(), repo.clone()), ());
+            let (cluster, digest, link) = (Arc::clone(self), digest.clone(), link());
+            spawn_task(async move {
+                let _ = cluster.publish(&digest, link).await;
+                drop(turn);
+            });
+        }
+    }
+
+    /// A presigned URL, if the bucket has the blob for this repository.
+    pub(crate) async fn signed_url(&self, repo: &RepoKey, digest: &Digest) -> Option<String> {
+        let (size, has) = tokio::join!(self.shared.linked_size(digest, repo), self.shared.has(digest));
+        let size = size.ok()?.filter(|_| matches!(has, Ok(true)))?;
+        if self.is_due_a_mark(digest, repo) {
+            let _ = self.mark(digest, Link::blob(repo.clone()), size).await;
+        }
+        self.shared.signed_url(digest).await.ok()
+    }
+
+    /// Keeps the shared cache inside its cap, for as long as the future is polled.
+    pub(crate) async fn maintain(&self) {
+        let mut last = None::<Instant>;
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            if self.shared.is_up()
+                && (self.shared.is_due() || last.is_none_or(|last| last.elapsed() > EVICT_EVERY))
+            {
+                last = Some(Instant::now());
+                if let Err(error) = self.shared.evict().await {
+                    METRICS.storage_failed("evict from the bucket", &error);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,286 @@
+//! Mirrored content that replicas share, under a size cap. Losing any of it costs only a fetch.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use super::breaker::Breaker;
+use crate::cache::{CachedRef, Link, Role};
+use crate::fs::{OpenFile, StorageResult, has_digest};
+use crate::metrics;
+use crate::metrics::METRICS;
+use crate::oci::{Algorithm, Digest, Document, MANIFEST_LIMIT, RepoKey};
+use crate::s3::{Attempt, Bucket, Catalog, Client, Lease, ObjectRange, SMALL_OBJECT};
+use crate::support::{age_of, wall_clock};
+
+/// Past this many links, a blob is fetched again sooner than they are all read.
+const HOLDERS_READ: usize = 32;
+const EVICTION_WAIT: Duration = Duration::from_secs(15);
+/// A download's lease that has not been renewed for this long is a dead replica's, and is deleted.
+const STALE_LEASE: Duration = Duration::from_secs(3600);
+
+pub(crate) struct SharedCache {
+    client: Arc<Client>,
+    catalog: Arc<Catalog>,
+    limit: u64,
+    /// The bytes that this replica has added since it last evicted.
+    added: AtomicU64,
+    /// For the short calls that a pull may be waiting on.
+    breaker: Breaker,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SizedLink {
+    link: Link,
+    size: u64,
+}
+
+fn data(digest: &Digest) -> String {
+    format!("cache/{digest}/data")
+}
+
+/// Hashed, because an upstream's name and a label may hold characters that S3 does not take well.
+fn hashed(parts: &[&str]) -> String {
+    Digest::of(Algorithm::Sha256, parts.join(" ").as_bytes()).with_hex(str::to_owned)
+}
+
+fn link_path(digest: &Digest, repo: &RepoKey, role: Role) -> String {
+    let role = match role {
+        Role::Blob => "blob",
+        Role::Manifest => "manifest",
+        Role::Listing => "listing",
+    };
+    format!("cache/{digest}/{}", hashed(&[repo.as_str(), role]))
+}
+
+fn pointer_path(repo: &RepoKey, label: &str) -> String {
+    format!("pointers/{}", hashed(&[repo.as_str(), label]))
+}
+
+impl SharedCache {
+    pub(crate) fn new(Bucket { client, catalog }: Bucket, limit: u64) -> Self {
+        Self { client, catalog, limit, added: AtomicU64::new(0), breaker: Breaker::default() }
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        self.client.check_up().and(self.breaker.check()).is_ok()
+    }
+
+    /// The size of a blob that this repository is known to hold.
+    pub(crate) async fn linked_size(&self, digest: &Digest, repo: &RepoKey) -> StorageResult<Option<u64>> {
+        Ok(self.link(digest, repo, Role::Blob).await?.map(|link| link.size))
+    }
+
+    /// Whether a repository that passes is among the first few that are known to hold it.
+    pub(crate) async fn any_holder(
+        &self,
+        digest: &Digest,
+        test: impl Fn(&RepoKey) -> bool,
+    ) -> StorageResult<bool> {
+        let folder = format!("cache/{digest}");
+        let objects = self.client.list(&folder, "").take(HOLDERS_READ).try_collect::<Vec<_>>();
+        for object in self.breaker.ask(objects).await?.iter().filter(|object| object.name != "data") {
+            let found = self
+                .breaker
+                .ask(self.client.get_json::<SizedLink>(&format!("{folder}/{}", object.name)))
+                .await?;
+            if found.is_some_and(|(found, _)| test(&found.link.repo)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    async fn link(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<Option<SizedLink>> {
+        Ok(self
+            .breaker
+            .ask(self.client.get_json(&link_path(digest, repo, role)))
+            .await?
+            .map(|(link, _)| link))
+    }
+
+    async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>> {
+        self.breaker.ask(self.client.size(&data(digest))).await
+    }
+
+    pub(crate) async fn has(&self, digest: &Digest) -> StorageResult<bool> {
+        Ok(self.size(digest).await?.is_some())
+    }
+
+    pub(crate) async fn get_range(
+        &self,
+        digest: &Digest,
+        span: Range<u64>,
+    ) -> StorageResult<Option<ObjectRange>> {
+        let found = self.breaker.ask(self.client.get_range(&data(digest), span)).await?;
+        Ok(found.map(|found| {
+            let chunks =
+                stream::try_unfold((found.chunks, self.breaker.clone()), async |(mut chunks, breaker)| {
+                    let chunk = breaker.wait(chunks.try_next()).await?;
+                    Ok(chunk.map(|chunk| (chunk, (chunks, breaker))))
+                });
+            ObjectRange { chunks: chunks.boxed(), ..found }
+        }))
+    }
+
+    pub(crate) async fn signed_url(&self, digest: &Digest) -> StorageResult<String> {
+        self.client.signed_url(&data(digest)).await
+    }
+
+    /// A manifest or listing that this repository is known to hold, verified against its digest.
+    pub(crate) async fn document(
+        &self,
+        digest: &Digest,
+        repo: &RepoKey,
+        role: Role,
+    ) -> StorageResult<Option<Document>> {
+        let found = self.link(digest, repo, role).await?;
+        let Some(SizedLink { link, .. }) = found.filter(|found| found.size <= 8 * MANIFEST_LIMIT as u64)
+        else {
+            return Ok(None);
+        };
+        let found = self.breaker.ask(self.client.get(&data(digest))).await?;
+        let Some(((bytes, _), media_type)) = found.zip(link.media_type) else { return Ok(None) };
+        if !has_digest(&bytes, digest).await {
+            return self.discard(digest).await.map(|()| None);
+        }
+        Ok(Some(Document { digest: digest.clone(), media_type, bytes, signatures: link.signatures }))
+    }
+
+    /// Adds verified content unless it is there, and marks it.
+    pub(crate) async fn publish(&self, digest: &Digest, link: Link, file: &OpenFile) -> StorageResult<()> {
+        let (size, path) = (file.size(), data(digest));
+        if size <= self.limit && self.size(digest).await? != Some(size) {
+            let upload = self.client.upload(&path, file);
+            if size <= SMALL_OBJECT { self.breaker.ask(upload).await } else { upload.await }?;
+            self.added.fetch_add(size, Relaxed);
+        }
+        self.mark(digest, link, size).await
+    }
+
+    /// Writing a link anew is what marks its content as used.
+    pub(crate) async fn mark(&self, digest: &Digest, link: Link, size: u64) -> StorageResult<()> {
+        let path = link_path(digest, &link.repo, link.role);
+        let text = serde_json::to_vec(&SizedLink { link, size })?;
+        self.breaker.ask(self.client.put(&path, text.into())).await.map(drop)
+    }
+
+    pub(crate) async fn unlink(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<bool> {
+        let path = link_path(digest, repo, role);
+        Ok(self.client.size(&path).await?.is_some() && self.client.delete(&path).await.map(|()| true)?)
+    }
+
+    /// Deletes content that has failed its digest.
+    pub(crate) async fn discard(&self, digest: &Digest) -> StorageResult<()> {
+        self.breaker.wait(self.client.delete(&data(digest))).await
+    }
+
+    pub(crate) async fn pointer(&self, repo: &RepoKey, label: &str) -> StorageResult<Option<CachedRef>> {
+        let found = self.breaker.ask(self.client.get(&pointer_path(repo, label))).await?;
+        Ok(found.and_then(|(bytes, _)| CachedRef::decode(&bytes)))
+    }
+
+    pub(crate) async fn set_pointer(
+        &self,
+        repo: &RepoKey,
+        label: &str,
+        to: Option<&CachedRef>,
+    ) -> StorageResult<()> {
+        let path = pointer_path(repo, label);
+        match to {
+            Some(pointer) => {
+                self.breaker.ask(self.client.put(&path, pointer.encode().into())).await.map(drop)
+            }
+            None => self.breaker.wait(self.client.delete(&path)).await,
+        }
+    }
+
+    /// Decides who fetches a blob. `dead` is the ETag of a holder that has not answered.
+    pub(super) async fn elect(
+        &self,
+        digest: &Digest,
+        own_url: &str,
+        dead: Option<&str>,
+    ) -> StorageResult<Attempt> {
+        let path = format!("leases/downloads/{digest}");
+        let attempt = self.breaker.ask(Lease::attempt(&self.client, &path, own_url, dead)).await?;
+        if let Attempt::Taken(lease) = &attempt {
+            lease.delete_on_release();
+        }
+        Ok(attempt)
+    }
+
+    /// Whether enough has been added to be worth a listing.
+    pub(super) fn is_due(&self) -> bool {
+        self.added.load(Relaxed) > self.limit / 100
+    }
+
+    /// Deletes what was least recently used until the rest fits, on one replica at a time.
+    pub(crate) async fn evict(&self) -> StorageResult<()> {
+        let lease = Lease::acquire(&self.client, "leases/eviction", EVICTION_WAIT).await?;
+        self.added.store(0, Relaxed);
+        let (mut objects, mut all) =
+            (self.client.list("cache", ""), HashMap::<Digest, (SystemTime, u64)>::new());
+        while let Some(object) = objects.try_next().await? {
+            let Some(digest) = object.name.split('/').next().and_then(|digest| digest.parse().ok()) else {
+                continue;
+            };
+            let (used, size) = all.entry(digest).or_insert((object.modified, 0));
+            (*used, *size) = (object.modified.max(*used), *size + object.size);
+        }
+        let pinned: HashSet<_> =
+            self.catalog.snapshot.load().contents.pins.values().flatten().cloned().collect();
+        let (before, mut oldest): (u64, Vec<_>) = (
+            all.values().map(|(_, size)| size).sum(),
+            all.iter().map(|(digest, (used, _))| (*used, digest.clone())).collect(),
+        );
+        oldest.sort();
+        let mut total = before;
+        for (_, digest) in oldest.into_iter().filter(|(_, digest)| !pinned.contains(digest)) {
+            if total <= self.limit {
+                break;
+            }
+            lease.check()?;
+            let mut objects = self.client.list(&format!("cache/{digest}"), "");
+            while let Some(object) = objects.try_next().await? {
+                self.client.delete(&format!("cache/{digest}/{}", object.name)).await?;
+            }
+            total -= all.remove(&digest).map_or(0, |(_, size)| size);
+        }
+        metrics::set(&METRICS.bucket_cache_bytes, total);
+        self.prune(&all, &pinned).await
+    }
+
+    /// Deletes the pointers to what is gone, and the leases that dead replicas have left.
+    async fn prune(
+        &self,
+        kept: &HashMap<Digest, (SystemTime, u64)>,
+        pinned: &HashSet<Digest>,
+    ) -> StorageResult<()> {
+        // A pointer that is newer than what eviction would take next cannot have lost its content to it.
+        let evictable = kept.iter().filter(|(digest, _)| !pinned.contains(digest));
+        let oldest = evictable.map(|(_, (used, _))| *used).min().unwrap_or_else(wall_clock);
+        let mut pointers = self.client.list("pointers", "");
+        while let Some(listed) = pointers.try_next().await? {
+            let path = format!("pointers/{}", listed.name);
+            if listed.modified < oldest
+                && let Some((bytes, _)) = self.client.get(&path).await?
+                && !CachedRef::decode(&bytes).is_some_and(|pointer| kept.contains_key(&pointer.digest))
+            {
+                self.client.delete(&path).await?;
+            }
+        }
+        let mut leases = self.client.list("leases/downloads", "");
+        while let Some(listed) = leases.try_next().await? {
+            if age_of(listed.modified).is_some_and(|age| age > STALE_LEASE) {
+                self.client.delete(&format!("leases/downloads/{}", listed.name)).await?;
+            }
+        }
+        Ok(())
+    }
+}

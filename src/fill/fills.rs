@@ -1,0 +1,92 @@
+//! The set of running fills.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
+
+use super::state::{Fill, FillStatus};
+use crate::cache::Cache;
+use crate::oci::Digest;
+use crate::support::spawn_task;
+
+const SYNCS_AT_ONCE: usize = 16;
+
+/// What is left to do for blobs that clients already have. All sets of fills share one.
+pub(crate) struct Commits {
+    /// Writes to the disk, which an upgrade and a shutdown wait for.
+    pub(super) to_disk: TaskTracker,
+    /// Uploads to the bucket, which only a shutdown waits for.
+    pub(super) to_bucket: TaskTracker,
+    /// Turns at syncing a download, so that a burst of them leaves threads for reading.
+    pub(super) syncs: Semaphore,
+}
+
+impl Commits {
+    pub(crate) fn new() -> Arc<Self> {
+        let (to_disk, to_bucket) = Default::default();
+        Arc::new(Self { to_disk, to_bucket, syncs: Semaphore::new(SYNCS_AT_ONCE) })
+    }
+
+    pub(crate) async fn finish_on_disk(&self) {
+        self.to_disk.close();
+        self.to_disk.wait().await;
+    }
+
+    /// Waits until the other replicas can have everything that clients have received.
+    pub(crate) async fn finish_sharing(&self) {
+        self.to_bucket.close();
+        self.to_bucket.wait().await;
+    }
+}
+
+/// By digest. A digest has a second fill only for an upstream whose clients may not share the first.
+#[derive(Default)]
+pub(crate) struct Running(pub(crate) HashMap<Digest, Vec<Arc<Fill>>>);
+
+impl Running {
+    pub(crate) fn of(&self, digest: &Digest) -> &[Arc<Fill>] {
+        self.0.get(digest).map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn remove(&mut self, fill: &Fill) {
+        let Some(fills) = self.0.get_mut(fill.digest()) else { return };
+        fills.retain(|other| !std::ptr::eq(&**other, fill));
+        if fills.is_empty() {
+            self.0.remove(fill.digest());
+        }
+    }
+}
+
+pub(crate) struct Fills {
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) commits: Arc<Commits>,
+    running: Mutex<Running>,
+}
+
+impl Fills {
+    pub(crate) fn new(cache: Arc<Cache>, commits: Arc<Commits>) -> Arc<Self> {
+        Arc::new(Self { cache, commits, running: Mutex::default() })
+    }
+
+    /// A fill leaves this set only after its blob is in the cache. So under the lock, a blob that is in neither
+    /// can be started without a second download.
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Running> {
+        self.running.lock()
+    }
+
+    pub(crate) fn statuses(&self) -> Vec<FillStatus> {
+        self.lock().0.values().flatten().map(|fill| fill.status()).collect()
+    }
+
+    /// Writes the cache's index in the background, where a shutdown waits for it.
+    pub(crate) fn flush_index(&self) {
+        let (cache, token) = (Arc::clone(&self.cache), self.commits.to_disk.token());
+        spawn_task(async move {
+            cache.flush().await;
+            drop(token);
+        });
+    }
+}

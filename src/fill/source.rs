@@ -1,0 +1,105 @@
+//! Where a fill gets its bytes.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+
+use crate::metrics::METRICS;
+use crate::oci::range::ContentRange;
+use crate::oci::{Code, Digest, Error, RepoKey, Result};
+use crate::s3::ObjectRange;
+use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Slots, UpstreamRepo};
+
+/// One blob, as one repository can get it. Nothing that it sends is trusted: the fill verifies the digest.
+#[async_trait]
+pub(crate) trait BlobSource: Send + Sync {
+    fn digest(&self) -> &Digest;
+
+    /// The repository that the cached blob is linked to.
+    fn repo(&self) -> &RepoKey;
+
+    fn slots(&self) -> &Slots;
+
+    fn failures(&self) -> &FailureLog;
+
+    /// Opens one connection. An end of `u64::MAX` is the blob's end. `is_extra` marks a connection beside the
+    /// first, whose refusal does not end the fill. It is called again after every break, and may then answer from
+    /// another place.
+    async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure>;
+
+    /// A hint of the size, for when the reply states none.
+    async fn stated_size(&self) -> Option<u64> {
+        None
+    }
+
+    /// Called when the bytes have failed the digest.
+    async fn distrust(&self) {}
+
+    /// Called when the blob is in the cache. A shutdown waits for this, and an upgrade does not.
+    async fn after_commit(&self, _size: u64) {}
+
+    /// Called last, however the fill has ended. Readers may keep the source for much longer.
+    fn release(&self) {}
+}
+
+impl dyn BlobSource {
+    /// What a client is told of a failure.
+    pub(crate) fn error(&self, failure: Failure) -> Error {
+        failure.into_error(self.repo().as_str(), Code::BlobUnknown)
+    }
+}
+
+/// A blob at an upstream registry.
+pub(crate) struct UpstreamBlob {
+    pub(crate) remote: UpstreamRepo,
+    pub(crate) digest: Digest,
+    /// While it is set, the blob gets only the bandwidth that others leave.
+    pub(crate) can_wait: Arc<AtomicBool>,
+}
+
+#[async_trait]
+impl BlobSource for UpstreamBlob {
+    fn digest(&self) -> &Digest {
+        &self.digest
+    }
+
+    fn repo(&self) -> &RepoKey {
+        &self.remote.key
+    }
+
+    fn slots(&self) -> &Slots {
+        &self.remote.upstream.slots
+    }
+
+    fn failures(&self) -> &FailureLog {
+        &self.remote.upstream.failures
+    }
+
+    async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure> {
+        self.remote.open_blob(&self.digest, span, is_extra, &self.can_wait).await
+    }
+
+    async fn stated_size(&self) -> Option<u64> {
+        self.remote.upstream.stated_size(&self.remote.name, &self.digest).await.ok()?
+    }
+}
+
+/// A reply from the bucket or from another replica. `label` says which, in `layby_fleet_bytes_total`.
+pub(crate) fn nearby_reply(
+    label: &str,
+    range: ContentRange,
+    chunks: impl Stream<Item = Result<Bytes, Failure>> + Send + 'static,
+) -> BlobReply {
+    let counter = METRICS.fleet_bytes.with_label_values(&[label]);
+    let chunks = chunks.inspect_ok(move |chunk| counter.inc_by(chunk.len() as u64)).boxed();
+    BlobReply { is_ranged: range.total.is_some(), range, chunks }
+}
+
+pub(crate) fn bucket_reply(ObjectRange { span, total, chunks }: ObjectRange) -> BlobReply {
+    let chunks = chunks.map_err(|error| Cause::Cut.because(error.to_string()));
+    nearby_reply("bucket", ContentRange { span, total: Some(total) }, chunks)
+}

@@ -1,0 +1,146 @@
+//! Fills from a source that follows a script, on a paused clock.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::content::Content;
+use super::fills::Fills;
+use super::reader::FillReader;
+use super::source::BlobSource;
+use super::state::Fill;
+use super::task::FillRequest;
+use crate::oci::range::ContentRange;
+use crate::oci::{Digest, RepoKey};
+use crate::testing::{Node, Store, describe};
+use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Slots};
+
+const BLOB: &[u8] = b"0123456789";
+
+/// What a source does with one connection.
+enum Step {
+    /// Sends these bytes, and breaks off unless they reach the end.
+    Send(&'static [u8]),
+    Refuse(Cause),
+}
+
+struct Scripted {
+    digest: Digest,
+    repo: RepoKey,
+    slots: Slots,
+    failures: FailureLog,
+    steps: Mutex<std::vec::IntoIter<Step>>,
+    started: Instant,
+    /// Each connection's first byte, and its time in milliseconds.
+    opened: Mutex<Vec<(u64, u128)>>,
+}
+
+#[async_trait]
+impl BlobSource for Scripted {
+    fn digest(&self) -> &Digest {
+        &self.digest
+    }
+
+    fn repo(&self) -> &RepoKey {
+        &self.repo
+    }
+
+    fn slots(&self) -> &Slots {
+        &self.slots
+    }
+
+    fn failures(&self) -> &FailureLog {
+        &self.failures
+    }
+
+    async fn open(&self, span: Range<u64>, _: bool) -> Result<BlobReply, Failure> {
+        self.opened.lock().push((span.start, self.started.elapsed().as_millis()));
+        let bytes = match self.steps.lock().next().unwrap_or(Step::Refuse(Cause::ServerError)) {
+            Step::Send(bytes) => Bytes::from_static(bytes),
+            Step::Refuse(cause) => return Err(cause.because("the script says so")),
+        };
+        let total = BLOB.len() as u64;
+        let range = ContentRange { span: span.start..total, total: Some(total) };
+        Ok(BlobReply { range, is_ranged: true, chunks: stream::iter([Ok(bytes)]).boxed() })
+    }
+}
+
+/// What each of three clients got, and whether its reply ended cleanly.
+type Replies = Vec<(Vec<u8>, bool)>;
+
+struct Outcome {
+    replies: Replies,
+    opened: Vec<(u64, u128)>,
+    is_cached: bool,
+}
+
+async fn read(fill: &Arc<Fill>) -> (Vec<u8>, bool) {
+    let Ok(reader) = FillReader::new(Arc::clone(fill), None).await else { return (Vec::new(), false) };
+    let chunks: Vec<_> = Content::Arriving(Box::new(reader)).into_stream().collect().await;
+    (chunks.iter().flatten().flatten().copied().collect(), chunks.iter().all(Result::is_ok))
+}
+
+async fn run(steps: Vec<Step>) -> Outcome {
+    let node = Node::open(&Store::Disk, "").await;
+    let fills = Fills::new(Arc::clone(&node.app.cache), Arc::clone(&node.app.commits));
+    let source = Arc::new(Scripted {
+        digest: describe(BLOB).digest,
+        repo: RepoKey::new("scripted", &"app".parse().unwrap()),
+        slots: Slots::new(&Default::default()),
+        failures: FailureLog::new("scripted"),
+        steps: Mutex::new(steps.into_iter()),
+        started: Instant::now(),
+        opened: Mutex::default(),
+    });
+    let request =
+        FillRequest { source: Arc::clone(&source) as _, likely_size: None, slot: None, observer: None };
+    let started = fills.start(&mut fills.lock(), request).unwrap();
+    let replies = futures_util::future::join_all((0..3).map(|_| read(&started.fill))).await;
+    started.task.await.unwrap();
+    assert!(fills.statuses().is_empty());
+    let opened = source.opened.lock().clone();
+    Outcome { replies, opened, is_cached: node.app.cache.contains(&source.digest) }
+}
+
+fn none_completes(outcome: &Outcome) -> bool {
+    !outcome.is_cached
+        && outcome.replies.iter().all(|(bytes, is_clean)| !is_clean && bytes.len() < BLOB.len())
+}
+
+#[tokio::test(start_paused = true)]
+async fn clients_share_one_download_that_resumes_where_it_broke() {
+    let outcome = run(vec![Step::Send(b"012"), Step::Send(b"3456"), Step::Send(b"789")]).await;
+    assert_eq!(outcome.replies, vec![(BLOB.to_vec(), true); 3]);
+    assert_eq!(outcome.opened.iter().map(|(at, _)| *at).collect::<Vec<_>>(), [0, 3, 7]);
+    assert!(outcome.is_cached);
+}
+
+#[tokio::test(start_paused = true)]
+async fn wrong_bytes_complete_no_reply_and_are_not_cached() {
+    assert!(none_completes(&run(vec![Step::Send(b"012345678x")]).await));
+}
+
+#[tokio::test(start_paused = true)]
+async fn attempts_that_bring_nothing_back_off_and_then_end() {
+    let outcome = run(vec![Step::Send(b"012")]).await;
+    let pauses: Vec<_> = outcome.opened.windows(2).map(|pair| (pair[1].1 - pair[0].1) / 100).collect();
+    assert_eq!(pauses, [0, 1, 3, 9, 27]);
+    assert!(none_completes(&outcome));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_short_rate_limit_is_sat_out_and_a_long_one_is_not() {
+    let limited = |seconds| {
+        let refusal = Step::Refuse(Cause::RateLimited(Duration::from_secs(seconds)));
+        run(vec![Step::Send(b"012"), refusal, Step::Send(b"3456789")])
+    };
+    let patient = limited(20).await;
+    assert!(patient.is_cached && patient.opened[2].1 / 1000 == 20);
+    assert!(none_completes(&limited(600).await));
+}

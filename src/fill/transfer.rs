@@ -1,0 +1,219 @@
+//! Getting a fill's bytes into its file, over one connection or several, and hashing them in order.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::try_unfold;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::parts::{Parts, SPLIT_FROM};
+use super::resume::Download;
+use super::state::Fill;
+use crate::cache::CacheWriter;
+use crate::fs::{Pumped, Sink, Stopped, hash_span, pump};
+use crate::oci::{Hasher, Result};
+use crate::upstream::{Failure, Slot};
+
+/// Connections beyond the usual ones, for readers that wait far ahead.
+const URGENT_CONNECTIONS: usize = 8;
+/// How often a part that lacks a connection looks for one.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+/// How long no connection is added after one has failed.
+const REST: Duration = Duration::from_secs(5);
+const HASH_STEP: u64 = 32 << 20;
+
+pub(crate) struct Transfer {
+    pub(crate) fill: Arc<Fill>,
+    pub(crate) writer: CacheWriter,
+    /// Tells the hash that more is written.
+    written: Notify,
+    stop: CancellationToken,
+}
+
+pub(super) struct Transferred {
+    /// It covers the written start of the blob, which is all of it unless the transfer was stopped.
+    pub(crate) hasher: Hasher,
+    pub(crate) stopped: Option<Stopped<Failure>>,
+}
+
+/// How one connection's work on one part has ended.
+enum Ended {
+    Done(Box<Download>),
+    /// An extra connection could not be made.
+    Refused,
+    TakesNoRanges,
+    Stopped(Stopped<Failure>),
+}
+
+/// The connections of one transfer.
+#[derive(Default)]
+struct Workers {
+    workers: JoinSet<Ended>,
+    /// One for each worker but the first, which uses the fill's own.
+    slots: Vec<Slot>,
+    /// Downloads that are between parts.
+    open: Vec<Download>,
+    /// When a connection last failed, and how much was written then.
+    setback: Option<(Instant, u64)>,
+}
+
+struct PartSink {
+    transfer: Arc<Transfer>,
+    position: u64,
+}
+
+impl Sink for PartSink {
+    fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
+        let Transfer { fill, writer, written, .. } = &*self.transfer;
+        let span = self.position..writer.write_at(self.position, batch)?;
+        self.position = span.end;
+        fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
+        fill.progress.send_modify(|progress| progress.parts.advance(span));
+        written.notify_one();
+        Ok(())
+    }
+}
+
+impl Transfer {
+    pub(crate) fn new(fill: Arc<Fill>, writer: CacheWriter) -> Arc<Self> {
+        Arc::new(Self { fill, writer, written: Notify::new(), stop: CancellationToken::new() })
+    }
+
+    pub(crate) async fn run(self: &Arc<Self>, first: Download) -> io::Result<Transferred> {
+        let mut pool = Workers::default();
+        let fetch = async {
+            let outcome = self.stop.run_until_cancelled(self.fetch(first, &mut pool)).await;
+            self.stop.cancel();
+            while pool.workers.join_next().await.is_some() {}
+            outcome.unwrap_or(Ok(()))
+        };
+        let hash = async {
+            let _stops_on_error = self.stop.drop_guard_ref();
+            self.hash((Hasher::new(self.fill.digest().algorithm()), 0)).await
+        };
+        let (outcome, hashed) = tokio::join!(fetch, hash);
+        // Again, for what the last workers wrote as they stopped.
+        Ok(Transferred { hasher: self.hash(hashed?).await?.0, stopped: outcome.err() })
+    }
+
+    /// It reads the file back, so that what is verified is what clients are sent.
+    async fn hash(&self, (mut hasher, mut hashed): (Hasher, u64)) -> io::Result<(Hasher, u64)> {
+        loop {
+            let end = self.parts(|parts| parts.written_from(0)).min(hashed + HASH_STEP);
+            if hashed < end {
+                (hasher, hashed) = (hash_span(hasher, self.writer.file().span(hashed..end)).await?, end);
+            } else if self.stop.run_until_cancelled(self.written.notified()).await.is_none() {
+                return Ok((hasher, hashed));
+            }
+        }
+    }
+
+    fn parts<T>(&self, read: impl FnOnce(&Parts) -> T) -> T {
+        read(&self.fill.progress.borrow().parts)
+    }
+
+    /// Keeps connections at work until every part is written, or the last connection has failed.
+    async fn fetch(self: &Arc<Self>, first: Download, pool: &mut Workers) -> Result<(), Stopped<Failure>> {
+        let size = first.size();
+        pool.open.push(first);
+        loop {
+            self.continue_replies(pool);
+            self.add_connections(pool, size);
+            pool.slots.truncate(pool.workers.len().saturating_sub(1));
+            let ended = tokio::select! {
+                ended = pool.workers.join_next() => ended,
+                () = self.fill.urged.notified() => continue,
+                () = sleep(LOOK_EVERY), if self.parts(Parts::next).is_some() || !pool.open.is_empty() => continue,
+            };
+            match ended.transpose().map_err(|error| Stopped::Sink(io::Error::other(error)))? {
+                None if self.parts(Parts::next).is_none() => return Ok(()),
+                None => {}
+                Some(Ended::Done(download)) => pool.open.push(*download),
+                Some(Ended::TakesNoRanges) => self.fill.plan(Parts::forgo_ranges),
+                Some(Ended::Stopped(Stopped::Source(failure))) if pool.workers.is_empty() => {
+                    return Err(Stopped::Source(failure));
+                }
+                Some(Ended::Refused | Ended::Stopped(Stopped::Source(_))) => {
+                    pool.setback = Some((Instant::now(), self.parts(Parts::written)))
+                }
+                Some(Ended::Stopped(stopped)) => return Err(stopped),
+            }
+        }
+    }
+
+    /// A reply that goes beyond its part carries on with the next. If another connection has taken that,
+    /// the reply is kept until the other has proved itself.
+    fn continue_replies(self: &Arc<Self>, pool: &mut Workers) {
+        for download in std::mem::take(&mut pool.open) {
+            let (at, Some(reach)) = (download.offset(), download.reach()) else { continue };
+            match self.fill.plan(|parts| parts.take(at, Some(reach))) {
+                Some(part) => drop(pool.workers.spawn(Arc::clone(self).work(download, part, false))),
+                None if self.parts(|parts| parts.written_from(at)) <= at => pool.open.push(download),
+                None => {}
+            }
+        }
+    }
+
+    fn add_connections(self: &Arc<Self>, pool: &mut Workers, size: Option<u64>) {
+        let slots = self.fill.source.slots();
+        let usual = if size >= Some(SPLIT_FROM) { slots.connections_per_blob().into() } else { 1 };
+        // Without progress nothing is added, so the connections to a dead upstream run out.
+        let is_resting = pool
+            .setback
+            .is_some_and(|(at, written)| at.elapsed() < REST || self.parts(Parts::written) == written);
+        loop {
+            let is_extra = !pool.workers.is_empty();
+            let urgent = self.parts(Parts::next_urgent).filter(|_| is_extra);
+            let Some(start) = urgent.or(self.parts(Parts::next)) else { return };
+            let most = usual + urgent.map_or(0, |_| URGENT_CONNECTIONS);
+            if is_extra && (is_resting || pool.workers.len() >= most || !self.parts(Parts::takes_ranges)) {
+                return;
+            }
+            if pool.workers.len() > pool.slots.len() {
+                let slot = if urgent.is_some() { slots.free_slot() } else { slots.spare_slot() };
+                let Some(slot) = slot else { return };
+                pool.slots.push(slot);
+            }
+            if let Some(part) = self.fill.plan(|parts| parts.take(start, None)) {
+                let download = Download::resume(Arc::clone(&self.fill.source), size, start);
+                pool.workers.spawn(Arc::clone(self).work(download, part, is_extra));
+            }
+        }
+    }
+
+    async fn work(self: Arc<Self>, mut download: Download, part: Range<u64>, is_extra: bool) -> Ended {
+        if is_extra {
+            let connected = self.stop.run_until_cancelled(download.connect_beside(part.end)).await;
+            if !matches!(connected, Some(Ok(true))) {
+                self.fill.plan(|parts| parts.release(part.start));
+                return if matches!(connected, Some(Ok(false))) {
+                    Ended::TakesNoRanges
+                } else {
+                    Ended::Refused
+                };
+            }
+        }
+        let chunks = try_unfold((&mut download, part.end), async |(download, mut end)| {
+            if download.offset() < end {
+                end = end.min(self.parts(|parts| parts.end_at(download.offset())));
+            }
+            download.next(end).await.map(|chunk| chunk.map(|chunk| (chunk, (download, end))))
+        });
+        let sink = PartSink { transfer: Arc::clone(&self), position: part.start };
+        match pump(chunks.take_until(self.stop.cancelled()), sink).await {
+            Ok(Pumped { stopped: None, .. }) => Ended::Done(Box::new(download)),
+            Ok(Pumped { sink, stopped: Some(stopped) }) => {
+                self.fill.plan(|parts| parts.release(sink.position));
+                Ended::Stopped(stopped)
+            }
+            Err(error) => Ended::Stopped(Stopped::Sink(error)),
+        }
+    }
+}

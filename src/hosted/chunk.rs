@@ -1,0 +1,102 @@
+//! The body of one upload request, and the limits within which it is written to the spool.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use http::StatusCode;
+
+use super::spool::{Spool, SpoolFile};
+use crate::fs::{Pumped, Stopped, StorageError};
+use crate::oci::legacy::BlobName;
+use crate::oci::{Algorithm, Code, Digest, Error, Name, Result};
+
+pub(crate) struct Chunk<'a> {
+    /// Where the client says that it belongs.
+    pub(crate) span: Option<Range<u64>>,
+    pub(crate) length: Option<u64>,
+    pub(crate) bytes: BoxStream<'a, Result<Bytes>>,
+}
+
+pub(super) fn taken_over() -> Error {
+    Error::new(Code::BlobUploadInvalid, "another request took over this upload")
+        .with_status(StatusCode::CONFLICT)
+}
+
+pub(super) fn check_start(chunk: &Chunk<'_>, size: u64) -> Result<()> {
+    let Some(span) = chunk.span.as_ref().filter(|span| span.start != size) else { return Ok(()) };
+    let message = format!("this chunk starts at byte {}, but the upload has {size} bytes", span.start);
+    Err(Error::new(Code::BlobUploadInvalid, message).with_status(StatusCode::RANGE_NOT_SATISFIABLE))
+}
+
+pub(super) fn unknown_upload() -> Error {
+    Error::new(Code::BlobUploadUnknown, "this upload has ended, has expired or never existed")
+}
+
+/// A blob is stored under the first of its expected digests.
+pub(super) fn algorithm_of(expected: &[BlobName]) -> Algorithm {
+    expected.iter().find_map(BlobName::digest).map_or(Algorithm::Sha256, Digest::algorithm)
+}
+
+impl Spool {
+    /// Refuses another upload beside `open` ones if that would pass the limit.
+    pub(super) fn check_count(&self, open: usize) -> Result<()> {
+        if open >= self.limits.uploads {
+            let message = format!("layby is at its limit of {} open uploads", self.limits.uploads);
+            return Err(Error::new(Code::TooManyRequests, message).retry_after(Duration::from_secs(10)));
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn create(self: &Arc<Self>, repo: &Name, algorithm: Algorithm) -> Result<SpoolFile> {
+        self.check_count(self.count())?;
+        Ok(self.create_file(repo, algorithm).await?)
+    }
+}
+
+impl SpoolFile {
+    /// `base` is the size of what came before and is kept elsewhere.
+    pub(super) async fn append_chunk(self, chunk: Chunk<'_>, base: u64) -> Result<Self> {
+        let (start, limit) = (base + self.size(), self.limits().blob_size);
+        check_start(&chunk, start)?;
+        let within_limit = move |size: u64| {
+            let too_large = || {
+                Error::new(Code::SizeInvalid, format!("a blob may have at most {limit} (`limits.blob_size`)"))
+            };
+            if size <= limit.0 { Ok(()) } else { Err(too_large().with_status(StatusCode::PAYLOAD_TOO_LARGE)) }
+        };
+        within_limit(start.saturating_add(chunk.length.unwrap_or(0)))?;
+        let mut size = start;
+        let bytes = chunk.bytes.map(move |bytes| {
+            size += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
+            within_limit(size).and(bytes)
+        });
+        let Pumped { sink: upload, stopped } = match self.expect(chunk.length.unwrap_or(0)).await {
+            Ok(()) => self.append(bytes, taken_over).await?,
+            Err(error) => Pumped { sink: self, stopped: Some(Stopped::Sink(error)) },
+        };
+        match (stopped, chunk.span) {
+            (Some(Stopped::Source(error)), _) => Err(error),
+            (Some(Stopped::Sink(error)), _) => {
+                let error = StorageError::from(error);
+                // Its bytes would keep a full disk full. After any other failure it can be resumed.
+                if matches!(error, StorageError::Full(_)) {
+                    let _ = upload.cancel().await;
+                }
+                Err(error.into())
+            }
+            (None, Some(span)) if span.end != base + upload.size() => {
+                let (sent, stated) = (base + upload.size() - start, span.end - start);
+                upload.truncate(start - base).await?;
+                Err(Error::new(
+                    Code::SizeInvalid,
+                    format!("this chunk has {sent} bytes, but its Content-Range states {stated}"),
+                ))
+            }
+            (None, _) => Ok(upload),
+        }
+    }
+}

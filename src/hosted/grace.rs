@@ -1,0 +1,39 @@
+//! Grace periods, which keep from collection what a push under way relies on.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::record::Record;
+use crate::oci::{Digest, Name};
+use crate::support::{LruMap, age_of};
+
+const ENTRY_LIMIT: u64 = 200_000;
+
+pub(crate) struct GracePeriods {
+    /// What pushers have been told that they need not send.
+    relied_on: LruMap<(Name, Digest), ()>,
+    started: Instant,
+    pub(crate) length: Duration,
+}
+
+impl GracePeriods {
+    pub(crate) fn new(length: Duration) -> Self {
+        Self { relied_on: LruMap::expiring(ENTRY_LIMIT, length), started: Instant::now(), length }
+    }
+
+    pub(crate) fn restart(&self, repo: &Name, digest: &Digest) {
+        self.relied_on.insert((repo.clone(), digest.clone()), ());
+    }
+
+    pub(crate) fn is_running(&self, repo: &Name, digest: &Digest) -> bool {
+        // They are not stored, so at a start every one begins anew.
+        self.started.elapsed() < self.length || self.relied_on.contains_key(&(repo.clone(), digest.clone()))
+    }
+
+    /// Whether a record was written within this time, or its content is in a grace period.
+    pub(crate) fn is_recent(&self, repo: &Name, record: &Record, within: Duration) -> bool {
+        age_of(record.written()).is_none_or(|age| age < within)
+            || self.is_running(repo, &record.content.digest)
+    }
+}

@@ -1,0 +1,260 @@
+//! A repository's records in a bucket, and what this replica remembers of them.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use super::locks::{RepoLeases, repo_folder};
+use crate::fs::StorageResult;
+use crate::hosted::record::{Record, RecordKey, RecordKind};
+use crate::oci::{Digest, Name, Page};
+use crate::s3::{Bucket, Catalog, CatalogContents, Client, RepositoryEntry};
+use crate::support::{LruMap, compute, spawn_task};
+
+const KNOWN_RECORDS: u64 = 100_000;
+const SHARED_READS: u64 = 10_000;
+const READS_AT_ONCE: usize = 16;
+/// Only a delete can change a record that is keyed by its digest, so those are trusted for this long.
+const TRUST: Duration = Duration::from_millis(500);
+/// A record that is still in use is read again after this, so that its requests do not wait.
+const REFRESH_AFTER: Duration = Duration::from_millis(350);
+
+struct Known {
+    record: Arc<Record>,
+    etag: String,
+    /// When the request that found it was sent.
+    at: Instant,
+    is_being_refreshed: AtomicBool,
+}
+
+struct LastRead {
+    sent: Instant,
+    outcome: StorageResult<Option<Arc<Record>>>,
+}
+
+pub(crate) struct S3Records {
+    pub(crate) client: Arc<Client>,
+    pub(crate) catalog: Arc<Catalog>,
+    pub(crate) leases: RepoLeases,
+    known: LruMap<RecordKey, Arc<Known>>,
+    /// A turn at reading a record, which holds the last read for those who queued behind it.
+    turns: LruMap<RecordKey, Weak<tokio::sync::Mutex<Option<LastRead>>>>,
+}
+
+fn folder(repo: &Name, kind: &RecordKind) -> String {
+    format!("{}/{}", repo_folder(repo), kind.folder())
+}
+
+pub(super) fn record_path(key: &RecordKey) -> String {
+    format!("{}/{}", folder(&key.repo, &key.kind), key.item)
+}
+
+impl S3Records {
+    pub(crate) fn new(bucket: Bucket) -> Self {
+        Self {
+            leases: RepoLeases::new(bucket.clone()),
+            client: bucket.client,
+            catalog: bucket.catalog,
+            known: LruMap::weighed(KNOWN_RECORDS, |known| known.record.weight()),
+            turns: LruMap::new(SHARED_READS),
+        }
+    }
+
+    async fn fetch(&self, key: &RecordKey) -> StorageResult<Option<Arc<Record>>> {
+        let at = Instant::now();
+        let Some((text, etag)) = self.client.get(&record_path(key)).await? else {
+            self.known.remove(key);
+            return Ok(None);
+        };
+        let owned = key.clone();
+        let record = Arc::new(compute(text.len(), move || Record::parse(&owned, &text)).await?);
+        self.remember(key, Arc::clone(&record), etag, at);
+        Ok(Some(record))
+    }
+
+    fn remember(&self, key: &RecordKey, record: Arc<Record>, etag: String, at: Instant) {
+        if key.is_worth_remembering() {
+            let known = Known { record, etag, at, is_being_refreshed: false.into() };
+            self.known.insert(key.clone(), known.into());
+        }
+    }
+
+    /// Shares a read with other requests, but only one that was sent after this one came.
+    pub(super) async fn fetch_together(&self, key: &RecordKey) -> StorageResult<Option<Arc<Record>>> {
+        let (came, turns) = (Instant::now(), &self.turns);
+        let turn = turns.get(key).and_then(|turn| turn.upgrade()).unwrap_or_else(|| {
+            let turn = Arc::default();
+            turns.insert(key.clone(), Arc::downgrade(&turn));
+            turn
+        });
+        let mut last = turn.lock().await;
+        let read = match last.take().filter(|read| read.sent > came) {
+            Some(read) => read,
+            None => LastRead { sent: Instant::now(), outcome: self.fetch(key).await },
+        };
+        last.insert(read).outcome.clone()
+    }
+
+    /// A record that can be given without asking the bucket. Under a lease none can, since a write may depend on it.
+    pub(crate) fn trusted(self: &Arc<Self>, key: &RecordKey) -> Option<Arc<Record>> {
+        let is_trusted = |known: &Arc<Known>| {
+            matches!(key.kind, RecordKind::Blobs | RecordKind::Manifests)
+                && known.at.elapsed() < TRUST
+                && self.leases.lease(&key.repo).is_none()
+        };
+        let known = self.known.get(key).filter(is_trusted)?;
+        if known.at.elapsed() > REFRESH_AFTER && !known.is_being_refreshed.swap(true, Relaxed) {
+            let (records, key) = (Arc::clone(self), key.clone());
+            spawn_task(async move { _ = records.fetch(&key).await });
+        }
+        Some(Arc::clone(&known.record))
+    }
+
+    /// Returns when no replica still trusts a record that has been removed.
+    pub(crate) async fn await_removal(&self) {
+        sleep(TRUST).await;
+    }
+
+    pub(crate) fn last_known(&self, key: &RecordKey) -> Option<Arc<Record>> {
+        Some(Arc::clone(&self.known.get(key)?.record))
+    }
+
+    pub(crate) async fn text(&self, key: RecordKey) -> StorageResult<Option<Vec<u8>>> {
+        Ok(self.client.get(&record_path(&key)).await?.map(|(text, _)| text.into()))
+    }
+
+    /// The repository is in the catalog before it has a record, so that a collection cannot overlook one.
+    pub(crate) async fn write(&self, key: RecordKey, record: Record) -> StorageResult<()> {
+        let (lease, name) = (self.leases.fence(&key.repo).await?, key.repo.as_str());
+        let private = key.is_private_mark();
+        if !self.catalog.holds(&key.repo) || (private && !self.catalog.is_private(&key.repo)) {
+            let enter = |contents: &mut CatalogContents| {
+                contents.claims.remove(name);
+                contents.repositories.entry(name.into()).or_default().private |= private;
+                true
+            };
+            self.catalog.change(enter).await?;
+        }
+        lease.check()?;
+        let at = Instant::now();
+        let record = Arc::new(record);
+        let shared = Arc::clone(&record);
+        let text = compute(record.content.weight(), move || serde_json::to_vec(&shared)).await?;
+        let etag = self.client.put(&record_path(&key), text.into()).await?;
+        self.remember(&key, record, etag, at);
+        self.catalog.spread(name).await;
+        Ok(())
+    }
+
+    pub(crate) async fn remove(&self, key: RecordKey) -> StorageResult<bool> {
+        let (lease, name) = (self.leases.fence(&key.repo).await?, key.repo.as_str());
+        let was_there = self.client.size(&record_path(&key)).await?.is_some();
+        if was_there {
+            lease.delete(&self.client, &record_path(&key)).await?;
+        }
+        self.known.remove(&key);
+        if key.is_private_mark() && self.catalog.is_private(&key.repo) {
+            self.catalog
+                .change(|contents| {
+                    contents.repositories.insert(name.into(), RepositoryEntry::default()).is_some()
+                })
+                .await?;
+            self.catalog.spread(name).await;
+        }
+        Ok(was_there)
+    }
+
+    /// Takes a repository with no records out of the catalog. The caller has it to itself.
+    pub(crate) async fn tidy(&self, repo: &Name) -> StorageResult<()> {
+        let lease = self.leases.fence(repo).await?;
+        if self.client.list(&repo_folder(repo), "").try_next().await?.is_none() {
+            self.catalog
+                .change(|contents| {
+                    lease.check().is_ok() && contents.repositories.remove(repo.as_str()).is_some()
+                })
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn list(
+        &self,
+        repo: &Name,
+        kind: RecordKind,
+        page: &Page,
+    ) -> StorageResult<Vec<String>> {
+        // Only the start of the client's text that a key could have, since S3 takes it as part of a path.
+        let length = page
+            .after
+            .find(|letter: char| !letter.is_ascii_alphanumeric() && !"_.-:".contains(letter))
+            .unwrap_or(page.after.len());
+        let start =
+            Some(&page.after[..length.min(200)]).filter(|start| !start.starts_with('.')).unwrap_or_default();
+        let names = self.client.list(&folder(repo, &kind), start).map_ok(|listed| listed.name);
+        names
+            .try_filter(|name| std::future::ready(*name > page.after && kind.takes(name)))
+            .take(page.limit)
+            .try_collect()
+            .await
+    }
+
+    pub(crate) async fn keys(&self, repo: &Name, kind: RecordKind) -> StorageResult<BTreeSet<String>> {
+        Ok(self
+            .list(repo, kind, &Page { after: String::new(), limit: usize::MAX })
+            .await?
+            .into_iter()
+            .collect())
+    }
+
+    /// The listing tells which records have changed, so only those are read.
+    pub(crate) async fn scan(&self, repo: &Name, kind: RecordKind) -> StorageResult<Vec<(String, Record)>> {
+        let listed: Vec<_> = self.client.list(&folder(repo, &kind), "").try_collect().await?;
+        let wanted: Vec<_> = listed
+            .into_iter()
+            .filter(|listed| kind.takes(&listed.name))
+            .map(|listed| (RecordKey::new(repo, kind.clone(), &listed.name), listed.etag))
+            .collect();
+        let read = |(key, etag): (RecordKey, String)| async move {
+            let record = match self.known.get(&key).filter(|known| known.etag == etag) {
+                Some(known) => Some(Arc::clone(&known.record)),
+                None => self.fetch(&key).await?,
+            };
+            StorageResult::Ok(record.map(|record| (key.item, Arc::unwrap_or_clone(record))))
+        };
+        Ok(stream::iter(wanted)
+            .map(read)
+            .buffered(READS_AT_ONCE)
+            .try_collect::<Vec<_>>()
+            .await?
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+
+    pub(crate) async fn subjects(&self, repo: &Name) -> StorageResult<Vec<Digest>> {
+        let listed = self.client.list(&format!("{}/referrers", repo_folder(repo)), "");
+        let subjects: BTreeSet<_> =
+            listed.map_ok(|listed| listed.name.split_once('/')?.0.parse().ok()).try_collect().await?;
+        Ok(subjects.into_iter().flatten().collect())
+    }
+
+    pub(crate) async fn holders(&self, kind: RecordKind, item: String) -> StorageResult<Vec<Name>> {
+        let keys: Vec<_> = self
+            .catalog
+            .repositories()
+            .iter()
+            .filter(|repo| !repo.is_staging())
+            .map(|repo| RecordKey::new(repo, kind.clone(), &item))
+            .collect();
+        let read = |key: RecordKey| async move {
+            self.fetch(&key).await.map(|record| record.map(|record| (record.written(), key.repo)))
+        };
+        let holders: BTreeSet<_> =
+            stream::iter(keys).map(read).buffer_unordered(READS_AT_ONCE).try_collect().await?;
+        Ok(holders.into_iter().flatten().map(|(_, repo)| repo).collect())
+    }
+}

@@ -1,0 +1,89 @@
+//! The maintenance that runs by the clock.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::gc::Collector;
+use super::images::Images;
+use super::scope::AdminScope;
+use super::verify::Verifier;
+use crate::cache::{Cache, Pins};
+use crate::config::{Config, Scrub, Warm};
+use crate::metrics::METRICS;
+use crate::registry::Registry;
+
+/// Keeps a loop from spinning whatever its setting is.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+
+pub(crate) struct Maintenance {
+    registry: Arc<Registry>,
+    pub(crate) collector: Collector,
+    pub(crate) verifier: Verifier,
+    pub(crate) images: Images,
+}
+
+impl Maintenance {
+    pub(crate) fn new(
+        registry: Arc<Registry>,
+        cache: Arc<Cache>,
+        pins: Arc<dyn Pins>,
+        config: &Config,
+    ) -> Self {
+        Self {
+            collector: Collector::new(Arc::clone(&registry), config.retention.clone()),
+            verifier: Verifier::new(Arc::clone(&registry), Arc::clone(&cache)),
+            images: Images::new(Arc::clone(&registry), cache, pins),
+            registry,
+        }
+    }
+
+    /// Runs every job on its schedule, for as long as the future is polled.
+    pub(crate) async fn run(&self, config: &Config) {
+        let jobs = [
+            self.expire_uploads(config.upload_ttl.0).boxed(),
+            self.collect(config.gc.interval.0).boxed(),
+            self.scrub(&config.scrub).boxed(),
+        ];
+        join_all(jobs.into_iter().chain(config.warm.iter().map(|list| self.keep_warm(list).boxed()))).await;
+    }
+
+    async fn expire_uploads(&self, ttl: Duration) {
+        loop {
+            if let Err(error) = self.registry.hosted().expire_uploads(ttl).await {
+                METRICS.storage_failed("delete an abandoned upload", &error);
+            }
+            sleep((ttl / 10).clamp(SHORTEST_PAUSE, Duration::from_secs(60))).await;
+        }
+    }
+
+    async fn collect(&self, interval: Duration) {
+        while !interval.is_zero() {
+            sleep(interval).await;
+            if let Err(error) = self.collector.collect(false, AdminScope::All).await {
+                METRICS.storage_failed("collect garbage", &error);
+            }
+        }
+    }
+
+    async fn scrub(&self, settings: &Scrub) {
+        // The first pass comes within the hour, or a server that restarts often would never have one.
+        let mut pause = settings.interval.0.min(Duration::from_secs(3600));
+        while !pause.is_zero() {
+            sleep(std::mem::replace(&mut pause, settings.interval.0)).await;
+            if let Err(error) = self.verifier.verify(Some(settings.rate.0), AdminScope::All).await {
+                METRICS.storage_failed("scrub the store", &error);
+            }
+        }
+    }
+
+    async fn keep_warm(&self, list: &Warm) {
+        loop {
+            self.images.warm_listed(list).await;
+            sleep(list.every.0.max(SHORTEST_PAUSE)).await;
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! Upstream's recent not-found answers, so that clients who keep asking do not reach it each time.
+
+use std::time::Duration;
+use tokio::time::Instant;
+
+use super::ref_name::RefName;
+use crate::oci::{Digest, Error, RepoKey, Result};
+use crate::support::LruMap;
+use crate::upstream::UpstreamRepo;
+
+const ENTRY_LIMIT: u64 = 20_000;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum NegativeKey {
+    Blob(Digest),
+    Manifest(Digest),
+    Ref(RefName),
+}
+
+#[derive(Clone)]
+pub(crate) struct NegativeCache {
+    ttl: Duration,
+    answers: LruMap<(RepoKey, NegativeKey), (Instant, Error)>,
+}
+
+impl NegativeCache {
+    pub(crate) fn new(ttl: Duration) -> Self {
+        Self { ttl, answers: LruMap::new(ENTRY_LIMIT) }
+    }
+
+    /// Repeats a recent not-found.
+    pub(crate) fn check(&self, remote: &UpstreamRepo, wanted: NegativeKey) -> Result<()> {
+        // An operator who has tags checked every time also wants new tags seen at once.
+        let ttl = self.ttl.min(remote.upstream.config.ttl(None));
+        match self.answers.get(&(remote.key.clone(), wanted)) {
+            Some((at, error)) if at.elapsed() < ttl => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn note(&self, remote: &UpstreamRepo, wanted: NegativeKey, error: &Error) {
+        if error.is_not_found() {
+            self.answers.insert((remote.key.clone(), wanted), (Instant::now(), error.clone()));
+        }
+    }
+}

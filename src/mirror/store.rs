@@ -1,0 +1,65 @@
+//! What the mirror has without asking upstream: the local cache, the replicas' shared one, and recent not-founds.
+
+use std::sync::Arc;
+
+use super::negative::NegativeCache;
+use crate::cache::{Cache, Link, Role};
+use crate::cluster::Cluster;
+use crate::metrics::METRICS;
+use crate::oci::{Digest, Document, Result};
+use crate::upstream::UpstreamRepo;
+
+pub(crate) struct MirrorStore {
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) cluster: Option<Arc<Cluster>>,
+    pub(crate) negative: NegativeCache,
+}
+
+impl MirrorStore {
+    pub(super) async fn cached_document(
+        &self,
+        remote: &UpstreamRepo,
+        digest: &Digest,
+        role: Role,
+    ) -> Result<Option<Document>> {
+        let Some(entry) = self.cache.get(digest) else { return Ok(None) };
+        let Some((media_type, signatures)) = entry.form(&remote.key, role) else { return Ok(None) };
+        let bytes = self.cache.read_small(&entry).await?;
+        Ok(bytes.map(|bytes| Document { digest: digest.clone(), media_type, bytes, signatures }))
+    }
+
+    /// A document that another replica has fetched, which is then cached here too.
+    pub(super) async fn shared_document(
+        &self,
+        remote: &UpstreamRepo,
+        digest: &Digest,
+        role: Role,
+    ) -> Option<Document> {
+        let document =
+            Box::pin(self.cluster.as_ref()?.shared.document(digest, &remote.key, role)).await.ok()??;
+        self.keep_document(remote, &document, role).await;
+        Some(document)
+    }
+
+    /// A document that cannot be stored is still worth serving, so a failure is only reported.
+    pub(super) async fn keep_document(&self, remote: &UpstreamRepo, document: &Document, role: Role) {
+        let link = Link::of(remote.key.clone(), role, document);
+        match (
+            self.cache.put_small(document.digest.clone(), document.bytes.clone(), link.clone()).await,
+            &self.cluster,
+        ) {
+            (Ok(()), Some(cluster)) => Box::pin(cluster.publish_with_deadline(&document.digest, link)).await,
+            (Err(error), _) if error.kind() != std::io::ErrorKind::FileTooLarge => {
+                METRICS.storage_failed("cache a manifest or listing", &error);
+            }
+            _ => {}
+        }
+    }
+
+    /// Tells the other replicas, if there are any, that a cached document is in use.
+    pub(crate) fn note_use(&self, remote: &UpstreamRepo, document: &Document, role: Role) {
+        if let Some(cluster) = &self.cluster {
+            cluster.note_use(&document.digest, &remote.key, || Link::of(remote.key.clone(), role, document));
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! The registry's three parts.
+
+use super::router::{Router, Routes};
+use crate::config::Config;
+use crate::hosted::{Backend, Hosted};
+use crate::mirror::Mirror;
+
+pub(crate) struct Registry {
+    router: Router,
+    hosted: Hosted,
+    mirror: Mirror,
+}
+
+impl Registry {
+    pub(crate) fn new(router: Router, hosted: Hosted, mirror: Mirror) -> Self {
+        Self { router, hosted, mirror }
+    }
+
+    pub(crate) fn router(&self) -> &Router {
+        &self.router
+    }
+
+    pub(crate) fn hosted(&self) -> &Hosted {
+        &self.hosted
+    }
+
+    pub(crate) fn mirror(&self) -> &Mirror {
+        &self.mirror
+    }
+
+    /// The records and files of pushed content.
+    pub(crate) fn store(&self) -> &dyn Backend {
+        self.hosted.store()
+    }
+
+    /// Puts new upstreams and patterns in force.
+    pub(crate) fn reload(&self, routes: Routes, config: &Config) {
+        self.mirror.reload(config);
+        self.router.reload(routes);
+    }
+}

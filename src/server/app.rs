@@ -1,0 +1,168 @@
+//! Builds every part of layby below the API, picks the backend once, and closes them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+
+use crate::cache::{Cache, IndexPins, Pins};
+use crate::cluster::{CatalogPins, Cluster};
+use crate::config::Config;
+use crate::fill::Commits;
+use crate::fs::DataDir;
+use crate::hosted::{Backend, DiskBackend, DiskUploads, Hosted, S3Backend, S3Uploads, Spool, Uploads};
+use crate::maintenance::{Maintenance, Migrated, Migration};
+use crate::mirror::Mirror;
+use crate::registry::{Registry, Router, Routes};
+use crate::s3::{Bucket, Client};
+
+/// The parts that exist only with `--storage`.
+struct Replica {
+    bucket: Bucket,
+    backend: S3Backend,
+    cluster: Arc<Cluster>,
+    pins: Arc<CatalogPins>,
+}
+
+pub(crate) struct App {
+    pub(crate) registry: Arc<Registry>,
+    pub(crate) maintenance: Arc<Maintenance>,
+    pub(crate) backend: Arc<dyn Backend>,
+    pub(crate) signing_key: [u8; 32],
+    pub(crate) data: DataDir,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) commits: Arc<Commits>,
+    /// The backend itself, or beside a bucket what has yet to be migrated.
+    disk: Arc<DiskBackend>,
+    spool: Arc<Spool>,
+    replica: Option<Replica>,
+}
+
+impl App {
+    /// Opens everything for serving.
+    pub(crate) async fn open(config: &Config) -> anyhow::Result<Self> {
+        let app = Self::open_stopped(config).await?;
+        match &config.storage {
+            None => app.data.set_migrated(None)?,
+            Some(storage) => {
+                // Otherwise the directory's pushed tags would be answered with upstream's.
+                let is_hidden = !app.disk.is_empty() && app.data.migrated()? != Some(storage.to_string());
+                anyhow::ensure!(
+                    !is_hidden,
+                    "{} holds pushed content that is not in {storage}; run `layby migrate` first",
+                    app.data.path().display()
+                );
+                app.spool.expire(Duration::ZERO).await?;
+            }
+        }
+        Ok(app)
+    }
+
+    /// Neither checks nor clears the record of a migration, so a command can use it on a stopped directory.
+    pub(crate) async fn open_stopped(config: &Config) -> anyhow::Result<Self> {
+        let client = config
+            .storage
+            .as_ref()
+            .map(|storage| Client::new(storage).with_context(|| format!("cannot use {storage}")));
+        Box::pin(Self::assemble(config, client.transpose()?)).await
+    }
+
+    /// With a `client`, pushed content lives in its bucket.
+    pub(crate) async fn assemble(config: &Config, client: Option<Arc<Client>>) -> anyhow::Result<Self> {
+        let routes = Routes::new(config)?;
+        let data = DataDir::open(&config.data_dir()?)?;
+        let cache = Cache::open(&data, config.cache_size.0, config.disk_reserve.map(|size| size.0))?;
+        let unusable = || format!("cannot open pushed content in {}", data.path().join("pushed").display());
+        let spool = Spool::open(&data, Arc::clone(&cache), config.limits).with_context(unusable)?;
+        let disk = Arc::new(DiskBackend::open(&data).with_context(unusable)?);
+        let (commits, mut signing_key) = (Commits::new(), data.signing_key()?);
+
+        let replica = match client {
+            Some(client) => {
+                let storage = config.storage.as_ref().map(ToString::to_string).unwrap_or_default();
+                let bucket = Bucket::open(client).await.with_context(|| format!("cannot use {storage}"))?;
+                let backend =
+                    S3Backend::open(bucket.clone(), Arc::clone(&cache), Arc::clone(&commits), &config.bucket)
+                        .await;
+                let backend = backend.with_context(|| format!("cannot check the catalog of {storage}"))?;
+                signing_key = bucket.signing_key(signing_key).await?;
+                let cluster = Cluster::new(bucket.clone(), Arc::clone(&cache), &config.bucket, &signing_key)?;
+                let pins =
+                    Arc::new(CatalogPins { catalog: Arc::clone(&bucket.catalog), cache: Arc::clone(&cache) });
+                Some(Replica { bucket, backend, cluster, pins })
+            }
+            None => None,
+        };
+        let (backend, uploads, pins): (Arc<dyn Backend>, Box<dyn Uploads>, Arc<dyn Pins>) = match &replica {
+            Some(Replica { backend, pins, .. }) => (
+                Arc::new(backend.clone()),
+                Box::new(S3Uploads::new(backend.clone(), Arc::clone(&spool))),
+                Arc::clone(pins) as _,
+            ),
+            None => (
+                Arc::clone(&disk) as _,
+                Box::new(DiskUploads(Arc::clone(&spool))),
+                Arc::new(IndexPins(Arc::clone(&cache))),
+            ),
+        };
+
+        let cluster = replica.as_ref().map(|replica| Arc::clone(&replica.cluster));
+        let registry = Arc::new(Registry::new(
+            Router::new(routes, Arc::clone(&backend)),
+            Hosted::new(Arc::clone(&backend), uploads, Arc::clone(&spool), config),
+            Mirror::new(Arc::clone(&cache), Arc::clone(&commits), cluster, config),
+        ));
+        let maintenance = Arc::new(Maintenance::new(Arc::clone(&registry), Arc::clone(&cache), pins, config));
+        Ok(Self { registry, maintenance, backend, signing_key, data, cache, commits, disk, spool, replica })
+    }
+
+    /// Tells the other replicas, if there are any, where to reach this one.
+    pub(crate) fn set_peer_url(&self, url: String) {
+        if let Some(replica) = &self.replica {
+            let _ = replica.cluster.peers.own_url.set(url);
+        }
+    }
+
+    /// All background work, for as long as the future is polled.
+    pub(crate) async fn maintain(&self, config: &Config) {
+        let share = async {
+            if let Some(Replica { cluster, pins, .. }) = &self.replica {
+                tokio::join!(Box::pin(cluster.maintain()), pins.follow());
+            }
+        };
+        tokio::join!(
+            share,
+            self.backend.maintain(),
+            self.cache.maintain(),
+            self.registry.mirror().maintain(),
+            self.maintenance.run(config)
+        );
+    }
+
+    /// Copies the data directory into the bucket.
+    pub(crate) async fn migrate(&self) -> anyhow::Result<Migrated> {
+        let Replica { backend: bucket, cluster, pins, .. } =
+            self.replica.as_ref().context("pass --storage")?;
+        Migration {
+            registry: &self.registry,
+            disk: &self.disk,
+            cache: &self.cache,
+            bucket,
+            cluster,
+            pins: &**pins,
+        }
+        .run()
+        .await
+    }
+
+    /// Makes everything that clients have received durable, and from then on leaves the disk alone.
+    pub(crate) async fn close(&self) {
+        self.commits.finish_on_disk().await;
+        if let Err(error) = self.cache.close().await {
+            crate::metrics::METRICS.storage_failed("write the cache index", &error);
+        }
+        if let Some(replica) = &self.replica {
+            replica.bucket.close().await;
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! Small tools that know nothing of registries: the clock, bounded maps, name look-ups and heavy computation.
+
+mod clock;
+mod dns;
+mod lru_map;
+mod offload;
+mod shared_loads;
+mod tasks;
+
+pub(crate) use self::clock::{age_of, micros, unix_seconds, wall_clock};
+pub(crate) use self::dns::{Resolver, lookup_host};
+pub(crate) use self::lru_map::LruMap;
+pub(crate) use self::offload::compute;
+pub(crate) use self::shared_loads::SharedLoads;
+pub(crate) use self::tasks::{run_blocking, spawn_task};

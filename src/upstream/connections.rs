@@ -1,0 +1,62 @@
+//! The pool of idle connections to one upstream, and what its open replies share.
+
+use std::time::Duration;
+
+use pingora::connectors::{ConnectorOptions, TransportConnector};
+use prometheus::IntCounter;
+use tokio::time::timeout;
+use url::Url;
+
+use super::failure::{Cause, Failure};
+use crate::config::UpstreamConfig;
+use crate::metrics::METRICS;
+use crate::oci::Result;
+
+const IDLE_CONNECTIONS: usize = 64;
+
+/// The host as DNS and TLS want it: an IPv6 address has no brackets.
+pub(super) fn bare_host(url: &Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+pub(crate) struct Connections {
+    pub(super) connector: TransportConnector,
+    pub(crate) read_timeout: Duration,
+    pub(crate) fetched: IntCounter,
+}
+
+impl Connections {
+    pub(crate) fn new(config: &UpstreamConfig) -> Self {
+        // The connector panics on a bad root store, so it gets an empty one. layby makes the handshakes itself.
+        let options =
+            ConnectorOptions { ca_file: Some("/dev/null".into()), ..ConnectorOptions::new(IDLE_CONNECTIONS) };
+        Self {
+            connector: TransportConnector::new(Some(options)),
+            read_timeout: config.read_timeout.0,
+            fetched: METRICS.fetched_bytes.with_label_values(&[&config.name]),
+        }
+    }
+
+    /// Waits for one step of an exchange. pingora's messages can quote the bytes received, so only the kind of error is kept.
+    pub(super) async fn in_time<T>(
+        &self,
+        step: impl Future<Output = pingora::Result<T>>,
+        host: &str,
+    ) -> Result<T, Failure> {
+        match timeout(self.read_timeout, step).await {
+            Ok(Ok(value)) => Ok(value),
+            Ok(Err(error)) if error.etype == pingora::InvalidHTTPHeader => {
+                Err(Cause::Protocol.because(format!("{host} did not answer in HTTP/1.1")))
+            }
+            Ok(Err(error)) => {
+                Err(Cause::Cut.because(match error.root_cause().downcast_ref::<std::io::Error>() {
+                    Some(cause) => format!("the connection to {host} broke: {cause}"),
+                    None => format!("the connection to {host} broke: {}", error.etype.as_str()),
+                }))
+            }
+            Err(_) => {
+                Err(Cause::Timeout.because(format!("{host} timed out: silent for {:?}", self.read_timeout)))
+            }
+        }
+    }
+}

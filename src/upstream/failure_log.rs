@@ -1,0 +1,41 @@
+//! Counting and logging the failures of one source of content.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::failure::{Cause, Failure};
+use crate::metrics::METRICS;
+
+pub(crate) struct FailureLog {
+    /// The `upstream` label of its metrics.
+    name: String,
+    last_logged: Mutex<Option<Instant>>,
+}
+
+impl FailureLog {
+    pub(crate) fn new(name: &str) -> Self {
+        Self { name: name.into(), last_logged: Mutex::default() }
+    }
+
+    /// Called where a failure happens, so that sharing it among clients does not multiply it.
+    pub(crate) fn failed(&self, failure: Failure) -> Failure {
+        if let Some(cause) = failure.cause.label() {
+            METRICS.upstream_errors.with_label_values(&[&self.name, cause]).inc();
+            // An outage fails every request, and one line a second says as much.
+            let mut last = self.last_logged.lock();
+            if failure.cause == Cause::Corrupt
+                || last.is_none_or(|last| last.elapsed() > Duration::from_secs(1))
+            {
+                *last = Some(Instant::now());
+                tracing::warn!(upstream = self.name, cause, "{failure}");
+            }
+        }
+        failure
+    }
+
+    pub(crate) fn count_resume(&self) {
+        METRICS.resumes.with_label_values(&[&self.name]).inc();
+    }
+}

@@ -1,0 +1,64 @@
+//! How many connections the downloads from one source may keep busy.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
+
+use crate::config::UpstreamConfig;
+
+/// How long blobs are not split after the source has refused that.
+const CROWDED_FOR: Duration = Duration::from_secs(600);
+
+/// The right to keep one connection busy with a download.
+pub(crate) struct Slot {
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+pub(crate) struct Slots {
+    free: Arc<Semaphore>,
+    /// Slots that only a download with a waiting client may take.
+    reserved: usize,
+    per_blob: u8,
+    /// When the source last answered an extra connection with 429.
+    crowded: Mutex<Option<Instant>>,
+}
+
+impl Slots {
+    pub(crate) fn new(config: &UpstreamConfig) -> Self {
+        let connections = usize::from(config.max_connections.get());
+        // Long downloads must leave some connections to tags and manifests.
+        let downloads = (connections - connections.div_ceil(8)).max(1);
+        Self {
+            free: Arc::new(Semaphore::new(downloads)),
+            reserved: downloads.div_ceil(2),
+            per_blob: config.connections_per_blob.get(),
+            crowded: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn connections_per_blob(&self) -> u8 {
+        let is_crowded = self.crowded.lock().is_some_and(|at| at.elapsed() < CROWDED_FOR);
+        if is_crowded { 1 } else { self.per_blob }
+    }
+
+    pub(crate) fn note_crowded(&self) {
+        *self.crowded.lock() = Some(Instant::now());
+    }
+
+    pub(crate) async fn slot(&self) -> Slot {
+        Slot { _permit: Arc::clone(&self.free).acquire_owned().await.ok() }
+    }
+
+    /// A slot, if one is free right now.
+    pub(crate) fn free_slot(&self) -> Option<Slot> {
+        Some(Slot { _permit: Some(Arc::clone(&self.free).try_acquire_owned().ok()?) })
+    }
+
+    /// For work that no client depends on, which leaves half of the slots to the work that clients wait for.
+    pub(crate) fn spare_slot(&self) -> Option<Slot> {
+        if self.free.available_permits() > self.reserved { self.free_slot() } else { None }
+    }
+}
