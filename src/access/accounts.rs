@@ -28,7 +28,7 @@ pub(crate) struct AccountForm {
     email: Option<String>,
 }
 
-/// It has no backend while settings are only being checked.
+/// The accounts, which the backend stores. There is no backend while settings are only being checked.
 #[derive(Clone, Default)]
 pub(crate) struct Accounts(pub(crate) Option<Arc<dyn Backend>>);
 
@@ -55,7 +55,7 @@ impl AccountForm {
         };
         if is_new && !self.username.as_ref().is_some_and(is_name) {
             Err(invalid("the username must have 4 to 30 lower-case letters, digits and underscores"))
-        // bcrypt would ignore the rest of a longer one.
+        // bcrypt ignores everything past 72 bytes of a password.
         } else if !self.password.as_ref().map_or(!is_new, |password| (5..=72).contains(&password.len())) {
             Err(invalid("the password must have 5 to 72 bytes"))
         } else if !self.email.as_ref().map_or(!is_new, is_email) {
@@ -73,7 +73,7 @@ impl Accounts {
         Some(self.0.as_ref()?.accounts().get(name)?["hash"].as_str()?.into())
     }
 
-    /// Durable on return.
+    /// Creates or updates an account. The change is durable on return.
     pub(super) async fn store(&self, name: String, form: AccountForm, is_new: bool) -> Result<()> {
         let hash = move || {
             form.password

@@ -9,7 +9,7 @@ use crate::metrics::METRICS;
 use crate::support::wall_clock;
 
 impl Caller<'_> {
-    /// Returns when the line is written, since the general log may drop lines.
+    /// Records a change. It waits for the write to the audit log, since the general log may drop lines.
     pub(crate) async fn audit(&self, action: &str, repository: &str, target: &str) {
         let (user, client) = (self.user().unwrap_or("anonymous"), self.client());
         tracing::info!(user, %client, action, repository, target, "audit");

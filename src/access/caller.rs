@@ -17,7 +17,7 @@ pub(crate) struct Caller<'a> {
     pub(super) peer: &'a Peer,
     pub(super) head: &'a Parts,
     pub(super) grant: Option<Arc<Grant>>,
-    /// Why its password was not accepted. It is then anonymous, which is enough for public pulls.
+    /// Why the caller's credentials were refused. The caller is then anonymous, which is enough for public pulls.
     pub(super) refusal: Option<Error>,
 }
 
@@ -38,12 +38,12 @@ impl Caller<'_> {
         self.grant.as_ref()?.access.as_deref()
     }
 
-    /// Whether it connected from layby's machine. That is enough to push, since a web page cannot do so unmarked.
+    /// Whether the caller connected from layby's machine. That is enough to push: a web page's push has an Origin.
     fn is_direct(&self) -> bool {
         self.policy.locality.is_direct(self.peer, &self.head.headers)
     }
 
-    /// Whether it is a program on layby's machine, and cannot be a web page in a browser there.
+    /// Whether the caller is a program on layby's machine, and cannot be a web page in a browser there.
     fn is_local(&self) -> bool {
         self.is_direct() && self.policy.locality.is_own_host(self.head)
     }
@@ -71,7 +71,7 @@ impl Caller<'_> {
             .filter(move |rule| gives(&rule.allow) && identity.meets(rule, &self.policy.groups))
     }
 
-    /// With `None`, whether the identity has this right in any repository.
+    /// Whether a rule gives the identity this right in `repo` or, with `None`, in any repository.
     fn rules_allow(&self, identity: &Identity, repo: Option<&Repo>, action: Action) -> bool {
         // Only a rule for `admin` alone may name no repositories, and it then holds in all.
         self.rules_for(identity, action).any(|rule| {
@@ -80,7 +80,7 @@ impl Caller<'_> {
         })
     }
 
-    /// With `None`, whether anonymous callers have this right in any repository.
+    /// Whether anonymous callers have this right in `repo` or, with `None`, in any repository.
     fn anyone_may(&self, repo: Option<&Repo>, action: Action) -> bool {
         let reads_private = action == Action::Pull && repo.is_some_and(Repo::is_private);
         let action = if reads_private { Action::Push } else { action };
@@ -110,10 +110,10 @@ impl Caller<'_> {
         self.scopes().is_none_or(|scopes| scopes.iter().any(|scope| scope.covers(name, action)))
     }
 
-    /// `typed` is the client's alias, which is what it asked layby's own token endpoint for.
+    /// Whether the caller's token covers the action. `typed` is the alias that the client used, and asked a token for.
     fn is_in_scope(&self, repo: &Repo, typed: &str, action: Action) -> bool {
         if self.has_outside_token() {
-            // Its scopes are rights, where those of layby's own tokens only narrow the rules.
+            // An outside token's scopes grant rights, whereas those of layby's own tokens only narrow the rules.
             return repo.any_own_name(|name| self.covers(name, action));
         }
         self.covers(typed, action) || repo.any_alias(|name| self.covers(name, action))
@@ -198,7 +198,7 @@ impl Caller<'_> {
         }
     }
 
-    /// Whether the caller's login has a right of its own to a repository's upstream. What everyone may do is none.
+    /// Whether the caller's login may pull from a repository's upstream. Rights of anonymous callers do not count.
     fn login_may_mirror(&self, repo: &Repo) -> bool {
         let Some(Grant { identity, .. }) = self.grant.as_deref().filter(|_| self.user().is_some()) else {
             return false;
@@ -252,19 +252,19 @@ impl Caller<'_> {
         self.has_right(repo, Action::Pull)
     }
 
-    /// The same, within what its token covers.
+    /// Like [`Self::may_read`], but the caller's token must also cover the repository.
     pub(crate) fn may_read_in_scope(&self, repo: &mut Repo) -> bool {
         let name = repo.name().clone();
         self.screen(repo, Some(name.as_str()));
         self.may(repo, name.as_str(), Action::Pull)
     }
 
-    /// Tells one who could read nothing at all to log in.
+    /// Asks an anonymous caller to log in, if anonymous callers have no rights at all.
     pub(crate) fn check_stranger(&self) -> Result<()> {
         if self.policy.serves_strangers() { Ok(()) } else { self.check_ping() }
     }
 
-    /// Clients learn how to log in only from a refused ping.
+    /// Refuses a ping with no credentials if logins are configured, since clients learn how to log in only from that.
     pub(crate) fn check_ping(&self) -> Result<()> {
         if self.policy.has_logins && self.grant.is_none() {
             Err(self.must_log_in(format_args!("use this registry")))
@@ -277,7 +277,7 @@ impl Caller<'_> {
         self.check_listing(Scope::is_catalog)
     }
 
-    /// dockerd searches with a token of a scope of its own, when it holds a refresh token and no password.
+    /// Checks the right to search. dockerd uses the scope `registry:catalog:search` when it has only a refresh token.
     pub(crate) fn check_search(&self) -> Result<()> {
         self.check_listing(|scope| scope.is_catalog() || scope.is_search())
     }
@@ -292,14 +292,14 @@ impl Caller<'_> {
         Err(self.must_log_in(format_args!("list repositories")))
     }
 
-    /// An outside token server grants the catalog whole or not at all.
+    /// Whether the catalog shows this repository to the caller. An outside token server grants all of it or none.
     pub(crate) fn sees_in_catalog(&self, repo: &mut Repo) -> bool {
         self.may_read(repo)
             || (self.policy.logins.outside.is_some()
                 && self.scopes().is_some_and(|scopes| scopes.iter().any(Scope::is_catalog)))
     }
 
-    /// Whether it is a program on layby's machine at the admin listener, which needs no login and no rule.
+    /// Whether the caller is a local program at the loopback admin listener, which needs no login and no rule.
     pub(crate) fn is_operator(&self) -> bool {
         self.peer.is_on_local_admin && self.is_local()
     }
@@ -327,7 +327,7 @@ impl Caller<'_> {
         }
     }
 
-    /// For what can reach any repository, such as an account's password.
+    /// Whether the caller is an admin of all repositories, which changing someone else's account requires.
     pub(super) fn is_admin_everywhere(&self) -> bool {
         let is_for_all = |rule: &Rule| {
             rule.repositories.is_empty() || rule.repositories.texts().iter().any(|text| text == "*")
@@ -340,7 +340,7 @@ impl Caller<'_> {
         self.direct_login().is_some_and(|login| self.rules_allow(&login.identity, Some(repo), Action::Admin))
     }
 
-    /// For an admin call about one repository, whose answer tells what it holds.
+    /// Requires the rights to administer and to pull a repository, since an admin call's answer reveals its content.
     pub(crate) fn check_admin_of(&self, repo: &mut Repo, typed: &str) -> Result<()> {
         if self.is_admin_of(repo) && self.may_read(repo) {
             return Ok(());
@@ -371,7 +371,7 @@ impl Caller<'_> {
             }
         };
         challenge.extend(scope.map(|scope| format!(",scope=\"{scope}\"")));
-        // These tell containerd to drop the token that it has.
+        // These `error` values tell containerd to drop the token that it has.
         match (&self.refusal, self.scopes()) {
             (Some(_), _) => challenge + ",error=\"invalid_token\"",
             (None, Some(_)) => challenge + ",error=\"insufficient_scope\"",

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Action, Rule};
 
-/// With no user, nobody.
+/// Who a caller is. With no `user`, the caller is anonymous.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Identity {
@@ -14,12 +14,12 @@ pub(super) struct Identity {
     pub(super) user: Option<String>,
     pub(super) groups: Vec<String>,
     pub(super) claims: BTreeMap<String, Vec<String>>,
-    /// Ties a token to the password that it was issued for.
+    /// A fingerprint of the password's hash, so that changing the password revokes the token.
     pub(super) stamp: Option<String>,
-    /// Ties it to the settings of its OIDC issuer, or to the authorities of its client certificate.
+    /// A fingerprint of the OIDC issuer's settings or of the client CAs, so that changing them revokes the token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) source: Option<String>,
-    /// An account that its owner made, which being a login does not yet make trusted.
+    /// Whether this is a V1 sign-up account. Anyone can make one, so it has only the rights that rules give it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(super) is_self_made: bool,
 }
@@ -49,7 +49,7 @@ pub(super) struct Scope {
 }
 
 impl Scope {
-    /// `repository:<name>:pull,push`, where the name may contain a colon.
+    /// Parses a scope such as `repository:<name>:pull,push`, where the name may contain a colon.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let (kind, rest) = text.split_once(':')?;
         let (name, actions) = rest.rsplit_once(':')?;
@@ -89,8 +89,8 @@ impl Scope {
 pub(super) struct Grant {
     #[serde(flatten)]
     pub(super) identity: Identity,
-    /// `None` for a login given directly, which no scope narrows.
+    /// The token's scopes. `None` for a direct login, which no scope narrows.
     pub(super) access: Option<Vec<Scope>>,
-    /// Seconds since 1970.
+    /// When the grant expires, in seconds since 1970.
     pub(super) exp: u64,
 }

@@ -40,7 +40,8 @@ impl Htpasswd {
     }
 }
 
-/// Changes with what a login rests on. It tells nothing about a password, whose hash is salted.
+/// A short fingerprint of a password hash, an issuer's settings or the client CAs, which tokens carry so that a change
+/// revokes them. It reveals nothing about a password, whose hash is salted.
 pub(super) fn stamp(basis: impl AsRef<[u8]>) -> String {
     Digest::of(Algorithm::Sha256, basis.as_ref()).with_hex(|hex| hex[..16].to_owned())
 }

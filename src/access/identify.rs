@@ -12,7 +12,8 @@ use super::policy::Policy;
 use crate::oci::Result;
 
 impl Policy {
-    /// Credentials are looked at only where logins are configured. A certificate counts if there are none.
+    /// Works out who sent a request. Credentials are ignored unless logins are configured, and a client certificate
+    /// counts only if the request has no token or password.
     pub(crate) async fn identify<'a>(self: Arc<Self>, peer: &'a Peer, head: &'a Parts) -> Caller<'a> {
         let mut caller = Caller { policy: self, peer, head, grant: None, refusal: None };
         if !caller.policy.has_logins {

@@ -22,7 +22,7 @@ impl Caller<'_> {
         self.replace_login(checked);
     }
 
-    /// The same with a refresh token.
+    /// Takes the login of a refresh token in place of the Authorization header's.
     pub(crate) fn resume_login(&mut self, refresh_token: &str) {
         self.replace_login(self.policy.logins.refresh(refresh_token));
     }
@@ -31,7 +31,7 @@ impl Caller<'_> {
         (self.refusal, self.grant) = (checked.as_ref().err().cloned(), checked.ok());
     }
 
-    /// The caller's login, unless it came with a token, which cannot be traded for a later one.
+    /// The caller's login, unless it came as an access token, which must not be exchanged for a newer token.
     pub(super) fn direct_login(&self) -> Option<&Grant> {
         self.grant.as_deref().filter(|grant| grant.access.is_none())
     }
@@ -41,7 +41,7 @@ impl Caller<'_> {
         Ok((self.token_until(scopes, now() + self.policy.token_ttl.as_secs())?, self.policy.token_ttl))
     }
 
-    /// `exp` is in seconds since 1970.
+    /// Signs an access token for `scopes` that expires at `exp`, in seconds since 1970.
     pub(super) fn token_until(&self, scopes: &[String], exp: u64) -> Result<String> {
         let policy = &self.policy;
         if !policy.signs_tokens() {
@@ -60,7 +60,7 @@ impl Caller<'_> {
         sign(&policy.logins.signer, &Grant { identity, access: Some(scopes), exp })
     }
 
-    /// What a client keeps in place of its password, which for an OIDC token lasts only minutes.
+    /// A refresh token, which a client keeps in place of its password. An OIDC password lasts only minutes.
     pub(crate) fn issue_refresh_token(&self) -> Result<Option<String>> {
         let Some(Grant { identity, .. }) = self.direct_login() else { return Ok(None) };
         let (logins, life) = (&self.policy.logins, self.policy.logins.refresh_life(identity));

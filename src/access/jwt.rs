@@ -12,7 +12,7 @@ use ring::signature::{
 static RING: CryptoProvider =
     CryptoProvider { signer_factory, verifier_factory, key_utils: KeyUtils::new_unimplemented() };
 
-/// Comes before any token is signed or checked. Later calls change nothing.
+/// Makes ring jsonwebtoken's crypto provider. It must run before any token is signed or checked, and may run again.
 pub(super) fn install() {
     let _ = RING.install_default();
 }

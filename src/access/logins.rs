@@ -26,13 +26,13 @@ const FAILURE_WINDOW: Duration = Duration::from_secs(60);
 const ENDED: Refusal = "the user, password or issuer of this token has changed";
 const WRONG: Refusal = "the username or password is wrong";
 
-/// In rules it goes in front of a self-made account, so that nobody can sign up as a name that they list.
+/// The prefix of V1 sign-up accounts in rules, so that nobody can sign up as a user that a rule lists.
 pub(super) const ACCOUNT_PREFIX: &str = "account:";
 
 /// How much the clocks of replicas may differ.
 const CLOCK_SKEW: Duration = Duration::from_secs(300);
 const CERTIFICATE_PREFIX: &str = "cert:";
-/// As long as the jobs of the usual CI services may run, and a little more.
+/// The default cap on the refresh token of an OIDC login: a little longer than the usual CI services let a job run.
 const OIDC_REFRESH_LIFE: Duration = Duration::from_secs(12 * 3600);
 
 pub(super) struct Logins {
@@ -41,17 +41,17 @@ pub(super) struct Logins {
     issuers: Vec<Issuer>,
     pub(super) outside: Option<Arc<Outside>>,
     pub(super) signer: Signer,
-    /// With a key of its own, so that a refresh token is never taken for an access token.
+    /// Signs refresh tokens, with a separate key so that one is never taken for an access token.
     pub(super) refresh_signer: Signer,
     refresh_life: Duration,
-    /// Changes with `tls_client_ca`.
+    /// A fingerprint of the certificates in `tls_client_ca`.
     authorities: Option<String>,
-    /// By the digest of the credentials, so that no password stays in memory.
+    /// Accepted credentials, keyed by their digest so that no password stays in memory.
     checked: LruMap<Digest, Arc<Grant>>,
     checks: SharedLoads<Digest, Result<Arc<Grant>>>,
     failures: LruMap<IpAddr, Arc<AtomicU32>>,
     failure_limit: u32,
-    /// Leaves a core to downloads however many passwords are being tried.
+    /// Limits concurrent bcrypt runs, to leave a core for downloads however many passwords are being tried.
     hashing: Semaphore,
 }
 
@@ -103,7 +103,8 @@ impl Logins {
         })
     }
 
-    /// `check` makes the future only when it is needed, which keeps the cached path small.
+    /// Checks credentials through the cache, with a single flight on a miss. `check` is a closure so that a hit
+    /// does not pay for its large future.
     async fn once<F: Future<Output = Result<Grant>>>(
         &self,
         credentials: &[&str],
@@ -171,7 +172,7 @@ impl Logins {
                 .refresh_token_ttl
                 .map_or(self.refresh_life.min(OIDC_REFRESH_LIFE), |life| life.0),
             None if identity.stamp.is_some() => self.refresh_life,
-            // A client certificate comes with every request.
+            // A client certificate comes with every request, so it needs no refresh token.
             None => Duration::ZERO,
         }
     }
@@ -202,7 +203,7 @@ impl Logins {
                 (None, Some((identity, hash))) => {
                     self.bcrypt(identity, password.into(), hash, client()).await
                 }
-                // Not counted toward the limit: dockerd sends its Docker Hub login with every pull.
+                // This is not counted as a failed login, since dockerd sends its Docker Hub login with every pull.
                 (refusal, _) => Err(unauthorized(refusal.unwrap_or(WRONG))),
             }
         })
@@ -240,7 +241,7 @@ impl Logins {
             && (identity.source == self.authorities || self.issuer_of(identity).is_some())
     }
 
-    /// Waits for a turn at hashing, unless the client has used up its attempts. Returns its count of them.
+    /// Waits for a permit to run bcrypt, unless the client is rate limited. Also returns the client's failure counter.
     async fn turn(&self, client: IpAddr) -> Result<(Option<SemaphorePermit<'_>>, Arc<AtomicU32>)> {
         let failures = self.failures.get_or_insert_with(&client, Arc::default);
         let within_limit = || {
@@ -254,12 +255,12 @@ impl Logins {
         };
         within_limit()?;
         let turn = self.hashing.acquire().await.ok();
-        // Again, or guesses sent all at once would all be tried.
+        // The limit is checked again after the wait, or guesses sent all at once would all be tried.
         within_limit()?;
         Ok((turn, failures))
     }
 
-    /// A turn at hashing a new password, which counts like a failed login.
+    /// Waits for a permit to hash a new password, and counts that toward the client's limit like a failed login.
     pub(super) async fn count_attempt(&self, client: IpAddr) -> Result<Option<SemaphorePermit<'_>>> {
         let (turn, failures) = self.turn(client).await?;
         failures.fetch_add(1, Relaxed);

@@ -24,7 +24,7 @@ type Key = (Option<String>, DecodingKey);
 
 pub(super) struct Issuer {
     pub(super) config: Oidc,
-    /// Changes with the settings that say whom it may log in.
+    /// A fingerprint of the settings that say who may log in, so that changing them revokes earlier tokens.
     pub(super) stamp: String,
     /// The claims that rules ask about, which are all that an identity keeps.
     kept_claims: BTreeSet<String>,

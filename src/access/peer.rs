@@ -7,7 +7,7 @@ use http::uri::Authority;
 
 use crate::config::{Config, Network, Patterns};
 
-/// What the connection shows.
+/// What the connection itself shows about the client, apart from any header.
 #[derive(Clone)]
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
@@ -21,7 +21,7 @@ pub(crate) struct Peer {
 #[derive(Clone)]
 pub(crate) struct Certificate {
     pub(crate) common_name: String,
-    /// Seconds since 1970.
+    /// When the certificate expires, in seconds since 1970.
     pub(crate) expires: u64,
 }
 
@@ -38,7 +38,7 @@ impl Locality {
         Self { trusts_loopback: config.trust_loopback, own_name, hosts: config.local_hosts.clone() }
     }
 
-    /// Whether it connected from this machine, and not through a proxy or from a web page that says so.
+    /// Whether the peer connected from this machine, with no header that marks a proxy or a web page.
     pub(super) fn is_direct(&self, peer: &Peer, headers: &HeaderMap) -> bool {
         let is_mark = |name: &str| {
             matches!(name, "forwarded" | "via" | "x-real-ip" | "origin") || name.starts_with("x-forwarded-")
@@ -49,7 +49,8 @@ impl Locality {
             && !headers.keys().any(|name| is_mark(name.as_str()))
     }
 
-    /// A page whose name has been rebound to loopback sends no Origin with a GET, but it does send that name.
+    /// Whether the request's Host is a name of this machine. This guards against DNS rebinding: such a page sends
+    /// no Origin with a GET, but it does send its own name as the Host.
     pub(super) fn is_own_host(&self, head: &http::request::Parts) -> bool {
         let Some(host) = own_authority(head) else { return true };
         let Ok(authority) = host.parse::<Authority>() else { return false };
@@ -94,7 +95,7 @@ fn is_trusted(address: IpAddr, proxies: &[Network]) -> bool {
 }
 
 impl Peer {
-    /// The nearest address that is not a trusted proxy's. What lies beyond it is the client's own word.
+    /// The client's address: the nearest hop that is not a trusted proxy. Hops beyond that one could be forged.
     pub(super) fn client(&self, headers: &HeaderMap, proxies: &[Network]) -> IpAddr {
         let mut client = self.address;
         if proxies.is_empty() {
@@ -121,7 +122,7 @@ impl Peer {
         let is_tls = told("x-forwarded-proto", "proto")
             .map_or(self.is_tls, |scheme| scheme.eq_ignore_ascii_case("https"));
         let own = own_authority(head);
-        // Parsed, so that it cannot break out of the quotes of a challenge.
+        // The host is validated, so that it cannot break out of the quotes in a WWW-Authenticate header.
         let host = told("x-forwarded-host", "host").or(own).filter(|host| host.parse::<Authority>().is_ok());
         format!("{}://{}", if is_tls { "https" } else { "http" }, host.unwrap_or("localhost"))
     }

@@ -32,7 +32,7 @@ pub(crate) struct Policy {
     pub(super) audit_log: Option<PathBuf>,
 }
 
-/// It is opened for each line, so that it can be rotated by renaming it.
+/// Opens the audit log. That is done for each line, so that the log can be rotated by renaming it.
 pub(super) fn open_audit_log(path: &Path) -> std::io::Result<File> {
     File::options().create(true).append(true).mode(0o640).open(path)
 }

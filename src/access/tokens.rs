@@ -17,7 +17,7 @@ use crate::oci::Result;
 /// Why a token is refused. Fixed text, so that nothing of the token is repeated.
 pub(super) type Refusal = &'static str;
 
-/// For clocks that differ between machines.
+/// The clock skew that is allowed when another party's token is checked.
 const LEEWAY_SECONDS: u64 = 30;
 
 fn refusal(error: jsonwebtoken::errors::Error) -> Refusal {
@@ -101,7 +101,7 @@ impl Outside {
         Ok(Self { config: config.clone(), certificates: pem::certificates(&config.certificates)?, chains })
     }
 
-    /// The signing key is that of a listed certificate, or of an `x5c` chain that leads to one.
+    /// Checks a token, which must be signed by a listed certificate's key or by an `x5c` chain that leads to one.
     pub(super) fn verify(&self, token: &str) -> Result<Grant, Refusal> {
         #[derive(Deserialize)]
         struct Claims {

@@ -14,7 +14,7 @@ use super::policy::Policy;
 use crate::config::Action;
 use crate::oci::{Code, Error, Result};
 
-/// A V1 client fetches one token for a whole push or pull. It still ends with the login that made it.
+/// The least lifetime of a V1 token, since one serves a whole push or pull. It never outlasts its login.
 const LEAST_LIFE: std::time::Duration = std::time::Duration::from_secs(4 * 3600);
 
 /// `signature=…,repository="a/b",access=write`. Only the signature is a credential.
@@ -45,7 +45,8 @@ impl Policy {
         self.has_logins && self.logins.outside.is_none()
     }
 
-    /// Unlike V2, a wrong login is refused outright, since no V1 client offers one that is meant for Docker Hub.
+    /// Identifies a V1 caller. Unlike in V2, a wrong login is refused outright, since no V1 client offers one that is
+    /// meant for Docker Hub.
     pub(crate) async fn identify_v1<'a>(
         self: Arc<Self>,
         peer: &'a Peer,
@@ -62,7 +63,7 @@ impl Policy {
 }
 
 impl Caller<'_> {
-    /// Where layby checks no logins of its own, the token only carries the repository's name.
+    /// Issues a V1 token. If layby signs no tokens, it is unsigned and only carries the repository's name.
     pub(crate) fn issue_v1_token(&self, repository: &str, action: Action) -> Result<String> {
         let (access, actions) = match action {
             Action::Pull => ("read", "pull"),

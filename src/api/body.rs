@@ -31,7 +31,7 @@ impl Body {
         Self { length, content, span: 0..length.unwrap_or(u64::MAX), parts: Default::default() }
     }
 
-    /// For a HEAD: a length, and nothing to send.
+    /// The body of a reply to a HEAD: it has a length, and nothing to send.
     pub(super) fn described(length: Option<u64>) -> Self {
         Self { length, ..Self::bytes(Bytes::new()) }
     }
@@ -53,7 +53,7 @@ impl Body {
         matches!(self.content, Content::Arriving(_))
     }
 
-    /// After an error the reply must be aborted, so that it cannot pass for complete.
+    /// The next piece, or `None` at the end. After an error the reply must be aborted, or it could pass for complete.
     pub(crate) async fn next(&mut self, most_from_file: u64) -> Result<Option<Piece>> {
         while self.span.is_empty() {
             match self.parts.next() {

@@ -9,7 +9,7 @@ use crate::oci::Error;
 
 pub(crate) struct Reply {
     pub(crate) status: StatusCode,
-    /// Without the framing headers, which the server adds. Names are spelled as they go on the wire.
+    /// The headers, except the framing ones that the server adds. Names are spelled as they go on the wire.
     pub(crate) headers: Vec<(&'static str, HeaderValue)>,
     pub(crate) body: Body,
     /// Counts the body's bytes as they are sent.
@@ -21,7 +21,7 @@ impl Reply {
         Self { status, headers: Vec::with_capacity(10), body: Body::bytes(Bytes::new()), meter: None }
     }
 
-    /// False for the statuses that never have a body.
+    /// Whether the reply may state a length, which a 204 and a 304 may not.
     pub(crate) fn has_length(&self) -> bool {
         !matches!(self.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
     }

@@ -95,7 +95,7 @@ impl<'a> Representation<'a> {
             let reply = self.typed(StatusCode::PARTIAL_CONTENT).header("Content-Range", content_range(span));
             return reply.body(Body::parts(content, vec![Part::Span(span.clone())]));
         }
-        // Content cannot contain its own digest, which makes that a safe boundary.
+        // Content cannot contain its own digest, so part of the digest is a safe multipart boundary.
         let boundary = String::from_utf8_lossy(&self.etag[8..68]);
         let mut parts = Vec::with_capacity(spans.len() * 2 + 1);
         for span in spans {

@@ -46,7 +46,7 @@ impl<'a> Request<'a> {
         self.header(http::header::CONTENT_LENGTH)?.parse().ok()
     }
 
-    /// Reads the whole body, which is `what` and may have `limit` bytes.
+    /// Reads the whole body, up to `limit` bytes. `code` and `what` go into the error for a larger one.
     pub(super) async fn read_body(&self, limit: usize, code: Code, what: &str) -> Result<Bytes> {
         let too_large = || {
             Error::new(code, format!("{what} may have at most {limit} bytes"))

@@ -13,7 +13,7 @@ use crate::oci::{Descriptor, Digest, ImageName, MANIFEST_LIMIT, Name, Reference}
 
 pub(super) enum Archive {
     Folder(PathBuf),
-    /// With each member's position and size.
+    /// A tar file, with each member's offset and size by name.
     Tar(PathBuf, HashMap<String, (u64, u64)>),
     Distribution(PathBuf),
 }

@@ -83,7 +83,7 @@ pub(super) fn list(client: &Client, search: &str) -> anyhow::Result<()> {
     }
 }
 
-/// Goes on after a failure, so that one bad name does not stop the rest.
+/// Makes one admin call for each image. It goes on after a failure, so that one bad name does not stop the rest.
 pub(super) fn for_images(
     client: &Client,
     call: &str,
@@ -109,7 +109,7 @@ pub(super) fn for_images(
     report(client.json, rows.collect(), &["image", "digest", "size", "entries"])
 }
 
-/// A line for each item of each list.
+/// Renders the arrays in `answer`, one item a line. `lists` gives each array's key and the label for its lines.
 pub(super) fn lines(answer: &Value, lists: &[(&str, &str)]) -> String {
     lists
         .iter()

@@ -104,7 +104,7 @@ pub(super) fn run(client: &Client, images: &[ImageName], output: &Path) -> anyho
         "{} exists already",
         output.display()
     );
-    // Built beside its place and moved there whole, so that a failure leaves nothing that looks complete.
+    // The layout is built beside `output` and then renamed, so that a failure leaves nothing that looks complete.
     let parent = output.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let scratch =
         tempfile::tempdir_in(parent).with_context(|| format!("cannot write in {}", parent.display()))?;

@@ -20,7 +20,7 @@ pub(super) struct Images {
 }
 
 impl Images {
-    /// In order, without repeats.
+    /// The images from the arguments and then from the files, without duplicates.
     pub(super) fn gather(&self) -> anyhow::Result<Vec<ImageName>> {
         let mut images = self.named.clone();
         for path in &self.file {
@@ -51,12 +51,12 @@ fn parse(path: &Path, text: &str) -> anyhow::Result<Vec<ImageName>> {
     names.iter().map(|name| parse(name).with_context(|| path.display().to_string())).collect()
 }
 
-/// Every `image:` at any depth, which covers each kind of workload and custom resources too.
+/// Collects every `image:` at any depth, which covers each kind of workload and custom resources too.
 fn find<'a>(node: &'a Yaml, names: &mut Vec<&'a str>) {
     match node {
         Yaml::Array(items) => items.iter().for_each(|item| find(item, names)),
         Yaml::Hash(fields) => {
-            // A Compose service with `build` makes its image.
+            // A Compose service with `build` builds its image locally, so there is nothing to pull.
             names.extend(node["image"].as_str().filter(|_| node["build"].is_badvalue()));
             let holds_images =
                 |key: &Yaml| !matches!(key.as_str(), Some("labels" | "annotations" | "environment" | "data"));
@@ -66,7 +66,7 @@ fn find<'a>(node: &'a Yaml, names: &mut Vec<&'a str>) {
     }
 }
 
-/// Compose's `${NAME}` and `${NAME:-default}`.
+/// Expands Compose's `${NAME}` and `${NAME:-default}`.
 fn substitute(text: &str, variable: impl Fn(&str) -> Option<String>) -> anyhow::Result<String> {
     let mut parts = text.split("${");
     let mut result = parts.next().unwrap_or_default().to_owned();

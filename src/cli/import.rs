@@ -23,7 +23,7 @@ struct Importer<'a> {
 impl Importer<'_> {
     fn push_blob(&self, repo: &str, digest: &Digest) -> anyhow::Result<()> {
         let content = self.archive.blob(digest)?;
-        // A mount, since a HEAD would ask upstream. A declined one opens the upload that is needed anyway.
+        // A mount tests for the blob, since a HEAD would ask upstream. A declined mount opens the upload.
         let begun = self.client.send("POST", &format!("/v2/{repo}/blobs/uploads/?mount={digest}"), "", "")?;
         if begun.status() != http::StatusCode::CREATED {
             let location = begun.headers().get("location").context("the upload has no location")?.to_str()?;
@@ -60,7 +60,7 @@ impl Importer<'_> {
         for digest in parsed.legacy.iter().filter_map(|name| name.digest()) {
             self.push_blob(repo, digest)?;
         }
-        // Each child once, or an index that repeats its entries at every level would take for ever.
+        // Each child is pushed once, or an index that repeats its entries at every level would take for ever.
         for child in
             parsed.children().iter().filter(|child| seen.insert(child.digest.clone())).collect::<Vec<_>>()
         {
@@ -70,7 +70,7 @@ impl Importer<'_> {
                 self.push_blob(repo, &child.digest)?;
             }
         }
-        // By digest even with a tag, which keeps the algorithm.
+        // The PUT is by digest even with a tag, so that the manifest keeps its digest algorithm.
         let tag = if let Reference::Tag(tag) = reference { format!("?tag={tag}") } else { String::new() };
         let path = format!("/v2/{repo}/manifests/{}{tag}", manifest.digest);
         self.client.send("PUT", &path, manifest.media_type.as_str(), manifest.served()).map(drop)

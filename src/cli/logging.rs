@@ -12,7 +12,7 @@ use crate::config::{LogFormat, LogLevel};
 /// Lines past this many unwritten ones are dropped.
 const BACKLOG: usize = 16_384;
 
-/// Dropping the guard writes what is left.
+/// Starts logging. Dropping the guard flushes the lines that are still buffered.
 pub(super) fn start(format: LogFormat, level: LogLevel) -> WorkerGuard {
     let level = match level {
         LogLevel::Error => LevelFilter::ERROR,

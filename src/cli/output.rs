@@ -29,7 +29,7 @@ pub(super) fn cell(key: &str, value: &Value) -> String {
         .collect()
 }
 
-/// The keys of `rows` that are among `columns`, under headings. Nothing for no rows.
+/// Renders `rows` as a table, with those of the `columns` that some row has. It is empty if there are no rows.
 pub(super) fn table(rows: &Value, columns: &[&str]) -> String {
     let rows = rows.as_array().map(Vec::as_slice).unwrap_or_default();
     let columns: Vec<_> =
@@ -62,7 +62,7 @@ pub(super) fn report(as_json: bool, rows: Vec<Value>, columns: &[&str]) -> anyho
     Ok(())
 }
 
-/// One image's row.
+/// The report's row for one image: its result, or an `error` column.
 pub(super) fn outcome(image: &impl ToString, result: anyhow::Result<Value>) -> Value {
     let mut row = result.unwrap_or_else(|error| serde_json::json!({ "error": format!("{error:#}") }));
     row["image"] = image.to_string().into();

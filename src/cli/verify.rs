@@ -57,7 +57,8 @@ impl Verify {
         Ok(())
     }
 
-    /// The settings for a directory that is to be repaired in this process. They evict and fetch nothing.
+    /// The settings for repairing a stopped data directory in this process, which evict and fetch nothing.
+    /// `None` if the work is left to a running layby.
     fn stopped(&self, client: &Client) -> anyhow::Result<Option<Config>> {
         let is_named = self.data_dir.is_some() || self.config.is_some();
         let is_running = || self.server.is_given() || client.send("GET", "/healthz", "", "").is_ok();

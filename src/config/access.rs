@@ -106,11 +106,11 @@ pub(crate) struct Immutable {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, remote = "Self")]
 pub(crate) struct Oidc {
-    /// Goes in front of its users and groups, so that no issuer can speak for another's.
+    /// The prefix of this issuer's users and groups, so that no issuer can speak for another's.
     pub(crate) name: String,
     pub(crate) issuer: String,
     pub(crate) audience: String,
-    /// Not optional, because public issuers give tokens for any audience to anyone.
+    /// The claims that a token must have. They are required, since public issuers give anyone a token for any audience.
     pub(crate) claims: BTreeMap<String, Patterns>,
     pub(crate) groups_claim: Option<String>,
     pub(crate) jwks_url: Option<String>,
@@ -154,9 +154,9 @@ pub(crate) struct Limits {
     pub(crate) connections: NonZeroUsize,
     pub(crate) uploads: usize,
     pub(crate) blob_size: Size,
-    /// Of a layer that layby has to read as a tar.
+    /// The largest uncompressed size of a layer that layby has to read as a tar.
     pub(crate) expanded_size: Size,
-    /// From one address in a minute.
+    /// The most failed logins from one address in a minute.
     pub(crate) failed_logins: u32,
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::anyhow;
 use serde::de::DeserializeOwned;
 
-/// The parser's own report is not used, because it quotes the line, which may hold a password.
+/// Parses a TOML file. The parser's own report is not used, because it quotes the line, which may hold a password.
 pub(super) fn parse<T: DeserializeOwned>(path: &Path, text: &str) -> anyhow::Result<T> {
     toml::from_str(text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or("");

@@ -21,7 +21,7 @@ from_text!(Storage);
 impl FromStr for Storage {
     type Err = String;
 
-    /// The text is not repeated, since someone may have put a key into it.
+    /// An error does not quote the text, since someone may have put an access key into it.
     fn from_str(text: &str) -> Result<Self, String> {
         let is_part = |part: &str| {
             !matches!(part, "" | "." | "..")

@@ -11,7 +11,7 @@ use crate::oci::ImageName;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Gc {
-    /// Zero turns collection off.
+    /// The pause between collections. Zero turns collection off.
     pub(crate) interval: Span,
     /// How long new content is safe without a manifest that needs it, which must outlast a push.
     pub(crate) grace: Span,
@@ -34,9 +34,9 @@ pub(crate) struct Retention {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Scrub {
-    /// Between the end of one pass and the start of the next. Zero turns scrubbing off.
+    /// The pause between the end of one pass and the start of the next. Zero turns scrubbing off.
     pub(crate) interval: Span,
-    /// Bytes a second.
+    /// How many bytes a second the scrub reads.
     pub(crate) rate: Size,
 }
 

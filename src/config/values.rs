@@ -85,9 +85,9 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        // Capped so that adding it to a clock cannot overflow.
+        // The longest span, so that adding one to a clock cannot overflow.
         const CENTURY: Duration = Duration::from_secs(100 * 365 * 86400);
-        // Lower case, because humantime would read `5M` as five months.
+        // The text is lower-cased, because humantime would read `5M` as five months.
         let plain = text.trim().to_lowercase();
         let parsed = plain.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(&plain));
         (parsed.map(|duration| Self(duration.min(CENTURY))))

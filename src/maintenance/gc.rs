@@ -32,7 +32,7 @@ struct Plan {
     tags: Vec<String>,
     manifests: HashSet<Digest>,
     blobs: HashSet<Digest>,
-    /// Tarsums and notes.
+    /// The records of tarsums and of V1 notes, by kind and key.
     others: HashSet<(RecordKind, String)>,
 }
 
@@ -91,7 +91,7 @@ impl Collector {
         Ok(collected)
     }
 
-    /// Adds the files that a repository's records name. It has no `plan` if it was skipped.
+    /// Adds the files that a repository's records name to `live`. `plan` is `None` if the repository was skipped.
     async fn mark_live(
         &self,
         name: &Name,
@@ -105,7 +105,7 @@ impl Collector {
         for (kind, going) in [(RecordKind::Blobs, &going.blobs), (RecordKind::Manifests, &going.manifests)] {
             // A removal whose sync failed could otherwise come back after its file has gone.
             self.registry.store().sync(name, kind.clone()).await?;
-            // From the names, so that a damaged record keeps its content.
+            // Digests are taken from the records' keys, so that a damaged record still keeps its file.
             let digests =
                 self.registry.store().keys(name, kind).await?.into_iter().filter_map(|key| key.parse().ok());
             live.extend(digests.filter(|digest| !going.contains(digest)));
@@ -202,7 +202,7 @@ impl Collector {
         Ok(plan)
     }
 
-    /// Adds to what retention drops the blobs, tarsums and notes that nothing then needs.
+    /// Plans the removal of what retention drops, and of the blobs, tarsums and notes that nothing then needs.
     async fn plan_gc(
         &self,
         repo: &Repo,

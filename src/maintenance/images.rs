@@ -26,7 +26,7 @@ pub(crate) struct TagInfo {
     source: &'static str,
     platforms: BTreeSet<String>,
     size: u64,
-    /// Seconds since 1970.
+    /// When the tag's manifest was last pulled, in seconds since 1970.
     last_pull: Option<u64>,
     pinned: bool,
     annotations: BTreeMap<String, String>,
@@ -54,7 +54,7 @@ impl Images {
         HeldReader { registry: &self.registry, cache: &self.cache }
     }
 
-    /// The tags that are held here. Platforms and sizes are of the parts that are.
+    /// Describes the pushed and cached tags. Platforms and sizes cover only the manifests that are stored here.
     pub(crate) async fn describe(&self, repo: &Repo) -> Result<Vec<TagInfo>> {
         let (Inventory { manifests: cached, last_used: used, .. }, pushed) =
             (self.registry.inventory(repo).await?, self.registry.pushed_manifests(repo).await?);
@@ -127,7 +127,7 @@ impl Images {
             return Ok(Warmed { digest, size: tree.size() });
         };
         let name = pin_name(repo, reference);
-        // Before the blobs, so that the last of them cannot evict the first.
+        // The pin is set before the blobs are fetched, so that the last of them cannot evict the first.
         let old_pin = if pin {
             Some(self.pins.set(name.clone(), tree.digests().cloned().collect()).await?)
         } else {

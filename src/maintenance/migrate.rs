@@ -17,7 +17,7 @@ pub(crate) struct Migrated {
     /// Records that the bucket had already.
     skipped: u64,
     cached: u64,
-    /// Where the bucket has something else under the same name, which stays.
+    /// The names under which the bucket already has different content, which is kept.
     pub(crate) conflicts: Vec<String>,
 }
 

@@ -14,11 +14,11 @@ use crate::support::compute;
 #[derive(Default, serde::Serialize)]
 pub(super) struct Repairs {
     rewritten: Vec<String>,
-    /// Records that nothing was left to work out from, and that have been removed.
+    /// Records that could not be reconstructed, and have been removed.
     lost: Vec<String>,
 }
 
-/// Half of a digest is enough, since damage cannot turn it into half of another.
+/// Whether a damaged record's bytes name this digest. Half of it is enough: damage cannot produce half of another.
 fn is_named_in(remains: &[u8], digest: &Digest) -> bool {
     digest.with_hex(|hex| {
         hex.as_bytes().chunks(hex.len() / 2).any(|half| memchr::memmem::find(remains, half).is_some())
@@ -74,13 +74,13 @@ impl Repairer<'_> {
         Ok(repairs)
     }
 
-    /// What is stored, and not what memory has of it.
+    /// Reads a record from storage, bypassing the cache in memory. `None` if it is missing or damaged.
     async fn stored(&self, key: &RecordKey) -> Result<Option<Descriptor>> {
         let text = self.registry.store().text(key.clone()).await?;
         Ok(text.and_then(|text| Record::parse(key, &text).ok()).map(|record| record.content))
     }
 
-    /// A tag's record repeats its manifest's, with the type and the signatures that the file may lack.
+    /// Restores manifests' records from their tags' records, which hold the type and signatures that the file may lack.
     async fn restore_tagged(&self, repo: &Repo, repairs: &mut Repairs) -> Result<()> {
         for tag in self.registry.store().keys(repo.name(), RecordKind::Tags).await? {
             let Some(content) = self.stored(&RecordKey::new(repo.name(), RecordKind::Tags, &tag)).await?
@@ -98,7 +98,7 @@ impl Repairer<'_> {
         Ok(())
     }
 
-    /// The records that manifests call for: their blobs', and their own as referrers.
+    /// Restores the records that manifests imply: those of their blobs, and their own as referrers.
     async fn restore_needed(&self, repo: &Repo, repairs: &mut Repairs) -> Result<()> {
         let name = repo.name();
         for (digest, record) in self.registry.store().scan(name, RecordKind::Manifests).await? {
@@ -134,7 +134,7 @@ impl Repairer<'_> {
             return Ok(());
         }
         let what = format!("{}{}{item}", repo.name(), if *kind == RecordKind::Tags { ':' } else { '@' });
-        // A running layby may have read it before the damage.
+        // A running layby may have cached the record before it was damaged.
         let record = match self.registry.store().record(key.clone()).await {
             Ok(Some(known)) if self.is_sound(repo, kind, &known.content).await? => {
                 Some(Record::clone(&known).renewed())
@@ -145,7 +145,7 @@ impl Repairer<'_> {
         };
         match record {
             Some(record) => self.registry.store().write(key, record).await?,
-            // Removing it would open the repository.
+            // Removing the private mark would make the repository public.
             None if *kind == RecordKind::Marks && item == PRIVATE_MARK => {
                 self.registry.hosted().write_note(repo.name(), kind.clone(), &item, &true).await?
             }
@@ -211,7 +211,7 @@ impl Repairer<'_> {
         Ok(compute(content.size as usize, parse).await)
     }
 
-    /// Reads the blobs that have no tarsum, until one has this.
+    /// Finds the blob with the `wanted` tarsum, by hashing those that have no tarsum record.
     async fn with_tarsum(
         &self,
         repo: &Repo,

@@ -39,7 +39,7 @@ pub(crate) struct Dropped {
     pub(crate) manifests: HashSet<Digest>,
 }
 
-/// Subjects that their homes no longer have.
+/// Subjects of attachments that are known to be gone, each with the place where it lived.
 pub(super) type Lost = HashSet<(Digest, SubjectHome)>;
 
 /// A repository as retention sees it.
@@ -98,7 +98,7 @@ pub(super) struct RetentionRule<'a> {
 }
 
 impl<'a> RetentionRule<'a> {
-    /// The first rule that matches the stored name. An earlier rule that matches an alias, under any order of the
+    /// Finds the first rule that matches the stored name. An earlier rule that matches an alias, under any order of the
     /// upstreams, may have been meant for this repository. So what that one would keep is kept too.
     pub(crate) fn find(registry: &'a Registry, rules: &[Retention], repo: &'a Repo) -> Option<Self> {
         let at = rules.iter().position(|rule| rule.repositories.matches(repo.name().as_str()))?;

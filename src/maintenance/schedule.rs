@@ -16,7 +16,7 @@ use crate::config::{Config, Scrub, Warm};
 use crate::metrics::METRICS;
 use crate::registry::Registry;
 
-/// Keeps a loop from spinning whatever its setting is.
+/// The shortest pause between runs of a job, so that a tiny setting cannot cause a busy loop.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Maintenance {

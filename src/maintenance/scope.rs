@@ -23,7 +23,7 @@ impl AdminScope<'_> {
         }
     }
 
-    /// Closes the repository's mirror if only its pushed content may be read.
+    /// Whether the answer may name this repository. It closes the mirrored side if only pushed content may be read.
     pub(crate) fn may_read(self, repo: &mut Repo) -> bool {
         match self {
             Self::All => true,

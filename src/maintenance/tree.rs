@@ -38,7 +38,7 @@ impl Tree {
         Ok(parsed)
     }
 
-    /// `read` gives a child's manifest, or `None` to leave that child out.
+    /// Walks from `top` through all its children. `read` gives a child's manifest, or `None` to leave that child out.
     pub(crate) async fn walk<F: Future<Output = Result<Option<Document>>>>(
         top: Document,
         read: impl Fn(Descriptor) -> F,

@@ -63,7 +63,7 @@ impl Verifier {
         Ok(Verification { repairs, ..self.verify(None, scope).await? })
     }
 
-    /// `rate` is in bytes a second. Progress is reported only without one, for the operator who waits.
+    /// Hashes everything stored. A scrub passes a `rate` in bytes a second, and reports no progress.
     pub(crate) async fn verify(&self, rate: Option<u64>, scope: AdminScope<'_>) -> Result<Verification> {
         let (entries, mut pushed) = (self.cache.entries(None).await?, BTreeMap::new());
         let (mut report, mut legible) = (Verification::default(), Vec::new());
@@ -130,7 +130,7 @@ impl Verifier {
         Ok(report)
     }
 
-    /// Fetches through every repository that held it, which costs one download and restores the links.
+    /// Fetches a dropped entry through every repository that held it, which costs one download and restores the links.
     async fn refetch(&self, entry: &Entry) -> bool {
         let mut fetched = false;
         for link in entry.links() {

@@ -25,7 +25,7 @@ pub(crate) struct Descriptor {
     pub(crate) platform: Option<Platform>,
 }
 
-/// What only describes must not make a manifest invalid.
+/// Reads a malformed platform as `None`, since a descriptive field must not make a manifest invalid.
 fn if_valid<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Platform>, D::Error> {
     Ok(serde_json::from_str(Box::<RawValue>::deserialize(input)?.get()).ok())
 }
@@ -38,7 +38,7 @@ pub(crate) struct Platform {
 }
 
 impl Platform {
-    /// `linux/arm64` covers its variants.
+    /// Whether this is the `wanted` platform. `linux/arm64` matches all of its variants.
     pub(crate) fn is(&self, wanted: &str) -> bool {
         format!("{self}/").starts_with(&format!("{}/", wanted.trim()))
     }

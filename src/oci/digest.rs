@@ -39,7 +39,7 @@ impl FromStr for Algorithm {
     }
 }
 
-/// The rare long form is boxed, because the cache index holds one digest for each blob.
+/// A content digest. The rare SHA-512 form is boxed, because the cache index holds one digest for each blob.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Digest {
     Sha256([u8; 32]),

@@ -17,13 +17,13 @@ pub(crate) const MANIFEST_LIMIT: usize = 8 << 20;
 pub(crate) struct Document {
     pub(crate) digest: Digest,
     pub(crate) media_type: MediaType,
-    /// What the digest is of.
+    /// The bytes that the digest covers. For a signed schema 1 manifest, that is the payload alone.
     pub(crate) bytes: Bytes,
-    /// Those of a schema 1 manifest, which go back in when it is served.
+    /// The signatures of a schema 1 manifest, which are spliced back in when it is served.
     pub(crate) signatures: Option<Signatures>,
 }
 
-/// In a stored descriptor, the manifest's [`Signatures`].
+/// The annotation that holds a manifest's [`Signatures`] in its stored descriptor.
 const SIGNATURES_ANNOTATION: &str = "layby.signatures";
 
 impl Document {

@@ -60,9 +60,9 @@ pub(crate) struct Error {
     pub(crate) status: StatusCode,
     pub(crate) message: String,
     pub(crate) retry_after: Option<Duration>,
-    /// If there are any, the reply has one error for each, whose message starts with it.
+    /// The digests that the error is about. The reply has one error for each, whose message starts with the digest.
     digests: Vec<String>,
-    /// A not-found that only stands in for "upstream would not say".
+    /// Whether this not-found is only presumed, because upstream would not say whether the content exists.
     is_presumed: bool,
     /// Whether layby's own storage failed. Such an error is never taken for a miss.
     is_storage: bool,

@@ -36,7 +36,7 @@ pub(crate) struct Manifest {
     pub(crate) legacy: Vec<BlobName>,
 }
 
-/// serde_json limits the depth only of the parts that it keeps.
+/// Whether JSON nests deeper than `DEPTH_LIMIT`. serde_json limits the depth only of the parts that it keeps.
 fn is_too_deep(json: &[u8]) -> bool {
     let (mut depth, mut in_string, mut bytes) = (0usize, false, json.iter());
     while let Some(byte) = bytes.next() {
@@ -61,7 +61,8 @@ fn quoted<T: std::str::FromStr>(json: &[u8], prefix: &str) -> Vec<T> {
 }
 
 impl Manifest {
-    /// An unknown type may use the usual field names for other things, so only what fits is taken.
+    /// Parses a manifest of unknown type. It may use the usual field names for other things, so only what fits is
+    /// taken.
     fn of_unknown_type(bytes: &[u8]) -> serde_json::Result<Self> {
         fn fitting<'a, T: Deserialize<'a>>(value: Option<&&'a RawValue>) -> Option<T> {
             serde_json::from_str(value?.get()).ok()
@@ -85,7 +86,8 @@ impl Manifest {
         })
     }
 
-    /// A descriptor holds a digest, so tarsums are read as the digests that they look like, and then set apart.
+    /// Parses a manifest that names layers by tarsum. A descriptor holds only a digest, so tarsums are read as the
+    /// digests that they look like, and then moved to `legacy`.
     fn with_tarsums(bytes: &[u8]) -> Option<Self> {
         let tarsums: HashMap<_, _> = quoted::<Tarsum>(bytes, Tarsum::PREFIX)
             .into_iter()

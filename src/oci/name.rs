@@ -14,7 +14,7 @@ const STAGING: &str = "_v1/";
 pub(crate) struct Name(Arc<str>);
 
 impl Name {
-    /// Holds the V1 images that one user sent without naming a repository. No client can spell it.
+    /// The repository for the V1 images that one user sent without naming one. No client can spell this name.
     pub(crate) fn staging(user: &str) -> Self {
         Digest::of(Algorithm::Sha256, user.as_bytes()).with_hex(|hex| Self([STAGING, hex].concat().into()))
     }

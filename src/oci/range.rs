@@ -8,7 +8,7 @@ use http_range_header::{SyntacticallyCorrectRange as Spec, parse_range_header_wi
 
 use super::error::{Code, Error, Result};
 
-/// Twice what podman's partial pulls send.
+/// The most ranges in one request: twice what podman's partial pulls send.
 pub(crate) const RANGE_LIMIT: usize = 2048;
 
 /// The byte spans that a Range header selects, in the order asked and never merged, because podman

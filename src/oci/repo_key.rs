@@ -15,7 +15,7 @@ impl RepoKey {
         Self([upstream, "/", name.as_str()].concat().into())
     }
 
-    /// Holds the local copies of what is pushed to a bucket. No upstream can have this name.
+    /// The key that a replica caches the bucket's pushed blobs under. No upstream can have this name.
     pub(crate) fn pushed() -> Self {
         Self("(bucket)/pushed".into())
     }

@@ -30,7 +30,7 @@ pub(crate) fn subject_of_tag(tag: &str) -> Option<Digest> {
     tag.split('.').next()?.replacen('-', ":", 1).parse().ok()
 }
 
-/// For bookkeeping that goes with a delete, which must work on a full disk because it is how one is freed.
+/// Ignores a full disk in the bookkeeping of a delete, since deleting is how a full disk is freed.
 pub(super) fn unless_full(written: Result<()>) -> Result<()> {
     written.or_else(|error| if error.is_full() { Ok(()) } else { Err(error) })
 }
@@ -87,8 +87,8 @@ impl Registry {
         Ok(pushed.map(|_| if is_only_here { SubjectHome::Here } else { expected_home(repo) }))
     }
 
-    /// Comes before the removal of a pushed subject. An attachment that came before it, or that an older layby
-    /// stored, learns its home now. The caller holds the repository's lock exclusively.
+    /// Records a subject's home in an attachment that lacks a confirmed one, before the pushed subject is removed.
+    /// The caller holds the repository's lock exclusively.
     pub(crate) async fn note_subject_going(&self, repo: &Repo, attachment: &Attachment<'_>) -> Result<()> {
         let cached = repo.upstream().filter(|remote| self.mirror().has_manifest(remote, &attachment.subject));
         let home = match (&attachment.record.subject_home, cached) {
@@ -108,7 +108,7 @@ impl Registry {
         unless_full(self.store().write(key, record).await.map_err(Into::into))
     }
 
-    /// Whether a subject that is not pushed here is gone. What its home cannot rule out is not.
+    /// Whether a subject that is not pushed here is known to be gone. If its home cannot confirm that, it is not.
     pub(crate) async fn is_lost(&self, repo: &Repo, subject: &Digest, home: &SubjectHome) -> bool {
         let remote = match home {
             SubjectHome::Here => repo.remote().cloned(),
@@ -125,7 +125,7 @@ impl Registry {
         }
     }
 
-    /// The repository at this location, if it is still mirrored, and as well as it was.
+    /// The upstream repository at this location, if it is still mirrored, and with credentials if it had them.
     fn remote_at(&self, location: &Location) -> Option<UpstreamRepo> {
         let is_same = |upstream: &&Arc<Upstream>| {
             url_of(upstream) == location.url && (upstream.config.has_credentials() || !location.with_login)

@@ -36,7 +36,7 @@ impl Registry {
         if let Some(record) = self.pushed(&source, RecordKind::Blobs, digest).await? {
             return self.hosted().link_blob(&repo.name, digest, record.content.size, Origin::Held).await;
         }
-        // Only what is cached: the client can send a blob sooner than upstream can.
+        // Only a cached blob is mounted, since the client can send a blob sooner than upstream can.
         let Some(remote) = source.remote().filter(|remote| self.mirror().has_blob(remote, digest)) else {
             return Ok(false);
         };

@@ -1,4 +1,4 @@
-//! Deletes. They take away links and cached copies, and collection frees pushed files later.
+//! Deletes. They remove records and cached copies, and collection frees pushed files later.
 
 use super::attachments::{Attachment, unless_full};
 use super::front::Registry;
@@ -16,7 +16,7 @@ fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> 
 }
 
 impl Registry {
-    /// Gives the lock back, and returns when every replica has forgotten the pushed digests that went.
+    /// Releases the lock and, if pushed digests were removed, waits until every replica has forgotten them.
     async fn spread(&self, lock: RepoLock<'_>, any_went: bool) {
         drop(lock);
         if any_went {
@@ -69,7 +69,7 @@ impl Registry {
         deleted(pushed || cached, Code::ManifestUnknown, repo, reference)
     }
 
-    /// Tells the attachments of a manifest that it is going, if it is pushed.
+    /// Records the subject's home in each attachment of a pushed manifest that is about to be deleted.
     async fn release_attachments(
         &self,
         repo: &Repo,
@@ -138,13 +138,14 @@ impl Registry {
             .ok_or_else(|| Error::new(Code::NameUnknown, format!("the repository {name} is not found")))
     }
 
-    /// The caller holds the repository's lock exclusively.
+    /// Removes a pushed tag, and says whether it existed. The caller holds the repository's lock exclusively.
     pub(crate) async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
         unless_full(self.release_tag(repo, tag).await.map(drop))?;
         Ok(self.store().remove(RecordKey::new(&repo.name, RecordKind::Tags, tag)).await?)
     }
 
-    /// The caller holds the repository's lock exclusively, and has removed the manifest's tags.
+    /// Removes a pushed manifest's records, and says whether it existed. The caller holds the repository's lock
+    /// exclusively, and has removed the manifest's tags.
     pub(crate) async fn remove_manifest(&self, repo: &Repo, digest: &Digest) -> Result<bool> {
         let key = RecordKey::new(&repo.name, RecordKind::Manifests, digest);
         // An earlier attempt may have removed a tag and failed to sync that.
@@ -160,7 +161,7 @@ impl Registry {
         Ok(self.store().remove(key).await?)
     }
 
-    /// A damaged manifest must still be deletable, and may have referred to anything.
+    /// The subjects that may list this manifest as a referrer. For a damaged manifest, that is all of them.
     async fn possible_subjects(&self, repo: &Repo, manifest: &Descriptor) -> Result<Vec<Digest>> {
         match self.store().parsed_manifest(manifest).await {
             Ok(parsed) => Ok(parsed.subject.into_iter().map(|subject| subject.digest).collect()),

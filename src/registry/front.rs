@@ -1,4 +1,4 @@
-//! The registry's three parts.
+//! `Registry`, which joins the router, hosted content and the mirror.
 
 use super::router::{Router, Routes};
 use crate::config::Config;

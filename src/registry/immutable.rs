@@ -30,8 +30,8 @@ impl Registry {
         self.immutable_as(repo, tag, record).is_some()
     }
 
-    /// Writes down the alias by which each tag is immutable, where the tag is older than its rule or than this
-    /// version. The caller holds the repository's lock exclusively.
+    /// Records the alias by which each tag is immutable, for tags pushed before their rule existed or by an older
+    /// layby. The caller holds the repository's lock exclusively.
     pub(crate) async fn note_immutable_aliases(&self, repo: &Repo) -> Result<()> {
         let by_alias = |patterns: &Patterns| !patterns.matches(repo.name.as_str()) && repo.matches(patterns);
         if !self.router().routes().immutable.iter().any(|rule| by_alias(&rule.repositories)) {

@@ -24,7 +24,7 @@ async fn mirrored<T>(
     if !has_local {
         return call.await.map(|(items, source)| (Some(items), source));
     }
-    // A little longer than the mirror waits before it gives its last answer.
+    // This waits a little longer than the mirror does before it serves a stale answer.
     Ok(match tokio::time::timeout(STALE_AFTER.mul_f32(1.05), call).await {
         Ok(Ok((items, source))) => (Some(items), source),
         Ok(Err(error)) if error.is_not_found() => (None, Source::Pushed),
@@ -138,7 +138,7 @@ impl Registry {
         visible: impl Fn(&mut Repo) -> bool,
     ) -> Result<Vec<String>> {
         let (registry, after, text) = (Arc::clone(self), page.after.clone(), text.to_lowercase());
-        // There may be a million.
+        // There may be a million names, so they are gathered off the event loop.
         let names: BTreeSet<_> = blocking(move || {
             let cached = registry
                 .mirror()

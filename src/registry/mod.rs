@@ -1,4 +1,4 @@
-//! The one door to content for every API: pushed content first, then the mirror.
+//! The entry point to content for every API: pushed content first, then the mirror.
 
 mod attachments;
 mod copy;

@@ -24,7 +24,7 @@ pub(crate) enum HeadIntent {
     Push,
 }
 
-/// Waits only a little for upstream. The look-up itself goes on, and its result is cached.
+/// Waits at most `STALE_AFTER` for upstream. The look-up itself goes on, and its result is cached.
 pub(super) async fn with_deadline<T>(
     remote: &UpstreamRepo,
     call: impl Future<Output = Result<T>>,
@@ -34,7 +34,7 @@ pub(super) async fn with_deadline<T>(
     tokio::time::timeout(STALE_AFTER, call).await.map_err(slow)?
 }
 
-/// A pusher takes any other error as the end of its push, and a 404 as its cue to send the content.
+/// Turns an error into a 404, unless storage failed. A pusher sends the content after a 404, and otherwise gives up.
 fn as_unknown(code: Code, error: Error) -> Error {
     if error.is_storage() { error } else { Error::new(code, error.message) }
 }

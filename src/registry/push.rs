@@ -28,7 +28,7 @@ const COPIES_AT_ONCE: usize = 4;
 #[derive(Clone)]
 struct Need {
     content: Descriptor,
-    /// Whether a manifest will do as well as a blob.
+    /// Whether it is an entry of an index, which a manifest can satisfy.
     is_child: bool,
     /// Whether the manifest states its size.
     is_sized: bool,
@@ -64,7 +64,7 @@ fn needs(parsed: &Manifest, legacy: BTreeSet<Digest>) -> Vec<Need> {
 }
 
 impl Registry {
-    /// Returns the manifest's subject, if it has one.
+    /// Validates and stores a pushed manifest, and points `tags` at it. Returns its subject, if it has one.
     pub(crate) async fn put_manifest(
         &self,
         repo: &Repo,
@@ -120,7 +120,7 @@ impl Registry {
 
             let homes = self.find_homes(repo, &parsed, tags).await?;
 
-            // Exclusive for an immutable tag, so that only one of two racing pushes can set it.
+            // The lock is exclusive for an immutable tag, so that only one of two racing pushes can set it.
             let _lock = self
                 .hosted()
                 .lock(&repo.name, tags.iter().any(|tag| self.is_immutable(repo, tag.as_str(), None)))
@@ -215,7 +215,7 @@ impl Registry {
             record.immutable_as = alias.map(Into::into);
             tag_records.push(record);
         }
-        // In this order, so that a crash leaves no tag or referrer without its manifest.
+        // The manifest is written first, so that a crash leaves no tag or referrer without it.
         self.store().link(key, record, Origin::Memory(manifest.bytes.clone())).await?;
         if let Some(subject) = &parsed.subject {
             let key = RecordKey::new(name, RecordKind::Referrers(subject.digest.clone()), &manifest.digest);

@@ -11,9 +11,9 @@ pub(crate) const NO_UPSTREAM: &str = "none";
 pub(crate) struct Repo {
     /// The name that its pushed content is stored under.
     pub(crate) name: Name,
-    /// The name that the request gave, with its upstream in front if `ns` chose one. It tells nothing of what is pushed.
+    /// The name that the request gave, with its upstream in front if `ns` chose one. It reveals nothing pushed.
     pub(crate) asked: Name,
-    /// Whether a push that has begun has settled `name`.
+    /// Whether a first push, still in progress, has fixed `name`.
     pub(crate) is_claimed: bool,
     /// Whether anything has been pushed to it.
     pub(crate) is_pushed: bool,
@@ -75,12 +75,12 @@ impl Repo {
         self.closed = Some(Box::new(refusal));
     }
 
-    /// An alias that needs no `ns`.
+    /// The name that pushed content is stored under. It resolves to this repository without `ns`.
     pub(crate) fn name(&self) -> &Name {
         &self.name
     }
 
-    /// The alias for a caller who may have no right to it.
+    /// The name that the request gave. Unlike `name`, it is safe to show to a caller who has no rights here.
     pub(crate) fn asked(&self) -> &Name {
         &self.asked
     }
@@ -105,12 +105,12 @@ impl Repo {
         self.any_alias(|alias| alias == name)
     }
 
-    /// Whether the stored name or any other alias passes. For patterns that protect it, and for its mirrored side.
+    /// Whether the stored name or any alias passes `test`. Protective patterns and rights to the mirror use this.
     pub(crate) fn any_alias(&self, test: impl Fn(&str) -> bool) -> bool {
         test(self.name.as_str()) || self.aliases().iter().any(|name| test(name))
     }
 
-    /// Whether a name that carries rights to it passes. What is pushed or local has only its stored name, because
+    /// Whether a name that grants rights passes `test`. A pushed or local repository has only its stored name, because
     /// the other aliases change with the list of upstreams.
     pub(crate) fn any_own_name(&self, test: impl Fn(&str) -> bool) -> bool {
         if self.is_pushed || self.is_local_only || self.is_claimed {

@@ -28,7 +28,7 @@ impl Routes {
     fn upstream_named(&self, name: &str) -> Option<&Arc<Upstream>> {
         let exact =
             self.upstreams.iter().find(|upstream| upstream.name() == name || upstream.config.prefix == name);
-        // Clients cannot put a port in a repository name.
+        // The host alone matches too, since clients cannot put a port in a repository name.
         exact.or_else(|| {
             self.upstreams
                 .iter()
@@ -65,7 +65,7 @@ impl Router {
         self.routes.load()
     }
 
-    /// A named registry must be an upstream, unless something has been pushed under its name.
+    /// Resolves an image name. Its registry must be an upstream, unless something has been pushed under that name.
     pub(crate) fn resolve_image(&self, image: &ImageName) -> Result<Repo> {
         match self.resolve(&image.path(), None)? {
             repo if repo.is_pushed || image.host.is_none() => Ok(repo),
@@ -77,7 +77,8 @@ impl Router {
         self.routes.load().upstreams.clone()
     }
 
-    /// `ns` is containerd's parameter for the registry that it would otherwise have asked.
+    /// Resolves the repository name in a request. `ns` is containerd's parameter for the registry that it would
+    /// otherwise have asked.
     pub(crate) fn resolve(&self, path: &str, ns: Option<&str>) -> Result<Repo> {
         let routes = self.routes.load();
         let prefixed = routes.split_prefix(path);
@@ -138,7 +139,7 @@ impl Router {
                 repo.is_pushed = self.store.holds(&repo.name);
             }
         }
-        // Clients take a name with no registry to be on Docker Hub, so there it stays local whichever upstream is first.
+        // Clients send a name with no registry to Docker Hub, so there it stays local whichever upstream is first.
         if !repo.is_pushed
             && config.is_docker_hub()
             && routes.local_only.matches(rest)
@@ -254,7 +255,7 @@ impl Router {
         self.resolve(name.as_str(), None).ok().filter(|repo| repo.name == *name).unwrap_or_else(alone)
     }
 
-    /// The repository that a cached one is to clients, if its upstream is still configured.
+    /// Resolves the cache's key for a repository, if its upstream is still configured.
     pub(crate) fn resolve_cached(&self, key: &RepoKey) -> Option<Repo> {
         self.resolve(&self.path_of(key)?, None).ok()
     }

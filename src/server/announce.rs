@@ -45,7 +45,8 @@ pub(super) fn announce(
     Ok(url)
 }
 
-/// In a container, only the container itself can look up its host name.
+/// The URL at which other replicas reach this one. An IP address is preferred to the host name, which in a
+/// container only the container itself can resolve.
 pub(super) async fn peer_url(config: &Config, mut address: std::net::SocketAddr) -> String {
     if let Some(given) = &config.peer_url {
         return given.url.as_str().trim_end_matches('/').into();

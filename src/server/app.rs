@@ -32,7 +32,7 @@ pub(crate) struct App {
     pub(crate) data: DataDir,
     pub(crate) cache: Arc<Cache>,
     pub(crate) commits: Arc<Commits>,
-    /// The backend itself, or beside a bucket what has yet to be migrated.
+    /// The disk backend. With a bucket, it only holds content that has yet to be migrated.
     disk: Arc<DiskBackend>,
     spool: Arc<Spool>,
     replica: Option<Replica>,
@@ -45,7 +45,7 @@ impl App {
         match &config.storage {
             None => app.data.set_migrated(None)?,
             Some(storage) => {
-                // Otherwise the directory's pushed tags would be answered with upstream's.
+                // Serving from the bucket would hide unmigrated pushed tags, and answer them with upstream's.
                 let is_hidden = !app.disk.is_empty() && app.data.migrated()? != Some(storage.to_string());
                 anyhow::ensure!(
                     !is_hidden,
@@ -58,7 +58,7 @@ impl App {
         Ok(app)
     }
 
-    /// Neither checks nor clears the record of a migration, so a command can use it on a stopped directory.
+    /// Opens a stopped data directory for a command. Unlike `open`, it neither checks nor clears the migration marker.
     pub(crate) async fn open_stopped(config: &Config) -> anyhow::Result<Self> {
         let client = config
             .storage
@@ -67,7 +67,7 @@ impl App {
         Box::pin(Self::assemble(config, client.transpose()?)).await
     }
 
-    /// With a `client`, pushed content lives in its bucket.
+    /// Builds all the parts. With a `client`, pushed content lives in its bucket, and otherwise on disk.
     pub(crate) async fn assemble(config: &Config, client: Option<Arc<Client>>) -> anyhow::Result<Self> {
         let routes = Routes::new(config)?;
         let data = DataDir::open(&config.data_dir()?)?;
@@ -123,7 +123,7 @@ impl App {
         }
     }
 
-    /// All background work, for as long as the future is polled.
+    /// Runs all background work, for as long as the future is polled.
     pub(crate) async fn maintain(&self, config: &Config) {
         let share = async {
             if let Some(Replica { cluster, pins, .. }) = &self.replica {

@@ -159,7 +159,8 @@ async fn refuse(mut stream: Stream, error: Error, exchange: Exchange) {
     }
 }
 
-/// Closing with unread input resets the connection, which can destroy the reply before it is read.
+/// Closes the connection, draining unread input first. Otherwise the kernel sends a reset, which can destroy the
+/// reply before the client reads it.
 async fn close(mut stream: Stream, is_read: bool) {
     let _ = timeout(LINGER, async {
         AsyncWriteExt::shutdown(&mut stream).await?;

@@ -25,7 +25,8 @@ use crate::metrics::METRICS;
 /// How much of an upload may be in flight. HTTP/2's 64 KiB would throttle pushes.
 const WINDOW: u32 = 1 << 20;
 
-/// A stream that its client resets no longer counts toward HTTP/2's own limit, but its handler runs on.
+/// The most handlers on one connection. HTTP/2's own stream limit is not enough, because a stream that the client
+/// resets stops counting while its handler runs on.
 const HANDLER_LIMIT: usize = 500;
 
 /// At shutdown, how long the last frames of ended replies get to leave.

@@ -31,7 +31,8 @@ pub(super) struct Listener {
 }
 
 impl Listener {
-    /// Bound here because pingora panics on a busy port, and does not tell which port 0 became.
+    /// Binds `address`, or takes the matching socket from an upgrade. layby binds it because pingora panics on a busy
+    /// port, and does not report which port was chosen for port 0.
     pub(super) fn bind(
         address: SocketAddr,
         flag: &str,
@@ -47,7 +48,7 @@ impl Listener {
             .with_context(|| format!("cannot listen on {address} (set another address with {flag})"))?;
         socket.set_nonblocking(true)?;
         if address.ip().is_loopback() {
-            // No network is crossed, and where the system's choice is BBR, its pacing timers cost more than the sending.
+            // Loopback uses Reno, because the system's default may be BBR, whose pacing costs more than the sending.
             let _ = rustix::net::sockopt::set_tcp_congestion(&socket, "reno");
         }
         Ok(Self { address: socket.local_addr()?, socket })
@@ -82,7 +83,7 @@ impl Listener {
             stopping.cancelled().await;
             shutdown.send_replace(true);
         });
-        // A connection that was accepted last has yet to register itself.
+        // The last connection to be accepted may not have registered with the tracker yet.
         tokio::time::sleep(Duration::from_millis(20)).await;
         open.close();
         open.wait().await;
@@ -128,7 +129,7 @@ impl<H> Connections<H> {
             certificate: None,
             is_on_local_admin: handler.is_local_admin(),
         };
-        // A token of its own, so that connections do not contend for one lock.
+        // Each connection gets a child token, so that connections do not contend for the parent's lock.
         let stopping = self.stopping.child_token();
         if let Some(tls) = &self.tls {
             let handshake = timeout(self.limits.header_timeout.0, Box::pin(tls.accept(stream)));
@@ -157,7 +158,7 @@ struct Full(usize);
 impl Handler for Full {
     async fn handle(&self, _: Request<'_>) -> Reply {
         let message = format!("layby is at its limit of {} connections", self.0);
-        // After the connection has been closed, so that the retry comes on a new one.
+        // Retry-After outlasts this connection, so that the retry comes on a new one.
         Error::new(Code::TooManyRequests, message).retry_after(2 * REFUSAL_TIME).into()
     }
 }

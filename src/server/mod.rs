@@ -41,7 +41,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
     let tls = Tls::start(config)?;
     let mut inherited = Vec::new();
     if takes_over {
-        // Everything that can be found wrong is, before the running process is disturbed.
+        // The settings are checked first, so that a mistake in them does not disturb the running process.
         check(config)?;
         inherited = upgrade::take_over(&config.data_dir()?)?;
     }
@@ -64,7 +64,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
     result
 }
 
-/// Loads every file that the settings name.
+/// Validates the settings by loading the users, certificates and other files that they name.
 pub(crate) fn check(config: &Config) -> anyhow::Result<Routes> {
     Policy::new(config, &[0; 32], Accounts::default())?;
     tls::check(config)?;
@@ -136,7 +136,7 @@ async fn serve(
         }
     });
     let (stopping, replaced) = (CancellationToken::new(), CancellationToken::new());
-    // These two go on answering while the registry drains, unless a new process answers for them.
+    // The admin and metrics listeners go on answering while the registry drains, unless a new process takes over.
     let admin = tokio::spawn(admin.serve(
         Admin { stopping: stopping.clone(), controls },
         admin_tls,

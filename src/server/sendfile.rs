@@ -21,7 +21,7 @@ pub(super) fn socket_of(stream: &Stream) -> BorrowedFd<'_> {
     unsafe { BorrowedFd::borrow_raw(stream.id()) }
 }
 
-/// Keeps what waits unsent in the socket to 128 KiB, in place of megabytes. Only a hint.
+/// Limits the socket's unsent data to 128 KiB, in place of megabytes. A failure to set the option is ignored.
 pub(super) fn limit_unsent(stream: &Stream) {
     let most: libc::c_int = 128 << 10;
     let (value, size) = ((&raw const most).cast(), size_of_val(&most) as libc::socklen_t);
@@ -65,7 +65,7 @@ impl Sender {
         mut span: FileSpan,
         count: impl Fn(u64),
     ) -> io::Result<()> {
-        // Full segments only, which is far cheaper where the kernel paces them.
+        // Corking makes the kernel send only full segments, which is far cheaper where it paces them.
         let is_long = span.len() > STEP as u64;
         if is_long {
             set_tcp_cork(socket_of(stream), true)?;

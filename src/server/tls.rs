@@ -54,7 +54,8 @@ impl Files {
         Ok(Acceptor::from_server_config(Arc::new(config)))
     }
 
-    /// Contents and not times, which a swapped symlink or a copy may leave unchanged.
+    /// The files' contents, for detecting a renewal. A swapped symlink or a copy may leave modification times
+    /// unchanged.
     fn contents(&self) -> Vec<Option<Vec<u8>>> {
         [&self.chain, &self.key]
             .into_iter()

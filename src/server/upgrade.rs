@@ -18,7 +18,7 @@ use crate::fs::DataDir;
 pub(super) const PUSH_WAIT: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(45);
 
-/// Through the folder's descriptor, because a socket's path may have only 107 bytes.
+/// The path of the hand-over socket. It goes through `/proc/self/fd`, because a socket's path is limited to 107 bytes.
 fn meeting_point(dir: &File) -> String {
     format!("/proc/self/fd/{}/upgrade.sock", dir.as_raw_fd())
 }

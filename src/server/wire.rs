@@ -23,11 +23,11 @@ const COPY_LIMIT: u64 = 16 << 10;
 #[derive(Clone, Copy)]
 pub(super) struct Exchange {
     pub(super) is_head: bool,
-    /// HTTP/1.1, so the client can read chunks.
+    /// Whether the client speaks HTTP/1.1, and so understands chunked encoding.
     pub(super) is_modern: bool,
     pub(super) keep_alive: bool,
     pub(super) is_tls: bool,
-    /// How long the client may take no bytes at all.
+    /// How long a write may make no progress before the reply is aborted.
     pub(super) stall: Duration,
 }
 
@@ -153,6 +153,6 @@ async fn write(stream: &mut Stream, mut bytes: &[u8], stall: Duration) -> io::Re
             return Err(io::ErrorKind::WriteZero.into());
         }
     }
-    // TLS may still hold some of it.
+    // The TLS layer may still have bytes buffered.
     timeout(stall, stream.flush()).await?
 }

@@ -9,7 +9,7 @@ use crate::registry::Repo;
 
 /// Where a request's image ids are looked up. Their routes name no repository.
 pub(crate) struct SearchScope<'a> {
-    /// Looked in first, in this order. New images go to the first.
+    /// The repositories that are searched first, in this order. New images go to the first of them.
     pub(crate) homes: Vec<Repo>,
     /// Which other repositories count, if any do.
     pub(crate) others: Option<&'a (dyn Fn(&mut Repo) -> bool + Sync)>,
@@ -37,7 +37,7 @@ impl V1 {
         Ok(self.stored_image(repo, id).await?.and_then(|image| FoundImage::of(image, repo)))
     }
 
-    /// What a client sent under a derived id never takes the place of the image that it was derived from.
+    /// Finds an image in one repository. A derived image wins over anything that a client uploaded under its id.
     async fn image_in(&self, repo: &Repo, id: &ImageId) -> Result<Option<FoundImage>> {
         if id.looks_derived()
             && let Some(found) = self.derived_image(repo, id).await?
@@ -83,7 +83,7 @@ impl V1 {
             }
         }
         let Some(is_readable) = scope.others else { return Ok(None) };
-        // The oldest first, so that a later push elsewhere cannot stand in for an image.
+        // The oldest holder is tried first, so that a later push elsewhere cannot stand in for an image.
         let derived = self.derived.get(id).into_iter().flatten().map(|(name, _)| name);
         for name in derived.chain(self.registry.store().holders(RecordKind::Images, id.to_string()).await?) {
             let mut repo = self.registry.router().resolve_pushed(&name);
@@ -123,7 +123,7 @@ impl V1 {
         Ok(chain)
     }
 
-    /// Makes an ancestry pushed content of `repo`, which can no longer change.
+    /// Copies an image and its ancestors into `repo` as pushed content, and seals them against change.
     pub(crate) async fn adopt(&self, repo: &Repo, chain: &[FoundImage]) -> Result<()> {
         for FoundImage { repo: source, json, layer, checksum } in chain.iter().rev() {
             let check = async || match self
@@ -165,7 +165,7 @@ impl V1 {
         Ok(self.registry.store().sync(repo.name(), RecordKind::Images).await?)
     }
 
-    /// A parent must be whole and then never changes, so there can be no cycle.
+    /// Starts an image's upload by storing its JSON. The parent must be complete and is sealed, so no cycle can form.
     pub(crate) async fn put_image_json(&self, scope: &SearchScope<'_>, json: ImageJson) -> Result<()> {
         let (home, id) = (&scope.homes[0], json.id.clone());
         if let Some(image) = self.look_for(scope, &id).await? {
@@ -257,7 +257,7 @@ impl V1 {
             .await
     }
 
-    /// A wrong checksum withdraws an image that nothing relies on yet, so that it can be sent again.
+    /// Seals an image if its checksum matches. A mismatch reopens an unsealed image, so that it can be sent again.
     pub(crate) async fn put_image_checksum(
         &self,
         scope: &SearchScope<'_>,
@@ -301,7 +301,7 @@ impl V1 {
         .await
     }
 
-    /// Docker's versions hashed the JSON and the layer in several ways, and any of them will do.
+    /// Checks a client's checksum. Docker's versions hashed the JSON and the layer in several ways, and any will do.
     async fn check_sum(
         &self,
         stated: &str,

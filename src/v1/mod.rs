@@ -1,4 +1,4 @@
-//! The V1 registry, as a client of the registry. An image id means something only within one repository.
+//! V1's images and repositories, built on `registry`. An image id means something only within one repository.
 
 mod bridge;
 mod files;

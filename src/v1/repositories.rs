@@ -14,7 +14,7 @@ use crate::oci::{Code, Digest, Error, Page, Reference, Result, Tag};
 use crate::registry::{HeadIntent, HeldTag, Repo};
 
 const TAG_LIMIT: usize = 10_000;
-/// V1 lists tags with their ids, and each that is only upstream costs a pull of its manifest.
+/// The most upstream tags in a listing. V1 lists each tag with its id, which costs a pull of its manifest.
 const UPSTREAM_TAG_LIMIT: usize = 25;
 const ANNOUNCED_LIMIT: usize = 10_000;
 
@@ -37,7 +37,7 @@ pub(crate) struct TagFacts {
     pub(crate) kernel: Option<String>,
 }
 
-/// The facts hold only while the tag has this manifest.
+/// The stored facts of a tag, which hold only while the tag points at `manifest`.
 #[derive(Serialize, Deserialize)]
 struct TagNote {
     manifest: Digest,
@@ -49,7 +49,7 @@ fn top_id(image: &Derived) -> ImageId {
 }
 
 impl V1 {
-    /// Old clients put `library/` in front of a one-word name when they read tags, and not when they push.
+    /// Resolves a name for a V1 read. Old clients add `library/` to a one-word name to read tags, but not to push.
     pub(crate) fn resolve_v1(&self, path: &str) -> Result<Repo> {
         let repo = self.registry.router().resolve(path, None)?;
         let short = path.strip_prefix("library/").filter(|short| !repo.is_pushed() && !short.contains('/'));
@@ -85,7 +85,7 @@ impl V1 {
         .await
     }
 
-    /// All of upstream's tags if they are few, and otherwise `latest` and those that are held.
+    /// The images by tag: for all of upstream's tags if they are few, and otherwise for `latest` and the held ones.
     async fn derive_all(&self, repo: &Repo) -> Result<BTreeMap<String, Derived>> {
         let page = Page { after: String::new(), limit: UPSTREAM_TAG_LIMIT + 1 };
         let held = self.registry.held_tags(repo).await?;
@@ -100,7 +100,7 @@ impl V1 {
         let mut images = BTreeMap::new();
         for tag in tags {
             match self.derive_tag(repo, &tag.parse()?).await {
-                // Left out, it would look like a tag that does not exist.
+                // Leaving the tag out during an outage would make it look as if it did not exist.
                 Err(error)
                     if matches!(error.code, Code::Unavailable | Code::TooManyRequests) && held.is_empty() =>
                 {
@@ -140,7 +140,7 @@ impl V1 {
         self.registry.hosted().write_note(repo.name(), RecordKind::TagNotes, &tag, &note).await
     }
 
-    /// What its V1 client told, and otherwise what the image itself says.
+    /// A tag's facts: what the V1 client that pushed it reported, or else what the image's config says.
     pub(crate) async fn tag_facts(&self, repo: &Repo, tag: &Tag) -> Result<TagFacts> {
         let settings = self.settings(repo, &self.derive_tag(repo, tag).await?).await?;
         let (record, note) = (
@@ -248,13 +248,13 @@ impl V1 {
             .map(drop)?)
     }
 
-    /// Whether anything is pushed to it or cached for it.
+    /// Whether a repository has pushed content or a cached tag.
     pub(crate) async fn is_held(&self, repo: &Repo) -> Result<bool> {
         Ok(repo.is_pushed() || !self.registry.held_tags(repo).await?.is_empty())
     }
 }
 
-/// A listing leaves out what V1 has no form for, and fails only if the disk does.
+/// Turns an error into `None`, so that a listing skips what V1 cannot represent. Storage failures stay errors.
 fn if_image(derived: Result<Derived>) -> Result<Option<Derived>> {
     match derived {
         Err(error) if error.is_storage() => Err(error),

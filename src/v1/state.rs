@@ -12,14 +12,14 @@ use crate::support::LruMap;
 /// The most layers in an image. Docker allows 127.
 pub(crate) const DEPTH_LIMIT: usize = 256;
 
-/// Its maps only save work, which can be done again.
+/// The V1 registry. Its maps are only caches, whose entries can be computed again.
 pub(crate) struct V1 {
     pub(crate) registry: Arc<Registry>,
     /// The repositories and manifests that an id was last derived from.
     pub(crate) derived: LruMap<ImageId, Vec<(Name, Digest)>>,
     /// What reading each layer as a tar has shown.
     pub(super) walked: LruMap<Digest, Walked>,
-    /// A turn at `files` or `diff`, which hold whole listings in memory.
+    /// Lets one `files` or `diff` request run at a time, since each holds whole listings in memory.
     pub(super) listing_turn: tokio::sync::Mutex<()>,
 }
 
@@ -43,13 +43,14 @@ pub(crate) struct FoundImage {
 }
 
 impl FoundImage {
-    /// `None` for an image that is not whole.
+    /// The image that a stored note describes, or `None` if its upload is not complete.
     pub(crate) fn of(note: ImageNote, repo: &Repo) -> Option<Self> {
         let (layer, checksum) = note.layer.zip(note.checksum).filter(|_| note.state != ImageState::Open)?;
         Some(Self { repo: repo.clone(), json: note.json, layer, checksum })
     }
 
-    /// Whether it stands for a V2 image. No client can make this true, since the checksum of what it sends covers the JSON too.
+    /// Whether the image was derived from a V2 image. No client can fake this, since the checksum of an uploaded
+    /// image covers its JSON too.
     pub(super) fn is_derived(&self) -> bool {
         self.checksum == self.layer
     }

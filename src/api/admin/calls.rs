@@ -32,7 +32,7 @@ fn unsupported(status: StatusCode, message: impl Into<String>) -> Error {
     Error::new(Code::Unsupported, message).with_status(status)
 }
 
-/// Browsers say where a request comes from, and a page cannot make them lie.
+/// Refuses cross-origin requests (CSRF), going by `Sec-Fetch-Site` and `Origin`, which a web page cannot forge.
 pub(super) fn refuse_other_origins(request: &Request<'_>) -> Result<()> {
     let host = request.head.uri.authority().map(|authority| authority.as_str()).or(request.header("host"));
     if request.header("sec-fetch-site").is_some_and(|site| !matches!(site, "same-origin" | "none"))
@@ -84,7 +84,7 @@ impl Controls {
     async fn read(&self, name: &str, request: &Request<'_>, caller: &Caller<'_>) -> Result<Value> {
         caller.check_catalog()?;
         Ok(match name {
-            // Its only use is to make a browser ask for a password.
+            // The `login` call exists only to make a browser ask for a password.
             "login" => caller.check_ping().map(|()| Value::Null)?,
             "status" => self.status(caller),
             "history" => self.history.to_json(),
@@ -133,7 +133,7 @@ impl Controls {
         if !caller.is_operator() {
             match &mut repo {
                 Ok(repo) => caller.check_admin_of(repo, &image.path())?,
-                // The error would tell that nothing is pushed under this name.
+                // Rights come first, since the error would reveal that nothing is pushed under this name.
                 Err(_) => caller.check_admin_of(&mut router.resolve(&image.path(), None)?, &image.path())?,
             }
         }

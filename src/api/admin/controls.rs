@@ -17,6 +17,6 @@ pub(crate) struct Controls {
     pub(crate) history: Arc<History>,
     pub(crate) registry_url: String,
     pub(crate) is_on_loopback: bool,
-    /// Blocks.
+    /// Reloads users, rules and upstreams. It blocks, so it must run off the event loop.
     pub(crate) reload: Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>,
 }

@@ -47,7 +47,7 @@ impl Handler for Admin {
                 };
             }
             if path.starts_with("/v2/") {
-                // A browser that has signed in to the page would lend that login to any other.
+                // A browser that has logged in to the status page would send that login for other sites' pages too.
                 return match calls::refuse_other_origins(&request) {
                     Ok(()) => Box::pin(controls.v2.handle(request)).await,
                     Err(error) => error.into(),

@@ -18,7 +18,7 @@ use crate::registry::{HeadIntent, Repo};
 use crate::support::compute;
 use crate::v1::SearchScope;
 
-/// Old clients send a password in place of their token, so a cookie tells the repository. It grants nothing.
+/// The cookie that names the repository, for old clients that send a password in place of a token. It grants nothing.
 pub(super) const COOKIE_NAME: &str = "layby_repository";
 
 fn named_repository<'a>(request: &Request<'a>) -> Option<&'a str> {
@@ -99,7 +99,7 @@ impl V1Api {
                 size.into_iter().fold(reply, |reply, size| reply.header("X-Docker-Size", size))
             }
             Part::Layer => {
-                // Not immutable, since the same URL may be another image for another repository.
+                // The reply is not marked immutable, since in another repository the same id may be another image.
                 let representation = Representation::new(&image.layer, "application/octet-stream", false);
                 let (content, source) = registry.blob(&image.repo, &image.layer, None).await?;
                 account(representation.reply(request, content).await?, &image.repo, "blob", source)

@@ -16,7 +16,7 @@ use super::request::Request;
 use crate::access::Caller;
 use crate::oci::{Code, Error, Page, Result};
 
-/// An account's form is read from anyone, before any right is checked.
+/// The largest account form. It is small because the form is read before any right is checked.
 const FORM_LIMIT: usize = 64 << 10;
 const USUAL_RESULTS: usize = 25;
 const MOST_RESULTS: usize = 1000;

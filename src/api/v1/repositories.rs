@@ -23,7 +23,7 @@ enum Properties {
     Public,
 }
 
-/// From a User-Agent such as `docker/1.6.0 go/go1.4.2 kernel/3.16.0 os/linux arch/amd64`.
+/// Reads the client's versions from a User-Agent such as `docker/1.6.0 go/go1.4.2 kernel/3.16.0 os/linux arch/amd64`.
 fn client_facts(request: &Request<'_>) -> TagFacts {
     let fact = |name| {
         let mut pairs = request.header(USER_AGENT)?.split(' ').filter_map(|word| word.split_once('/'));
@@ -78,7 +78,7 @@ impl V1Api {
             return Ok(reply);
         }
         let reply = reply.header("X-Docker-Endpoints", caller.endpoint()).fixed("Cache-Control", "no-store");
-        // A token cannot be traded for a later one.
+        // A request with a token gets no new one, or a token could be renewed for ever.
         if V1Token::of(request.head).is_some() {
             return Ok(reply);
         }

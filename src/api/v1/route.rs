@@ -54,7 +54,7 @@ impl<'a> Route<'a> {
         }
     }
 
-    /// Read from the right. A closing slash means the repository itself, whatever its name ends in.
+    /// Parses a repository's path from the right. A trailing slash means the repository itself, whatever its name.
     fn of_repository(path: &'a str) -> Self {
         let tagged = |path: &'a str| {
             path.rsplit_once("/tags/").filter(|(_, tag)| !tag.is_empty() && !tag.contains('/'))

@@ -38,7 +38,7 @@ pub(super) fn bad_request(message: impl Into<String>) -> Error {
     Error::new(Code::Unsupported, message).with_status(StatusCode::BAD_REQUEST)
 }
 
-/// The parser's message is left out, because it may quote a password.
+/// Reads the body as JSON. An error leaves out the parser's message, which may quote a password.
 pub(super) async fn read_json<T: DeserializeOwned + Send + 'static>(
     request: &Request<'_>,
     limit: usize,

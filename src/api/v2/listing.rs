@@ -14,10 +14,10 @@ use crate::support::compute;
 /// The most names in one reply. Clients that ask for everything get a Link to the rest.
 const NAMES_AT_ONCE: usize = 100_000;
 const REFERRERS_AT_ONCE: usize = 1000;
-/// Clients accept 4 MiB of an index. A page passes this only with a single referrer.
+/// The most bytes in a page of referrers, since clients accept 4 MiB. Only a single large referrer can exceed it.
 const REFERRER_BYTES: usize = (4 << 20) - 1024;
 
-/// One more item than the client wants, which shows whether another page follows.
+/// The page that the request asks for, with one extra item that shows whether another page follows.
 fn page(request: &Request<'_>, most: usize) -> Result<Page> {
     let wanted = request.count()?.unwrap_or(most);
     Ok(Page { after: request.query("last").unwrap_or_default().into_owned(), limit: wanted.min(most) + 1 })
@@ -30,7 +30,7 @@ fn paged(request: &Request<'_>, page: &Page, names: &mut Vec<String>) -> Reply {
     linked(request, page, names.last().filter(|_| has_more))
 }
 
-/// With a link to what follows `last`.
+/// A 200 reply, with a Link to the page after `last` if that is given.
 fn linked(request: &Request<'_>, page: &Page, last: Option<&impl ToString>) -> Reply {
     let (reply, wanted) = (Reply::new(StatusCode::OK), page.limit - 1);
     let Some(last) = last else { return reply };

@@ -112,7 +112,7 @@ impl V2 {
                 )
                 .await?
             }
-            // Boxed, so that the state of rarer calls does not weigh on every pull.
+            // The rarer calls are boxed, so that their state does not enlarge the future of every pull.
             _ => {
                 let _change =
                     (action != Action::Pull).then(|| self.registry.hosted().begin_change()).transpose()?;

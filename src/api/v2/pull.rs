@@ -48,7 +48,7 @@ impl V2 {
         Ok(account(reply, repo, "manifest", source))
     }
 
-    /// Another replica has checked that its own client may read the blob.
+    /// Serves a blob to another replica, which has already checked that its own client may read it.
     pub(super) async fn get_for_peer(&self, request: &Request<'_>, digest: Digest) -> Result<Reply> {
         let (pass, repo) =
             (request.header(AUTHORIZATION).unwrap_or_default(), request.header(PEER_REPOSITORY));
@@ -60,7 +60,7 @@ impl V2 {
     pub(super) async fn get_blob(&self, call: &Call<'_, '_>, digest: Digest) -> Result<Reply> {
         let Call { request, repo, .. } = call;
         let representation = Representation::new(&digest, "application/octet-stream", true);
-        // Neither of these needs the bytes, so neither starts a download.
+        // A HEAD and a 304 need no bytes, so neither starts a download.
         if request.head.method == Method::HEAD || representation.is_held_by_client(request) {
             let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call)).await?;
             return Ok(account(representation.describe(request, size), repo, "blob", source));

@@ -16,7 +16,7 @@ const DIGESTS_AT_ONCE: usize = 16;
 const TAGS_AT_ONCE: usize = 100;
 
 impl<'a> Call<'_, 'a> {
-    /// A path and not a URL, so that it is right behind any proxy.
+    /// The Location header. It is a path and not a URL, so that it stays correct behind any proxy.
     fn location(&self, rest: std::fmt::Arguments<'_>) -> String {
         let ns = self
             .request
@@ -26,14 +26,14 @@ impl<'a> Call<'_, 'a> {
     }
 
     fn progress(&self, reply: Reply, id: &str, size: u64) -> Reply {
-        // An empty upload is `0-0` too. dockerd cannot parse a unit here.
+        // An empty upload reports the Range `0-0`. The Range has no `bytes=` unit, which dockerd cannot parse.
         reply
             .header("Location", self.location(format_args!("blobs/uploads/{id}")))
             .header("Range", format!("0-{}", size.saturating_sub(1)))
             .header("Docker-Upload-UUID", id)
     }
 
-    /// `named` is what the client called it, which may be a tarsum.
+    /// The 201 for a blob or manifest. `named` is the client's name for it, which may be a tarsum.
     fn created(&self, kind: &str, named: &dyn std::fmt::Display, digest: &Digest) -> Reply {
         Reply::new(StatusCode::CREATED)
             .header("Location", self.location(format_args!("{kind}/{named}")))
@@ -70,7 +70,7 @@ impl<'a> Call<'_, 'a> {
     }
 }
 
-/// `first-last`, which some clients dress up as HTTP's `bytes first-last/total`.
+/// Parses a chunk's Content-Range: `first-last`, or HTTP's `bytes first-last/total`, which some clients send.
 pub(in crate::api) fn chunk_span(header: &str) -> Result<Range<u64>> {
     let parse = || {
         let (first, last) = header
@@ -137,7 +137,7 @@ impl V2 {
         Ok(call.progress(reply, id, self.find_upload(call, id).await?.size().await?))
     }
 
-    /// A PATCH, or the closing PUT.
+    /// Writes a chunk to an upload: a PATCH or, with `closes`, the final PUT.
     pub(super) async fn write_upload(&self, call: &Call<'_, '_>, id: &str, closes: bool) -> Result<Reply> {
         let written: Result<Reply> = async {
             let chunk = call.chunk()?;

@@ -38,7 +38,7 @@ impl<'a> Route<'a> {
         "unknown",
     ];
 
-    /// Read from the right, because a name may itself contain `manifests` or `blobs`.
+    /// Parses a path from the right, because a repository's name may itself contain `manifests` or `blobs`.
     pub(in crate::api) fn parse(path: &'a str) -> Self {
         match path {
             "/v2/" | "/v2" => return Self::Base,

@@ -16,7 +16,7 @@ pub(crate) struct V2 {
     pub(super) registry: Arc<Registry>,
     pub(super) access: Arc<Access>,
     pub(super) allow_delete: bool,
-    /// It shares the listener, and the counting of requests.
+    /// The V1 API, which shares V2's listener and request metrics.
     pub(super) v1: V1Api,
 }
 

@@ -29,7 +29,7 @@ pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>) -> Res
             }
             "refresh_token" => {
                 caller.resume_login(&field("refresh_token"));
-                // Or a login could be renewed for ever.
+                // A refresh token never yields a new one, or a login could be renewed for ever.
                 wants_refresh = false;
             }
             _ => {

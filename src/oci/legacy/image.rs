@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use crate::oci::digest::{Algorithm, Digest};
 use crate::oci::error::{Code, Error, Result};
 
-/// Chosen by the client, so it says nothing about the content. Safe in a file name.
+/// A V1 image's id. The client chooses it, so it says nothing about the content. It is safe in a file name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub(crate) struct ImageId(String);
@@ -32,7 +32,7 @@ impl ImageId {
         Digest::of(Algorithm::Sha256, text.as_bytes()).with_hex(|hex| Self::marked(&hex[..56]))
     }
 
-    /// Ends an id in a hash of its start, which one chosen at random will not.
+    /// Appends a hash of `start`, which tells a derived id from one that a client chose at random.
     fn marked(start: &str) -> Self {
         Digest::of(Algorithm::Sha256, start.as_bytes()).with_hex(|hex| Self([start, &hex[..8]].concat()))
     }
@@ -93,7 +93,7 @@ impl Fields {
         self.0.extend(to_raw_value(&value).ok().map(|value| (name.into(), value)));
     }
 
-    /// Leaves what both versions share, which describes the image and not its layers.
+    /// Keeps the fields that V1 JSON and a V2 config share, which describe the image and not its layers.
     fn into_settings(mut self) -> Self {
         let of_layers =
             ["id", "parent", "parent_id", "layer_id", "Size", "checksum", "throwaway", "rootfs", "history"];
@@ -131,7 +131,7 @@ impl ImageJson {
         Ok(Self { id: id.clone(), parent, text: String::from_utf8_lossy(bytes).into() })
     }
 
-    /// For a layer of a V2 image. Only the top one has settings.
+    /// The V1 JSON for a layer of a V2 image. Only the top layer has settings.
     pub(crate) fn derived(id: ImageId, parent: Option<ImageId>, settings: Fields) -> Self {
         let mut fields = settings.into_settings();
         fields.set("id", json!(id));

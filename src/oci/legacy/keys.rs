@@ -19,7 +19,7 @@ const SEQUENCE: u8 = 0x30;
 /// A JWS algorithm. Its keys are written as in a certificate: an uncompressed point, or PKCS #1.
 pub(crate) enum Scheme {
     Ecdsa {
-        /// `None` for P-521.
+        /// ring's algorithm, or `None` for P-521, which ring lacks.
         algorithm: Option<&'static EcdsaVerificationAlgorithm>,
         curve: &'static [u8],
         coordinate_bytes: usize,

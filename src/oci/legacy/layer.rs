@@ -10,7 +10,7 @@ use crate::oci::digest::{Algorithm, Digest, Hasher};
 use crate::oci::error::{Code, Error, Result};
 
 const MEMBER_LIMIT: usize = 500_000;
-/// What may describe one member. The tar library holds all of it in memory.
+/// The most bytes of headers for one tar member, since the tar library holds them all in memory.
 const HEADER_LIMIT: usize = 1 << 20;
 
 pub(crate) struct Member {
@@ -28,7 +28,7 @@ pub(crate) struct Member {
     pub(crate) attributes: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
-/// The extensions among the blocks that lead up to a member. The tar library cuts a value at a newline.
+/// The PAX records in a member's header blocks. layby parses them because the tar library cuts a value at a newline.
 fn pax_records(headers: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let (mut blocks, mut records) = (&headers[headers.len() % 512..], &[][..]);
     while let Some((header, rest)) = blocks.split_at_checked(512) {
@@ -85,7 +85,7 @@ impl Member {
         member
     }
 
-    /// From the root, with no `.`, `..` or spare slash.
+    /// The member's absolute path, with no `.`, `..` or spare slash.
     pub(crate) fn path(&self) -> String {
         let (name, mut parts) = (String::from_utf8_lossy(&self.name), Vec::new());
         for part in name.split('/') {
@@ -107,7 +107,7 @@ pub(crate) struct Walked {
     pub(crate) diff_id: Digest,
 }
 
-/// Passes on what the limits allow, and hashes it.
+/// A reader that hashes the uncompressed tar and enforces the size limits.
 struct Metered<'a> {
     tar: Box<dyn Read + 'a>,
     hasher: Hasher,
@@ -189,7 +189,7 @@ fn read(
     let mut stated = 0u64;
     for (count, entry) in archive.entries()?.enumerate() {
         let entry = entry?;
-        // By the stated sizes too, since a sparse file expands without being read.
+        // The stated sizes are limited too, since a sparse file expands without being read.
         stated = stated.saturating_add(entry.size());
         if stated > limit {
             return Err(expands_past(limit));

@@ -57,7 +57,7 @@ impl Curve {
         a * b % &self.p
     }
 
-    /// `b` is below p.
+    /// `a - b` modulo p. `b` must be below p.
     fn minus(&self, a: &BigUint, b: &BigUint) -> BigUint {
         (a + &self.p - b) % &self.p
     }

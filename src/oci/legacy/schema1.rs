@@ -15,7 +15,7 @@ pub(crate) struct Schema1 {
     schema_version: u64,
     name: String,
     tag: String,
-    /// From the top down, like `history`.
+    /// The layers from the top down, like `history`.
     fs_layers: Vec<Layer>,
     #[serde(default)]
     history: Vec<History>,
@@ -46,7 +46,7 @@ impl Schema1 {
         Ok(manifest)
     }
 
-    /// From the bottom up.
+    /// The layers from the bottom up.
     pub(crate) fn layers(&self) -> Vec<BlobName> {
         self.fs_layers.iter().rev().map(|layer| layer.blob_sum.clone()).collect()
     }

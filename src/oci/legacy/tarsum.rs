@@ -27,7 +27,7 @@ impl Tarsum {
         Self::hash(archive, limit, TarsumVersion::V1, b"").map(Self)
     }
 
-    /// V1 checksums hash an image's JSON as the `prefix`.
+    /// Computes a tarsum, hashing `prefix` first. A V1 image's checksum has the image's JSON as the prefix.
     pub(crate) fn hash(
         archive: impl Read,
         limit: u64,
@@ -75,7 +75,7 @@ impl Tarsum {
         Ok(hasher.finish())
     }
 
-    /// The sha256 digest that is written like it.
+    /// The sha256 digest with the same hex digits as this tarsum. It is not the blob's digest.
     pub(crate) fn lookalike(&self) -> &Digest {
         &self.0
     }
