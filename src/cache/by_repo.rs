@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::entry::{Entry, Link, Links, Role, position};
 use crate::oci::RepoKey;
 
-/// Past this, a new link replaces an old one, whose repository then has to ask upstream again.
+/// The most links per entry. Past it a new link replaces an old one, whose repository then asks upstream again.
 const LINK_LIMIT: usize = 4096;
 const SHARED_LIMIT: usize = 8;
 
@@ -46,7 +46,7 @@ impl RepoIndex {
         holding
     }
 
-    /// `left` are the links that the entry still has.
+    /// Takes a removed link out of its repository's totals. `left` are the links that the entry still has.
     fn discount(&mut self, entry: &Arc<Entry>, link: &Link, left: &[Link]) {
         let Some(holding) = self.0.get_mut(&link.repo) else { return };
         holding.manifests = holding.manifests.saturating_sub(usize::from(link.role == Role::Manifest));

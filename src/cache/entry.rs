@@ -47,13 +47,13 @@ impl Link {
     }
 }
 
-/// Sorted by repository and role. Behind a thin pointer, because there may be millions of entries.
+/// An entry's links, sorted by repository and role. The pointer is thin, because there may be millions of entries.
 pub(super) type Links = Arc<Vec<Link>>;
 
 pub(crate) struct Entry {
     pub(crate) digest: Digest,
     pub(crate) size: u64,
-    /// Microseconds since 1970, so that the order of use survives a restart.
+    /// The time of last use, in microseconds since 1970, so that the LRU order survives a restart.
     pub(crate) used: AtomicU64,
     /// Whether the entry is queued for the next index write.
     pub(super) dirty: AtomicBool,
@@ -83,13 +83,13 @@ impl Entry {
         position(&self.links.read(), repo, role).is_ok()
     }
 
-    /// Whether any repository that holds it passes. `None` if none is known to hold it.
+    /// Whether any linked repository passes `test`. `None` if the entry has no links.
     pub(crate) fn any_holder(&self, test: impl Fn(&RepoKey) -> bool) -> Option<bool> {
         let links = self.links.read();
         (!links.is_empty()).then(|| links.iter().any(|link| test(&link.repo)))
     }
 
-    /// How a repository serves it as a document.
+    /// The media type and signatures with which a repository serves this entry as a manifest or a listing.
     pub(crate) fn form(&self, repo: &RepoKey, role: Role) -> Option<(MediaType, Option<Signatures>)> {
         let links = self.links.read();
         let link = &links[position(&links, repo, role).ok()?];

@@ -96,12 +96,12 @@ fn into_io(error: redb::Error) -> io::Error {
 
 fn builder() -> redb::Builder {
     let mut builder = Database::builder();
-    // Hits seldom read it, so a small page cache is enough.
+    // Cache hits seldom read the index, so a small page cache is enough.
     builder.set_cache_size(4 << 20);
     builder
 }
 
-/// redb panics on some kinds of damage to its file.
+/// Turns a panic into an error, since redb panics on some kinds of damage to its file.
 fn unpanicked<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
     catch_unwind(AssertUnwindSafe(work))
         .unwrap_or_else(|_| Err(redb::Error::Corrupted("a page is not valid".into())))
@@ -173,10 +173,10 @@ impl Index {
         })
     }
 
-    /// Fails unless the whole file matches its checksums. A flipped bit could otherwise rename a tag.
+    /// Reads all entries and pins. It verifies the file's checksums first, since a flipped bit could rename a tag.
     pub(crate) fn load(&self) -> io::Result<Loaded> {
         std::fs::metadata(&self.path)?;
-        // Only opens it, since the check needs the database to itself.
+        // Open the database first, since the integrity check needs it exclusively.
         self.with_database(|_| Ok(()))?;
         let checked =
             unpanicked(|| Ok(self.database.write().as_mut().ok_or_else(closed)?.check_integrity()?));
@@ -184,7 +184,7 @@ impl Index {
         Ok(Loaded { entries: self.entries()?, pins: self.pinned()?, was_sound })
     }
 
-    /// redb refuses all work after one I/O error, so the file is then opened afresh for the next call.
+    /// Runs `work` on the database. redb refuses all work after one I/O error, so the next call then reopens the file.
     fn with_database<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> io::Result<T> {
         if self.database.read().is_none() {
             let mut database = self.database.write();
@@ -267,7 +267,7 @@ impl Index {
             put(&mut table, queue.changed.iter().filter(|entry| !entry.gone.load(SeqCst)))
         });
         if written.is_err() {
-            // For the next write. A removal need not wait for it, since an entry with no file is dropped when it is read.
+            // Queue the changes again. Removals can be lost, since an entry with no file is dropped when it is read.
             queue
                 .changed
                 .iter()
@@ -351,7 +351,7 @@ impl Index {
         flushed
     }
 
-    /// Closing writes to the file, and so may meet its damage.
+    /// Closes the database. That writes to the file, so a panic from damage to it is caught.
     fn let_go(&self) {
         let _ = unpanicked(|| {
             *self.database.write() = None;
@@ -363,7 +363,7 @@ impl Index {
         self.is_closed.load(SeqCst)
     }
 
-    /// Returns the digests that were not kept.
+    /// Deletes the tags and listings whose digest fails `keep`, and returns those digests.
     pub(super) fn retain_pointers(&self, keep: impl Fn(&Digest) -> bool) -> io::Result<HashSet<Digest>> {
         let mut dropped = HashSet::new();
         self.write(|transaction| {

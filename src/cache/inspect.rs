@@ -1,4 +1,4 @@
-//! What an operator does to the cache: looking, pinning, and handing it over. Looking is not a use.
+//! What an operator does to the cache: inspecting, pinning, and handing it over. Inspecting leaves the LRU order alone.
 
 use std::collections::HashSet;
 use std::io;
@@ -15,7 +15,7 @@ impl Entry {
         self.links.read().to_vec()
     }
 
-    /// Microseconds since 1970.
+    /// The time of last use, in microseconds since 1970.
     pub(crate) fn last_used(&self) -> u64 {
         self.used.load(Relaxed)
     }
@@ -50,7 +50,7 @@ impl Cache {
         blocking(move || cache.index.pins()).await
     }
 
-    /// For pins that are kept elsewhere. They are read in turn with other changes, so the latest win.
+    /// Replaces the pins with those of the bucket's catalog. `read` runs under the LRU's lock, so the latest pins win.
     pub(crate) async fn set_pins(
         self: &Arc<Self>,
         read: impl FnOnce() -> HashSet<Digest> + Send + 'static,

@@ -1,4 +1,4 @@
-//! Whose word is enough to link bytes that layby already has to another repository.
+//! Lending: when bytes that were cached for one repository may be served to another without a new download.
 
 use std::collections::HashSet;
 
@@ -6,8 +6,8 @@ use super::entry::Entry;
 use crate::config::Config;
 use crate::oci::RepoKey;
 
-/// An upstream's answer to a HEAD proves nothing about the bytes. So it opens only those that anyone could fetch,
-/// and those that the same upstream has sent. Any others it has to send itself.
+/// The rule for lending cached bytes. An upstream's 200 to a HEAD does not prove that it has them, so it gets only
+/// bytes from a public upstream or from itself. It has to send any others.
 pub(crate) struct Lending {
     public: HashSet<String>,
     private: HashSet<String>,
@@ -35,7 +35,7 @@ impl Lending {
         entry.any_holder(|holder| self.allows(holder, to)).unwrap_or_else(|| self.allows_unlinked(to))
     }
 
-    /// For a file whose links were lost with the index, and which may so have come from anywhere.
+    /// Whether a file whose links were lost with the index may be lent. It may have come from any private source.
     fn allows_unlinked(&self, to: &RepoKey) -> bool {
         !self.holds_pushed && self.private.iter().all(|name| name == to.upstream())
     }

@@ -25,7 +25,7 @@ fn blocks(bytes: u64) -> u64 {
 /// An entry as the key of its own slot, which saves a second copy of its digest.
 enum Key {
     File(Arc<Entry>),
-    /// Its value stands in for the blocks of all files that are pinned or still being written.
+    /// One placeholder slot that weighs as much as all holds: the room reserved for pinned files and running writes.
     Held,
 }
 
@@ -62,10 +62,11 @@ pub(crate) struct Lru {
     capacity: u64,
     /// Orders every change to the set of files.
     changing: Mutex<()>,
-    /// In blocks.
+    /// The room reserved for pinned files and running writes, in blocks.
     held: AtomicU64,
     evicted: Arc<Mutex<Vec<Arc<Entry>>>>,
-    /// What is to be pinned, with its entry once it is. Those live here and not in `slots`, under a hold.
+    /// The pinned digests, each with its entry once that is cached and fits. Such entries count in `held` and are not
+    /// in `slots`, so moka cannot evict them.
     pins: RwLock<HashMap<Digest, Option<Arc<Entry>>>>,
 }
 
@@ -81,7 +82,7 @@ impl Lru {
         let slots = moka::sync::Cache::builder()
             .max_capacity((limit / BLOCK).max(1))
             .initial_capacity(entries)
-            // The default policy may refuse a new entry, which here was just paid for.
+            // moka's default policy, TinyLFU, may refuse a new entry, which here has just been downloaded.
             .eviction_policy(EvictionPolicy::lru())
             .weigher(move |key, entry: &Arc<Entry>| {
                 match key {
@@ -132,7 +133,7 @@ impl Lru {
         evictable.chain(pinned).collect()
     }
 
-    /// Waits for other changes, so it belongs off the event loop.
+    /// Takes the lock for changing the set of files. It blocks, so it belongs off the event loop.
     pub(crate) fn change(&self) -> Change<'_> {
         Change { lru: self, _turn: self.changing.lock() }
     }
@@ -144,7 +145,7 @@ pub(crate) struct Change<'a> {
 }
 
 impl Change<'_> {
-    /// Changes one hold from `old` to `new` bytes, unless the holds alone would then pass the cap.
+    /// Resizes a hold, which is reserved room, from `old` to `new` bytes. False if the holds alone would pass the cap.
     pub(crate) fn hold(&mut self, old: Option<u64>, new: Option<u64>) -> bool {
         let total =
             (self.lru.held.load(Relaxed) - old.map_or(0, blocks)).saturating_add(new.map_or(0, blocks));
@@ -158,7 +159,7 @@ impl Change<'_> {
         true
     }
 
-    /// An entry that is to be pinned stays evictable if it does not fit beside the holds.
+    /// Adds an entry. A pinned one stays evictable if it does not fit beside the room that is already reserved.
     pub(crate) fn insert(&mut self, entry: Arc<Entry>) {
         let (lru, key) = (self.lru, Key::File(Arc::clone(&entry)));
         let is_wanted = matches!(lru.pins.read().get(&entry.digest), Some(None));

@@ -25,7 +25,7 @@ enum Found {
     Unusable(io::Error),
 }
 
-/// Tries twice, since an error of the disk may pass. It fails for what a new file would not cure.
+/// Loads the index, trying twice since a disk error may be transient. Fails only for what a new file would not cure.
 fn load(index: &Index) -> io::Result<Found> {
     match index.load().or_else(|_| index.load()) {
         Ok(loaded) => Ok(Found::Index(loaded)),
@@ -36,7 +36,7 @@ fn load(index: &Index) -> io::Result<Found> {
     }
 }
 
-/// An index of the files that are there. Which repositories hold them is lost, and upstream is asked again.
+/// Rebuilds the index from the files on disk. Their links are lost, so upstream has to confirm each again.
 fn rebuild(index: &Index, path: &Path, files: &BlobDir, cause: &io::Error) -> io::Result<()> {
     let mut entries = Vec::new();
     files.walk(|digest, file| {
@@ -104,7 +104,7 @@ impl Cache {
         cache.evict_to_fit(&mut change);
         drop(change);
 
-        // A large cache on a cold disk takes long to list, and serves meanwhile.
+        // Delete orphans in the background, since a large cache on a cold disk takes long to list.
         let (sweeping, (running, ended)) = (Arc::clone(&cache), mpsc::channel::<()>());
         std::thread::Builder::new().name("orphans".into()).spawn(move || {
             let _running = running;
@@ -137,7 +137,7 @@ impl Cache {
         self.files.walk(|digest, file| {
             let is_orphan = || !digest.as_ref().is_some_and(|digest| self.contains(digest));
             if is_orphan() {
-                // Again under the lock, since a download may be between its rename and its entry.
+                // Check again under the lock, since a download may have renamed its file and not yet added its entry.
                 let _change = self.lru.change();
                 if is_orphan() && !self.index.is_closed() && if_found(fs::remove_file(file.path()))?.is_some()
                 {

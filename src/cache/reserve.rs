@@ -27,7 +27,7 @@ impl Cache {
         Ok(needed.saturating_sub(free))
     }
 
-    /// Fails if evicting everything would not be enough.
+    /// How many bytes to evict for `wanted` more to fit on the disk. Fails if evicting everything would not be enough.
     fn to_evict(&self, change: &Change<'_>, wanted: u64) -> io::Result<u64> {
         let shortfall = self.shortfall(wanted)?;
         if shortfall > change.evictable() {
@@ -42,7 +42,7 @@ impl Cache {
         self.to_evict(change, wanted).map(|shortfall| self.evict(change.squeeze(shortfall)))
     }
 
-    /// For bytes that have only been announced, and so evict nothing yet. Blocks.
+    /// Checks that eviction could make room for `wanted` bytes. It evicts nothing, since they may never arrive. Blocks.
     pub(crate) fn check_room(&self, wanted: u64) -> io::Result<()> {
         if wanted == 0 || self.shortfall(wanted)? == 0 {
             Ok(())
@@ -51,12 +51,12 @@ impl Cache {
         }
     }
 
-    /// For bytes that are about to be written elsewhere on the cache's disk. Blocks.
+    /// Evicts to make room for `wanted` bytes that are about to be written elsewhere on the cache's disk. Blocks.
     pub(crate) fn make_room(&self, wanted: u64) -> io::Result<()> {
         if self.shortfall(wanted)? == 0 { Ok(()) } else { self.make_room_in(&mut self.lru.change(), wanted) }
     }
 
-    /// Gives way to whatever else is filling the disk.
+    /// Evicts until the disk's reserve is free again, whatever else has been filling the disk.
     pub(super) async fn keep_reserve(self: &Arc<Self>) {
         let cache = Arc::clone(self);
         let kept = blocking(move || {

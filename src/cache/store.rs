@@ -35,7 +35,7 @@ pub(crate) struct Cache {
     pub(crate) hot: MemoryCache,
     /// Downloads that end together queue here for the index, so that they do not each hold a blocking thread.
     pub(super) flushing: tokio::sync::Mutex<()>,
-    /// Its lock also orders changes to an entry's links with the entry's removal.
+    /// The entries of each repository. Its lock also orders changes to an entry's links with the entry's removal.
     pub(crate) by_repo: Mutex<RepoIndex>,
     pub(crate) reserve: Option<u64>,
     /// The bytes that running downloads have room for and have yet to write.
@@ -178,7 +178,7 @@ impl Cache {
         let (cache, entry) = (Arc::clone(self), Arc::clone(entry));
         blocking(move || {
             let mut change = cache.lru.change();
-            // Otherwise it was only evicted since the lookup, and the name may have a new file by now.
+            // An entry that is gone was merely evicted since the look-up, and its digest may have a new file by now.
             if !entry.gone.load(SeqCst) {
                 METRICS.storage_failed(
                     "use a cached file",

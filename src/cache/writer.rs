@@ -84,12 +84,12 @@ impl CacheWriter {
         Ok(Self { path, file: OpenFile::new(file)?, room: room.into() })
     }
 
-    /// For reading what has been written so far.
+    /// A handle for reading what has been written so far.
     pub(crate) fn file(&self) -> OpenFile {
         self.file.clone()
     }
 
-    /// Returns the position after the last byte.
+    /// Writes `batch` at `position`, reserving more room if needed. Returns the position after the last byte.
     pub(crate) fn write_at(&self, mut position: u64, batch: &[Bytes]) -> io::Result<u64> {
         let end = position + batch.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
         let mut room = self.room.lock();

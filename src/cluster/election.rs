@@ -26,7 +26,7 @@ pub(crate) struct Election {
     cluster: Arc<Cluster>,
     lending: Arc<Lending>,
     upstream: UpstreamBlob,
-    /// Kept until the blob is in the bucket.
+    /// The download's lease, if this replica won it. It is kept until the blob is in the bucket.
     lease: Mutex<Option<Lease>>,
     /// Whether upstream has become the source for good.
     is_decided: AtomicBool,
@@ -76,7 +76,7 @@ impl Election {
     async fn open_nearby(&self, span: &Range<u64>, is_extra: bool) -> Result<Option<BlobReply>, Failure> {
         let Cluster { shared, peers, .. } = &*self.cluster;
         let (own_url, mut dead, mut failures) = (peers.own_url.get().map_or("", |url| url), None, 0);
-        // Each further round needs another holder to have come and failed, and that must not go on for ever.
+        // Each retry follows a failure of the lease's holder. The cap ends the loop if holders keep failing.
         while !self.is_decided.load(Relaxed) && failures < 4 * PEER_ATTEMPTS {
             if let Some(reply) = self.try_bucket(span).await? {
                 return Ok(Some(reply));
@@ -85,7 +85,7 @@ impl Election {
                 Ok(Attempt::Held { holder, etag }) if holder == own_url => dead = Some(etag),
                 Ok(Attempt::Held { holder, etag }) => {
                     self.confirm().await?;
-                    // One connection in order, so that the holder's own parts are left as they are.
+                    // Ask for all the rest on one connection, so that the holder need not reorder its own download.
                     let span = span.start..if is_extra { span.end } else { u64::MAX };
                     let asked = Instant::now();
                     match peers.ask(&holder, self.repo(), self.digest(), &span).await {
@@ -151,7 +151,7 @@ impl BlobSource for Election {
         self.upstream.stated_size().await
     }
 
-    /// The bucket's copy may be what failed the digest, so the next attempt must not find it.
+    /// Deletes the bucket's copy if it was read, since it may be what failed the digest.
     async fn distrust(&self) {
         if self.used_bucket.load(Relaxed) {
             let _ = self.cluster.shared.discard(self.digest()).await;

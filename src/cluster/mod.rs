@@ -1,5 +1,5 @@
-//! What replicas share of mirrored content: a cache in the bucket, running downloads, and pins. A failing bucket
-//! fails none of the mirror.
+//! What replicas share of mirrored content: a cache in the bucket, running downloads, and pins. The mirror keeps
+//! working when the bucket fails.
 
 mod breaker;
 mod election;

@@ -18,9 +18,9 @@ use crate::upstream::{BlobReply, Cause};
 pub(crate) const PEER_PATH: &str = "/peer/blobs/";
 /// The header in which a replica names the repository that it wants a blob for.
 pub(crate) const PEER_REPOSITORY: &str = "x-layby-repository";
-/// The answer of a replica that is fetching the blob from a private upstream, which the asker may not share.
+/// The status with which a replica refuses to share a download, because it comes from a private upstream.
 pub(crate) const WITHHELD: http::StatusCode = http::StatusCode::CONFLICT;
-/// The seconds for which a pass opens a blob. Replicas' clocks may differ by as much.
+/// How long a pass is valid, in seconds. It also bounds the clock skew that replicas tolerate.
 const PASS_LIFE: u64 = 300;
 
 pub(crate) enum PeerAnswer {
@@ -40,8 +40,8 @@ impl Peers {
     pub(crate) fn new(key: &[u8]) -> anyhow::Result<Self> {
         crate::config::pem::provider()?;
         ["bucket", "peer"].iter().for_each(|source| _ = METRICS.fleet_bytes.with_label_values(&[source]));
-        // A replica's certificate names the service and not its address. The pass proves the asker, and
-        // the digest the bytes.
+        // Certificates are not verified, because a replica's names the service and not its address. The pass
+        // authenticates the caller, and the digest verifies the bytes.
         let client = reqwest::Client::builder()
             .no_proxy()
             .dns_resolver(Resolver)
@@ -53,7 +53,8 @@ impl Peers {
         Ok(Self { key: hmac::Key::new(hmac::HMAC_SHA256, key), own_url: OnceLock::new(), client })
     }
 
-    /// A pass opens one blob for a few minutes. Its signed text has spaces, so it cannot be mistaken for a token's.
+    /// Signs a pass: a credential for reading one blob from a replica for a few minutes. The signed text has spaces, so
+    /// it cannot be mistaken for a token's.
     fn pass(&self, digest: &Digest) -> String {
         let until = unix_seconds() + PASS_LIFE;
         format!(

@@ -18,7 +18,8 @@ use crate::support::{LruMap, spawn_task};
 
 /// How often a replica tells the bucket that something is still in use.
 const MARK_EVERY: Duration = Duration::from_secs(3600);
-/// How long a client waits for a publication. The breaker's limit is shorter, so a slow bucket is still noticed.
+/// How long a client waits for an upload to the shared cache. The circuit breaker's time-out is shorter, so a slow
+/// bucket still trips it.
 const PUBLISH_WAIT: Duration = Duration::from_secs(4);
 const MARKS_AT_ONCE: usize = 8;
 const MARKS_REMEMBERED: u64 = 200_000;
@@ -54,7 +55,7 @@ impl Cluster {
         !self.marked.contains_key(&(digest.clone(), repo.clone()))
     }
 
-    /// Notes the mark before `write` makes it, so that no second one starts meanwhile.
+    /// Runs `write`, which marks a link as used. The mark is noted first, so that no duplicate write starts meanwhile.
     async fn noting_mark(
         &self,
         key: (Digest, RepoKey),
@@ -74,7 +75,8 @@ impl Cluster {
         self.noting_mark(key, Box::pin(self.shared.publish(digest, link, &file))).await
     }
 
-    /// Like [`Self::publish`], while a client waits. What takes too long is left to the content's next use.
+    /// [`Self::publish`] with a time-out, for when a client waits. After a time-out, the content's next use tries
+    /// again.
     pub(crate) async fn publish_with_deadline(&self, digest: &Digest, link: Link) {
         let key = (digest.clone(), link.repo.clone());
         if tokio::time::timeout(PUBLISH_WAIT, self.publish(digest, link)).await.is_err() {

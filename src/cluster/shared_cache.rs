@@ -18,7 +18,7 @@ use crate::oci::{Algorithm, Digest, Document, MANIFEST_LIMIT, RepoKey};
 use crate::s3::{Attempt, Bucket, Catalog, Client, Lease, ObjectRange, SMALL_OBJECT};
 use crate::support::{age_of, wall_clock};
 
-/// Past this many links, a blob is fetched again sooner than they are all read.
+/// The most objects that `any_holder` reads. Beyond that, fetching the blob again is quicker.
 const HOLDERS_READ: usize = 32;
 const EVICTION_WAIT: Duration = Duration::from_secs(15);
 /// A download's lease that has not been renewed for this long is a dead replica's, and is deleted.
@@ -30,7 +30,7 @@ pub(crate) struct SharedCache {
     limit: u64,
     /// The bytes that this replica has added since it last evicted.
     added: AtomicU64,
-    /// For the short calls that a pull may be waiting on.
+    /// The circuit breaker for the short calls that a pull may be waiting on.
     breaker: Breaker,
 }
 
@@ -44,7 +44,7 @@ fn data(digest: &Digest) -> String {
     format!("cache/{digest}/data")
 }
 
-/// Hashed, because an upstream's name and a label may hold characters that S3 does not take well.
+/// An object name for `parts`. It is a hash, because names and labels may hold characters that S3 handles badly.
 fn hashed(parts: &[&str]) -> String {
     Digest::of(Algorithm::Sha256, parts.join(" ").as_bytes()).with_hex(str::to_owned)
 }
@@ -76,7 +76,7 @@ impl SharedCache {
         Ok(self.link(digest, repo, Role::Blob).await?.map(|link| link.size))
     }
 
-    /// Whether a repository that passes is among the first few that are known to hold it.
+    /// Whether any repository that is linked to the digest passes `test`. Only the first few links are read.
     pub(crate) async fn any_holder(
         &self,
         digest: &Digest,
@@ -163,7 +163,7 @@ impl SharedCache {
         self.mark(digest, link, size).await
     }
 
-    /// Writing a link anew is what marks its content as used.
+    /// Marks content as used by rewriting its link, since eviction goes by the objects' modification times.
     pub(crate) async fn mark(&self, digest: &Digest, link: Link, size: u64) -> StorageResult<()> {
         let path = link_path(digest, &link.repo, link.role);
         let text = serde_json::to_vec(&SizedLink { link, size })?;
@@ -215,7 +215,7 @@ impl SharedCache {
         Ok(attempt)
     }
 
-    /// Whether enough has been added to be worth a listing.
+    /// Whether enough has been added to justify an eviction pass, which lists the whole cache.
     pub(super) fn is_due(&self) -> bool {
         self.added.load(Relaxed) > self.limit / 100
     }

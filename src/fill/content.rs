@@ -35,7 +35,7 @@ impl Content {
         Ok(self.size())
     }
 
-    /// Returns when it is in the cache, or has turned out not to fit.
+    /// Waits until the blob is in the cache, or has turned out not to fit.
     pub(crate) async fn await_end(self) -> Result<()> {
         match self {
             Self::Arriving(mut reader) => reader.await_end().await,
@@ -48,7 +48,7 @@ impl Content {
         !matches!(self, Self::Arriving(reader) if reader.is_relayed())
     }
 
-    /// All of it in order, through memory. It ends cleanly only if the content is verified.
+    /// Streams the whole content through memory. The stream ends cleanly only if the content is verified.
     pub(crate) fn into_stream(self) -> BoxStream<'static, Result<Bytes>> {
         let end = self.size().unwrap_or(u64::MAX);
         Box::pin(try_unfold((self, 0), move |(mut content, at)| async move {

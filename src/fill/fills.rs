@@ -14,13 +14,13 @@ use crate::support::spawn_task;
 
 const SYNCS_AT_ONCE: usize = 16;
 
-/// What is left to do for blobs that clients already have. All sets of fills share one.
+/// Tracks the work that remains after clients have a blob's last byte. All sets of fills share one.
 pub(crate) struct Commits {
     /// Writes to the disk, which an upgrade and a shutdown wait for.
     pub(super) to_disk: TaskTracker,
     /// Uploads to the bucket, which only a shutdown waits for.
     pub(super) to_bucket: TaskTracker,
-    /// Turns at syncing a download, so that a burst of them leaves threads for reading.
+    /// Limits concurrent fsyncs, so that a burst of downloads leaves blocking threads for reads.
     pub(super) syncs: Semaphore,
 }
 
@@ -42,7 +42,7 @@ impl Commits {
     }
 }
 
-/// By digest. A digest has a second fill only for an upstream whose clients may not share the first.
+/// The running fills, by digest. A digest has a second fill only for an upstream that may not share the first.
 #[derive(Default)]
 pub(crate) struct Running(pub(crate) HashMap<Digest, Vec<Arc<Fill>>>);
 
@@ -71,8 +71,8 @@ impl Fills {
         Arc::new(Self { cache, commits, running: Mutex::default() })
     }
 
-    /// A fill leaves this set only after its blob is in the cache. So under the lock, a blob that is in neither
-    /// can be started without a second download.
+    /// Locks the running fills. A successful fill leaves the set only after its blob is cached, so under this lock a
+    /// blob that is in neither place can be started without a duplicate download.
     pub(crate) fn lock(&self) -> MutexGuard<'_, Running> {
         self.running.lock()
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 const MIB: u64 = 1 << 20;
 /// Blobs from this size on are fetched over several connections.
 pub(super) const SPLIT_FROM: u64 = 32 * MIB;
-/// Bounds how far the connections get ahead of the hash, and of clients that read in order.
+/// The largest part. It bounds how far the connections get ahead of the hash, and of clients that read in order.
 const LONGEST_PART: u64 = 64 * MIB;
 /// What is asked for first when the size is unknown.
 const PROBE: u64 = 8 * MIB;
@@ -22,7 +22,8 @@ fn part_size(size: u64, connections: u64, start: u64) -> u64 {
     } else if size <= connections * LONGEST_PART {
         size.div_ceil(connections).next_multiple_of(MIB)
     } else {
-        // Short at first, so that the hash has work at once, and at last, so that all connections end together.
+        // Parts are short at the start, so that hashing begins at once, and at the end, so that connections finish
+        // together.
         (start.min(size.saturating_sub(start)) / connections).next_multiple_of(MIB).clamp(PROBE, LONGEST_PART)
     }
 }
@@ -36,12 +37,12 @@ pub(super) fn first_end(likely_size: Option<u64>, connections: u64) -> u64 {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
     Waiting,
-    /// Waiting, and a reader waits for it.
+    /// Not being fetched yet, and a reader is blocked on it.
     Urgent,
     Taken,
 }
 
-/// Written from `start` to `filled`.
+/// The bytes `start..end` of a blob, of which `start..filled` are written.
 #[derive(Clone, Copy, Debug)]
 struct Part {
     start: u64,
@@ -50,7 +51,7 @@ struct Part {
     state: State,
 }
 
-/// The parts lie end to end. One that is complete is merged into the next, so only the last can be.
+/// A blob's parts, in order and without gaps. A complete part is merged into the next, so only the last is complete.
 #[derive(Default)]
 pub(crate) struct Parts {
     list: Vec<Part>,
@@ -65,7 +66,7 @@ impl Parts {
         Self { list: vec![whole], size: size.unwrap_or(0), connections, takes_ranges: size.is_some() }
     }
 
-    /// From now on there is one connection, which goes as far as it can.
+    /// Falls back to one connection, for a source that ignores ranges. Parts that are not started are merged.
     pub(super) fn forgo_ranges(&mut self) {
         (self.takes_ranges, self.connections) = (false, 1);
         while let Some(at) = self.list.windows(2).position(|pair| {

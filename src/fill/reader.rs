@@ -18,8 +18,8 @@ use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Error, Hasher, Result};
 use crate::upstream::Slot;
 
-/// A range that stops short of the blob's end cannot be verified by itself. For this long after the start of a
-/// download that is not split, it still waits for the digest's check, which catches a proxy's error page.
+/// How long after the start of a small download a range request still waits for the digest's check. A range cannot be
+/// verified by itself, and the wait catches a proxy's error page.
 const CHECK_WAIT: Duration = Duration::from_millis(500);
 
 pub(crate) struct FillReader {
@@ -45,7 +45,7 @@ impl FillReader {
         Ok(reader)
     }
 
-    /// Also returns when the fill ends.
+    /// Waits until `ready` holds or the fill ends. Fails if the fill has failed.
     async fn wait_for(&mut self, ready: impl Fn(&Progress) -> bool) -> Result<()> {
         // The sender lives in `self.fill`, so the channel cannot close.
         let progress = self.progress.wait_for(|progress| progress.end.is_some() || ready(progress)).await;

@@ -13,7 +13,7 @@ use crate::oci::Result;
 use crate::oci::range::ContentRange;
 use crate::upstream::{BlobReply, Cause, Failure};
 
-/// Attempts in a row that may bring no new byte.
+/// How many retries in a row may bring no new byte before the download fails.
 const FRUITLESS_LIMIT: u32 = 5;
 /// Attempts at the first reply, while clients still wait for headers.
 const OPENING_LIMIT: u32 = 3;

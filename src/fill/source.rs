@@ -57,7 +57,7 @@ impl dyn BlobSource {
 pub(crate) struct UpstreamBlob {
     pub(crate) remote: UpstreamRepo,
     pub(crate) digest: Digest,
-    /// While it is set, the blob gets only the bandwidth that others leave.
+    /// Set for a prefetch that no client has asked for yet, which then gets only the bandwidth that others leave.
     pub(crate) can_wait: Arc<AtomicBool>,
 }
 

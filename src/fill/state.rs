@@ -45,7 +45,7 @@ pub(crate) trait FillObserver: Send + Sync {
 pub(crate) struct Fill {
     pub(crate) source: Arc<dyn BlobSource>,
     pub(crate) observer: Option<Box<dyn FillObserver>>,
-    /// Further repositories that are known to hold the blob. The clients that join bound it.
+    /// Other repositories that are known to hold the blob. Only a joining client adds one, which bounds the set.
     pub(crate) others: Mutex<HashSet<RepoKey>>,
     pub(crate) progress: watch::Sender<Progress>,
     /// The open download of a blob that cannot be stored, for the first client that wants it.

@@ -57,7 +57,7 @@ fn report_unstorable(digest: &Digest, error: &io::Error) {
 }
 
 impl Fills {
-    /// `running` is this set's own lock, under which the caller has found that nothing can serve it.
+    /// Starts a fill. The caller holds this set's lock as `running`, and has found no fill or cached copy to use.
     pub(crate) fn start(
         self: &Arc<Self>,
         running: &mut Running,
@@ -94,7 +94,8 @@ impl Fills {
                 End::Failed(error)
             }
         };
-        // Out of the set first, so that a client that sees the failure and retries starts afresh.
+        // Leave the set before publishing the end, so that a client that sees the failure and retries starts a new
+        // fill.
         self.lock().remove(fill);
         fill.progress.send_modify(|progress| progress.end = Some(end));
     }
@@ -167,7 +168,7 @@ impl Fills {
     }
 
     async fn commit(&self, fill: &Fill, writer: CacheWriter, size: u64) {
-        // Both are taken before clients can finish, so that a shutdown that follows their pull waits for this.
+        // Take both tokens before clients can finish, so that a shutdown that follows their pull waits for this commit.
         let (_sharing, writing) = (self.commits.to_bucket.token(), self.commits.to_disk.token());
         let _committing = fill.committing.lock().await;
         fill.progress.send_modify(|progress| {

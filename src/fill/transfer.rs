@@ -32,13 +32,13 @@ const HASH_STEP: u64 = 32 << 20;
 pub(crate) struct Transfer {
     pub(crate) fill: Arc<Fill>,
     pub(crate) writer: CacheWriter,
-    /// Tells the hash that more is written.
+    /// Wakes the hashing loop when more has been written.
     written: Notify,
     stop: CancellationToken,
 }
 
 pub(super) struct Transferred {
-    /// It covers the written start of the blob, which is all of it unless the transfer was stopped.
+    /// The hash of the blob's written prefix, which is the whole blob unless the transfer was stopped.
     pub(crate) hasher: Hasher,
     pub(crate) stopped: Option<Stopped<Failure>>,
 }
@@ -56,7 +56,7 @@ enum Ended {
 #[derive(Default)]
 struct Workers {
     workers: JoinSet<Ended>,
-    /// One for each worker but the first, which uses the fill's own.
+    /// A slot for each worker but the first, which uses the fill's own.
     slots: Vec<Slot>,
     /// Downloads that are between parts.
     open: Vec<Download>,
@@ -99,11 +99,12 @@ impl Transfer {
             self.hash((Hasher::new(self.fill.digest().algorithm()), 0)).await
         };
         let (outcome, hashed) = tokio::join!(fetch, hash);
-        // Again, for what the last workers wrote as they stopped.
+        // Hash once more, to cover what the last workers wrote as they stopped.
         Ok(Transferred { hasher: self.hash(hashed?).await?.0, stopped: outcome.err() })
     }
 
-    /// It reads the file back, so that what is verified is what clients are sent.
+    /// Hashes the file in order as it grows. It reads the bytes back, so that what is verified is what clients are
+    /// sent.
     async fn hash(&self, (mut hasher, mut hashed): (Hasher, u64)) -> io::Result<(Hasher, u64)> {
         loop {
             let end = self.parts(|parts| parts.written_from(0)).min(hashed + HASH_STEP);
@@ -148,8 +149,8 @@ impl Transfer {
         }
     }
 
-    /// A reply that goes beyond its part carries on with the next. If another connection has taken that,
-    /// the reply is kept until the other has proved itself.
+    /// Lets a reply that goes beyond its part carry on with the next. If another connection has taken that part, the
+    /// reply is kept open until the other has written something.
     fn continue_replies(self: &Arc<Self>, pool: &mut Workers) {
         for download in std::mem::take(&mut pool.open) {
             let (at, Some(reach)) = (download.offset(), download.reach()) else { continue };
@@ -164,7 +165,7 @@ impl Transfer {
     fn add_connections(self: &Arc<Self>, pool: &mut Workers, size: Option<u64>) {
         let slots = self.fill.source.slots();
         let usual = if size >= Some(SPLIT_FROM) { slots.connections_per_blob().into() } else { 1 };
-        // Without progress nothing is added, so the connections to a dead upstream run out.
+        // After a failure, add no connection until there is progress, so that those to a dead upstream run out.
         let is_resting = pool
             .setback
             .is_some_and(|(at, written)| at.elapsed() < REST || self.parts(Parts::written) == written);

@@ -10,7 +10,7 @@ use rustix::process::Pid;
 
 use super::ops::{if_found, sync_dir};
 
-/// What a new directory has, and what it takes on with its first tarsum or V1 content.
+/// The format of a new directory. It becomes `LEGACY_FORMAT` with the first tarsum or V1 content.
 const FIRST_FORMAT: u32 = 1;
 const LEGACY_FORMAT: u32 = 2;
 
@@ -44,14 +44,15 @@ impl DataDir {
         // The process id only improves the message above, so a full disk must not stop the start.
         let _ = lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id()));
         if is_new {
-            // The directory may be new too, and so may those above it. One that cannot be read is not.
+            // Sync the parents, which may be new too. Errors are ignored, since one that cannot be read was not made
+            // here.
             std::path::absolute(path)?.ancestors().skip(1).for_each(|parent| _ = sync_dir(parent));
             write_whole(path, "format", format!("{FIRST_FORMAT}\n").as_bytes())?;
         }
         Ok(Self { path: path.to_owned(), lock })
     }
 
-    /// For a command that writes to an existing directory. Files of another user would lock the service out.
+    /// Fails unless this user owns the data directory, since files of another user would lock the service out.
     pub(crate) fn check_own(path: &Path) -> anyhow::Result<()> {
         let shown = path.display();
         let format = if_found(fs::metadata(path.join("format")))?
@@ -118,12 +119,12 @@ impl DataDir {
     }
 }
 
-/// Keeps out the versions that would collect tarsums and V1 content as garbage.
+/// Raises the format to 2, which keeps out the versions that would collect tarsums and V1 content as garbage.
 pub(crate) fn raise_format(dir: &Path) -> std::io::Result<()> {
     write_whole(dir, "format", format!("{LEGACY_FORMAT}\n").as_bytes())
 }
 
-/// Durable on return, and never visible in part. One writer at a time.
+/// Replaces a file atomically and durably. The caller ensures that it has one writer at a time.
 pub(crate) fn write_whole(dir: &Path, name: &str, bytes: &[u8]) -> std::io::Result<()> {
     let draft = dir.join(format!("{name}.new"));
     let mut file = File::options().create(true).truncate(true).write(true).mode(0o600).open(&draft)?;

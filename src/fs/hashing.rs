@@ -31,7 +31,7 @@ pub(crate) async fn hash_span(mut hasher: Hasher, span: FileSpan) -> io::Result<
     .await
 }
 
-/// Reads at `rate` bytes a second at most. A file that the disk twice fails to read counts as damaged.
+/// Whether a file matches its digest, read at `rate` bytes a second at most. Two failed reads count as damage.
 pub(crate) async fn is_intact(file: &OpenFile, digest: &Digest, rate: Option<u64>) -> bool {
     let mut hasher = Hasher::new(digest.algorithm());
     for start in (0..file.size()).step_by(STEP as usize) {

@@ -30,7 +30,7 @@ pub(crate) struct Pumped<S, E> {
     pub(crate) stopped: Option<Stopped<E>>,
 }
 
-/// Fails only if the runtime is shutting down.
+/// Copies `source` into `sink`. Their failures are reported in [`Pumped`], so this fails only on a panic or a shutdown.
 pub(crate) async fn pump<S: Sink, E>(
     source: impl Stream<Item = Result<Bytes, E>>,
     mut sink: S,

@@ -17,7 +17,7 @@ use crate::support::compute;
 
 /// Where the content of a new record comes from.
 pub(crate) enum Origin {
-    /// It is stored already, unless it has just been collected.
+    /// The backend has the file already, unless it has just been collected.
     Held,
     Memory(Bytes),
     /// An upload whose digest has been checked.
@@ -27,7 +27,7 @@ pub(crate) enum Origin {
 /// Keeps the other replicas out of a repository until it is dropped.
 pub(super) type ReplicaLock = Arc<dyn Any + Send + Sync>;
 
-/// Says whether it changed anything. It may be called again, if another replica came between.
+/// An edit of the accounts, which says whether it changed anything. It is run again if another replica wrote first.
 pub(super) type AccountChange<'a> = &'a mut (dyn FnMut(&mut AccountMap) -> bool + Send);
 
 /// Content that is ready to get a record, and that no collection can take meanwhile.
@@ -54,9 +54,9 @@ pub(crate) trait Sweep: Send {
     async fn finish(self: Box<Self>, live: HashSet<Digest>, dry_run: bool) -> StorageResult<Freed>;
 }
 
-/// Any async method can fail with [`StorageError::Outage`] or [`StorageError::Io`], one that writes with
-/// [`StorageError::Full`], and one that parses a record with [`StorageError::Damaged`]. The default methods are
-/// right for a store that one process has to itself.
+/// A store of pushed content. Any async method can fail with [`StorageError::Outage`] or [`StorageError::Io`], one that
+/// writes with [`StorageError::Full`], and one that parses a record with [`StorageError::Damaged`]. The default methods
+/// are right for a store that one process has to itself.
 #[async_trait]
 pub(crate) trait Backend: Send + Sync {
     // The catalog. It is in memory, and shows every change that was acknowledged before the last `refresh`.
@@ -73,7 +73,7 @@ pub(crate) trait Backend: Send + Sync {
 
     fn accounts(&self) -> Arc<AccountMap>;
 
-    /// Durable on return, and seen by every replica.
+    /// Edits the accounts. On return the change is durable, and seen by every replica.
     async fn change_accounts(&self, change: AccountChange<'_>) -> StorageResult<()>;
 
     /// Makes first pushes to any of these aliases agree on one name: `name`, unless another came first.
@@ -102,12 +102,12 @@ pub(crate) trait Backend: Send + Sync {
         Ok(())
     }
 
-    /// The caller holds this process's own lock of the repository, which decides who else here may work in it.
+    /// Locks the other replicas out of a repository. The caller already holds this process's own lock of it.
     async fn lock(&self, _repo: &Name) -> StorageResult<Option<ReplicaLock>> {
         Ok(None)
     }
 
-    /// Returns when no replica still trusts a record by digest that has been removed.
+    /// Waits until no replica can still serve a removed blob or manifest record from its memory.
     async fn await_removal(&self) {}
 
     // Records.
@@ -125,10 +125,10 @@ pub(crate) trait Backend: Send + Sync {
     /// A record's bytes as they are stored, damaged or not.
     async fn text(&self, key: RecordKey) -> StorageResult<Option<Vec<u8>>>;
 
-    /// Durable on return, and never visible in part. The caller holds the repository's lock.
+    /// Writes a record atomically and durably. The caller holds the repository's lock.
     async fn write_record(&self, key: RecordKey, record: Record) -> StorageResult<()>;
 
-    /// Says whether there was such a record. Durable on return. The caller holds the lock exclusively.
+    /// Removes a record durably, and says whether it existed. The caller holds the repository's lock exclusively.
     async fn remove(&self, key: RecordKey) -> StorageResult<bool>;
 
     /// Makes durable the records that are visible, whose own writers may have failed before their sync.
@@ -154,10 +154,10 @@ pub(crate) trait Backend: Send + Sync {
 
     // Files. Knowing a digest gives no right, so callers first find a record of it.
 
-    /// `None` if there is no such file.
+    /// The size of a digest's file, or `None` if there is none.
     async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>>;
 
-    /// Whether a HEAD may report a blob that has a record. A pusher `relies` on the answer, and skips the blob.
+    /// Whether a HEAD may report a blob that has a record. `relies` is set for a pusher, who then skips the upload.
     async fn is_present(&self, content: &Descriptor, relies: bool) -> StorageResult<bool>;
 
     /// The answer of [`Self::load_small`] if memory has it.
@@ -166,7 +166,7 @@ pub(crate) trait Backend: Send + Sync {
     /// Reads a manifest or a note whole, and verifies it. `None` if its file is missing or damaged.
     async fn load_small(&self, content: &Descriptor) -> StorageResult<Option<Bytes>>;
 
-    /// `None` if its file is missing.
+    /// Opens a blob for reading. `None` if its file is missing.
     async fn open_blob(&self, content: &Descriptor) -> Result<Option<Content>>;
 
     /// Whether clients are sent to the store itself for blobs.
@@ -217,7 +217,7 @@ impl dyn Backend + '_ {
         self.write_record(key, record.into()).await
     }
 
-    /// Restarts the clock of a record and changes nothing else in it. Says whether there is such a record.
+    /// Sets a record's time to now, which restarts its grace period. Says whether the record exists.
     pub(crate) async fn touch(&self, key: RecordKey) -> StorageResult<bool> {
         let Some(record) = self.sound_record(key.clone()).await? else { return Ok(false) };
         self.write_record(key, Arc::unwrap_or_clone(record).renewed()).await.map(|()| true)

@@ -15,7 +15,7 @@ use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Digest, Error, Name, Result};
 
 pub(crate) struct Chunk<'a> {
-    /// Where the client says that it belongs.
+    /// The chunk's place in the blob, from `Content-Range`.
     pub(crate) span: Option<Range<u64>>,
     pub(crate) length: Option<u64>,
     pub(crate) bytes: BoxStream<'a, Result<Bytes>>,
@@ -42,7 +42,7 @@ pub(super) fn algorithm_of(expected: &[BlobName]) -> Algorithm {
 }
 
 impl Spool {
-    /// Refuses another upload beside `open` ones if that would pass the limit.
+    /// Refuses a new upload with 429 if the `open` ones have reached the limit.
     pub(super) fn check_count(&self, open: usize) -> Result<()> {
         if open >= self.limits.uploads {
             let message = format!("layby is at its limit of {} open uploads", self.limits.uploads);
@@ -58,7 +58,8 @@ impl Spool {
 }
 
 impl SpoolFile {
-    /// `base` is the size of what came before and is kept elsewhere.
+    /// Appends a request's body within the size limits. `base` counts the upload's earlier bytes that are in the bucket
+    /// and not in this file.
     pub(super) async fn append_chunk(self, chunk: Chunk<'_>, base: u64) -> Result<Self> {
         let (start, limit) = (base + self.size(), self.limits().blob_size);
         check_start(&chunk, start)?;
@@ -82,7 +83,7 @@ impl SpoolFile {
             (Some(Stopped::Source(error)), _) => Err(error),
             (Some(Stopped::Sink(error)), _) => {
                 let error = StorageError::from(error);
-                // Its bytes would keep a full disk full. After any other failure it can be resumed.
+                // Delete the upload, or its bytes would keep the disk full. After any other failure it can be resumed.
                 if matches!(error, StorageError::Full(_)) {
                     let _ = upload.cancel().await;
                 }

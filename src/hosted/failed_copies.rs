@@ -11,7 +11,7 @@ const REMEMBERED_FOR: Duration = Duration::from_secs(600);
 
 pub(crate) struct FailedCopies {
     failed: LruMap<(Name, Digest), ()>,
-    /// Until the first failure, this saves every HEAD a look-up.
+    /// Whether any copy has ever failed. Until one has, HEAD requests skip the look-up.
     has_any: AtomicBool,
 }
 

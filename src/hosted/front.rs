@@ -56,14 +56,14 @@ impl Hosted {
         &*self.backend
     }
 
-    /// Comes first in every request, so that it sees what other replicas have acknowledged.
+    /// Catches up with what other replicas have acknowledged. Every request calls it first.
     pub(crate) async fn refresh(&self) {
         if !self.backend.is_fresh() {
             self.backend.refresh().await;
         }
     }
 
-    /// Comes before any change, which an upgrade then waits for until the guard is dropped.
+    /// Admits a change to pushed content, unless an upgrade or an outage is under way. An upgrade waits for the guard.
     pub(crate) fn begin_change(&self) -> Result<RwLockReadGuard<'_, ()>> {
         self.backend.health()?;
         self.write_gate.try_read().map_err(|_| {
@@ -105,7 +105,8 @@ impl Hosted {
         self.grace.restart(repo, digest);
     }
 
-    /// Other replicas see only a record's time, so it is written anew once half of its grace period has gone.
+    /// Extends a grace period for the other replicas. They see only a record's time, so the record is rewritten once
+    /// half of the period has gone.
     async fn share_grace(&self, repo: &Name, digest: &Digest) -> Result<()> {
         for kind in [RecordKind::Blobs, RecordKind::Manifests] {
             let key = RecordKey::new(repo, kind, digest);

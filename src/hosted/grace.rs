@@ -27,7 +27,7 @@ impl GracePeriods {
     }
 
     pub(crate) fn is_running(&self, repo: &Name, digest: &Digest) -> bool {
-        // They are not stored, so at a start every one begins anew.
+        // Grace periods are kept only in memory, so after a restart all content gets a new one.
         self.started.elapsed() < self.length || self.relied_on.contains_key(&(repo.clone(), digest.clone()))
     }
 

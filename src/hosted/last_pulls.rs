@@ -21,7 +21,7 @@ impl LastPulls {
             .store(unix_seconds(), Relaxed);
     }
 
-    /// In seconds since 1970.
+    /// When the manifest was last pulled, in seconds since 1970.
     pub(crate) fn get(&self, repo: &Name, digest: &Digest) -> Option<u64> {
         Some(self.0.get(&(repo.clone(), digest.clone()))?.load(Relaxed))
     }

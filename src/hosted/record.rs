@@ -15,17 +15,17 @@ use crate::support::{micros, wall_clock};
 pub(crate) enum RecordKind {
     Blobs,
     Manifests,
-    /// By tag.
+    /// The manifest that a tag names, keyed by tag.
     Tags,
     /// The manifests whose subject is this digest.
     Referrers(Digest),
-    /// By tarsum, the blob that has it.
+    /// The blob that has a tarsum, keyed by tarsum.
     Tarsums,
-    /// By id, the note on a V1 image.
+    /// The note on a V1 image, keyed by image id.
     Images,
-    /// By tag, the note on the V1 client that set it.
+    /// The note on the V1 client that set a tag, keyed by tag.
     TagNotes,
-    /// By a word, the notes on the repository as a whole.
+    /// Notes on the repository as a whole, keyed by a word such as [`PRIVATE_MARK`].
     Marks,
 }
 
@@ -36,7 +36,7 @@ impl RecordKind {
     /// The kinds whose content is a note: a JSON document of layby's own, which no client knows by its digest.
     pub(crate) const NOTES: [Self; 3] = [Self::Images, Self::TagNotes, Self::Marks];
 
-    /// The kind of record whose content this kind gives second names to.
+    /// The kind of record that this kind points at: tags name manifests, and tarsums name blobs.
     pub(crate) fn names(&self) -> Option<Self> {
         match self {
             Self::Tags => Some(Self::Manifests),
@@ -90,7 +90,7 @@ impl RecordKey {
         self.kind == RecordKind::Marks && self.item == PRIVATE_MARK
     }
 
-    /// A referrer carries annotations of any size, so memory keeps none.
+    /// Whether the record may be cached in memory. A referrer's may not, since its annotations can have any size.
     pub(super) fn is_worth_remembering(&self) -> bool {
         !matches!(self.kind, RecordKind::Referrers(_))
     }
@@ -108,7 +108,7 @@ impl RecordKey {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub(crate) content: Descriptor,
-    /// Microseconds since 1970. Not the file's own time, which a copy or a restore would change.
+    /// When it was written, in microseconds since 1970. The file's own time would change with a copy or a restore.
     written: u64,
     /// For a referrer's manifest, or a tag that is named after another manifest: where that subject lives.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -118,17 +118,17 @@ pub(crate) struct Record {
     pub(crate) immutable_as: Option<Box<str>>,
 }
 
-/// The one registry whose word can show that an attachment's subject is gone.
+/// Where an attachment's subject lives. Only that registry's answer can show that the subject is gone.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum SubjectHome {
-    /// It was pushed to this layby, and upstream did not have it.
+    /// The subject was pushed to this layby, and upstream did not have it.
     Here,
-    /// It was mirrored from there.
+    /// The subject was mirrored from this location.
     Upstream(Arc<Location>),
-    /// It had not been seen there, but clients would have got it from there.
+    /// The subject had not been seen, but clients would have pulled it from this location.
     Expected(Arc<Location>),
-    /// It was pushed to this layby and has been removed. Whether it is also there is not known.
+    /// The subject was pushed to this layby and has been removed. Whether this location has it is not known.
     Removed(Arc<Location>),
 }
 
@@ -138,7 +138,7 @@ pub(crate) struct Location {
     /// The registry's URL, with `v2/` and any path prefix.
     pub(crate) url: String,
     pub(crate) repository: String,
-    /// Some registries answer 404 to a stranger for what they do have.
+    /// Whether layby had a login for it. Some registries answer 404 to anonymous callers for what they do have.
     pub(crate) with_login: bool,
 }
 

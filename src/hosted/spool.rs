@@ -51,7 +51,7 @@ struct OpenUpload {
 }
 
 struct State {
-    /// Covers the whole file. `None` after a restart, when the file is hashed again at the end.
+    /// The hash of the file so far. `None` after a restart or a truncation, and the file is then hashed at the end.
     hasher: Option<Hasher>,
     active: SystemTime,
     ended: bool,
@@ -64,7 +64,7 @@ impl Spool {
         let uploads = Self { limits, cache, root, sessions: Mutex::default() };
         for entry in fs::read_dir(&uploads.root)? {
             let path = entry?.path();
-            // Half of a pair is what a crash leaves of an upload that was starting or ending.
+            // A crash while an upload starts or ends can leave only one of its two files.
             if !path.is_dir() && !uploads.load(&path)? {
                 fs::remove_file(&path)?;
             }
@@ -153,8 +153,8 @@ impl Spool {
         Some(session.size.load(Relaxed))
     }
 
-    /// Takes an upload for one request. An earlier one that does not end is on a connection that the
-    /// client has given up, so it is interrupted.
+    /// Locks an upload for one request. An earlier request that does not end in time is interrupted, since its client
+    /// has given up that connection.
     pub(crate) async fn take(self: &Arc<Self>, id: UploadId) -> Option<SpoolFile> {
         let session = self.session(id)?;
         let mut state = loop {
@@ -211,7 +211,7 @@ impl Sink for Appender {
         self.upload.spool.cache.make_room(batch.iter().map(|chunk| chunk.len() as u64).sum())?;
         let before = self.upload.size();
         for chunk in batch {
-            // By position, so that the remains of a failed write are overwritten by the next.
+            // Write at an offset, so that the remains of a failed write are overwritten by the next.
             file.write_all_at(chunk, self.upload.size())?;
             self.upload.state.hasher.iter_mut().for_each(|hasher| hasher.update(chunk));
             self.upload.session.size.fetch_add(chunk.len() as u64, Relaxed);
@@ -240,7 +240,7 @@ impl SpoolFile {
         self.spool.data_path(self.id())
     }
 
-    /// Refuses at once what could not fit even with the cache empty.
+    /// Fails early if `bytes` more would not fit on the disk even with the cache empty.
     pub(crate) async fn expect(&self, bytes: u64) -> io::Result<()> {
         let uploads = Arc::clone(&self.spool);
         blocking(move || uploads.cache.check_room(bytes)).await
@@ -296,7 +296,7 @@ impl SpoolFile {
         .await
     }
 
-    /// Makes the file exactly what was counted, and durable. Blocks.
+    /// Cuts off the remains of any failed write, syncs the file and returns its path. Blocks.
     pub(crate) fn sync(&self) -> io::Result<PathBuf> {
         let file = File::options().write(true).open(self.path())?;
         file.set_len(self.size())?;

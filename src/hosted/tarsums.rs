@@ -17,7 +17,8 @@ impl Hosted {
         Ok(blob.map(|blob| blob.content.clone()))
     }
 
-    /// Upstream is never asked for a tarsum, because its bytes could not be verified as they arrive.
+    /// Resolves a digest or a tarsum to a digest. Upstream is never asked for a tarsum, because its bytes could not be
+    /// verified as they arrive.
     pub(crate) async fn blob_digest(&self, repo: &Name, name: BlobName) -> Result<Digest> {
         match name {
             BlobName::Digest(digest) => Ok(digest),
@@ -29,12 +30,12 @@ impl Hosted {
         }
     }
 
-    /// The first blob keeps the name, since different files can have one tarsum.
+    /// Records a blob's tarsum. Different files can have the same tarsum, and the first of them keeps it.
     pub(super) async fn name_by_tarsum(&self, repo: &Name, tarsum: &Tarsum, blob: &Descriptor) -> Result<()> {
         let _lock = self.exclusive(repo).await?;
         Ok(match self.by_tarsum(repo, tarsum).await? {
             None => self.store().write(RecordKey::new(repo, RecordKind::Tarsums, tarsum), blob.clone()).await,
-            // Its writer may have failed before the sync.
+            // The record exists, but its writer may have failed before syncing it.
             Some(_) => self.store().sync(repo, RecordKind::Tarsums).await,
         }?)
     }

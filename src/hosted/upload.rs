@@ -26,7 +26,7 @@ impl Hosted {
         self.uploads.begin(repo, algorithm).await
     }
 
-    /// An upload is reachable only through the repository that it was started in, whose names pass `is_own`.
+    /// Finds an open upload, but only through the repository that it was started in. `is_own` tests that name.
     pub(crate) async fn find_upload(
         &self,
         id: &str,
@@ -36,7 +36,7 @@ impl Hosted {
         upload.filter(|upload| is_own(upload.repository())).ok_or_else(unknown_upload)
     }
 
-    /// Returns the digest that the blob is stored under.
+    /// Adds the last chunk, verifies the blob and stores it. Returns the digest that it is stored under.
     pub(crate) async fn finish_upload(
         &self,
         repo: &Name,

@@ -11,7 +11,8 @@ use crate::oci::{Digest, Manifest, Name, Result};
 
 /// In a manifest that was made from a V1 image, the annotation with that image's id.
 pub(crate) const ID_ANNOTATION: &str = "layby.v1.id";
-/// The annotation with the digest that its config had then. Tools that change a config keep the annotations.
+/// The annotation with the config's digest at conversion. It exposes a later edit, since tools that change a config
+/// keep the annotations.
 pub(crate) const CONFIG_ANNOTATION: &str = "layby.v1.config";
 /// The mark that holds the list of images that clients have announced.
 pub(crate) const ANNOUNCED_MARK: &str = "images";
@@ -49,8 +50,8 @@ pub(crate) fn v1_source(manifest: &Manifest) -> Option<ImageId> {
 }
 
 impl Hosted {
-    /// An image stays, with its ancestors, while it is recent or among the `roots` that manifests were made from.
-    /// The caller holds the repository's lock exclusively.
+    /// Decides which V1 images a collection keeps: the recent ones, the `roots` that manifests were made from, and
+    /// their ancestors. The caller holds the repository's lock exclusively.
     pub(crate) async fn plan_v1_images(
         &self,
         repo: &Name,

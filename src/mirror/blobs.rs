@@ -19,7 +19,7 @@ use crate::upstream::UpstreamRepo;
 #[derive(Clone, Copy)]
 pub(crate) struct PrefetchHint {
     pub(crate) address: IpAddr,
-    /// False for a range, as lazy pullers ask for.
+    /// False for a range request. Lazy pullers send those, and do not want the other layers prefetched.
     pub(crate) wants_all: bool,
 }
 
@@ -27,7 +27,7 @@ enum Joined {
     Fill(Arc<Fill>),
     /// The blob is arriving for another repository, and upstream must say that this one holds it too.
     Foreign,
-    /// It reached the cache since the caller looked.
+    /// The blob has reached the cache since the caller looked.
     Cached,
 }
 
@@ -50,7 +50,7 @@ impl Blobs {
         hint: Option<PrefetchHint>,
     ) -> Result<(Content, Source)> {
         let (cache, mut is_confirmed) = (&self.store.cache, false);
-        // Each further round needs some other download to have ended in the meantime.
+        // The loop cannot spin: it repeats only after upstream's confirmation, or after another download has ended.
         loop {
             if let Some(entry) = self.linked_entry(remote, digest).await? {
                 let content = match hint.is_some() && entry.is_small_and_busy() {
@@ -118,8 +118,8 @@ impl Blobs {
         self.store.cluster.as_ref()?.signed_url(&remote.key, digest).await
     }
 
-    /// For another replica, which shows a `pass`: what is cached or arriving, and nothing that would have to be
-    /// started. It gets only what may be lent to the repository that it names. Older versions name none.
+    /// Serves a blob to another replica, which authenticates with `pass`. It starts no download, and gives only what
+    /// may be lent to `repo`. Older versions of layby name no repository.
     pub(crate) async fn get_for_peer(
         &self,
         pass: &str,
@@ -150,7 +150,7 @@ impl Blobs {
         }
     }
 
-    /// The cached entry, if this repository is known to hold it, or upstream says so and that is enough.
+    /// The cached entry, if it is linked to this repository. One that may be lent is linked once upstream confirms it.
     async fn linked_entry(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<Option<Arc<Entry>>> {
         let Some(entry) = self.store.cache.get(digest) else { return Ok(None) };
         if !entry.is_linked(&remote.key, Role::Blob) {
@@ -167,7 +167,7 @@ impl Blobs {
         Ok(Some(entry))
     }
 
-    /// Confirms that the repository holds the blob.
+    /// Confirms that the repository holds the blob, by the shared cache or else by upstream, and gives its size.
     async fn ask_size(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<Option<u64>> {
         self.store.negative.check(remote, NegativeKey::Blob(digest.clone()))?;
         let key = (remote.key.clone(), digest.clone());

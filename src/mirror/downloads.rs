@@ -75,7 +75,7 @@ pub(crate) struct Downloads {
 }
 
 impl Downloads {
-    /// Upstream, or with other replicas whichever of them or the bucket has the blob.
+    /// Where a fill gets the blob: upstream or, in a cluster, the bucket or a replica that already has it.
     pub(crate) fn source(
         &self,
         remote: &UpstreamRepo,
@@ -112,7 +112,7 @@ impl Downloads {
         }
     }
 
-    /// The running fill that serves a repository, or else one that could on upstream's word.
+    /// The running fill that serves `repo`, or else one that it may join once upstream confirms that it has the blob.
     pub(super) fn fill_for<'a>(&self, fills: &'a [Arc<Fill>], repo: &RepoKey) -> Option<&'a Arc<Fill>> {
         let lent = || fills.iter().find(|fill| self.lending.load().allows(fill.repo(), repo));
         fills.iter().find(|fill| fill.serves(repo)).or_else(lent)

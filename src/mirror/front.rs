@@ -108,7 +108,7 @@ impl Mirror {
         self.downloads.fills.statuses()
     }
 
-    /// It asks no upstream, and does not count as a use.
+    /// Lists what is cached for a repository, without asking upstream or changing the order of eviction.
     pub(crate) async fn inventory(&self, remote: &UpstreamRepo) -> Result<Inventory> {
         let (cache, mut held) = (&self.store.cache, Inventory::default());
         for entry in cache.entries(Some(remote.key.clone())).await? {
@@ -145,7 +145,7 @@ impl Mirror {
         Ok(self.store.cache.unlink(digest.clone(), remote.key.clone(), role).await? || was_shared)
     }
 
-    /// Drops a repository's copies of all of these that are not pinned. Returns the number of links dropped.
+    /// Drops a repository's copies of those `digests` that are not pinned. Returns the number of links dropped.
     pub(crate) async fn forget_unpinned(&self, remote: &UpstreamRepo, digests: Vec<Digest>) -> Result<usize> {
         let mut count = 0;
         for digest in digests.iter().filter(|digest| !self.store.cache.is_pinned(digest)) {

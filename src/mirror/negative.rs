@@ -1,4 +1,4 @@
-//! Upstream's recent not-found answers, so that clients who keep asking do not reach it each time.
+//! The negative cache: upstream's recent 404s, so that clients who keep asking do not reach it each time.
 
 use std::time::Duration;
 use tokio::time::Instant;
@@ -28,7 +28,7 @@ impl NegativeCache {
         Self { ttl, answers: LruMap::new(ENTRY_LIMIT) }
     }
 
-    /// Repeats a recent not-found.
+    /// Fails with upstream's 404 if that is still in the negative cache.
     pub(crate) fn check(&self, remote: &UpstreamRepo, wanted: NegativeKey) -> Result<()> {
         // An operator who has tags checked every time also wants new tags seen at once.
         let ttl = self.ttl.min(remote.upstream.config.ttl(None));

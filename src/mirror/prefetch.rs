@@ -22,7 +22,7 @@ use crate::support::LruMap;
 use crate::upstream::UpstreamRepo;
 
 const CLIENT_LIMIT: u64 = 20_000;
-/// Enough for a client that pulls every platform of an image at once.
+/// Manifests remembered per client and repository: enough for a pull of every platform of an image at once.
 const MANIFESTS_REMEMBERED: usize = 16;
 const REMEMBERED_FOR: Duration = Duration::from_secs(600);
 const LISTED_BLOBS: u64 = 100_000;
@@ -49,7 +49,8 @@ pub(crate) struct Prefetcher {
     /// The prefetches under way, by manifest and by the layer that started them.
     running: SingleFlight<(RepoKey, Digest, usize), ()>,
     accounts: LruMap<Digest, Arc<PrefetchAccount>>,
-    /// The size of the layers being prefetched. They hold room in the cache only once upstream has answered.
+    /// The total size of the layers being prefetched. The cache cannot tell it, since a fill reserves room only once
+    /// upstream has answered.
     bytes: AtomicU64,
 }
 
@@ -66,7 +67,7 @@ impl Prefetcher {
         })
     }
 
-    /// Notes that a client has asked for a blob. Its prefetch was of use if the bytes are still here.
+    /// Notes that a client has asked for a blob. A prefetch of it counts as used if the bytes are cached or arriving.
     pub(super) fn mark_requested(&self, digest: &Digest, is_here: bool) {
         if self.accounts.contains_key(digest) {
             self.accounts.remove(digest).filter(|_| is_here).inspect(|accounts| accounts.close());

@@ -11,7 +11,7 @@ pub(crate) enum RefName {
 }
 
 impl RefName {
-    /// The name in the index. No tag has a slash, so the kinds cannot meet.
+    /// Its key in the cache's index. No tag has a slash, so a listing cannot collide with one.
     pub(crate) fn stored(&self) -> String {
         match self {
             Self::Tag(tag) => tag.to_string(),

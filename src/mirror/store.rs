@@ -1,4 +1,4 @@
-//! What the mirror has without asking upstream: the local cache, the replicas' shared one, and recent not-founds.
+//! What the mirror has without asking upstream: the local cache, the replicas' shared cache, and the negative cache.
 
 use std::sync::Arc;
 
@@ -41,7 +41,7 @@ impl MirrorStore {
         Some(document)
     }
 
-    /// A document that cannot be stored is still worth serving, so a failure is only reported.
+    /// Caches a document, here and in the bucket. A failure is only logged, since the document can still be served.
     pub(super) async fn keep_document(&self, remote: &UpstreamRepo, document: &Document, role: Role) {
         let link = Link::of(remote.key.clone(), role, document);
         match (

@@ -1,4 +1,4 @@
-//! Answers that can change upstream, which are tags and listings, and how they are kept fresh.
+//! Tags and listings. They can change upstream, so cached ones are revalidated after their TTL.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,9 +32,10 @@ struct LastAnswer {
 
 pub(crate) struct Tags {
     store: Arc<MirrorStore>,
-    /// The index's entries that are in use, with the time of their latest check.
+    /// The tags and listings in recent use, each with its digest and the time of its last revalidation.
     recent: LruMap<Key, CachedRef>,
-    /// Keyed also by upstream's count of recoveries, so that no new request joins a check that is stuck in an outage.
+    /// Running revalidations. The key includes upstream's count of recoveries, so that no new request joins one that is
+    /// stuck in an outage.
     checks: SingleFlight<(Key, u64), Checked>,
 }
 
@@ -88,7 +89,7 @@ impl Tags {
             Box::pin(async move { tags.check(&owned, key).await }),
         );
         let Some(old) = old else { return flight.wait().await };
-        // With an answer in hand, the check gets a short time from its start and then goes on unwatched.
+        // There is a stale answer to fall back on, so wait only briefly. The revalidation goes on in the background.
         if !upstream.is_silent() {
             let started = flight.started;
             match tokio::time::timeout_at(started + STALE_AFTER, flight.wait()).await {
@@ -137,14 +138,15 @@ impl Tags {
         let (checked, started) = (wall_clock(), tokio::time::Instant::now());
         match (self.ask(remote, &key.1, old.as_ref()).await, old) {
             (Ok(new), Some(old)) if new.digest == old.digest => {
-                // Not written down, because losing it costs only one more HEAD after a restart.
+                // The new time stays in memory only, because losing it costs just one more HEAD after a restart.
                 self.recent.insert(key, CachedRef { digest: new.digest, checked });
                 Ok((old, Source::Hit))
             }
             (Ok(new), old) => {
                 self.store.keep_document(remote, &new, key.1.role()).await;
                 let pointer = CachedRef { digest: new.digest.clone(), checked };
-                // Any digest has no referrers, so writing that down would let clients grow the index at will.
+                // Clients can ask for the referrers of any digest, so storing empty lists would let them grow the index
+                // at will.
                 if old.is_none() && new.bytes == "[]" {
                     self.recent.insert(key, pointer);
                 } else {
@@ -217,13 +219,13 @@ impl Tags {
         let mut prune = tokio::time::interval(PRUNE_EVERY);
         loop {
             prune.tick().await;
-            // They leave memory too, or a tag that comes back unchanged would never be written to the index again.
+            // Pruned tags leave memory too, or one that comes back unchanged would never be written to the index again.
             let (dropped, recent) = (self.store.cache.prune().await, self.recent.clone());
             let _ = run_blocking(move || recent.retain(|to| !dropped.contains(&to.digest))).await;
         }
     }
 
-    /// Records what a name stands for, here and for the other replicas.
+    /// Stores what a tag or listing points at, here and for the other replicas. `None` deletes it.
     async fn record(&self, key: Key, to: Option<CachedRef>) {
         if let Some(cluster) = &self.store.cluster {
             let _ = Box::pin(cluster.shared.set_pointer(&key.0, &key.1.stored(), to.as_ref())).await;
@@ -284,7 +286,7 @@ mod tests {
         }
     }
 
-    /// The clock runs while sockets are at work, since a paused one would run straight into their time-outs.
+    /// Advances the clock and lets it run again, since a paused clock would jump straight to the sockets' time-outs.
     async fn skip(time: Duration) {
         pause();
         advance(time).await;

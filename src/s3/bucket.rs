@@ -22,7 +22,7 @@ impl Bucket {
         Ok(Self { client, catalog })
     }
 
-    /// The first replica's `own` key becomes everyone's.
+    /// The key that signs tokens on every replica. The first replica to start stores its `own`.
     pub(crate) async fn signing_key(&self, own: [u8; 32]) -> anyhow::Result<[u8; 32]> {
         let stored = create_or_get(&self.client, "token.key", own.to_vec().into()).await?;
         stored[..].try_into().ok().context("token.key in the bucket is damaged; delete it to get a new key")

@@ -58,12 +58,13 @@ pub(crate) struct Snapshot {
     pub(crate) is_lost: bool,
     /// The damaged object, which the next change keeps for the operator.
     damaged: Option<Bytes>,
-    /// When this replica first saw the repositories that others may not have seen yet.
+    /// When this replica first saw each new or changed repository, for as long as other replicas may not know of it.
     news: HashMap<String, Instant>,
 }
 
 impl Snapshot {
-    /// The copy of a newly read object, with the repositories that it no longer lists, or no longer as private.
+    /// The snapshot after reading `found` from the bucket, and the repositories that it drops or no longer marks
+    /// private.
     fn followed_by(&self, found: Option<(Bytes, String)>) -> (Self, Vec<String>) {
         let (bytes, etag) = found.unzip();
         let mut news: HashMap<_, _> =
@@ -95,7 +96,7 @@ pub(crate) struct Catalog {
     asking: tokio::sync::Mutex<()>,
     changing: tokio::sync::Mutex<()>,
     pub(crate) changed: Notify,
-    /// Told when the catalog has been lost, or lists less than it did.
+    /// Notified when the catalog has been lost, or lists less than it did.
     pub(crate) shrunk: Notify,
     /// The repositories that it has stopped listing, or listing as private, since they were last looked at.
     pub(crate) dropped: Mutex<BTreeSet<String>>,
@@ -119,7 +120,7 @@ impl Catalog {
         }
     }
 
-    /// Makes the copy at least as new as the bucket's was at `since`. The outcome is the bucket's health.
+    /// Makes the snapshot at least as new as the bucket was at `since`. The outcome marks the bucket as up or down.
     async fn confirm(&self, since: Instant) -> StorageResult<()> {
         let _turn = self.asking.lock().await;
         if *self.confirmed.lock() > Some(since) {
@@ -176,7 +177,8 @@ impl Catalog {
         self.confirmed.lock().is_some_and(|at| at.elapsed() < CATALOG_TRUST)
     }
 
-    /// Applies `change` to the latest contents, again if another replica came between. It says whether it changed any.
+    /// Edits the catalog by compare-and-swap. `change` says whether it changed anything, and is run again if another
+    /// replica wrote first.
     pub(crate) async fn change(
         &self,
         mut change: impl FnMut(&mut CatalogContents) -> bool,

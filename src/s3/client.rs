@@ -38,14 +38,14 @@ pub(crate) struct Client {
     pub(super) bulk: Arc<dyn BulkStore>,
     pub(crate) signer: Option<AmazonS3>,
     prefix: String,
-    /// While it is set, requests fail at once, so that nobody waits for a bucket that does not answer.
+    /// Whether the bucket is down. Requests then fail at once, so that nobody waits for their time-outs.
     pub(super) is_down: watch::Sender<bool>,
     pub(crate) parts: Semaphore,
     /// The tasks that renew and release leases, which a shutdown waits for.
     pub(crate) tasks: TaskTracker,
 }
 
-/// object_store's own HTTP client, with look-ups that keep off the disk's threads.
+/// object_store's own HTTP client, with DNS look-ups that do not occupy the blocking threads that the disk needs.
 #[derive(Debug)]
 struct Connector;
 
@@ -63,7 +63,7 @@ pub(crate) struct ListedObject {
     pub(crate) modified: SystemTime,
 }
 
-/// Keeps only the status and the code. The rest of S3's answer can repeat keys and tokens.
+/// Converts and counts an error. Only its status and code are kept, since S3's answer can repeat keys and tokens.
 pub(super) fn s3_error(error: Error) -> StorageError {
     METRICS.bucket_errors.inc();
     let text = error.to_string();
@@ -80,7 +80,7 @@ pub(super) fn s3_error(error: Error) -> StorageError {
     }
 }
 
-/// A missing bucket is an error, and only a missing object is an answer.
+/// Turns a missing object into `None`. A missing bucket stays an error.
 pub(super) fn if_present<T>(result: Result<T, Error>) -> StorageResult<Option<T>> {
     match result {
         Err(error @ Error::NotFound { .. }) if !error.to_string().contains("NoSuchBucket") => Ok(None),
@@ -146,7 +146,7 @@ impl Client {
         if *self.is_down.borrow() { Err(unavailable("it does not answer")) } else { Ok(()) }
     }
 
-    /// Gives up as soon as the bucket counts as down.
+    /// Counts and runs a request, and gives up on it as soon as the bucket counts as down.
     pub(crate) async fn call<T>(&self, kind: &str, request: impl Future<Output = T>) -> StorageResult<T> {
         self.check_up()?;
         count_request(kind);
@@ -171,7 +171,7 @@ impl Client {
         if_present(self.call("get", self.read(path, None)).await?)
     }
 
-    /// An object that does not parse counts as absent.
+    /// A small JSON object and its ETag. One that does not parse counts as absent.
     pub(crate) async fn get_json<T: serde::de::DeserializeOwned>(
         &self,
         path: &str,
@@ -183,7 +183,7 @@ impl Client {
         Ok(if_present(self.call("head", self.small.head(&self.path(path))).await?)?.map(|object| object.size))
     }
 
-    /// Returns the new ETag.
+    /// Writes a small object, and returns its new ETag.
     pub(crate) async fn put(&self, path: &str, content: Bytes) -> StorageResult<String> {
         let put = self.call("put", self.small.put(&self.path(path), content.into())).await?;
         Ok(put.map_err(s3_error)?.e_tag.unwrap_or_default())

@@ -12,7 +12,7 @@ use crate::support::unix_seconds;
 const CLAIM_SECONDS: u64 = 24 * 3600;
 
 impl Catalog {
-    /// Brings the snapshot, which the calls below read, up to date unless the bucket is down.
+    /// Brings this replica's snapshot of the catalog up to date, unless the bucket is down.
     pub(crate) async fn refresh(&self) {
         let _ = self.as_of(Instant::now() - CATALOG_TRUST).await;
     }
@@ -46,7 +46,7 @@ impl Catalog {
         Ok(())
     }
 
-    /// The alias under which the fleet stores a repository that has no content yet.
+    /// Makes all replicas agree on the alias under which a new repository is stored: `name`, unless another came first.
     pub(crate) async fn claim(&self, name: &Name, aliases: &[String]) -> StorageResult<Name> {
         let now = unix_seconds();
         let agreed = |contents: &CatalogContents| {

@@ -1,4 +1,4 @@
-//! Leases by conditional writes. No clocks are compared: one has lapsed when its ETag has stood still.
+//! Leases by conditional writes. No clocks are compared: a lease has lapsed when its ETag has stopped changing.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -44,7 +44,8 @@ pub(crate) struct Lease {
 
 struct State {
     good_until: Instant,
-    /// Whether its object stays after the release. A delete cannot be made conditional.
+    /// Whether a release rewrites the lease's object instead of deleting it. That is safer, as a delete is
+    /// unconditional.
     stays: bool,
     doubted: Option<Instant>,
 }
@@ -62,7 +63,7 @@ pub(crate) enum Attempt {
 impl Lease {
     pub(crate) const LAPSE: Duration = Duration::from_secs(10);
 
-    /// Takes it if its object has this ETag, or with `None` is absent.
+    /// Takes the lease if its object has this ETag, or with `None` is absent.
     pub(crate) async fn seize(
         client: &Arc<Client>,
         path: &str,
@@ -109,7 +110,7 @@ impl Lease {
         Ok(Some(lease))
     }
 
-    /// `lapsed` is an ETag that is known to be a dead holder's.
+    /// Takes the lease if it is free, and otherwise says who holds it. `lapsed` is an ETag known to be a dead holder's.
     pub(crate) async fn attempt(
         client: &Arc<Client>,
         path: &str,
@@ -130,7 +131,7 @@ impl Lease {
         }
     }
 
-    /// Waits for its release or its lapse, for at most `longest_wait`.
+    /// Takes the lease, waiting at most `longest_wait` for its holder to release it or for it to lapse.
     pub(crate) async fn acquire(
         client: &Arc<Client>,
         path: &str,
@@ -151,7 +152,7 @@ impl Lease {
         Err(unavailable("another replica is still at work on this"))
     }
 
-    /// To be called before each write that relies on it.
+    /// Fails if the lease may have been lost. Call it before each write that relies on the lease.
     pub(crate) fn check(&self) -> StorageResult<()> {
         let state = self.state.lock();
         if Instant::now() < state.good_until && state.doubted.is_none() {

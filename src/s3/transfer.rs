@@ -17,14 +17,14 @@ use crate::fs::{OpenFile, StorageResult, unavailable};
 use crate::support::age_of;
 
 const LEAST_PART: u64 = 16 << 20;
-/// Up to this, as for most manifests, an object does not queue behind parts.
+/// Objects up to this size, such as most manifests, are uploaded without queueing behind the parts of large ones.
 pub(crate) const SMALL_OBJECT: u64 = 64 << 10;
 const PART_LIMIT: u64 = 10_000;
 const PARTS_OF_ONE_AT_ONCE: usize = 3;
 const SIGNED_FOR: Duration = Duration::from_secs(1200);
 const REFRESH_EVERY: Duration = Duration::from_secs(30);
 
-/// Written before the first part and again while they go, so that what a dead replica began can be found.
+/// The marker of a multipart upload. It is rewritten while parts are sent, so that a dead replica's can be aborted.
 #[derive(Serialize, Deserialize)]
 struct Multipart {
     path: String,
@@ -43,7 +43,7 @@ fn part_size(size: u64) -> u64 {
 }
 
 impl Client {
-    /// `span` may go past the end.
+    /// Streams part of an object. `span` may go past its end.
     pub(crate) async fn get_range(&self, path: &str, span: Range<u64>) -> StorageResult<Option<ObjectRange>> {
         let range = match span {
             Range { start: 0, end: u64::MAX } => None,
@@ -66,7 +66,7 @@ impl Client {
         Ok(signer.signed_url(http::Method::GET, &self.path(path), SIGNED_FOR).await.map_err(s3_error)?.into())
     }
 
-    /// The object appears whole or not at all.
+    /// Uploads a file, in parts if it is large. The object appears whole or not at all.
     pub(crate) async fn upload(&self, path: &str, file: &OpenFile) -> StorageResult<()> {
         let (location, size, step) = (self.path(path), file.size(), part_size(file.size()));
         let read = async |start: u64| {
@@ -110,7 +110,7 @@ impl Client {
         result
     }
 
-    /// S3 can fail a copy after it has answered 200, so the result is looked at.
+    /// Copies an object within the bucket. S3 can fail a copy after it has answered 200, so the size is checked.
     pub(crate) async fn copy(&self, from: &str, to: &str, size: u64) -> StorageResult<()> {
         self.call("put", self.bulk.copy(&self.path(from), &self.path(to))).await?.map_err(s3_error)?;
         if self.size(to).await? == Some(size) { Ok(()) } else { Err(unavailable("a copy within it failed")) }

@@ -12,7 +12,7 @@ use std::time::Duration;
 use equivalent::Equivalent;
 use tokio::time::Instant;
 
-/// moka panics at a thousand years.
+/// The cap on an entry's lifetime, because moka panics at a thousand years.
 const LONGEST_LIFE: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 trait AnyKey: Any + Send + Sync {

@@ -9,7 +9,7 @@ use super::tasks::run_blocking;
 /// Up to this many bytes, the work costs less than the move to another thread.
 const INLINE_BYTES: usize = 32 << 10;
 
-/// One turn for each core, so that a burst of documents leaves the other blocking threads to the disk.
+/// One permit for each core, so that a burst of documents leaves the other blocking threads to the disk.
 static TURNS: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
 

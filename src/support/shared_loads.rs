@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-/// It remembers nothing once a load has ended, so it is bounded by the callers that wait.
+/// A single flight for each key. Results are not cached, so its size is bounded by the callers that wait.
 pub(crate) struct SharedLoads<K, T>(Mutex<HashMap<K, Arc<OnceCell<T>>>>);
 
 impl<K, T> Default for SharedLoads<K, T> {
@@ -26,7 +26,7 @@ struct Caller<'a, K: Hash + Eq, T> {
 impl<K: Hash + Eq, T> Drop for Caller<'_, K, T> {
     fn drop(&mut self) {
         let mut running = self.loads.0.lock();
-        // Let go under the lock, so that of two callers who leave at once one is seen to be the last.
+        // Drop the reference under the lock, so that of two callers who leave at once one is seen to be the last.
         drop(std::mem::take(&mut self.result));
         if running.get(&self.key).is_some_and(|result| result.initialized() || Arc::strong_count(result) == 1)
         {

@@ -25,8 +25,8 @@ pub(crate) struct BlobReply {
 }
 
 impl UpstreamRepo {
-    /// It always goes through the registry's own URL, because the signed ones that it redirects to expire. While
-    /// `can_wait` is set, the reply gets only the bandwidth that others leave.
+    /// Requests a span of a blob, always by the registry's own URL, because the signed ones that it redirects to
+    /// expire. While `can_wait` is set, the reply gets only the bandwidth that others leave.
     pub(crate) async fn open_blob(
         &self,
         digest: &Digest,

@@ -24,7 +24,7 @@ pub(crate) fn header(name: HeaderName, value: String) -> HeaderMap {
     HeaderValue::try_from(value).into_iter().map(|value| (name.clone(), value)).collect()
 }
 
-/// One fixed list, because registries convert or hide manifests whose type is not in it.
+/// The `Accept` header for manifests. It names every type, because registries convert or hide those that it omits.
 fn accept_manifests() -> HeaderMap {
     let types = [
         MediaType::OCI_INDEX,
@@ -41,7 +41,7 @@ fn stated_digest(response: &Response) -> Option<Digest> {
     response.header("docker-content-digest")?.parse().ok()
 }
 
-/// `shown` is what errors call it.
+/// Checks that `bytes` are a manifest with the `expected` digest. `shown` names the manifest in errors.
 fn checked_manifest(
     bytes: Bytes,
     content_type: Option<&str>,
@@ -161,7 +161,7 @@ impl Upstream {
         Ok(compute(size_of_val(&tags[..]), move || sort(tags)).await)
     }
 
-    /// From the referrers API, or from its fallback tag on a registry that lacks the API.
+    /// A manifest's referrers, from the referrers API or, on a registry that lacks it, from the fallback tag.
     pub(crate) async fn referrers(&self, name: &Name, subject: &Digest) -> Result<Vec<Descriptor>, Failure> {
         #[derive(Deserialize)]
         struct Index {

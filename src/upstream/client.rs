@@ -60,8 +60,8 @@ impl Upstream {
         &self.config.name
     }
 
-    /// Returns the reply only if its status is 2xx. Only the main URL can say that something does not
-    /// exist, because a fallback may merely be behind.
+    /// Tries upstream's URLs in turn until one answers 2xx. Only the main URL can say that something does not exist,
+    /// because a fallback may merely be behind.
     pub(crate) async fn request(
         &self,
         method: Method,
@@ -109,7 +109,8 @@ impl Upstream {
         self.health.is_silent()
     }
 
-    /// Changes when a silence ends, so that calls which are still stuck in it can be told from new ones.
+    /// How often upstream has answered again after being silent. It tells calls that are stuck in an outage from new
+    /// ones.
     pub(crate) fn recoveries(&self) -> u64 {
         self.health.recoveries()
     }
@@ -127,7 +128,7 @@ impl Upstream {
                 if !upstream.is_silent() {
                     return tracing::info!(upstream = upstream.name(), "upstream answers again");
                 }
-                // Not the ping, which a front end may answer while the registry behind it hangs.
+                // Probe a manifest and not `/v2/`, which a front end may answer while the registry behind it hangs.
                 let probe =
                     upstream.request(Method::HEAD, &name, Target::Path("manifests/latest"), HeaderMap::new());
                 let _ = timeout(PROBE_TIMEOUT, probe).await;

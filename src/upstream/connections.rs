@@ -37,7 +37,8 @@ impl Connections {
         }
     }
 
-    /// Waits for one step of an exchange. pingora's messages can quote the bytes received, so only the kind of error is kept.
+    /// Waits for one step of an exchange, for at most `read_timeout`. pingora's messages can quote the bytes received,
+    /// so only the kind of error is kept.
     pub(super) async fn in_time<T>(
         &self,
         step: impl Future<Output = pingora::Result<T>>,

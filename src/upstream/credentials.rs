@@ -31,7 +31,8 @@ pub(super) enum Login {
 
 pub(super) struct Credentials {
     source: LoginSource,
-    /// The URL's host and never the upstream's name, so that Docker Hub's login cannot go to a mirror of it.
+    /// The key for looking up the login. It is the URL's host and not the upstream's name, so that Docker Hub's login
+    /// cannot go to a mirror of it.
     server: String,
     /// The last login that was found, and when.
     current: parking_lot::Mutex<Option<(Option<Login>, Instant)>>,

@@ -31,7 +31,7 @@ pub(crate) async fn connect(host: &str, addresses: Vec<SocketAddr>) -> Result<Tc
         attempts.extend(waiting.next().map(TcpStream::connect));
         match timeout(HEAD_START, attempts.next()).await {
             Ok(Some(Ok(stream))) => {
-                // Only a matter of speed, and a dead socket will say so on first use.
+                // A failure here costs only speed, and a dead socket will fail on first use.
                 let _ = stream.set_nodelay(true);
                 return Ok(stream);
             }

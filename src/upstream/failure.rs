@@ -70,18 +70,19 @@ impl Cause {
     }
 }
 
-/// The reason never holds a URL's path or query, a header or a body: those can carry secrets.
+/// A failed call to upstream. The reason never holds a URL's path or query, a header or a body: those can carry
+/// secrets.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{reason}")]
 pub(crate) struct Failure {
     pub(crate) cause: Cause,
     pub(crate) reason: String,
-    /// A not-found that may not be the registry's own.
+    /// Set for a 404 that may come from a proxy and not from the registry.
     pub(super) is_doubtful: bool,
 }
 
 impl Failure {
-    /// `unknown` is the code for "no such thing" on the route that the client used.
+    /// The error that a client is sent. `unknown` is the code for "no such thing" on the route that it used.
     pub(crate) fn into_error(self, upstream: &str, unknown: Code) -> Error {
         let error = |code| Error::new(code, format!("upstream {upstream}: {}", self.reason));
         match self.cause {

@@ -19,7 +19,7 @@ impl FailureLog {
         Self { name: name.into(), last_logged: Mutex::default() }
     }
 
-    /// Called where a failure happens, so that sharing it among clients does not multiply it.
+    /// Counts and logs a failure. Call it where the failure happens, so that one shared by many clients counts once.
     pub(crate) fn failed(&self, failure: Failure) -> Failure {
         if let Some(cause) = failure.cause.label() {
             METRICS.upstream_errors.with_label_values(&[&self.name, cause]).inc();

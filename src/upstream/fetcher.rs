@@ -32,7 +32,7 @@ fn is_own_cluster(url: &Url) -> bool {
         && matches!(url.host_str(), Some("kubernetes.default.svc" | "kubernetes.default.svc.cluster.local"))
 }
 
-/// Some servers compress although they were asked not to, and some write a byte-order mark.
+/// Parses JSON. Some servers compress it although they were asked not to, and some write a byte-order mark.
 fn parse_document(body: &[u8], is_packed: bool) -> anyhow::Result<serde_json::Value> {
     let mut unpacked = Vec::new();
     if is_packed {
@@ -62,7 +62,7 @@ impl Fetcher {
         })
     }
 
-    /// The token goes to `url`, which the settings or the issuer named, and to no other origin that it redirects to.
+    /// Fetches a JSON document. The token is sent only to the origin of `url`, and not to others that it redirects to.
     pub(crate) async fn json(&self, url: Url) -> anyhow::Result<serde_json::Value> {
         let downgrade = "it points from HTTPS to plain HTTP";
         ensure!(!self.is_tls || url.scheme() == "https", downgrade);

@@ -26,7 +26,7 @@ impl Health {
         Self { state: Mutex::default(), up }
     }
 
-    /// Any status counts as an answer, but a server error does not count as up.
+    /// Records a request's outcome. Any HTTP status counts as `answered`, but a server error is not `is_up`.
     pub(crate) fn observe(&self, answered: bool, is_up: bool) {
         self.up.set(is_up.into());
         if answered {
@@ -36,7 +36,7 @@ impl Health {
         }
     }
 
-    /// Notes that a request of that time went unanswered. True if this makes the upstream silent.
+    /// Notes that a request sent at `since` is overdue. True if upstream now counts as silent, and did not before.
     pub(crate) fn suspect(&self, since: Instant) -> bool {
         let mut state = self.state.lock();
         let falls_silent = !state.is_silent && state.answered < Some(since);

@@ -28,9 +28,9 @@ const TOKEN_CACHE_BYTES: u64 = 8 << 20;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Target<'a> {
-    /// What follows the repository's name.
+    /// A path below `/v2/<name>/`.
     Path(&'a str),
-    /// What follows the name, for an extra connection of a download. A 429 then refuses only that.
+    /// Like `Path`, for an extra connection of a download. A 429 to it does not pause other requests.
     Extra(&'a str),
     /// The next page of a listing, as upstream gave it.
     Page(&'a Url),
@@ -43,11 +43,11 @@ pub(crate) struct Host {
     credentials: Credentials,
     /// The last challenge, which lets a new repository get its token without drawing a 401 first.
     challenge: Mutex<Option<Challenge>>,
-    /// By repository.
+    /// Bearer tokens, by repository.
     tokens: LruMap<String, Token>,
     token_requests: SharedLoads<String, Result<Token, Failure>>,
     failed: Mutex<Option<Instant>>,
-    /// The end of a Retry-After.
+    /// When the last `Retry-After` ends. Until then, requests fail without being sent.
     throttled: Mutex<Option<Instant>>,
 }
 
@@ -147,7 +147,7 @@ impl Host {
         (&self.endpoint.url, steps.await)
     }
 
-    /// Docker Hub's `ratelimit-remaining: 76;w=21600`.
+    /// Exports Docker Hub's quota headers, such as `ratelimit-remaining: 76;w=21600`, as metrics.
     fn note_quota(&self, response: &Response) {
         for (header, gauge) in
             [("ratelimit-remaining", &METRICS.quota_remaining), ("ratelimit-limit", &METRICS.quota_limit)]
@@ -298,7 +298,7 @@ fn failure_of(response: &Response) -> Failure {
     }
 }
 
-/// Seconds or a date, held between a second and Docker Hub's six-hour window.
+/// Parses `Retry-After`, in seconds or as a date, and clamps it between a second and Docker Hub's six-hour window.
 pub(crate) fn retry_after(header: Option<&str>) -> Duration {
     let until =
         |date| Some(httpdate::parse_http_date(date).ok()?.duration_since(wall_clock()).unwrap_or_default());

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use crate::config::UpstreamConfig;
 
-/// How far an idle link may get ahead, which also absorbs the timer's coarseness.
+/// The burst that the bandwidth cap allows after an idle time. It also absorbs the timer's coarseness.
 const BURST: Duration = Duration::from_millis(50);
 
 /// The right to one connection, held for as long as that is in use.
@@ -19,7 +19,7 @@ pub(super) type Permit = Option<OwnedSemaphorePermit>;
 pub(crate) struct Limits {
     connections: Arc<Semaphore>,
 
-    /// Bytes a second, and when the bytes taken so far will have been paid for.
+    /// The bandwidth cap in bytes a second, and the time by which the bytes taken so far fit under it.
     pace: Option<(f64, Mutex<Instant>)>,
 }
 
@@ -44,7 +44,7 @@ impl Limits {
     /// Waits until `bytes` more fit under the bandwidth cap, which all downloads share.
     pub(super) async fn pace(&self, bytes: usize, can_wait: &AtomicBool) {
         let Some((rate, paid)) = &self.pace else { return };
-        // The link has room to spare only while the others are behind their allowance.
+        // A prefetch waits until the other downloads leave some of the bandwidth unused.
         while can_wait.load(Relaxed) && *paid.lock() + BURST / 2 > Instant::now() {
             tokio::time::sleep(BURST / 5).await;
         }

@@ -70,7 +70,7 @@ impl Response {
         Ok(None)
     }
 
-    /// Reads the whole body, which must be `what` and at most `limit` bytes.
+    /// Reads the whole body, up to `limit` bytes. `what` names it in errors.
     pub(crate) async fn bytes(&mut self, limit: usize, what: &str) -> Result<Bytes, Failure> {
         let (mut body, started) = (BytesMut::new(), Instant::now());
         while let Some(chunk) = self.chunk().await? {
@@ -80,7 +80,7 @@ impl Response {
                 );
             }
             body.extend_from_slice(&chunk);
-            // Every client that wants the same waits for this one reply.
+            // Cut off a reply that trickles, since every client that wants this document is waiting for it.
             let allowed =
                 self.connections.read_timeout.saturating_mul(2 + (body.len() / LEAST_PROGRESS) as u32);
             if self.session.is_some() && started.elapsed() > allowed {

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use crate::config::UpstreamConfig;
 
-/// How long blobs are not split after the source has refused that.
+/// How long each blob gets only one connection, after the source has answered an extra one with 429.
 const CROWDED_FOR: Duration = Duration::from_secs(600);
 
 /// The right to keep one connection busy with a download.
@@ -57,7 +57,7 @@ impl Slots {
         Some(Slot { _permit: Some(Arc::clone(&self.free).try_acquire_owned().ok()?) })
     }
 
-    /// For work that no client depends on, which leaves half of the slots to the work that clients wait for.
+    /// A slot for work that no client waits for, such as a prefetch. `None` unless over half of the slots are free.
     pub(crate) fn spare_slot(&self) -> Option<Slot> {
         if self.free.available_permits() > self.reserved { self.free_slot() } else { None }
     }

@@ -41,7 +41,7 @@ const REDIRECT_LIMIT: usize = 10;
 pub(super) struct Transport {
     connections: Arc<Connections>,
     tls: pingora::tls::TlsConnector,
-    /// The same with `client_cert`, and the settings that say who may see it.
+    /// The TLS connector that presents `client_cert`, and the settings that say which hosts may see it.
     certified: Option<(pingora::tls::TlsConnector, UpstreamConfig)>,
     proxies: Matcher,
     limits: Arc<Limits>,
@@ -131,7 +131,7 @@ impl Transport {
         Err(Cause::Protocol.because(format!("it redirected more than {REDIRECT_LIMIT} times")))
     }
 
-    /// Adds to a failure at a host that did not get `client_cert`, since that may be what it wanted.
+    /// Adds a hint to a failure at a host that was not shown `client_cert`, since that may be the cause.
     pub(super) fn advise(&self, url: &Url, mut failure: Failure) -> Failure {
         let was_withheld = url.scheme() == "https"
             && self.certified.as_ref().is_some_and(|(_, config)| !config.shows_certificate_to(url));
@@ -286,7 +286,7 @@ impl Transport {
     }
 }
 
-/// A plain HTTP request through a proxy names the whole URL.
+/// Builds a request's head. Plain HTTP through a proxy has the whole URL as its target.
 fn request(
     method: &Method,
     url: &Url,

@@ -124,7 +124,7 @@ impl Backend for DiskBackend {
         self.with_records(move |records| Ok(records.sync(&repo, &kind)?)).await
     }
 
-    /// A repository's folder has gone with its last record.
+    /// Does nothing, since `remove` deletes a repository's folder with its last record.
     async fn tidy(&self, _repo: &Name) -> StorageResult<()> {
         Ok(())
     }

@@ -77,7 +77,7 @@ impl DiskFiles {
     }
 }
 
-/// On a disk there is nothing to do before the link.
+/// Staged content in the data directory. Staging does nothing here, and all the work is in the link.
 pub(super) struct StagedOnDisk {
     pub(crate) files: Arc<DiskFiles>,
     pub(crate) records: Arc<DiskRecords>,
@@ -108,7 +108,7 @@ impl StagedOnDisk {
         scratch.iter_mut().for_each(|file| file.disable_cleanup(true));
         path.parent().map(sync_dir).transpose()?;
         let written = self.records.write(key, record);
-        // After the record, so that a collection either finds the record or hears of it here.
+        // Note the digest after the record is written, so that a collection finds either the record or this note.
         if let Some(linked) = files.linked.lock().as_mut() {
             linked.insert(digest);
         }
@@ -121,7 +121,7 @@ impl Staged for StagedOnDisk {
     async fn link(self: Box<Self>, key: RecordKey, record: Record) -> StorageResult<bool> {
         let link = move || {
             let linked = self.link_now(key, record);
-            // Even after a failure, because a second sync of the same file could succeed with its bytes lost.
+            // Delete the upload even after a failure, because a second fsync of it could succeed with its bytes lost.
             if let Origin::Upload(upload) = self.origin
                 && let Err(error) = upload.delete()
             {

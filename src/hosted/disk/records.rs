@@ -24,7 +24,7 @@ const HOT_LISTED_KEYS: u64 = 1_000_000;
 
 type Listing = Arc<RwLock<BTreeSet<String>>>;
 
-/// Every method that returns a `Result` blocks.
+/// The records in the data directory. Every method that returns a `Result` blocks.
 pub(super) struct DiskRecords {
     root: PathBuf,
     scratch: PathBuf,
@@ -74,7 +74,7 @@ impl DiskRecords {
             }
         }
         if has_found {
-            // Both may remember that there was nothing.
+            // Both caches may hold "not found" for the repositories that have just appeared.
             self.hot.clear();
             self.listings.clear();
         }
@@ -132,7 +132,7 @@ impl DiskRecords {
         Ok(record)
     }
 
-    /// Reads past the copy in memory and leaves that alone, for scans.
+    /// Reads a record from disk and bypasses the memory cache, so that a scan does not churn it.
     pub(super) fn read_file(&self, key: &RecordKey) -> StorageResult<Option<Record>> {
         self.text(key)?.map(|text| Record::parse(key, &text)).transpose()
     }
@@ -167,7 +167,7 @@ impl DiskRecords {
         Ok(page_of(&listing, page))
     }
 
-    /// Durable on return, and never visible in part.
+    /// Writes a record atomically. It is durable on return.
     pub(crate) fn write(&self, key: RecordKey, record: Record) -> io::Result<()> {
         if key.is_legacy() {
             let mut is_raised = self.is_format_raised.lock();
@@ -195,7 +195,7 @@ impl DiskRecords {
         sync_dir(&dir)
     }
 
-    /// Makes durable the records whose own writers have failed, or not yet got so far.
+    /// Syncs a folder of records, since their writers may have failed before their own sync, or not reached it yet.
     pub(crate) fn sync(&self, repo: &Name, kind: &RecordKind) -> io::Result<()> {
         let (_lock, dir) = (self.lock(repo), self.kind_dir(repo, kind));
         if dir.is_dir() { self.folders.make(&dir).and_then(|()| sync_dir(&dir)) } else { Ok(()) }
@@ -205,7 +205,7 @@ impl DiskRecords {
         if_found(fs::read(self.kind_dir(&key.repo, &key.kind).join(&key.item)))
     }
 
-    /// Says whether there was such a record.
+    /// Removes a record durably, and says whether it existed.
     pub(crate) fn remove(&self, key: RecordKey) -> io::Result<bool> {
         let _lock = self.lock(&key.repo);
         let (repo, dir) = (key.repo.clone(), self.kind_dir(&key.repo, &key.kind));
@@ -214,7 +214,7 @@ impl DiskRecords {
             return if_found(sync_dir(&dir)).map(|_| false);
         }
         self.remember(key, None);
-        // Before the content can be collected, or a crash could bring back a record of nothing.
+        // Sync before the content can be collected, or a crash could bring back a record whose file is gone.
         sync_dir(&dir)?;
         // Folders that are now empty go too, and with the last of them the repository.
         let home = self.repo_dir(&repo);
@@ -241,7 +241,7 @@ impl DiskRecords {
                 Some(_) => listing.write().insert(key.item.clone()),
                 None => listing.write().remove(&key.item),
             };
-            // Inserted again to be weighed again.
+            // Insert the listing again, so that the cache updates its weight.
             self.listings.insert(place, listing);
         }
         match record.filter(|_| key.is_worth_remembering()) {
@@ -264,7 +264,7 @@ fn folders_in(dir: &Path) -> io::Result<BTreeSet<String>> {
     names_in(dir, fs::FileType::is_file)
 }
 
-/// A symbolic link may stand for a file or a folder, so it is never a stray.
+/// The names in `dir`, except those of the type that `is_stray` picks. Symbolic links are always kept.
 fn names_in(dir: &Path, is_stray: fn(&fs::FileType) -> bool) -> io::Result<BTreeSet<String>> {
     let mut names = BTreeSet::new();
     for entry in if_found(fs::read_dir(dir))?.into_iter().flatten() {

@@ -180,7 +180,7 @@ impl Backend for S3Backend {
         self.blobs.size(digest).await
     }
 
-    /// It costs a request, so only a pusher's HEAD looks at the file. In an outage the record is believed.
+    /// Checking the file costs a request, so only a pusher's HEAD does it. In an outage the record is believed.
     async fn is_present(&self, content: &Descriptor, relies: bool) -> StorageResult<bool> {
         Ok(!relies || self.blobs.size(&content.digest).await.map_or(true, |size| size == Some(content.size)))
     }

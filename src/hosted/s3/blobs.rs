@@ -43,7 +43,8 @@ pub(super) struct S3Blobs {
     cache: Arc<Cache>,
     /// Small content for which the cache has no room.
     pub(crate) hot: MemoryCache,
-    /// They are apart from the mirror's, so that no pull of pushed content waits for upstream.
+    /// Fills of pushed blobs. They are separate from the mirror's, so that no pull of pushed content waits for
+    /// upstream.
     fills: Arc<Fills>,
     slots: Slots,
     failures: FailureLog,
@@ -96,7 +97,7 @@ impl S3Blobs {
         }
     }
 
-    /// From the local cache, or through it.
+    /// Opens a blob from the local cache, or fills the cache from the bucket. `None` if the bucket lacks it.
     pub(crate) async fn open(
         self: &Arc<Self>,
         Descriptor { digest, size, .. }: &Descriptor,
@@ -116,7 +117,7 @@ impl S3Blobs {
         }
     }
 
-    /// `None` if the blob has reached the cache since the caller looked.
+    /// Joins the blob's fill, or starts one. `None` if the blob has reached the cache since the caller looked.
     fn join(self: &Arc<Self>, digest: &Digest, size: u64) -> Result<Option<Arc<Fill>>> {
         let mut running = self.fills.lock();
         if running.of(digest).is_empty() && !self.cache.contains(digest) {
@@ -149,7 +150,7 @@ impl S3Blobs {
         self.client.signed_url(&blob_path(digest)).await
     }
 
-    /// From the local cache or the bucket. `None` if it is missing or damaged.
+    /// Reads a manifest or a note whole, from the local cache or the bucket. `None` if it is missing or damaged.
     pub(crate) async fn read_small(
         &self,
         Descriptor { digest, size, .. }: &Descriptor,
@@ -195,7 +196,7 @@ impl S3Blobs {
     /// Deletes a file that fails its digest, so that pushing it again replaces it.
     pub(crate) async fn check(&self, digest: &Digest) -> StorageResult<bool> {
         if self.hash(digest).await?.is_none_or(|actual| actual != *digest) {
-            // Again under its lease, since a push may have replaced the file, or be about to rely on it.
+            // Hash it again under its lease, since a push may have replaced the file, or be about to rely on it.
             let lease = Lease::acquire(&self.client, &lease_path(digest), FILE_WAIT).await?;
             match self.hash(digest).await? {
                 Some(actual) if actual == *digest => return Ok(true),

@@ -12,7 +12,7 @@ use crate::oci::Name;
 use crate::s3::{Bucket, LONGEST_PAUSE, Lease};
 
 const LOCK_WAIT: Duration = Duration::from_secs(30);
-/// After this, requests no longer join a lease, so that a busy replica cannot keep it for ever.
+/// How long new requests may join a held lease. The limit keeps a busy replica from holding it for ever.
 const SHARED_FOR: Duration = Duration::from_secs(2);
 
 pub(super) fn repo_folder(repo: &Name) -> String {
@@ -21,9 +21,9 @@ pub(super) fn repo_folder(repo: &Name) -> String {
 
 #[derive(Default)]
 struct Held {
-    /// A turn at taking the lease. It holds the lease that the last turn took.
+    /// Lets one request at a time acquire the lease, and holds the lease that was last acquired.
     turn: Arc<tokio::sync::Mutex<Weak<Lease>>>,
-    /// The same lease, for callers who cannot wait for a turn.
+    /// The same lease, readable without waiting for `turn`.
     lease: Weak<Lease>,
 }
 
@@ -69,7 +69,7 @@ impl RepoLeases {
         self.leases.lock().get(repo)?.lease.upgrade()
     }
 
-    /// The repository's lease, with the catalog as it stands under it.
+    /// Checks before a write that this replica holds the repository's lease, and has read the catalog since taking it.
     pub(super) async fn fence(&self, repo: &Name) -> StorageResult<Arc<Lease>> {
         let lease = self.lease(repo).ok_or_else(|| unavailable("a write came without its lease"))?;
         self.bucket.catalog.as_of(lease.since).await?;

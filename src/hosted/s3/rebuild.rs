@@ -25,19 +25,20 @@ pub(super) struct Rebuilt {
 }
 
 impl S3Records {
-    /// It costs a request for each repository, which may be marked private.
+    /// Adds to the catalog what the records show it to lack. Checking the private marks costs a request per repository.
     pub(super) async fn rebuild_catalog(&self) -> StorageResult<Rebuilt> {
         let folders = self.client.folders("repositories").await?;
         let mut names: BTreeSet<_> =
             folders.iter().filter_map(|folder| Name::stored(&folder.replace('!', "/"))).collect();
-        // After the listing, since a push enters its repository before it writes a record.
+        // Read the catalog after the listing, since a push adds its repository to the catalog before it writes a
+        // record.
         self.catalog.as_of(Instant::now()).await?;
         let was_mended = self.enter(names.iter().cloned().collect()).await?;
         names.extend(self.catalog.repositories());
         Ok(Rebuilt { repositories: names.into_iter().collect(), was_mended })
     }
 
-    /// Lists those of `names` that have records, as their marks say. Says whether the catalog had to be mended.
+    /// Adds to the catalog those of `names` that have records, with their private marks. Says whether it was behind.
     async fn enter(&self, names: Vec<Name>) -> StorageResult<bool> {
         let look = |name: Name| async move {
             let is_listed = self.catalog.holds(&name);

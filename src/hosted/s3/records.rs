@@ -18,9 +18,9 @@ use crate::support::{LruMap, compute, spawn_task};
 const KNOWN_RECORDS: u64 = 100_000;
 const SHARED_READS: u64 = 10_000;
 const READS_AT_ONCE: usize = 16;
-/// Only a delete can change a record that is keyed by its digest, so those are trusted for this long.
+/// How long blob and manifest records are served from memory. They are keyed by digest, so only a delete changes them.
 const TRUST: Duration = Duration::from_millis(500);
-/// A record that is still in use is read again after this, so that its requests do not wait.
+/// The age at which a record in use is read again in the background, so that its requests do not wait.
 const REFRESH_AFTER: Duration = Duration::from_millis(350);
 
 struct Known {
@@ -41,7 +41,7 @@ pub(crate) struct S3Records {
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) leases: RepoLeases,
     known: LruMap<RecordKey, Arc<Known>>,
-    /// A turn at reading a record, which holds the last read for those who queued behind it.
+    /// A lock for each record that is being read. It holds the last result, for the requests that queued behind it.
     turns: LruMap<RecordKey, Weak<tokio::sync::Mutex<Option<LastRead>>>>,
 }
 
@@ -83,7 +83,7 @@ impl S3Records {
         }
     }
 
-    /// Shares a read with other requests, but only one that was sent after this one came.
+    /// Reads a record by single flight. Only a read sent after this call began is shared, so the answer is never stale.
     pub(super) async fn fetch_together(&self, key: &RecordKey) -> StorageResult<Option<Arc<Record>>> {
         let (came, turns) = (Instant::now(), &self.turns);
         let turn = turns.get(key).and_then(|turn| turn.upgrade()).unwrap_or_else(|| {
@@ -99,7 +99,7 @@ impl S3Records {
         last.insert(read).outcome.clone()
     }
 
-    /// A record that can be given without asking the bucket. Under a lease none can, since a write may depend on it.
+    /// A record from memory, if it is recent enough. Always `None` under a lease, since a write may depend on it.
     pub(crate) fn trusted(self: &Arc<Self>, key: &RecordKey) -> Option<Arc<Record>> {
         let is_trusted = |known: &Arc<Known>| {
             matches!(key.kind, RecordKind::Blobs | RecordKind::Manifests)
@@ -127,7 +127,7 @@ impl S3Records {
         Ok(self.client.get(&record_path(&key)).await?.map(|(text, _)| text.into()))
     }
 
-    /// The repository is in the catalog before it has a record, so that a collection cannot overlook one.
+    /// Writes a record. Its repository enters the catalog first, so that a collection cannot overlook the record.
     pub(crate) async fn write(&self, key: RecordKey, record: Record) -> StorageResult<()> {
         let (lease, name) = (self.leases.fence(&key.repo).await?, key.repo.as_str());
         let private = key.is_private_mark();
@@ -187,7 +187,7 @@ impl S3Records {
         kind: RecordKind,
         page: &Page,
     ) -> StorageResult<Vec<String>> {
-        // Only the start of the client's text that a key could have, since S3 takes it as part of a path.
+        // S3 takes the offset as part of a path, so send only the prefix of `after` that is valid in a key.
         let length = page
             .after
             .find(|letter: char| !letter.is_ascii_alphanumeric() && !"_.-:".contains(letter))
@@ -210,7 +210,7 @@ impl S3Records {
             .collect())
     }
 
-    /// The listing tells which records have changed, so only those are read.
+    /// Every record of a kind. Only those whose ETag in the listing has changed are read again.
     pub(crate) async fn scan(&self, repo: &Name, kind: RecordKind) -> StorageResult<Vec<(String, Record)>> {
         let listed: Vec<_> = self.client.list(&folder(repo, &kind), "").try_collect().await?;
         let wanted: Vec<_> = listed

@@ -40,7 +40,7 @@ impl Session {
         self.segments.iter().map(|(_, size)| size).sum()
     }
 
-    /// Its content, if that came in one request as most blobs do. Such content need not be read back to be verified.
+    /// The upload's content, if it came in one request as most blobs do. It then need not be read back to be verified.
     pub(super) fn sole(&self) -> Option<Descriptor> {
         let digest = self.first.clone().filter(|_| self.segments.len() == 1 && self.size() <= COPY_LIMIT)?;
         Some(Descriptor::new("", digest, self.size()))
@@ -93,7 +93,7 @@ impl Sessions {
             .map(|(session, etag)| Session { etag, ..session }))
     }
 
-    /// Returns the new size, or `None` if another request has changed the upload meanwhile.
+    /// Adds `file` as a segment. Returns the new size, or `None` if another request has changed the upload meanwhile.
     pub(super) async fn extend_session(
         &self,
         id: UploadId,

@@ -27,7 +27,7 @@ pub(crate) struct S3Uploads {
 struct S3Upload {
     uploads: S3Uploads,
     id: UploadId,
-    /// As it was when this request found it.
+    /// The session as this request first read it.
     session: Session,
 }
 
