@@ -38,6 +38,9 @@ pub(crate) struct Metrics {
     pub(crate) resumes: IntCounterVec,
     pub(crate) prefetched_bytes: IntCounterVec,
     pub(crate) prefetch_unused: IntGaugeVec,
+    pub(crate) completed_bytes: IntCounterVec,
+    pub(crate) incomplete_images: IntGauge,
+    pub(crate) older_answers: IntCounterVec,
     pub(crate) bucket_up: IntGauge,
     pub(crate) bucket_requests: IntCounterVec,
     pub(crate) bucket_errors: IntCounter,
@@ -148,6 +151,20 @@ impl Metrics {
             prefetch_unused: by_upstream(
                 "layby_prefetch_unused_bytes",
                 "Prefetched bytes that no client has asked for.",
+            ),
+            completed_bytes: counters(
+                "layby_completed_bytes_total",
+                "Bytes fetched in the background to make pulled images whole.",
+                &["upstream"],
+            ),
+            incomplete_images: gauge(
+                "layby_incomplete_images",
+                "Pulled images that layby has yet to check or to make whole.",
+            ),
+            older_answers: counters(
+                "layby_older_image_answers_total",
+                "Tags answered with an older, whole image because upstream could not deliver.",
+                &["upstream"],
             ),
             bucket_up: gauge("layby_bucket_up", "1 if there is a bucket, and it answers."),
             bucket_requests: counters(

@@ -1,5 +1,7 @@
 //! A day of CI in small: skewed pulls of images that share layers, through a cache a fifth of their size.
 
+use std::collections::HashSet;
+
 use serde_json::json;
 
 use crate::load::Discarder;
@@ -11,6 +13,9 @@ const PROJECTS: usize = 150;
 const BUILDS: usize = 4;
 const BASES: usize = 8;
 const PULLS: usize = 4000;
+const NODES: usize = 10;
+/// The tags of this many latest pulls count as in use.
+const IN_USE: usize = 400;
 
 /// Zipf's law: the item of rank n is picked in proportion to 1/n.
 fn skewed(random: &mut fastrand::Rng, count: usize) -> usize {
@@ -24,8 +29,11 @@ fn skewed(random: &mut fastrand::Rng, count: usize) -> usize {
         .unwrap_or(0)
 }
 
-pub fn hit_ratio() {
-    let (upstream, mut random) = (Upstream::start(), fastrand::Rng::with_seed(1));
+/// The path and the size of an image's manifest, and then of each of its blobs.
+type Paths = Vec<(String, usize)>;
+
+/// Gives upstream the images, each tagged with its number. Returns them, and their total size.
+fn publish(upstream: &Upstream, random: &mut fastrand::Rng) -> (Vec<Paths>, usize) {
     let (mut sizes, mut total) = (random.fork(), 0);
     let mut blob = |most_kib: usize| {
         let size = sizes.usize(most_kib.div_ceil(10)..=most_kib) * KIB;
@@ -35,7 +43,7 @@ pub fn hit_ratio() {
     let bases: Vec<_> = (0..BASES).map(|_| blob(8000)).collect();
     let mut images = Vec::new();
     for _ in 0..PROJECTS {
-        let (base, dependencies) = (&bases[skewed(&mut random, BASES)], blob(4000));
+        let (base, dependencies) = (&bases[skewed(random, BASES)], blob(4000));
         for _ in 0..BUILDS {
             let (config, layers) = (blob(4), [base.clone(), dependencies.clone(), blob(1000)]);
             let listed = layers.each_ref().map(|layer| layer.descriptor(OCI_LAYER));
@@ -43,7 +51,7 @@ pub fn hit_ratio() {
                 OCI_MANIFEST,
                 json!({ "config": config.descriptor(OCI_CONFIG), "layers": listed }),
             );
-            upstream.add_manifest("app", manifest.digest(), &manifest);
+            upstream.add_manifest("app", &images.len().to_string(), &manifest);
             let blobs = [config].into_iter().chain(layers).map(|blob| (blob.path("app"), blob.bytes.len()));
             images.push(
                 [(manifest.path("app"), manifest.blob.bytes.len())]
@@ -53,13 +61,71 @@ pub fn hit_ratio() {
             );
         }
     }
+    (images, total)
+}
+
+fn pick(random: &mut fastrand::Rng) -> usize {
+    skewed(random, PROJECTS) * BUILDS + skewed(random, BUILDS)
+}
+
+/// Nodes that keep their layers check a tag, and ask only for what they lack. Then upstream goes down.
+pub fn with_nodes() {
+    for share in [5, 2] {
+        let (upstream, mut random) = (Upstream::start(), fastrand::Rng::with_seed(1));
+        let (images, total) = publish(&upstream, &mut random);
+        let layby = on_server_core(|| {
+            Layby::setup(&upstream.url).args(&["--cache-size", &(total / share).to_string()]).start()
+        });
+        let (mut connection, mut nodes) = (Discarder::new(&layby), vec![HashSet::new(); NODES]);
+        let pulls: Vec<_> = (0..PULLS).map(|_| (pick(&mut random), random.usize(..NODES))).collect();
+        // An earlier build, to compare with, has no such metric.
+        let is_completing = || {
+            layby
+                .admin
+                .get("/metrics")
+                .text()
+                .lines()
+                .any(|line| line.starts_with("layby_incomplete_images") && !line.ends_with(" 0"))
+        };
+        let mut served = 0;
+        for batch in pulls.chunks(IN_USE) {
+            for (image, node) in batch {
+                layby.head(&format!("/v2/app/manifests/{image}")).expect(200);
+                for (path, _) in images[*image].iter().filter(|(path, _)| nodes[*node].insert(path)) {
+                    served += connection.get(path);
+                }
+            }
+            // A day is squeezed into seconds here, so background work gets time to catch up.
+            eventually("images are complete", || !is_completing());
+        }
+        layby.settle();
+        let fetched = upstream.state().body_bytes;
+        upstream.go_down();
+        let in_use: HashSet<_> = pulls[PULLS - IN_USE..].iter().map(|(image, _)| *image).collect();
+        let whole = in_use
+            .iter()
+            .filter(|image| images[**image].iter().all(|(path, _)| layby.head(path).status == 200))
+            .count();
+        println!(
+            "cache of 1/{share}: {whole} of {} tags in use are whole ({:.0}%); {} MiB served, {} MiB fetched",
+            in_use.len(),
+            100.0 * whole as f64 / in_use.len() as f64,
+            served / MIB,
+            fetched / MIB
+        );
+    }
+}
+
+pub fn hit_ratio() {
+    let (upstream, mut random) = (Upstream::start(), fastrand::Rng::with_seed(1));
+    let (images, total) = publish(&upstream, &mut random);
     let capacity = total / 5;
     let layby =
         on_server_core(|| Layby::setup(&upstream.url).args(&["--cache-size", &capacity.to_string()]).start());
     let mut connection = Discarder::new(&layby);
     let (mut ideal, mut held, mut ideal_hits, mut served) = (Vec::<&(String, usize)>::new(), 0, 0, 0);
     for _ in 0..PULLS {
-        for item in &images[skewed(&mut random, PROJECTS) * BUILDS + skewed(&mut random, BUILDS)] {
+        for item in &images[pick(&mut random)] {
             served += connection.get(&item.0);
             match ideal.iter().position(|known| *known == item) {
                 Some(at) => ideal_hits += ideal.remove(at).1,

@@ -230,7 +230,7 @@ impl Caller<'_> {
             None if self.policy.has_logins => {
                 (Code::Unauthorized, "anonymous clients cannot read it; log in")
             }
-            None => (Code::Denied, "anonymous clients cannot read it; log in"),
+            None => (Code::Denied, "anonymous clients cannot read it; configure a way to log in"),
             Some(_) if is_short || self.has_outside_token() => {
                 (Code::Unauthorized, "the token's scope must cover it; ask for that")
             }

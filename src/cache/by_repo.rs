@@ -1,35 +1,42 @@
 //! What each repository has in the cache. Every change to an entry's links goes through here.
 
+use std::borrow::Borrow;
 use std::collections::{HashMap, HashSet};
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use super::entry::{Entry, Link, Links, Role, position};
-use crate::oci::RepoKey;
+use crate::oci::{Digest, RepoKey};
 
 /// The most links per entry. Past it a new link replaces an old one, whose repository then asks upstream again.
 const LINK_LIMIT: usize = 4096;
 const SHARED_LIMIT: usize = 8;
 
-struct ByAddress(Arc<Entry>);
+struct ByDigest(Arc<Entry>);
 
-impl Hash for ByAddress {
+impl Hash for ByDigest {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        Arc::as_ptr(&self.0).hash(state);
+        self.0.digest.hash(state);
     }
 }
 
-impl PartialEq for ByAddress {
+impl PartialEq for ByDigest {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        self.0.digest == other.0.digest
     }
 }
 
-impl Eq for ByAddress {}
+impl Eq for ByDigest {}
+
+impl Borrow<Digest> for ByDigest {
+    fn borrow(&self) -> &Digest {
+        &self.0.digest
+    }
+}
 
 #[derive(Default)]
 struct Holding {
-    entries: HashSet<ByAddress>,
+    entries: HashSet<ByDigest>,
     manifests: usize,
     /// Most entries have just one link, and those that have the same one share it.
     shared: Vec<Links>,
@@ -41,7 +48,7 @@ pub(crate) struct RepoIndex(HashMap<RepoKey, Holding>);
 impl RepoIndex {
     fn count(&mut self, entry: &Arc<Entry>, link: &Link) -> &mut Holding {
         let holding = self.0.entry(link.repo.clone()).or_default();
-        holding.entries.insert(ByAddress(Arc::clone(entry)));
+        holding.entries.replace(ByDigest(Arc::clone(entry)));
         holding.manifests += usize::from(link.role == Role::Manifest);
         holding
     }
@@ -50,8 +57,10 @@ impl RepoIndex {
     fn discount(&mut self, entry: &Arc<Entry>, link: &Link, left: &[Link]) {
         let Some(holding) = self.0.get_mut(&link.repo) else { return };
         holding.manifests = holding.manifests.saturating_sub(usize::from(link.role == Role::Manifest));
-        if left.iter().all(|other| other.repo != link.repo) {
-            holding.entries.remove(&ByAddress(Arc::clone(entry)));
+        // The digest may have been cached again since this entry was evicted.
+        let is_current = holding.entries.get(&entry.digest).is_some_and(|known| Arc::ptr_eq(&known.0, entry));
+        if is_current && left.iter().all(|other| other.repo != link.repo) {
+            holding.entries.remove(&entry.digest);
         }
         if holding.entries.is_empty() {
             self.0.remove(&link.repo);
@@ -106,6 +115,10 @@ impl RepoIndex {
     /// The repositories that have a manifest here.
     pub(crate) fn repositories(&self) -> Vec<RepoKey> {
         self.0.iter().filter(|(_, holding)| holding.manifests > 0).map(|(repo, _)| repo.clone()).collect()
+    }
+
+    pub(super) fn find(&self, repo: &RepoKey, digest: &Digest) -> Option<Arc<Entry>> {
+        Some(Arc::clone(&self.0.get(repo)?.entries.get(digest)?.0))
     }
 
     pub(crate) fn entries(&self, repo: &RepoKey) -> Vec<Arc<Entry>> {

@@ -12,7 +12,7 @@ use crate::oci::{Digest, Document, MediaType, RepoKey, Result};
 const SMALL: u64 = 16 << 10;
 
 /// The route by which a repository offers some content.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Role {
     Blob,
@@ -77,6 +77,11 @@ impl Entry {
     /// Whether it is worth keeping in memory.
     pub(crate) fn is_small_and_busy(&self) -> bool {
         self.size <= SMALL && self.is_busy.load(Relaxed)
+    }
+
+    pub(crate) fn link(&self, repo: &RepoKey, role: Role) -> Option<Link> {
+        let links = self.links.read();
+        Some(links[position(&links, repo, role).ok()?].clone())
     }
 
     pub(crate) fn is_linked(&self, repo: &RepoKey, role: Role) -> bool {

@@ -1,6 +1,6 @@
 //! The cache's durable index, in redb. Every call here blocks, except the two that queue.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::{Mutex, RwLock};
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError, TableHandle};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -27,6 +27,27 @@ const POINTERS: TableDefinition<&str, &[u8]> = TableDefinition::new("pointers");
 /// `<upstream>/<name>:<tag or digest>`, to a JSON list of the digests that it keeps from eviction.
 const PINS: TableDefinition<&str, &[u8]> = TableDefinition::new("pins");
 
+/// `<upstream>/<name>:<tag or digest>`, to the time when that pin ends, in seconds since 1970, as JSON.
+const PIN_ENDS: TableDefinition<&str, &[u8]> = TableDefinition::new("pin_ends");
+
+/// The tables whose values are the mirror's own JSON. Each is created by its first write.
+#[derive(Clone, Copy)]
+pub(crate) enum Table {
+    /// By `<upstream>/<name>:<tag>`, the digests that a tag has named.
+    Histories,
+    /// By `<upstream>/<name>:<digest>`, the images that were pulled and are not whole yet.
+    Incomplete,
+}
+
+impl Table {
+    fn definition(self) -> TableDefinition<'static, &'static str, &'static [u8]> {
+        TableDefinition::new(match self {
+            Self::Histories => "histories",
+            Self::Incomplete => "incomplete",
+        })
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Record<L> {
     size: u64,
@@ -39,6 +60,14 @@ struct Record<L> {
 pub(crate) struct CachedRef {
     pub(crate) digest: Digest,
     pub(crate) checked: SystemTime,
+}
+
+/// What is kept from eviction under one name, whether it is cached yet or not.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Pin {
+    pub(crate) digests: Vec<Digest>,
+    /// When the pin ends, in seconds since 1970.
+    pub(crate) until: Option<u64>,
 }
 
 impl CachedRef {
@@ -122,6 +151,21 @@ fn put<'a>(
     Ok(())
 }
 
+/// Writes a row, or with `None` removes it.
+fn set(
+    transaction: &redb::WriteTransaction,
+    table: TableDefinition<&str, &[u8]>,
+    key: &str,
+    value: Option<&[u8]>,
+) -> Result<(), redb::Error> {
+    let mut table = transaction.open_table(table)?;
+    match value {
+        Some(value) => table.insert(key, value)?,
+        None => table.remove(key)?,
+    };
+    Ok(())
+}
+
 impl Drop for Index {
     fn drop(&mut self) {
         self.let_go();
@@ -139,7 +183,9 @@ impl Index {
     /// read. The tables appear together with their entries, so that a crash cannot leave an index that looks empty.
     pub(super) fn renew(&self, entries: &[Arc<Entry>]) -> io::Result<()> {
         let _writing = self.writing.lock();
-        let salvaged = [POINTERS, PINS].map(|table| (table, self.rows(table).unwrap_or_default()));
+        let tables =
+            [POINTERS, PINS, PIN_ENDS, Table::Histories.definition(), Table::Incomplete.definition()];
+        let salvaged = tables.map(|table| (table, self.rows(table).unwrap_or_default()));
         self.let_go();
         {
             let mut database = self.database.write();
@@ -151,9 +197,11 @@ impl Index {
         }
         self.write(|transaction| {
             for (table, rows) in &salvaged {
-                let mut table = transaction.open_table(*table)?;
-                let is_legible = |value: &[u8]| {
-                    CachedRef::decode(value).is_some() || serde_json::from_slice::<Vec<Digest>>(value).is_ok()
+                let (name, mut table) = (table.name(), transaction.open_table(*table)?);
+                let is_legible = |value: &[u8]| match name {
+                    _ if name == POINTERS.name() => CachedRef::decode(value).is_some(),
+                    _ if name == PINS.name() => serde_json::from_slice::<Vec<Digest>>(value).is_ok(),
+                    _ => serde_json::from_slice::<&RawValue>(value).is_ok(),
                 };
                 rows.iter()
                     .filter(|(_, value)| is_legible(value))
@@ -164,12 +212,37 @@ impl Index {
     }
 
     fn rows(&self, table: TableDefinition<&str, &[u8]>) -> io::Result<Vec<(String, Vec<u8>)>> {
-        self.read(|transaction| {
-            transaction
-                .open_table(table)?
+        self.read(|transaction| match transaction.open_table(table) {
+            Err(TableError::TableDoesNotExist(_)) => Ok(Vec::new()),
+            table => table?
                 .iter()?
                 .map(|row| Ok(row.map(|(key, value)| (key.value().into(), value.value().into()))?))
-                .collect()
+                .collect(),
+        })
+    }
+
+    pub(super) fn all_rows(&self, table: Table) -> io::Result<Vec<(String, Vec<u8>)>> {
+        self.rows(table.definition())
+    }
+
+    fn value(&self, table: TableDefinition<&str, &[u8]>, key: &str) -> io::Result<Option<Vec<u8>>> {
+        self.read(|transaction| match transaction.open_table(table) {
+            Err(TableError::TableDoesNotExist(_)) => Ok(None),
+            table => Ok(table?.get(key)?.map(|value| value.value().into())),
+        })
+    }
+
+    pub(super) fn row(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>> {
+        self.value(table.definition(), key)
+    }
+
+    pub(super) fn set_row(&self, table: Table, key: &str, value: Option<&[u8]>) -> io::Result<()> {
+        self.write(|transaction| set(transaction, table.definition(), key, value))
+    }
+
+    pub(super) fn retain_rows(&self, table: Table, keep: &dyn Fn(&[u8]) -> bool) -> io::Result<()> {
+        self.write(|transaction| {
+            Ok(transaction.open_table(table.definition())?.retain(|_, value| keep(value))?)
         })
     }
 
@@ -278,10 +351,7 @@ impl Index {
     }
 
     pub(crate) fn pointer(&self, repo: &RepoKey, label: &str) -> io::Result<Option<CachedRef>> {
-        self.read(|transaction| {
-            let table = transaction.open_table(POINTERS)?;
-            Ok(table.get(&*pointer_key(repo, label))?.and_then(|value| CachedRef::decode(value.value())))
-        })
+        Ok(self.value(POINTERS, &pointer_key(repo, label))?.and_then(|value| CachedRef::decode(&value)))
     }
 
     pub(crate) fn set_pointer(
@@ -290,14 +360,8 @@ impl Index {
         label: &str,
         pointer: Option<&CachedRef>,
     ) -> io::Result<()> {
-        self.write(|transaction| {
-            let (mut table, key) = (transaction.open_table(POINTERS)?, pointer_key(repo, label));
-            match pointer {
-                Some(pointer) => table.insert(&*key, &pointer.encode()[..])?,
-                None => table.remove(&*key)?,
-            };
-            Ok(())
-        })
+        let value = pointer.map(CachedRef::encode);
+        self.write(|transaction| set(transaction, POINTERS, &pointer_key(repo, label), value.as_deref()))
     }
 
     pub(crate) fn pointers(&self, repo: &RepoKey) -> io::Result<Vec<(String, Digest)>> {
@@ -315,33 +379,37 @@ impl Index {
         })
     }
 
-    pub(super) fn set_pin(&self, name: &str, digests: &[Digest]) -> io::Result<Vec<Digest>> {
-        let (json, mut before) = (serde_json::to_vec(digests)?, None);
+    pub(super) fn set_pin(&self, name: &str, pin: Option<&Pin>) -> io::Result<()> {
+        let digests = pin.map(|pin| serde_json::to_vec(&pin.digests)).transpose()?;
+        let end = pin.and_then(|pin| pin.until).map(|end| end.to_string());
         self.write(|transaction| {
-            let mut table = transaction.open_table(PINS)?;
-            let old = if digests.is_empty() { table.remove(name)? } else { table.insert(name, &json[..])? };
-            before = old.and_then(|old| serde_json::from_slice(old.value()).ok());
-            Ok(())
-        })?;
-        Ok(before.unwrap_or_default())
-    }
-
-    pub(crate) fn pins(&self) -> io::Result<Vec<(String, Vec<Digest>)>> {
-        self.read(|transaction| {
-            let mut all = Vec::new();
-            for row in transaction.open_table(PINS)?.iter()? {
-                let (name, digests) = row?;
-                all.push((
-                    name.value().into(),
-                    serde_json::from_slice(digests.value()).map_err(io::Error::other)?,
-                ));
-            }
-            Ok(all)
+            set(transaction, PINS, name, digests.as_deref())?;
+            set(transaction, PIN_ENDS, name, end.as_deref().map(str::as_bytes))
         })
     }
 
-    pub(crate) fn pinned(&self) -> io::Result<HashSet<Digest>> {
-        Ok(self.pins()?.into_iter().flat_map(|(_, digests)| digests).collect())
+    pub(super) fn pin_ends(&self) -> io::Result<BTreeMap<String, u64>> {
+        let rows = self.rows(PIN_ENDS)?.into_iter();
+        Ok(rows.filter_map(|(name, end)| Some((name, serde_json::from_slice(&end).ok()?))).collect())
+    }
+
+    pub(super) fn pin(&self, name: &str) -> io::Result<Option<Pin>> {
+        let Some(digests) = self.value(PINS, name)? else { return Ok(None) };
+        let until = self.value(PIN_ENDS, name)?.and_then(|end| serde_json::from_slice(&end).ok());
+        Ok(Some(Pin { digests: serde_json::from_slice(&digests).map_err(io::Error::other)?, until }))
+    }
+
+    pub(super) fn pins(&self) -> io::Result<BTreeMap<String, Pin>> {
+        let (ends, mut all) = (self.pin_ends()?, BTreeMap::new());
+        for (name, digests) in self.rows(PINS)? {
+            let digests = serde_json::from_slice(&digests).map_err(io::Error::other)?;
+            all.insert(name.clone(), Pin { digests, until: ends.get(&name).copied() });
+        }
+        Ok(all)
+    }
+
+    pub(super) fn pinned(&self) -> io::Result<HashSet<Digest>> {
+        Ok(self.pins()?.into_values().flat_map(|pin| pin.digests).collect())
     }
 
     pub(crate) fn close(&self) -> io::Result<()> {

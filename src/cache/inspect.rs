@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::entry::{Entry, Link};
+use super::entry::{Entry, Link, Role};
 use super::store::Cache;
 use crate::fs::{OpenFile, blocking};
 use crate::oci::{Digest, RepoKey};
@@ -41,13 +41,18 @@ impl Cache {
         blocking(move || cache.index.pointers(&repo)).await
     }
 
-    pub(crate) fn is_pinned(&self, digest: &Digest) -> bool {
-        self.lru.is_pinned(digest)
+    /// The entry that a repository holds in this role.
+    pub(crate) fn linked(&self, repo: &RepoKey, digest: &Digest, role: Role) -> Option<Arc<Entry>> {
+        let entry = self.by_repo.lock().find(repo, digest);
+        entry.filter(|entry| entry.is_linked(repo, role) && self.contains(digest))
     }
 
-    pub(crate) async fn pins(self: &Arc<Self>) -> io::Result<Vec<(String, Vec<Digest>)>> {
-        let cache = Arc::clone(self);
-        blocking(move || cache.index.pins()).await
+    pub(crate) fn pinned_size(&self, digest: &Digest) -> Option<u64> {
+        self.lru.pinned_size(digest)
+    }
+
+    pub(crate) fn is_pinned(&self, digest: &Digest) -> bool {
+        self.lru.is_pinned(digest)
     }
 
     /// Replaces the pins with those of the bucket's catalog. `read` runs under the LRU's lock, so the latest pins win.

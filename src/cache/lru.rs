@@ -123,8 +123,17 @@ impl Lru {
         self.capacity.saturating_sub(self.held.load(Relaxed)) * BLOCK
     }
 
+    pub(super) fn unpinned_room(&self) -> u64 {
+        let pinned: u64 = self.pins.read().values().flatten().map(|entry| blocks(entry.size)).sum();
+        self.capacity.saturating_sub(pinned) * BLOCK
+    }
+
+    pub(super) fn pinned_size(&self, digest: &Digest) -> Option<u64> {
+        Some(self.pins.read().get(digest)?.as_ref()?.size)
+    }
+
     pub(crate) fn is_pinned(&self, digest: &Digest) -> bool {
-        self.pins.read().get(digest).is_some_and(Option::is_some)
+        self.pinned_size(digest).is_some()
     }
 
     pub(crate) fn entries(&self) -> Vec<Arc<Entry>> {

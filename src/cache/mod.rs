@@ -11,12 +11,13 @@ mod pins;
 mod recovery;
 mod reserve;
 mod store;
+mod tables;
 mod writer;
 
 pub(crate) use self::entry::{Entry, Link, Role};
-pub(crate) use self::index::CachedRef;
+pub(crate) use self::index::{CachedRef, Pin, Table};
 pub(crate) use self::lending::Lending;
 pub(crate) use self::memory::MemoryCache;
-pub(crate) use self::pins::{IndexPins, Pins};
+pub(crate) use self::pins::{IndexPins, PinChange, Pins, pin_name};
 pub(crate) use self::store::Cache;
 pub(crate) use self::writer::CacheWriter;

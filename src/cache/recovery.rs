@@ -83,17 +83,18 @@ impl Cache {
         let disk = rustix::fs::statvfs(root)?;
         METRICS.cache_limit.set(limit.try_into().unwrap_or(i64::MAX));
         let lru = Lru::new(limit, disk.f_blocks.saturating_mul(disk.f_frsize), entries.len());
-        let (flushing, by_repo, unwritten) = Default::default();
+
         let cache = Arc::new(Self {
             files,
             tmp_dir,
             lru,
             index,
             hot: MemoryCache::new(),
-            flushing,
-            by_repo,
+            flushing: Default::default(),
+            by_repo: Default::default(),
             reserve,
-            unwritten,
+            unwritten: 0.into(),
+            generation: 0.into(),
         });
 
         entries.iter().for_each(|entry| cache.by_repo.lock().enrol(entry));

@@ -40,6 +40,8 @@ pub(crate) struct Cache {
     pub(crate) reserve: Option<u64>,
     /// The bytes that running downloads have room for and have yet to write.
     pub(super) unwritten: AtomicU64,
+    /// Counts the changes to what is cached.
+    pub(super) generation: AtomicU64,
 }
 
 /// Turns the errors that mean a damaged file into `None`.
@@ -55,6 +57,7 @@ fn if_readable<T>(result: io::Result<Option<T>>) -> io::Result<Option<T>> {
 impl Cache {
     /// Brings the cache inside its cap. Replies that have an evicted file open are not disturbed.
     pub(super) fn evict_to_fit(&self, change: &mut Change<'_>) {
+        self.generation.fetch_add(1, Relaxed);
         self.evict(change.evict_to_fit());
     }
 
@@ -99,6 +102,19 @@ impl Cache {
         Some(entry)
     }
 
+    /// Counts as a use of an entry that no client has asked for itself.
+    pub(crate) fn touch(&self, digest: &Digest) {
+        if let Some(entry) = self.lru.get(digest) {
+            entry.used.store(micros(wall_clock()), Relaxed);
+            self.index.queue_change(&entry);
+        }
+    }
+
+    /// A number that changes whenever something enters the cache or is linked, or room is made.
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation.load(Relaxed)
+    }
+
     pub(crate) fn contains(&self, digest: &Digest) -> bool {
         self.lru.contains(digest)
     }
@@ -108,10 +124,16 @@ impl Cache {
         self.lru.unheld_room()
     }
 
+    /// The bytes that no pin holds.
+    pub(crate) fn unpinned_room(&self) -> u64 {
+        self.lru.unpinned_room()
+    }
+
     pub(crate) fn link(&self, entry: &Arc<Entry>, link: Link) {
         let mut by_repo = self.by_repo.lock();
         if !entry.gone.load(SeqCst) {
             by_repo.link(entry, link);
+            self.generation.fetch_add(1, Relaxed);
             self.index.queue_change(entry);
         }
     }

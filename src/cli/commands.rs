@@ -1,5 +1,6 @@
 //! The commands that are one admin call, or one for each image.
 
+use std::io::Write;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
@@ -62,16 +63,50 @@ pub(super) fn status(client: &Client) -> anyhow::Result<()> {
     print(client.json, &status, &lines.join("\n"))
 }
 
+/// Gives each pin a row, unless its tag has one that shows the same image.
+fn add_pins(rows: &mut Vec<Value>, pins: &Value) {
+    for pin in items(&pins["pins"]) {
+        let is_same = |row: &&mut Value| {
+            ["repository", "tag", "digest"].iter().all(|key| row[key] == pin[key])
+                && row["source"] == "cached"
+        };
+        let mut own_row =
+            json!({ "source": "pin", "platforms": pin["whole"], "last_pull": null, "annotations": {} });
+        let (row, keys): (_, &[_]) = match rows.iter_mut().find(is_same) {
+            Some(row) => (row, &[]),
+            None => (&mut own_row, &["repository", "tag", "digest", "whole", "partial", "absent", "size"]),
+        };
+        keys.iter().for_each(|key| row[key] = pin[key].clone());
+        row["pinned"] = true.into();
+        if !pin["pinned_until"].is_null() {
+            row["pinned_until"] = pin["pinned_until"].clone();
+        }
+        rows.extend((!keys.is_empty()).then_some(own_row));
+    }
+    rows.sort_by(|a, b| a["repository"].as_str().cmp(&b["repository"].as_str()));
+}
+
 pub(super) fn list(client: &Client, search: &str) -> anyhow::Result<()> {
     let (mut rows, mut last) = (Vec::new(), String::new());
     loop {
         let page = client.get("repositories", &[("search", search), ("last", &last)])?;
         if items(&page["repositories"]).next().is_none() {
-            return report(
-                client.json,
-                rows,
-                &["repository", "tag", "digest", "platforms", "size", "source", "pinned", "last_pull"],
-            );
+            add_pins(&mut rows, &client.get("pins", &[("search", search)])?);
+            let columns = [
+                "repository",
+                "tag",
+                "digest",
+                "whole",
+                "partial",
+                "size",
+                "source",
+                "pinned",
+                "pinned_until",
+                "last_pull",
+                "last_whole",
+                "absent",
+            ];
+            return report(client.json, rows, &columns);
         }
         for name in items(&page["repositories"]).filter_map(Value::as_str) {
             for mut row in items(&client.get("tags", &[("repository", name)])?["tags"]).cloned() {
@@ -96,7 +131,9 @@ pub(super) fn for_images(
         let downloading = |status: &Value| {
             let own = || {
                 items(&status["downloads"]).filter(|row| {
-                    row["repository"].as_str().is_some_and(|name| name.ends_with(image.name.as_str()))
+                    row["repository"]
+                        .as_str()
+                        .is_some_and(|name| format!("/{name}").ends_with(&format!("/{}", image.name)))
                 })
             };
             ["received", "size"].map(|key| own().filter_map(|row| row[key].as_u64()).sum()).into()
@@ -106,7 +143,16 @@ pub(super) fn for_images(
             with_progress(client, call, &order, &format!("[{number}/{}] {image}", images.len()), downloading),
         )
     });
-    report(client.json, rows.collect(), &["image", "digest", "size", "entries"])
+    let rows: Vec<_> = rows.collect();
+    for row in rows.iter().filter(|row| !client.json && row.get("kept_by_pins").is_some()) {
+        let (image, pins) = (cell("", &row["image"]), cell("", &row["kept_by_pins"]));
+        writeln!(std::io::stderr(), "layby: some of {image} stays, because it is pinned: {pins}")?;
+    }
+    report(
+        client.json,
+        rows,
+        &["image", "digest", "size", "entries", "pinned_until", "missing_platforms", "warning"],
+    )
 }
 
 /// Renders the arrays in `answer`, one item a line. `lists` gives each array's key and the label for its lines.

@@ -73,8 +73,10 @@ fn substitute(text: &str, variable: impl Fn(&str) -> Option<String>) -> anyhow::
     for part in parts {
         let (inside, after) =
             part.split_once('}').with_context(|| format!("{text:?} lacks a closing brace"))?;
-        let (name, default) =
-            inside.split_once('-').map_or((inside, None), |(name, default)| (name, Some(default.into())));
+        let (name, default) = inside
+            .split_once('-')
+            .filter(|(name, _)| !name.contains('?'))
+            .map_or((inside, None), |(name, default)| (name, Some(default.into())));
         let value = variable(name.split([':', '?']).next().unwrap_or(name))
             .filter(|value| !value.is_empty())
             .or(default);
@@ -101,5 +103,6 @@ mod tests {
         }
         assert_eq!(parse(Path::new("f"), "a\n\nB").unwrap_err().to_string(), "f:3");
         assert!(substitute("a:${TAG}", |_| None).is_err());
+        assert!(substitute("a:${TAG:?must-be-set}", |_| None).is_err());
     }
 }

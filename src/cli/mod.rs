@@ -22,6 +22,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use self::client::Server;
 use self::image_list::Images;
 use self::settings::Settings;
+use crate::config::Span;
 use crate::oci::Name;
 
 #[derive(Parser)]
@@ -51,7 +52,7 @@ enum Command {
     },
     /// Show savings, cache fill, upstreams and running downloads
     Status(Server),
-    /// List the images that are pushed or cached
+    /// List the images that are pushed, cached or pinned, and which platforms are whole
     Ls {
         /// Only repositories whose name contains this
         search: Option<String>,
@@ -68,6 +69,9 @@ enum Command {
         /// Keep them from eviction
         #[arg(long)]
         pin: bool,
+        /// Keep them from eviction for this long, such as 7d
+        #[arg(long, value_name = "DURATION")]
+        pin_for: Option<Span>,
         #[command(flatten)]
         server: Server,
     },
@@ -150,8 +154,11 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Migrate { settings, json } => migrate::run(settings.load()?, json),
         Command::Status(server) => commands::status(&server.connect()?),
         Command::Ls { search, server } => commands::list(&server.connect()?, &search.unwrap_or_default()),
-        Command::Warm { images, platform, pin, server } => {
-            let order = serde_json::json!({ "platforms": platform, "pin": pin });
+        Command::Warm { images, platform, pin, pin_for, server } => {
+            let mut order = serde_json::json!({ "platforms": platform, "pin": pin });
+            if let Some(life) = pin_for {
+                order["pin_for"] = format!("{}s", life.0.as_secs()).into();
+            }
             commands::for_images(&server.connect()?, "warm", &images.gather()?, &order)
         }
         Command::Unpin { images, server } => {

@@ -13,12 +13,15 @@ pub(super) fn cell(key: &str, value: &Value) -> String {
         (_, Some(bytes)) if key.ends_with("bytes") || matches!(key, "size" | "received") => {
             Size(bytes).to_string()
         }
-        (_, Some(time)) if key == "last_pull" => humantime::format_rfc3339_seconds(
+        (_, Some(time)) if matches!(key, "last_pull" | "pinned_until") => humantime::format_rfc3339_seconds(
             std::time::UNIX_EPOCH + std::time::Duration::from_secs(time.min(1 << 36)),
         )
         .to_string(),
-        (Value::String(digest), _) if key == "digest" => digest.chars().take(19).collect(),
+        (Value::String(digest), _) if matches!(key, "digest" | "last_whole") => {
+            digest.chars().take(19).collect()
+        }
         (Value::String(text), _) => text.clone(),
+        (Value::Array(items), _) if items.is_empty() => "-".into(),
         (Value::Array(items), _) => items.iter().map(|item| cell("", item)).collect::<Vec<_>>().join(","),
         (Value::Bool(yes), _) => (if *yes { "yes" } else { "no" }).into(),
         (Value::Null, _) => "-".into(),

@@ -132,6 +132,8 @@ impl Settings {
         for upstream in &mut config.upstream.0 {
             upstream.offline |= config.offline;
             upstream.tag_ttl.get_or_insert(config.tag_ttl);
+            upstream.complete_images.get_or_insert(config.complete_images);
+            upstream.serve_last_whole.get_or_insert(config.serve_last_whole);
         }
         config.check()?;
         Ok(config)

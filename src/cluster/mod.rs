@@ -12,3 +12,5 @@ pub(crate) use self::election::Election;
 pub(crate) use self::peers::{PEER_PATH, PEER_REPOSITORY, WITHHELD};
 pub(crate) use self::pins::CatalogPins;
 pub(crate) use self::replica::Cluster;
+pub(crate) use self::shared_cache::Note;
+pub(crate) use self::shared_cache::SharedCache;

@@ -1,13 +1,13 @@
 //! Pins that every replica honours, kept in the catalog.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::cache::{Cache, Pins};
-use crate::fs::StorageResult;
-use crate::oci::Digest;
+use crate::cache::{Cache, Pin, PinChange, Pins};
+use crate::fs::{StorageResult, blocking};
 use crate::s3::{CATALOG_TRUST, Catalog, CatalogContents};
 
 pub(crate) struct CatalogPins {
@@ -31,24 +31,48 @@ impl CatalogPins {
     }
 }
 
+fn pin_in(contents: &CatalogContents, name: &str) -> Option<Pin> {
+    Some(Pin { digests: contents.pins.get(name)?.clone(), until: contents.pin_ends.get(name).copied() })
+}
+
 #[async_trait]
 impl Pins for CatalogPins {
-    async fn set(&self, name: String, digests: Vec<Digest>) -> StorageResult<Vec<Digest>> {
-        let mut before = Vec::new();
-        let change = |contents: &mut CatalogContents| {
-            let old = if digests.is_empty() {
-                contents.pins.remove(&name)
-            } else {
-                contents.pins.insert(name.clone(), digests.clone())
-            };
-            before = old.unwrap_or_default();
-            before != digests
+    async fn change(&self, name: String, change: PinChange) -> StorageResult<Option<Pin>> {
+        let (mut before, mut is_changed) = (None, false);
+        let apply = |contents: &mut CatalogContents| {
+            before = pin_in(contents, &name);
+            let after = change(before.clone());
+            is_changed = after != before;
+            contents.pins.remove(&name);
+            contents.pin_ends.remove(&name);
+            if let Some(Pin { digests, until }) = after {
+                contents.pins.insert(name.clone(), digests);
+                contents.pin_ends.extend(until.map(|until| (name.clone(), until)));
+            }
+            is_changed
         };
-        self.catalog.change(change).await?;
+        self.catalog.change(apply).await?;
         self.apply().await?;
-        if before != digests {
+        if is_changed {
             tokio::time::sleep(CATALOG_TRUST).await;
         }
         Ok(before)
+    }
+
+    async fn get(&self, name: String) -> StorageResult<Option<Pin>> {
+        Ok(pin_in(&self.catalog.snapshot.load().contents, &name))
+    }
+
+    async fn all(&self) -> StorageResult<BTreeMap<String, Pin>> {
+        let snapshot = self.catalog.snapshot.load_full();
+        let copy = move || {
+            let names = snapshot.contents.pins.keys();
+            Ok(names.filter_map(|name| Some((name.clone(), pin_in(&snapshot.contents, name)?))).collect())
+        };
+        Ok(blocking(copy).await?)
+    }
+
+    async fn ends(&self) -> StorageResult<BTreeMap<String, u64>> {
+        Ok(self.catalog.snapshot.load().contents.pin_ends.clone())
     }
 }

@@ -1,14 +1,15 @@
 //! This replica's part in the cluster: what it gives to the shared cache, and when.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::peers::Peers;
-use super::shared_cache::SharedCache;
-use crate::cache::{Cache, Link};
+use super::shared_cache::{MARK_EVERY, SharedCache};
+use crate::cache::{Cache, Link, Role};
 use crate::config::BucketConfig;
 use crate::fs::StorageResult;
 use crate::metrics::METRICS;
@@ -16,8 +17,6 @@ use crate::oci::{Digest, RepoKey};
 use crate::s3::Bucket;
 use crate::support::{LruMap, spawn_task};
 
-/// How often a replica tells the bucket that something is still in use.
-const MARK_EVERY: Duration = Duration::from_secs(3600);
 /// How long a client waits for an upload to the shared cache. The circuit breaker's time-out is shorter, so a slow
 /// bucket still trips it.
 const PUBLISH_WAIT: Duration = Duration::from_secs(4);
@@ -30,7 +29,11 @@ pub(crate) struct Cluster {
     pub(crate) peers: Peers,
     cache: Arc<Cache>,
     /// The links that this replica has marked as used within [`MARK_EVERY`].
-    marked: LruMap<(Digest, RepoKey), ()>,
+    marked: LruMap<(Digest, RepoKey), u64>,
+    /// Marks of an earlier round no longer count. A round ends when the shared cache has turned over in part.
+    round: AtomicU64,
+    /// The same for whole images, by their top manifests.
+    marked_images: LruMap<(Digest, RepoKey), u64>,
     marking: Arc<Semaphore>,
 }
 
@@ -47,12 +50,24 @@ impl Cluster {
             peers: Peers::new(key)?,
             cache,
             marked: LruMap::expiring(MARKS_REMEMBERED, MARK_EVERY),
+            round: AtomicU64::new(0),
+            marked_images: LruMap::expiring(MARKS_REMEMBERED, MARK_EVERY / 2),
             marking: Arc::new(Semaphore::new(MARKS_AT_ONCE)),
         }))
     }
 
+    /// Whether all the parts of an image are due to be marked. It says so once, and the caller then marks them.
+    pub(crate) fn claim_image_mark(&self, top: &Digest, repo: &RepoKey) -> bool {
+        let (key, round) = ((top.clone(), repo.clone()), self.round.load(Relaxed));
+        let is_due = self.marked_images.get(&key) != Some(round);
+        if is_due {
+            self.marked_images.insert(key, round);
+        }
+        is_due
+    }
+
     fn is_due_a_mark(&self, digest: &Digest, repo: &RepoKey) -> bool {
-        !self.marked.contains_key(&(digest.clone(), repo.clone()))
+        self.marked.get(&(digest.clone(), repo.clone())) != Some(self.round.load(Relaxed))
     }
 
     /// Runs `write`, which marks a link as used. The mark is noted first, so that no duplicate write starts meanwhile.
@@ -61,7 +76,7 @@ impl Cluster {
         key: (Digest, RepoKey),
         write: impl Future<Output = StorageResult<()>>,
     ) -> StorageResult<()> {
-        self.marked.insert(key.clone(), ());
+        self.marked.insert(key.clone(), self.round.load(Relaxed));
         write.await.inspect_err(|_| _ = self.marked.remove(&key))
     }
 
@@ -97,12 +112,29 @@ impl Cluster {
             && self.shared.is_up()
             && let Ok(turn) = Arc::clone(&self.marking).try_acquire_owned()
         {
-            self.marked.insert((digest.clone(), repo.clone()), ());
+            self.marked.insert((digest.clone(), repo.clone()), self.round.load(Relaxed));
             let (cluster, digest, link) = (Arc::clone(self), digest.clone(), link());
             spawn_task(async move {
                 let _ = cluster.publish(&digest, link).await;
                 drop(turn);
             });
+        }
+    }
+
+    /// Marks a part of an image that is in use, whether this replica or only the bucket has it.
+    pub(crate) async fn keep(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<()> {
+        if !self.is_due_a_mark(digest, repo) {
+            return Ok(());
+        }
+        match self.cache.linked(repo, digest, role).and_then(|entry| entry.link(repo, role)) {
+            Some(link) => self.publish(digest, link).await,
+            None => {
+                self.noting_mark(
+                    (digest.clone(), repo.clone()),
+                    Box::pin(self.shared.mark_again(digest, repo, role)),
+                )
+                .await
+            }
         }
     }
 
@@ -121,6 +153,7 @@ impl Cluster {
         let mut last = None::<Instant>;
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
+            self.round.fetch_add(self.shared.has_turned_over().into(), Relaxed);
             if self.shared.is_up()
                 && (self.shared.is_due() || last.is_none_or(|last| last.elapsed() > EVICT_EVERY))
             {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::breaker::Breaker;
@@ -24,12 +26,43 @@ const EVICTION_WAIT: Duration = Duration::from_secs(15);
 /// A download's lease that has not been renewed for this long is a dead replica's, and is deleted.
 const STALE_LEASE: Duration = Duration::from_secs(3600);
 
+/// Content up to this size, which manifests are, counts as used an hour later than its mark says. Marks are up to
+/// an hour old, and a manifest must not go before its layers.
+const MANIFEST_SIZE: u64 = 64 << 10;
+/// How often a replica tells the bucket that something is still in use.
+pub(super) const MARK_EVERY: Duration = Duration::from_secs(3600);
+const CHANGE_ATTEMPTS: usize = 5;
+
+/// The kinds of small JSON object that replicas share beside content.
+#[derive(Clone, Copy)]
+pub(crate) enum Note {
+    /// By tag, the digests that it has named. It is kept while any of them is.
+    History,
+    /// By client, the manifests that it has lately fetched.
+    Pulls,
+}
+
+impl Note {
+    fn folder(self) -> &'static str {
+        match self {
+            Self::History => "histories",
+            Self::Pulls => "pulls",
+        }
+    }
+
+    fn path(self, repo: &RepoKey, label: &str) -> String {
+        format!("{}/{}", self.folder(), hashed(&[repo.as_str(), label]))
+    }
+}
+
 pub(crate) struct SharedCache {
     client: Arc<Client>,
     catalog: Arc<Catalog>,
     limit: u64,
     /// The bytes that this replica has added since it last evicted.
     added: AtomicU64,
+    /// The bytes that this replica has added since its marks were last renewed.
+    turnover: AtomicU64,
     /// The circuit breaker for the short calls that a pull may be waiting on.
     breaker: Breaker,
 }
@@ -64,7 +97,14 @@ fn pointer_path(repo: &RepoKey, label: &str) -> String {
 
 impl SharedCache {
     pub(crate) fn new(Bucket { client, catalog }: Bucket, limit: u64) -> Self {
-        Self { client, catalog, limit, added: AtomicU64::new(0), breaker: Breaker::default() }
+        Self {
+            client,
+            catalog,
+            limit,
+            added: AtomicU64::new(0),
+            turnover: AtomicU64::new(0),
+            breaker: Breaker::default(),
+        }
     }
 
     pub(crate) fn is_up(&self) -> bool {
@@ -102,6 +142,60 @@ impl SharedCache {
             .ask(self.client.get_json(&link_path(digest, repo, role)))
             .await?
             .map(|(link, _)| link))
+    }
+
+    /// The size of content that the bucket has for this repository in this role.
+    pub(crate) async fn held_size(
+        &self,
+        digest: &Digest,
+        repo: &RepoKey,
+        role: Role,
+    ) -> StorageResult<Option<u64>> {
+        match self.link(digest, repo, role).await? {
+            Some(_) => self.size(digest).await,
+            None => Ok(None),
+        }
+    }
+
+    /// Reads small content whole, verified against its digest. The caller has found its size with `held_size`.
+    pub(crate) async fn read_small(&self, digest: &Digest) -> StorageResult<Option<Bytes>> {
+        let Some((bytes, _)) = self.breaker.ask(self.client.get(&data(digest))).await? else {
+            return Ok(None);
+        };
+        if !has_digest(&bytes, digest).await {
+            return self.discard(digest).await.map(|()| None);
+        }
+        Ok(Some(bytes))
+    }
+
+    pub(crate) async fn note<T: DeserializeOwned>(
+        &self,
+        kind: Note,
+        repo: &RepoKey,
+        label: &str,
+    ) -> StorageResult<Option<T>> {
+        Ok(self.breaker.ask(self.client.get_json(&kind.path(repo, label))).await?.map(|(note, _)| note))
+    }
+
+    /// Applies `change` to the latest state of a note, and again if another replica came between.
+    pub(crate) async fn change_note<T: Default + Serialize + DeserializeOwned>(
+        &self,
+        kind: Note,
+        repo: &RepoKey,
+        label: &str,
+        change: impl Fn(&mut T),
+    ) -> StorageResult<()> {
+        let path = kind.path(repo, label);
+        for _ in 0..CHANGE_ATTEMPTS {
+            let (text, etag) = self.breaker.ask(self.client.get(&path)).await?.unzip();
+            let mut note = text.and_then(|text| serde_json::from_slice(&text).ok()).unwrap_or_default();
+            change(&mut note);
+            let put = self.client.put_if(&path, serde_json::to_vec(&note)?.into(), etag.as_deref());
+            if self.breaker.ask(put).await?.is_some() {
+                break;
+            }
+        }
+        Ok(())
     }
 
     async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>> {
@@ -144,11 +238,9 @@ impl SharedCache {
         else {
             return Ok(None);
         };
-        let found = self.breaker.ask(self.client.get(&data(digest))).await?;
-        let Some(((bytes, _), media_type)) = found.zip(link.media_type) else { return Ok(None) };
-        if !has_digest(&bytes, digest).await {
-            return self.discard(digest).await.map(|()| None);
-        }
+        let Some((bytes, media_type)) = self.read_small(digest).await?.zip(link.media_type) else {
+            return Ok(None);
+        };
         Ok(Some(Document { digest: digest.clone(), media_type, bytes, signatures: link.signatures }))
     }
 
@@ -159,6 +251,7 @@ impl SharedCache {
             let upload = self.client.upload(&path, file);
             if size <= SMALL_OBJECT { self.breaker.ask(upload).await } else { upload.await }?;
             self.added.fetch_add(size, Relaxed);
+            self.turnover.fetch_add(size, Relaxed);
         }
         self.mark(digest, link, size).await
     }
@@ -168,6 +261,14 @@ impl SharedCache {
         let path = link_path(digest, &link.repo, link.role);
         let text = serde_json::to_vec(&SizedLink { link, size })?;
         self.breaker.ask(self.client.put(&path, text.into())).await.map(drop)
+    }
+
+    /// Like [`Self::mark`], for a link that is in the bucket already. Without one, nothing happens.
+    pub(super) async fn mark_again(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<()> {
+        match self.link(digest, repo, role).await? {
+            Some(SizedLink { link, size }) => self.mark(digest, link, size).await,
+            None => Ok(()),
+        }
     }
 
     pub(crate) async fn unlink(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<bool> {
@@ -237,7 +338,11 @@ impl SharedCache {
             self.catalog.snapshot.load().contents.pins.values().flatten().cloned().collect();
         let (before, mut oldest): (u64, Vec<_>) = (
             all.values().map(|(_, size)| size).sum(),
-            all.iter().map(|(digest, (used, _))| (*used, digest.clone())).collect(),
+            all.iter()
+                .map(|(digest, (used, size))| {
+                    (*used + MARK_EVERY * u32::from(*size <= MANIFEST_SIZE), digest.clone())
+                })
+                .collect(),
         );
         oldest.sort();
         let mut total = before;
@@ -275,12 +380,29 @@ impl SharedCache {
                 self.client.delete(&path).await?;
             }
         }
-        let mut leases = self.client.list("leases/downloads", "");
-        while let Some(listed) = leases.try_next().await? {
-            if age_of(listed.modified).is_some_and(|age| age > STALE_LEASE) {
-                self.client.delete(&format!("leases/downloads/{}", listed.name)).await?;
+        let mut histories = self.client.list(Note::History.folder(), "");
+        while let Some(listed) = histories.try_next().await? {
+            let path = format!("{}/{}", Note::History.folder(), listed.name);
+            if listed.modified < oldest
+                && let Some((text, _)) = self.client.get(&path).await?
+                && !Digest::all_in(&text).iter().any(|digest| kept.contains_key(digest))
+            {
+                self.client.delete(&path).await?;
+            }
+        }
+        for folder in ["leases/downloads", Note::Pulls.folder()] {
+            let mut objects = self.client.list(folder, "");
+            while let Some(listed) = objects.try_next().await? {
+                if age_of(listed.modified).is_some_and(|age| age > STALE_LEASE) {
+                    self.client.delete(&format!("{folder}/{}", listed.name)).await?;
+                }
             }
         }
         Ok(())
+    }
+
+    /// Whether an eighth of the cap has been added since this last said so. Older marks are then at risk.
+    pub(super) fn has_turned_over(&self) -> bool {
+        self.turnover.load(Relaxed) > self.limit / 8 && self.turnover.swap(0, Relaxed) > 0
     }
 }

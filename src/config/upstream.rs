@@ -46,6 +46,9 @@ pub(crate) struct UpstreamConfig {
     pub(crate) max_connections: NonZeroU16,
     pub(crate) connections_per_blob: NonZeroU8,
     pub(crate) prefetch: bool,
+    /// This and the next are filled in from the general settings when left out.
+    pub(crate) complete_images: Option<bool>,
+    pub(crate) serve_last_whole: Option<bool>,
     pub(crate) max_bandwidth: Option<Size>,
     pub(crate) connect_timeout: Span,
     pub(crate) read_timeout: Span,
@@ -97,6 +100,8 @@ impl Default for UpstreamConfig {
             max_connections: const { NonZeroU16::new(256).unwrap() },
             connections_per_blob: const { NonZeroU8::new(4).unwrap() },
             prefetch: true,
+            complete_images: None,
+            serve_last_whole: None,
             max_bandwidth: None,
             connect_timeout: Span::seconds(10),
             read_timeout: Span::seconds(15),

@@ -17,7 +17,7 @@ const SYNCS_AT_ONCE: usize = 16;
 /// Tracks the work that remains after clients have a blob's last byte. All sets of fills share one.
 pub(crate) struct Commits {
     /// Writes to the disk, which an upgrade and a shutdown wait for.
-    pub(super) to_disk: TaskTracker,
+    pub(crate) to_disk: TaskTracker,
     /// Uploads to the bucket, which only a shutdown waits for.
     pub(super) to_bucket: TaskTracker,
     /// Limits concurrent fsyncs, so that a burst of downloads leaves blocking threads for reads.

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -12,7 +11,7 @@ use crate::metrics::METRICS;
 use crate::oci::range::ContentRange;
 use crate::oci::{Code, Digest, Error, RepoKey, Result};
 use crate::s3::ObjectRange;
-use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Slots, UpstreamRepo};
+use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Priority, Slots, UpstreamRepo};
 
 /// One blob, as one repository can get it. Nothing that it sends is trusted: the fill verifies the digest.
 #[async_trait]
@@ -57,8 +56,7 @@ impl dyn BlobSource {
 pub(crate) struct UpstreamBlob {
     pub(crate) remote: UpstreamRepo,
     pub(crate) digest: Digest,
-    /// Set for a prefetch that no client has asked for yet, which then gets only the bandwidth that others leave.
-    pub(crate) can_wait: Arc<AtomicBool>,
+    pub(crate) priority: Arc<Priority>,
 }
 
 #[async_trait]
@@ -80,7 +78,7 @@ impl BlobSource for UpstreamBlob {
     }
 
     async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure> {
-        self.remote.open_blob(&self.digest, span, is_extra, &self.can_wait).await
+        self.remote.open_blob(&self.digest, span, is_extra, &self.priority).await
     }
 
     async fn stated_size(&self) -> Option<u64> {

@@ -118,6 +118,15 @@ impl Fill {
     pub(crate) async fn committed(&self) {
         drop(self.committing.lock().await);
     }
+
+    /// Waits for the fill's end, without counting as one of its clients.
+    pub(crate) async fn ended(&self) -> Result<()> {
+        let mut progress = self.progress.subscribe();
+        let end =
+            progress.wait_for(|progress| progress.end.is_some()).await.ok().and_then(|now| now.end.clone());
+        self.committed().await;
+        if let Some(End::Failed(error)) = end { Err(error) } else { Ok(()) }
+    }
 }
 
 /// Checks everything that `hasher` has seen against the digest that the client asked for.

@@ -26,9 +26,7 @@ pub(crate) use self::chunk::Chunk;
 pub(crate) use self::disk::{DiskBackend, DiskUploads};
 pub(crate) use self::front::Hosted;
 pub(crate) use self::locks::RepoLock;
-pub(crate) use self::record::{
-    Location, PRIVATE_MARK, Record, RecordKey, RecordKind, SubjectHome, digests_in,
-};
+pub(crate) use self::record::{Location, PRIVATE_MARK, Record, RecordKey, RecordKind, SubjectHome};
 pub(crate) use self::s3::{ObjectSource, S3Backend, S3Uploads};
 pub(crate) use self::spool::Spool;
 pub(crate) use self::upload::BlobCheck;

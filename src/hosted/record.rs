@@ -181,8 +181,3 @@ impl Record {
         UNIX_EPOCH + Duration::from_micros(self.written)
     }
 }
-
-/// Every digest that is still legible in a damaged record.
-pub(crate) fn digests_in(remains: &[u8]) -> Vec<Digest> {
-    String::from_utf8_lossy(remains).split('"').filter_map(|word| word.parse().ok()).collect()
-}

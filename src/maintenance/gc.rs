@@ -10,7 +10,7 @@ use super::retention::{Dropped, Holdings, Lost, References, RetentionRule};
 use super::scope::AdminScope;
 use crate::config::Retention;
 use crate::fs::StorageError;
-use crate::hosted::{Freed, Record, RecordKey, RecordKind, V1Plan, digests_in};
+use crate::hosted::{Freed, Record, RecordKey, RecordKind, V1Plan};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Name, Result};
 use crate::registry::{Registry, Repo};
@@ -125,7 +125,7 @@ impl Collector {
         let key = RecordKey::new(name, kind.clone(), &item);
         Ok(match self.registry.store().record(key.clone()).await {
             Err(StorageError::Damaged(_)) => {
-                digests_in(&self.registry.store().text(key).await?.unwrap_or_default())
+                Digest::all_in(&self.registry.store().text(key).await?.unwrap_or_default())
             }
             record => record?.iter().map(|record| record.content.digest.clone()).collect(),
         })

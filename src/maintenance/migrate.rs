@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 
-use crate::cache::{Cache, Pins};
+use crate::cache::{Cache, IndexPins, Pins};
 use crate::cluster::Cluster;
 use crate::fs::{StorageResult, is_intact};
 use crate::hosted::{Backend, DiskBackend, ObjectSource, Record, RecordKey, RecordKind, S3Backend, Staged};
@@ -71,8 +71,8 @@ impl Migration<'_> {
                 })
                 .await?;
         }
-        for (name, digests) in self.cache.pins().await? {
-            self.pins.set(name, digests).await?;
+        for (name, pin) in IndexPins(Arc::clone(self.cache)).all().await? {
+            self.pins.change(name, Box::new(move |_| Some(pin.clone()))).await?;
         }
         done.cached = self.migrate_cache().await?;
         Ok(done)
@@ -135,6 +135,9 @@ impl Migration<'_> {
         for repo in repos {
             for (label, _) in self.cache.pointers(repo.clone()).await? {
                 let pointer = self.cache.pointer(repo.clone(), label.clone()).await?;
+                if let Ok(tag) = label.parse() {
+                    self.registry.mirror().share_history(&repo, &tag).await;
+                }
                 self.cluster.shared.set_pointer(&repo, &label, pointer.as_ref()).await?;
             }
         }

@@ -1,7 +1,9 @@
 //! Work on stored content that no pull or push asks for: collection, verification, repair, warming and migration.
 
+mod attached;
+mod evict;
 mod gc;
-mod images;
+mod listing;
 mod migrate;
 mod repair;
 mod retention;
@@ -9,7 +11,9 @@ mod schedule;
 mod scope;
 mod tree;
 mod verify;
+mod warm;
 
 pub(crate) use self::migrate::{Migrated, Migration};
 pub(crate) use self::schedule::Maintenance;
 pub(crate) use self::scope::AdminScope;
+pub(crate) use self::warm::Pinning;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::scope::AdminScope;
 use crate::cache::Cache;
-use crate::hosted::{Origin, PRIVATE_MARK, Record, RecordKey, RecordKind, digests_in, parse_manifest};
+use crate::hosted::{Origin, PRIVATE_MARK, Record, RecordKey, RecordKind, parse_manifest};
 use crate::oci::legacy::Tarsum;
 use crate::oci::{Descriptor, Digest, Document, MANIFEST_LIMIT, Result};
 use crate::registry::{Registry, Repo};
@@ -198,7 +198,7 @@ impl Repairer<'_> {
             };
         }
         let digest =
-            if RecordKind::NOTES.contains(kind) { digests_in(remains).pop() } else { item.parse().ok() };
+            if RecordKind::NOTES.contains(kind) { Digest::all_in(remains).pop() } else { item.parse().ok() };
         let Some(digest) = digest else { return Ok(None) };
         let Some(content) = self.file_of(digest).await? else { return Ok(None) };
         if *kind != RecordKind::Manifests {

@@ -7,8 +7,8 @@ use std::time::Duration;
 use crate::config::Retention;
 use crate::hosted::{Record, SubjectHome, v1_source};
 use crate::oci::legacy::{BlobName, ImageId};
-use crate::oci::{Digest, Manifest};
-use crate::registry::{Attachment, Registry, Repo, subject_of_tag};
+use crate::oci::{Digest, Manifest, subject_of_tag};
+use crate::registry::{Attachment, Registry, Repo};
 
 /// What a manifest refers to.
 #[derive(Clone, Default)]

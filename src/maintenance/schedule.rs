@@ -7,10 +7,12 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
+use super::evict::Evictor;
 use super::gc::Collector;
-use super::images::Images;
+use super::listing::Listing;
 use super::scope::AdminScope;
 use super::verify::Verifier;
+use super::warm::Warmer;
 use crate::cache::{Cache, Pins};
 use crate::config::{Config, Scrub, Warm};
 use crate::metrics::METRICS;
@@ -23,7 +25,9 @@ pub(crate) struct Maintenance {
     registry: Arc<Registry>,
     pub(crate) collector: Collector,
     pub(crate) verifier: Verifier,
-    pub(crate) images: Images,
+    pub(crate) listing: Listing,
+    pub(crate) warmer: Warmer,
+    pub(crate) evictor: Evictor,
 }
 
 impl Maintenance {
@@ -36,7 +40,9 @@ impl Maintenance {
         Self {
             collector: Collector::new(Arc::clone(&registry), config.retention.clone()),
             verifier: Verifier::new(Arc::clone(&registry), Arc::clone(&cache)),
-            images: Images::new(Arc::clone(&registry), cache, pins),
+            listing: Listing { registry: registry.clone(), cache: cache.clone(), pins: pins.clone() },
+            warmer: Warmer { registry: registry.clone(), cache: cache.clone(), pins: pins.clone() },
+            evictor: Evictor { registry: registry.clone(), cache, pins },
             registry,
         }
     }
@@ -47,6 +53,7 @@ impl Maintenance {
             self.expire_uploads(config.upload_ttl.0).boxed(),
             self.collect(config.gc.interval.0).boxed(),
             self.scrub(&config.scrub).boxed(),
+            self.expire_pins().boxed(),
         ];
         join_all(jobs.into_iter().chain(config.warm.iter().map(|list| self.keep_warm(list).boxed()))).await;
     }
@@ -61,8 +68,10 @@ impl Maintenance {
     }
 
     async fn collect(&self, interval: Duration) {
-        while !interval.is_zero() {
-            sleep(interval).await;
+        // The first comes within the hour, or a server that restarts often would never have one.
+        let mut pause = interval.min(Duration::from_secs(3600));
+        while !pause.is_zero() {
+            sleep(std::mem::replace(&mut pause, interval)).await;
             if let Err(error) = self.collector.collect(false, AdminScope::All).await {
                 METRICS.storage_failed("collect garbage", &error);
             }
@@ -80,9 +89,19 @@ impl Maintenance {
         }
     }
 
+    async fn expire_pins(&self) {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            if let Err(error) = self.warmer.end_expired_pins().await {
+                tracing::warn!("cannot end the pins that have expired: {error}");
+                sleep(Duration::from_secs(60)).await;
+            }
+        }
+    }
+
     async fn keep_warm(&self, list: &Warm) {
         loop {
-            self.images.warm_listed(list).await;
+            self.warmer.warm_listed(list).await;
             sleep(list.every.0.max(SHORTEST_PAUSE)).await;
         }
     }

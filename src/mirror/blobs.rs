@@ -66,7 +66,7 @@ impl Blobs {
                 Some(hint) => Box::pin(self.prefetcher.find_listed(hint.address, remote, digest)).await,
                 None => None,
             };
-            match self.join(remote, digest, is_confirmed, listed.as_ref().map(|listed| listed.size()))? {
+            match self.join(remote, digest, is_confirmed, listed.as_ref().and_then(|listed| listed.size()))? {
                 Joined::Cached => {}
                 Joined::Foreign => {
                     Box::pin(self.ask_size(remote, digest)).await?;
@@ -77,7 +77,8 @@ impl Blobs {
                         self.prefetcher.prefetch_above(remote, listed);
                     }
                     let is_own = *fill.repo() == remote.key;
-                    let own_source = (!is_own).then(|| self.downloads.source(remote, digest, Arc::default()));
+                    let own_source =
+                        (!is_own).then(|| self.downloads.source(remote, digest, self.downloads.on_demand()));
                     match Box::pin(FillReader::new(fill, own_source)).await {
                         Ok(reader) => return Ok((Content::Arriving(Box::new(reader)), Source::Miss)),
                         Err(error) if is_own => return Err(error),
@@ -151,7 +152,11 @@ impl Blobs {
     }
 
     /// The cached entry, if it is linked to this repository. One that may be lent is linked once upstream confirms it.
-    async fn linked_entry(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<Option<Arc<Entry>>> {
+    pub(super) async fn linked_entry(
+        &self,
+        remote: &UpstreamRepo,
+        digest: &Digest,
+    ) -> Result<Option<Arc<Entry>>> {
         let Some(entry) = self.store.cache.get(digest) else { return Ok(None) };
         if !entry.is_linked(&remote.key, Role::Blob) {
             if !self.downloads.lending.load().allows_entry(&entry, &remote.key) {
@@ -192,7 +197,7 @@ impl Blobs {
         is_confirmed: bool,
         likely_size: Option<u64>,
     ) -> Result<Joined> {
-        let Downloads { fills, lending, store } = &*self.downloads;
+        let Downloads { fills, lending, store, .. } = &*self.downloads;
         let mut running = fills.lock();
         if let Some(fill) = self.downloads.fill_for(running.of(digest), &remote.key) {
             if is_confirmed {

@@ -1,7 +1,6 @@
 //! Starting the fills of mirrored blobs.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -14,39 +13,30 @@ use crate::cluster::Election;
 use crate::fill::{BlobSource, Fill, FillObserver, FillRequest, Fills, UpstreamBlob};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Error, RepoKey};
-use crate::upstream::UpstreamRepo;
+use crate::upstream::{LastDemand, Priority, Purpose, UpstreamRepo};
 
 /// Counts the bytes of a prefetched blob until a client asks for it.
 pub(crate) struct PrefetchAccount {
-    is_open: Arc<AtomicBool>,
+    priority: Arc<Priority>,
     bytes: Mutex<i64>,
     total: IntCounter,
-    unused: IntGauge,
+    unused: Option<IntGauge>,
 }
 
 impl PrefetchAccount {
-    pub(crate) fn new(upstream: &str) -> Arc<Self> {
-        Arc::new(Self {
-            is_open: Arc::new(true.into()),
-            bytes: Mutex::default(),
-            total: METRICS.prefetched_bytes.with_label_values(&[upstream]),
-            unused: METRICS.prefetch_unused.with_label_values(&[upstream]),
-        })
-    }
-
     fn count(&self, more: u64) {
         let mut bytes = self.bytes.lock();
-        if self.is_open.load(Relaxed) {
+        if self.priority.can_wait() {
             *bytes += more as i64;
             self.total.inc_by(more);
-            self.unused.add(more as i64);
+            self.unused.iter().for_each(|unused| unused.add(more as i64));
         }
     }
 
     pub(crate) fn close(&self) {
         let bytes = self.bytes.lock();
-        if self.is_open.swap(false, Relaxed) {
-            self.unused.sub(*bytes);
+        if self.priority.demand() {
+            self.unused.iter().for_each(|unused| unused.sub(*bytes));
         }
     }
 }
@@ -72,17 +62,34 @@ pub(crate) struct Downloads {
     pub(crate) store: Arc<MirrorStore>,
     pub(crate) fills: Arc<Fills>,
     pub(crate) lending: ArcSwap<Lending>,
+    pub(super) last_demand: LastDemand,
 }
 
 impl Downloads {
+    pub(super) fn on_demand(&self) -> Arc<Priority> {
+        Priority::new(Purpose::Demand, &self.last_demand)
+    }
+
+    /// The account of a download that no client has asked for.
+    pub(super) fn account(&self, upstream: &str, purpose: Purpose) -> Arc<PrefetchAccount> {
+        let is_prefetch = purpose == Purpose::Prefetch;
+        let total = if is_prefetch { &METRICS.prefetched_bytes } else { &METRICS.completed_bytes };
+        Arc::new(PrefetchAccount {
+            priority: Priority::new(purpose, &self.last_demand),
+            bytes: Mutex::default(),
+            total: total.with_label_values(&[upstream]),
+            unused: is_prefetch.then(|| METRICS.prefetch_unused.with_label_values(&[upstream])),
+        })
+    }
+
     /// Where a fill gets the blob: upstream or, in a cluster, the bucket or a replica that already has it.
     pub(crate) fn source(
         &self,
         remote: &UpstreamRepo,
         digest: &Digest,
-        can_wait: Arc<AtomicBool>,
+        priority: Arc<Priority>,
     ) -> Arc<dyn BlobSource> {
-        let upstream = UpstreamBlob { remote: remote.clone(), digest: digest.clone(), can_wait };
+        let upstream = UpstreamBlob { remote: remote.clone(), digest: digest.clone(), priority };
         match &self.store.cluster {
             Some(cluster) => Arc::new(Election::new(Arc::clone(cluster), self.lending.load_full(), upstream)),
             None => Arc::new(upstream),
@@ -97,7 +104,8 @@ impl Downloads {
         likely_size: Option<u64>,
         account: Option<Arc<PrefetchAccount>>,
     ) -> FillRequest {
-        let can_wait = account.as_ref().map(|account| Arc::clone(&account.is_open)).unwrap_or_default();
+        let priority =
+            account.as_ref().map_or_else(|| self.on_demand(), |account| Arc::clone(&account.priority));
         let observer = Observer {
             store: Arc::clone(&self.store),
             remote: remote.clone(),
@@ -105,7 +113,7 @@ impl Downloads {
             account,
         };
         FillRequest {
-            source: self.source(remote, digest, can_wait),
+            source: self.source(remote, digest, priority),
             likely_size,
             slot: None,
             observer: Some(Box::new(observer)),

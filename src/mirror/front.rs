@@ -1,31 +1,42 @@
 //! The mirror as a whole: its parts, and what it holds for a repository.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
+use super::ageing::Ageing;
 use super::blobs::Blobs;
+use super::completion::{Completer, Resolve};
 use super::downloads::Downloads;
+use super::fallback::{Answer, Fallback};
+use super::held::Held;
+use super::history::{Histories, History};
 use super::manifests::Manifests;
-use super::negative::NegativeCache;
+use super::usage::Usage;
+
 use super::prefetch::Prefetcher;
 use super::ref_name::RefName;
 use super::source::Source;
 use super::store::MirrorStore;
 use super::tags::Tags;
-use crate::cache::{Cache, Lending, Role};
+use crate::cache::{Cache, Lending, Pins, Role};
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::fill::{Commits, FillStatus, Fills};
-use crate::oci::{Descriptor, Digest, Document, Reference, RepoKey, Result};
+use crate::oci::{Descriptor, Digest, Document, Reference, RepoKey, Result, Tag};
 use crate::upstream::UpstreamRepo;
 
 pub(crate) struct Mirror {
-    pub(crate) blobs: Blobs,
+    pub(crate) blobs: Arc<Blobs>,
     pub(crate) tags: Arc<Tags>,
-    pub(crate) prefetcher: Arc<Prefetcher>,
-    manifests: Manifests,
+    prefetcher: Arc<Prefetcher>,
+    manifests: Arc<Manifests>,
+    fallback: Arc<Fallback>,
+    ageing: Arc<Ageing>,
+    completer: Arc<Completer>,
+    usage: Arc<Usage>,
     downloads: Arc<Downloads>,
     store: Arc<MirrorStore>,
 }
@@ -45,22 +56,30 @@ impl Mirror {
         cache: Arc<Cache>,
         commits: Arc<Commits>,
         cluster: Option<Arc<Cluster>>,
+        pins: Arc<dyn Pins>,
         config: &Config,
     ) -> Self {
         let fills = Fills::new(Arc::clone(&cache), commits);
-        let store =
-            Arc::new(MirrorStore { cache, cluster, negative: NegativeCache::new(config.not_found_ttl.0) });
+        let store = MirrorStore::new(cache, cluster, config.not_found_ttl.0);
         let lending = ArcSwap::from_pointee(Lending::new(config));
-        let downloads = Arc::new(Downloads { store: Arc::clone(&store), fills, lending });
-        let prefetcher = Prefetcher::new(Arc::clone(&downloads));
-        Self {
-            blobs: Blobs::new(Arc::clone(&downloads), Arc::clone(&prefetcher)),
-            tags: Tags::new(Arc::clone(&store)),
-            manifests: Manifests::new(Arc::clone(&store)),
-            prefetcher,
-            downloads,
-            store,
-        }
+        let downloads =
+            Arc::new(Downloads { store: store.clone(), fills, lending, last_demand: Arc::default() });
+        let prefetcher = Prefetcher::new(downloads.clone());
+        let blobs = Arc::new(Blobs::new(downloads.clone(), prefetcher.clone()));
+        let manifests = Arc::new(Manifests::new(store.clone()));
+        let (fallback, ageing) =
+            (Fallback::new(downloads.clone(), manifests.clone()), Ageing::new(store.clone()));
+        let completer = Completer::new(
+            downloads.clone(),
+            blobs.clone(),
+            manifests.clone(),
+            prefetcher.clone(),
+            fallback.clone(),
+            ageing.clone(),
+        );
+        let usage = Usage::new(downloads.clone(), ageing.clone(), completer.clone());
+        let tags = Tags::new(store.clone(), pins);
+        Self { blobs, tags, prefetcher, manifests, fallback, ageing, completer, usage, downloads, store }
     }
 
     pub(crate) fn reload(&self, config: &Config) {
@@ -68,8 +87,14 @@ impl Mirror {
     }
 
     /// Housekeeping, for as long as the future is polled.
-    pub(crate) async fn maintain(&self) {
-        self.tags.maintain().await;
+    pub(crate) async fn maintain(&self, resolve: Resolve<'_>) {
+        self.usage.start();
+        tokio::join!(self.tags.maintain(), self.completer.run(resolve));
+    }
+
+    /// Comes before a shutdown's last writes, so that the latest pulls are among them.
+    pub(crate) async fn drain(&self) {
+        self.usage.drain().await;
     }
 
     pub(crate) async fn manifest(
@@ -78,9 +103,76 @@ impl Mirror {
         reference: &Reference,
     ) -> Result<(Document, Source)> {
         match reference {
-            Reference::Tag(tag) => self.tags.current(remote, RefName::Tag(tag.clone())).await,
+            Reference::Tag(tag) => {
+                let checked = self.latest(remote, tag).await;
+                if self.fallback.stands(remote, tag, &checked) {
+                    return checked;
+                }
+                let Answer { result, still_in_use } =
+                    Box::pin(self.fallback.review(remote, tag, checked)).await;
+                still_in_use
+                    .iter()
+                    .for_each(|older| self.usage.manifest(&remote.key, None, older, None, false));
+                result
+            }
             Reference::Digest(digest) => self.manifests.get(remote, digest).await,
         }
+    }
+
+    /// What upstream last said of a tag, whether or not that image can be had.
+    pub(crate) async fn latest(&self, remote: &UpstreamRepo, tag: &Tag) -> Result<(Document, Source)> {
+        self.tags.current(remote, RefName::Tag(tag.clone())).await
+    }
+
+    /// Notes that a client has been given a manifest, or for a HEAD been told of it. Its image is then in use.
+    pub(crate) fn note_manifest(
+        &self,
+        client: IpAddr,
+        remote: &UpstreamRepo,
+        reference: &Reference,
+        manifest: &Document,
+        is_fetched: bool,
+    ) {
+        if is_fetched {
+            self.prefetcher.note_manifest(client, remote, manifest);
+        }
+        let tag = if let Reference::Tag(tag) = reference { Some(tag) } else { None };
+        self.usage.manifest(&remote.key, Some(client), &manifest.digest, tag, is_fetched);
+    }
+
+    /// Notes that a client has asked for all of a blob. If that is a layer, its image has been pulled.
+    pub(crate) fn note_whole_blob(&self, client: IpAddr, remote: &UpstreamRepo, digest: &Digest) {
+        self.usage.layer(remote, client, digest);
+    }
+
+    /// Counts as a use of an image, in the order that lets its manifests outlast its layers.
+    pub(crate) async fn touch(&self, repo: &RepoKey, top: &Digest) {
+        self.ageing.touch(repo, top).await;
+    }
+
+    /// What a repository can serve with no upstream.
+    pub(crate) fn held<'a>(&'a self, repo: &'a RepoKey) -> Held<'a> {
+        Held::anywhere(&self.store, repo)
+    }
+
+    /// The digests that a tag has named, on any replica.
+    pub(crate) async fn history(&self, repo: &RepoKey, tag: &Tag) -> History {
+        Histories(Arc::clone(&self.store)).anywhere(repo, tag).await
+    }
+
+    /// Adds this directory's history of a tag to the bucket's.
+    pub(crate) async fn share_history(&self, repo: &RepoKey, tag: &Tag) {
+        let history = self.history(repo, tag).await;
+        if history.0.len() > 1 {
+            let spared =
+                self.fallback.choice(repo, tag).await.map(|choice| choice.needed).unwrap_or_default();
+            Histories(Arc::clone(&self.store)).save(repo, tag, &history, &spared).await;
+        }
+    }
+
+    /// The digest that a tag would be answered with in an outage, if any of its versions is whole.
+    pub(crate) async fn last_whole(&self, repo: &RepoKey, tag: &Tag) -> Option<Digest> {
+        Some(self.fallback.choice(repo, tag).await?.digest)
     }
 
     fn size_of(&self, remote: &UpstreamRepo, digest: &Digest, role: Role) -> Option<u64> {
@@ -118,7 +210,8 @@ impl Mirror {
                 held.manifests.insert(entry.digest.clone(), manifest);
             }
         }
-        for (tag, digest) in cache.pointers(remote.key.clone()).await? {
+        let pointers = cache.pointers(remote.key.clone()).await?.into_iter();
+        for (tag, digest) in pointers.filter(|(label, _)| !label.starts_with('/')) {
             held.tags.extend(held.manifests.get(&digest).map(|manifest| (tag, manifest.clone())));
         }
         Ok(held)

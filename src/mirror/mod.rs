@@ -1,18 +1,31 @@
 //! The pull-through cache: upstream's content, fetched once and then served from the cache.
 
+mod absences;
+mod ageing;
 mod blobs;
+mod choice;
+mod completion;
 mod downloads;
+mod fallback;
 mod front;
+mod held;
+mod history;
 mod manifests;
 mod negative;
+mod parts;
 mod prefetch;
 mod ref_name;
 mod singleflight;
 mod source;
 mod store;
 mod tags;
+mod usage;
+mod whole;
 
 pub(crate) use self::blobs::PrefetchHint;
 pub(crate) use self::front::{Inventory, Mirror};
+pub(crate) use self::parts::Parts;
+pub(crate) use self::ref_name::COSIGN_SUFFIXES;
 pub(crate) use self::source::Source;
 pub(crate) use self::tags::STALE_AFTER;
+pub(crate) use self::whole::{Holdings, State, platforms};

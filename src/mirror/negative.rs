@@ -9,6 +9,7 @@ use crate::support::LruMap;
 use crate::upstream::UpstreamRepo;
 
 const ENTRY_LIMIT: u64 = 20_000;
+const FAILURE_KEPT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum NegativeKey {
@@ -21,11 +22,13 @@ pub(crate) enum NegativeKey {
 pub(crate) struct NegativeCache {
     ttl: Duration,
     answers: LruMap<(RepoKey, NegativeKey), (Instant, Error)>,
+    /// What upstream has lately failed to send, for whatever cause.
+    failures: LruMap<(RepoKey, NegativeKey), ()>,
 }
 
 impl NegativeCache {
     pub(crate) fn new(ttl: Duration) -> Self {
-        Self { ttl, answers: LruMap::new(ENTRY_LIMIT) }
+        Self { ttl, answers: LruMap::new(ENTRY_LIMIT), failures: LruMap::expiring(ENTRY_LIMIT, FAILURE_KEPT) }
     }
 
     /// Fails with upstream's 404 if that is still in the negative cache.
@@ -38,7 +41,21 @@ impl NegativeCache {
         }
     }
 
+    /// Whether the registry's own last answer was a not-found, however long ago that was.
+    pub(super) fn was_absent(&self, remote: &UpstreamRepo, wanted: NegativeKey) -> bool {
+        self.answers.get(&(remote.key.clone(), wanted)).is_some_and(|(_, error)| error.is_proof_of_absence())
+    }
+
+    pub(super) fn forget(&self, remote: &UpstreamRepo, wanted: NegativeKey) {
+        self.answers.remove(&(remote.key.clone(), wanted));
+    }
+
+    pub(super) fn has_failed(&self, remote: &UpstreamRepo, wanted: NegativeKey) -> bool {
+        self.failures.contains_key(&(remote.key.clone(), wanted))
+    }
+
     pub(crate) fn note(&self, remote: &UpstreamRepo, wanted: NegativeKey, error: &Error) {
+        self.failures.insert((remote.key.clone(), wanted.clone()), ());
         if error.is_not_found() {
             self.answers.insert((remote.key.clone(), wanted), (Instant::now(), error.clone()));
         }

@@ -11,21 +11,24 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 
 use super::downloads::{Downloads, PrefetchAccount};
+use super::held::Held;
 use super::negative::NegativeKey;
+use super::parts::Parts;
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
-use crate::cache::Role;
-use crate::fill::FillRequest;
-use crate::fs::blocking;
-use crate::oci::{Digest, Document, Manifest, MediaType, RepoKey};
+use super::whole::Holdings;
+
+use crate::fill::{FillRequest, Running, StartedFill};
+
+use crate::oci::{Digest, Document, MediaType, RepoKey};
 use crate::support::LruMap;
-use crate::upstream::UpstreamRepo;
+use crate::upstream::{Purpose, UpstreamRepo};
 
 const CLIENT_LIMIT: u64 = 20_000;
 /// Manifests remembered per client and repository: enough for a pull of every platform of an image at once.
 const MANIFESTS_REMEMBERED: usize = 16;
 const REMEMBERED_FOR: Duration = Duration::from_secs(600);
-const LISTED_BLOBS: u64 = 100_000;
+
 const ACCOUNT_LIMIT: u64 = 100_000;
 const LAYERS_AT_ONCE: usize = 8;
 /// How long a layer waits for upstream to have a connection to spare.
@@ -34,18 +37,11 @@ const SLOT_WAIT: Duration = Duration::from_secs(60);
 /// The manifests that one client fetched from one repository, the latest first.
 type Recent = Arc<Mutex<VecDeque<(Digest, Instant)>>>;
 
-/// A manifest's blobs and their sizes. The first `stacked` are layers of a file system, from the bottom up.
-#[derive(Default)]
-struct BlobList {
-    blobs: Vec<(Digest, u64)>,
-    stacked: usize,
-}
-
 pub(crate) struct Prefetcher {
     store: Arc<MirrorStore>,
     downloads: Arc<Downloads>,
     recent: LruMap<(IpAddr, RepoKey), Recent>,
-    listed: LruMap<Digest, Arc<BlobList>>,
+
     /// The prefetches under way, by manifest and by the layer that started them.
     running: SingleFlight<(RepoKey, Digest, usize), ()>,
     accounts: LruMap<Digest, Arc<PrefetchAccount>>,
@@ -60,7 +56,7 @@ impl Prefetcher {
             store: Arc::clone(&downloads.store),
             downloads,
             recent: LruMap::new(CLIENT_LIMIT),
-            listed: LruMap::weighed(LISTED_BLOBS, |listed| listed.blobs.len() + 4),
+
             running: SingleFlight::default(),
             bytes: AtomicU64::new(0),
             accounts: LruMap::new(ACCOUNT_LIMIT),
@@ -78,21 +74,14 @@ impl Prefetcher {
 /// A blob as the manifest that its client just fetched lists it.
 pub(super) struct ListedBlob {
     manifest: Digest,
-    listed: Arc<BlobList>,
+    listed: Arc<Parts>,
     index: usize,
 }
 
 impl ListedBlob {
-    pub(crate) fn size(&self) -> u64 {
-        self.listed.blobs[self.index].1
+    pub(crate) fn size(&self) -> Option<u64> {
+        self.listed.blobs[self.index].size
     }
-}
-
-fn list(manifest: &Document) -> BlobList {
-    let Ok(parsed) = Manifest::parse(manifest) else { return BlobList::default() };
-    let layers: Vec<_> = parsed.stacked_layers().filter(|layer| !layer.is_foreign()).collect();
-    let blobs = layers.iter().copied().chain(parsed.blobs()).map(|blob| (blob.digest.clone(), blob.size));
-    BlobList { blobs: blobs.collect(), stacked: layers.len() }
 }
 
 impl Prefetcher {
@@ -117,20 +106,8 @@ impl Prefetcher {
     ) -> Option<ListedBlob> {
         let recent = self.recent.get(&(client, remote.key.clone()))?.lock().clone();
         for (manifest, _) in recent.into_iter().filter(|(_, at)| at.elapsed() < REMEMBERED_FOR) {
-            let listed = match self.listed.get(&manifest) {
-                Some(listed) => listed,
-                None => {
-                    let Ok(Some(document)) =
-                        self.store.cached_document(remote, &manifest, Role::Manifest).await
-                    else {
-                        continue;
-                    };
-                    let listed = Arc::new(blocking(move || Ok(list(&document))).await.ok()?);
-                    self.listed.insert(manifest.clone(), Arc::clone(&listed));
-                    listed
-                }
-            };
-            if let Some(index) = listed.blobs.iter().position(|(digest, _)| digest == blob) {
+            let Some(listed) = Held::here(&self.store, &remote.key).parts(&manifest).await else { continue };
+            if let Some(index) = listed.position(blob) {
                 return Some(ListedBlob { manifest, listed, index });
             }
         }
@@ -151,8 +128,11 @@ impl Prefetcher {
         self.running.join(
             key,
             Box::pin(async move {
-                let mut room = (prefetcher.store.cache.unheld_room() / 2).checked_sub(listed.blobs[index].1);
-                let mut layers = listed.blobs[index + 1..listed.stacked].to_vec();
+                let mut room = (prefetcher.store.cache.unheld_room() / 2)
+                    .checked_sub(listed.blobs[index].size.unwrap_or(0));
+                let above = listed.blobs[index + 1..listed.stacked].iter();
+                let mut layers: Vec<_> =
+                    above.filter_map(|layer| Some((layer.digest.clone(), layer.size?))).collect();
                 layers.retain(|(digest, size)| {
                     !prefetcher.store.cache.contains(digest) && {
                         room = room.and_then(|room| room.checked_sub(*size));
@@ -169,6 +149,23 @@ impl Prefetcher {
         );
     }
 
+    /// Starts a download that no client has asked for, if upstream has a connection to spare.
+    pub(super) fn start_unasked(
+        &self,
+        fills: &mut Running,
+        remote: &UpstreamRepo,
+        digest: &Digest,
+        size: Option<u64>,
+        purpose: Purpose,
+    ) -> Option<StartedFill> {
+        let slot = Some(remote.upstream.slots.spare_slot()?);
+        let account = self.downloads.account(remote.upstream.name(), purpose);
+        let request = self.downloads.request(remote, digest, size, Some(Arc::clone(&account)));
+        let started = self.downloads.fills.start(fills, FillRequest { slot, ..request }).ok()?;
+        self.accounts.insert(digest.clone(), account);
+        Some(started)
+    }
+
     async fn prefetch_layer(self: &Arc<Self>, remote: &UpstreamRepo, digest: Digest, size: u64) {
         let started = Instant::now();
         let ended = loop {
@@ -182,18 +179,10 @@ impl Prefetcher {
                     return;
                 }
                 if self.bytes.load(Relaxed) + size <= self.store.cache.unheld_room() / 2
-                    && let Some(slot) = remote.upstream.slots.spare_slot()
+                    && let Some(started) =
+                        self.start_unasked(&mut fills, remote, &digest, Some(size), Purpose::Prefetch)
                 {
-                    let account = PrefetchAccount::new(remote.upstream.name());
-                    let request =
-                        self.downloads.request(remote, &digest, Some(size), Some(Arc::clone(&account)));
-                    let Ok(started) =
-                        self.downloads.fills.start(&mut fills, FillRequest { slot: Some(slot), ..request })
-                    else {
-                        return;
-                    };
                     self.bytes.fetch_add(size, Relaxed);
-                    self.accounts.insert(digest, account);
                     break started.task;
                 }
             }

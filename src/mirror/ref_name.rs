@@ -1,7 +1,10 @@
 //! The names whose content can change upstream: tags and listings.
 
 use crate::cache::Role;
-use crate::oci::{Code, Digest, Tag};
+use crate::oci::{Code, Digest, Tag, subject_of_tag};
+
+/// What cosign puts after `sha256-<hex>` in the tags of signatures, attestations and SBOMs.
+pub(crate) const COSIGN_SUFFIXES: [&str; 3] = [".sig", ".att", ".sbom"];
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum RefName {
@@ -17,6 +20,19 @@ impl RefName {
             Self::Tag(tag) => tag.to_string(),
             Self::TagList => "/tags".into(),
             Self::Referrers(subject) => format!("/referrers/{subject}"),
+        }
+    }
+
+    /// The manifest that this name is attached to, if it is a referrers list or one of the usual attachment tags.
+    pub(super) fn subject(&self) -> Option<Digest> {
+        match self {
+            Self::Tag(tag) => {
+                let suffix = tag.as_str().find('.').map_or("", |dot| &tag.as_str()[dot..]);
+                subject_of_tag(tag.as_str())
+                    .filter(|_| suffix.is_empty() || COSIGN_SUFFIXES.contains(&suffix))
+            }
+            Self::TagList => None,
+            Self::Referrers(subject) => Some(subject.clone()),
         }
     }
 

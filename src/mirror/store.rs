@@ -1,21 +1,37 @@
 //! What the mirror has without asking upstream: the local cache, the replicas' shared cache, and the negative cache.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::negative::NegativeCache;
-use crate::cache::{Cache, Link, Role};
+use super::parts::Parts;
+use crate::cache::{Cache, Entry, Link, Role};
 use crate::cluster::Cluster;
 use crate::metrics::METRICS;
-use crate::oci::{Digest, Document, Result};
+use crate::oci::{Digest, Document, RepoKey, Result};
+use crate::support::LruMap;
 use crate::upstream::UpstreamRepo;
+
+const PARTS_IN_MEMORY: u64 = 200_000;
 
 pub(crate) struct MirrorStore {
     pub(crate) cache: Arc<Cache>,
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) negative: NegativeCache,
+    /// The parsed manifests in recent use.
+    pub(super) parts: LruMap<Digest, Arc<Parts>>,
 }
 
 impl MirrorStore {
+    pub(super) fn new(
+        cache: Arc<Cache>,
+        cluster: Option<Arc<Cluster>>,
+        not_found_ttl: Duration,
+    ) -> Arc<Self> {
+        let parts = LruMap::weighed(PARTS_IN_MEMORY, |parts: &Arc<Parts>| parts.weight());
+        Arc::new(Self { cache, cluster, negative: NegativeCache::new(not_found_ttl), parts })
+    }
+
     pub(super) async fn cached_document(
         &self,
         remote: &UpstreamRepo,
@@ -23,9 +39,31 @@ impl MirrorStore {
         role: Role,
     ) -> Result<Option<Document>> {
         let Some(entry) = self.cache.get(digest) else { return Ok(None) };
-        let Some((media_type, signatures)) = entry.form(&remote.key, role) else { return Ok(None) };
-        let bytes = self.cache.read_small(&entry).await?;
-        Ok(bytes.map(|bytes| Document { digest: digest.clone(), media_type, bytes, signatures }))
+        self.read_document(&entry, &remote.key, role).await
+    }
+
+    pub(super) async fn read_document(
+        &self,
+        entry: &Arc<Entry>,
+        repo: &RepoKey,
+        role: Role,
+    ) -> Result<Option<Document>> {
+        let Some((media_type, signatures)) = entry.form(repo, role) else { return Ok(None) };
+        let bytes = self.cache.read_small(entry).await?;
+        Ok(bytes.map(|bytes| Document { digest: entry.digest.clone(), media_type, bytes, signatures }))
+    }
+
+    /// A document from this replica's cache or else from the bucket's.
+    pub(super) async fn held_document(
+        &self,
+        remote: &UpstreamRepo,
+        digest: &Digest,
+        role: Role,
+    ) -> Option<Document> {
+        match self.cached_document(remote, digest, role).await {
+            Ok(Some(document)) => Some(document),
+            _ => self.shared_document(remote, digest, role).await,
+        }
     }
 
     /// A document that another replica has fetched, which is then cached here too.

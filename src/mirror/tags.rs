@@ -3,15 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::absences::Absences;
+use super::choice::choose;
+use super::held::Held;
+use super::history::{Histories, History};
 use super::negative::NegativeKey;
 use super::ref_name::RefName;
-use super::singleflight::SingleFlight;
+use super::singleflight::{Flight, SingleFlight};
 use super::source::Source;
 use super::store::MirrorStore;
-use crate::cache::{CachedRef, Role};
+use crate::cache::{CachedRef, Pins, Role, pin_name};
 use crate::metrics::METRICS;
 use crate::oci::{
-    Algorithm, Descriptor, Digest, Document, MediaType, Reference, RepoKey, Result, Tag, TagList,
+    Algorithm, Code, Descriptor, Digest, Document, Error, MediaType, Reference, RepoKey, Result, Tag, TagList,
 };
 use crate::support::{LruMap, age_of, compute, run_blocking, wall_clock};
 use crate::upstream::{Cause, Failure, UpstreamRepo};
@@ -30,6 +34,13 @@ struct LastAnswer {
     is_fresh: bool,
 }
 
+/// A cached referrers list.
+pub(crate) struct Referrers {
+    /// What it is cached under.
+    pub(crate) digest: Digest,
+    pub(crate) manifests: Vec<Descriptor>,
+}
+
 pub(crate) struct Tags {
     store: Arc<MirrorStore>,
     /// The tags and listings in recent use, each with its digest and the time of its last revalidation.
@@ -37,11 +48,27 @@ pub(crate) struct Tags {
     /// Running revalidations. The key includes upstream's count of recoveries, so that no new request joins one that is
     /// stuck in an outage.
     checks: SingleFlight<(Key, u64), Checked>,
+    histories: Histories,
+    absences: Absences,
+    pins: Arc<dyn Pins>,
+}
+
+fn listing(media_type: &'static str, bytes: bytes::Bytes) -> impl Future<Output = Document> {
+    compute(bytes.len(), move || {
+        Document::new(Digest::of(Algorithm::Sha256, &bytes), MediaType::known(media_type), bytes)
+    })
 }
 
 impl Tags {
-    pub(crate) fn new(store: Arc<MirrorStore>) -> Arc<Self> {
-        Arc::new(Self { store, recent: LruMap::new(REFS_IN_MEMORY), checks: SingleFlight::default() })
+    pub(crate) fn new(store: Arc<MirrorStore>, pins: Arc<dyn Pins>) -> Arc<Self> {
+        Arc::new(Self {
+            recent: LruMap::new(REFS_IN_MEMORY),
+            checks: SingleFlight::default(),
+            histories: Histories(Arc::clone(&store)),
+            absences: Absences(Arc::clone(&store)),
+            pins,
+            store,
+        })
     }
 
     pub(crate) async fn list(self: &Arc<Self>, remote: &UpstreamRepo) -> Result<(TagList, Source)> {
@@ -53,10 +80,11 @@ impl Tags {
         self: &Arc<Self>,
         remote: &UpstreamRepo,
         subject: &Digest,
-    ) -> Result<(Vec<Descriptor>, Source)> {
+    ) -> Result<(Referrers, Source)> {
         let (document, source) = self.current(remote, RefName::Referrers(subject.clone())).await?;
-        let referrers = compute(document.bytes.len(), move || serde_json::from_slice(&document.bytes)).await;
-        Ok((referrers.map_err(std::io::Error::from)?, source))
+        let Document { digest, bytes, .. } = document;
+        let manifests = compute(bytes.len(), move || serde_json::from_slice(&bytes)).await;
+        Ok((Referrers { digest, manifests: manifests.map_err(std::io::Error::from)? }, source))
     }
 
     /// Drops a cached tag, and says whether there was one.
@@ -64,7 +92,7 @@ impl Tags {
         let key = (remote.key.clone(), RefName::Tag(tag.clone()));
         let was_cached = self.last_answer(remote, &key).await?.is_some();
         if was_cached {
-            self.record(key, None).await;
+            self.record(remote, key, None).await;
         }
         Ok(was_cached)
     }
@@ -83,12 +111,13 @@ impl Tags {
             Some(stale) => Some(stale.document),
             None => self.store.negative.check(remote, NegativeKey::Ref(key.1.clone())).map(|()| None)?,
         };
-        let (tags, upstream, owned) = (Arc::clone(self), &remote.upstream, remote.clone());
+        let (tags, upstream, owned, name) =
+            (Arc::clone(self), &remote.upstream, remote.clone(), key.1.clone());
         let flight = self.checks.join(
             (key.clone(), upstream.recoveries()),
             Box::pin(async move { tags.check(&owned, key).await }),
         );
-        let Some(old) = old else { return flight.wait().await };
+        let Some(old) = old else { return Box::pin(self.first_answer(remote, name, flight)).await };
         // There is a stale answer to fall back on, so wait only briefly. The revalidation goes on in the background.
         if !upstream.is_silent() {
             let started = flight.started;
@@ -99,6 +128,37 @@ impl Tags {
             }
         }
         Ok((old, Source::Stale))
+    }
+
+    /// Waits for a name that is not cached. If upstream fails, an attachment that was absent is absent still.
+    async fn first_answer(
+        &self,
+        remote: &UpstreamRepo,
+        name: RefName,
+        flight: Flight<Checked>,
+    ) -> Result<Checked> {
+        if name.subject().is_none() {
+            return flight.wait().await;
+        }
+        let wait = if remote.upstream.is_silent() { Duration::ZERO } else { STALE_AFTER };
+        let early = tokio::time::timeout_at(flight.started + wait, flight.clone().wait()).await;
+        let is_answered =
+            early.as_ref().is_ok_and(|result| result.as_ref().err().is_none_or(Error::is_proof_of_absence));
+        let was_absent = async || {
+            self.store.negative.was_absent(remote, NegativeKey::Ref(name.clone()))
+                || self.absences.is_known(&remote.key, &name).await
+        };
+        if is_answered || !was_absent().await {
+            return flight.wait().await;
+        }
+        if early.is_err() {
+            remote.upstream.suspect(&remote.name, flight.started);
+        }
+        if name.role() == Role::Listing {
+            return Ok((listing("application/json", "[]".into()).await, Source::Stale));
+        }
+        let message = format!("upstream {}: not found when it last answered", remote.key.as_str());
+        Err(Error::new(Code::ManifestUnknown, message).presumed())
     }
 
     async fn last_answer(&self, remote: &UpstreamRepo, key: &Key) -> Result<Option<LastAnswer>> {
@@ -128,6 +188,20 @@ impl Tags {
             && let Ok(Some(pointer)) = Box::pin(cluster.shared.pointer(&remote.key, &key.1.stored())).await
             && self.store.shared_document(remote, &pointer.digest, key.1.role()).await.is_some()
         {
+            if let RefName::Tag(tag) = &key.1 {
+                let history = self.histories.anywhere(&remote.key, tag).await;
+                if history.0.len() > 1 {
+                    self.histories
+                        .save_here(
+                            &remote.key,
+                            tag,
+                            &history,
+                            &self.still_needed(&remote.key, &history).await,
+                        )
+                        .await;
+                }
+            }
+            self.absences.clear(&remote.key, &key.1).await;
             self.record_here(key.clone(), Some(pointer)).await;
         }
         let old = match self.last_answer(remote, &key).await? {
@@ -136,7 +210,12 @@ impl Tags {
             stale => stale.map(|stale| stale.document),
         };
         let (checked, started) = (wall_clock(), tokio::time::Instant::now());
-        match (self.ask(remote, &key.1, old.as_ref()).await, old) {
+        let mut answer = self.ask(remote, &key.1, old.as_ref()).await;
+        let witness = key.1.subject().or(old.as_ref().map(|old| old.digest.clone()));
+        if let (Err(failure), RefName::Tag(_), Some(witness)) = (&mut answer, &key.1, witness) {
+            *failure = remote.upstream.resolve_doubt(failure.clone(), &remote.name, &witness).await;
+        }
+        match (answer, old) {
             (Ok(new), Some(old)) if new.digest == old.digest => {
                 // The new time stays in memory only, because losing it costs just one more HEAD after a restart.
                 self.recent.insert(key, CachedRef { digest: new.digest, checked });
@@ -148,31 +227,59 @@ impl Tags {
                 // Clients can ask for the referrers of any digest, so storing empty lists would let them grow the index
                 // at will.
                 if old.is_none() && new.bytes == "[]" {
+                    self.absences.note(remote, &key.1).await;
                     self.recent.insert(key, pointer);
                 } else {
-                    self.record(key, Some(pointer)).await;
+                    self.store.negative.forget(remote, NegativeKey::Ref(key.1.clone()));
+                    self.absences.clear(&remote.key, &key.1).await;
+                    self.record(remote, key, Some(pointer)).await;
                 }
                 Ok((new, Source::Miss))
             }
-            (Err(failure), Some(old)) if failure.cause != Cause::NotFound => {
+            (Err(failure), Some(old)) if !failure.is_absence() => {
                 if failure.cause == Cause::Timeout {
                     remote.upstream.suspect(&remote.name, started);
                 }
                 Ok((old, Source::Stale))
             }
-            (Err(_), Some(old)) if remote.upstream.config.keep_deleted_tags => {
+            (Err(_), Some(old)) if remote.upstream.config.keep_deleted_tags || self.is_pinned(&key).await => {
                 self.recent.insert(key, CachedRef { digest: old.digest.clone(), checked });
                 Ok((old, Source::Stale))
             }
             (Err(failure), old) => {
                 let error = remote.error(failure, key.1.unknown());
                 self.store.negative.note(remote, NegativeKey::Ref(key.1.clone()), &error);
-                if old.is_some() {
-                    self.record(key, None).await;
+                if error.is_proof_of_absence() {
+                    self.absences.note(remote, &key.1).await;
+                    // The tag's manifest may have been evicted, while an older one that could stand in for it has not.
+                    if old.is_some() || self.has_versions(&key).await {
+                        self.record(remote, key, None).await;
+                    }
                 }
                 Err(error)
             }
         }
+    }
+
+    /// Whether a pin of this very tag keeps it from ending.
+    async fn is_pinned(&self, (repo, name): &Key) -> bool {
+        matches!(name, RefName::Tag(tag) if !matches!(self.pins.get(pin_name(repo, tag)).await, Ok(None)))
+    }
+
+    async fn has_versions(&self, key: &Key) -> bool {
+        let (repo, RefName::Tag(tag)) = key else { return false };
+        self.histories.here(repo, tag).await.live().next().is_some() && !self.is_pinned(key).await
+    }
+
+    /// The versions that a full history must not drop: the pinned ones, and those that an outage would need.
+    async fn still_needed(&self, repo: &RepoKey, history: &History) -> Vec<Digest> {
+        if !history.is_full() {
+            return Vec::new();
+        }
+        let is_pinned = |digest: &Digest| self.store.cache.is_pinned(digest);
+        let choice = choose(&Held::anywhere(&self.store, repo), history, &is_pinned).await;
+        let pinned = history.0.iter().map(|version| version.digest.clone()).filter(is_pinned);
+        pinned.chain(choice.into_iter().flat_map(|choice| choice.needed)).collect()
     }
 
     async fn ask(
@@ -182,11 +289,7 @@ impl Tags {
         old: Option<&Document>,
     ) -> Result<Document, Failure> {
         let UpstreamRepo { upstream, name, .. } = remote;
-        let listing = |media_type, bytes: bytes::Bytes| {
-            compute(bytes.len(), move || {
-                Document::new(Digest::of(Algorithm::Sha256, &bytes), MediaType::known(media_type), bytes)
-            })
-        };
+
         match ref_name {
             RefName::TagList => Ok(listing("text/plain", upstream.tags(name).await?.0).await),
             RefName::Referrers(subject) => {
@@ -200,14 +303,9 @@ impl Tags {
                 // Docker Hub counts GETs and not HEADs, and the tag may now name something that is cached.
                 if old.is_some()
                     && let Some(digest) = upstream.tag_digest(name, tag).await?
+                    && let Some(document) = self.store.held_document(remote, &digest, Role::Manifest).await
                 {
-                    let held = match self.store.cached_document(remote, &digest, Role::Manifest).await {
-                        Ok(Some(document)) => Some(document),
-                        _ => self.store.shared_document(remote, &digest, Role::Manifest).await,
-                    };
-                    if let Some(document) = held {
-                        return Ok(document);
-                    }
+                    return Ok(document);
                 }
                 upstream.manifest(name, &Reference::Tag(tag.clone())).await
             }
@@ -222,11 +320,20 @@ impl Tags {
             // Pruned tags leave memory too, or one that comes back unchanged would never be written to the index again.
             let (dropped, recent) = (self.store.cache.prune().await, self.recent.clone());
             let _ = run_blocking(move || recent.retain(|to| !dropped.contains(&to.digest))).await;
+            self.histories.prune().await;
         }
     }
 
     /// Stores what a tag or listing points at, here and for the other replicas. `None` deletes it.
-    async fn record(&self, key: Key, to: Option<CachedRef>) {
+    async fn record(&self, remote: &UpstreamRepo, key: Key, to: Option<CachedRef>) {
+        if let RefName::Tag(tag) = &key.1 {
+            let mut history = self.histories.anywhere(&remote.key, tag).await;
+            if !history.0.is_empty() {
+                let spared = self.still_needed(&remote.key, &history).await;
+                history.advance(to.as_ref().map(|to| &to.digest));
+                self.histories.save(&remote.key, tag, &history, &spared).await;
+            }
+        }
         if let Some(cluster) = &self.store.cluster {
             let _ = Box::pin(cluster.shared.set_pointer(&key.0, &key.1.stored(), to.as_ref())).await;
         }

@@ -38,9 +38,9 @@ pub(crate) struct Platform {
 }
 
 impl Platform {
-    /// Whether this is the `wanted` platform. `linux/arm64` matches all of its variants.
-    pub(crate) fn is(&self, wanted: &str) -> bool {
-        format!("{self}/").starts_with(&format!("{}/", wanted.trim()))
+    /// Whether a platform that an operator has asked for covers one of this name. `linux/arm64` covers its variants.
+    pub(crate) fn covers(wanted: &str, name: &str) -> bool {
+        format!("{name}/").starts_with(&format!("{}/", wanted.trim()))
     }
 }
 

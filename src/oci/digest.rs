@@ -47,6 +47,16 @@ pub(crate) enum Digest {
 }
 
 impl Digest {
+    /// Every digest that stands in quotes in a JSON text, even a damaged one.
+    pub(crate) fn all_in(text: &[u8]) -> Vec<Self> {
+        String::from_utf8_lossy(text).split('"').filter_map(|word| word.parse().ok()).collect()
+    }
+
+    /// The tag under which the attachments of this digest are kept, such as `sha256-<hex>.sig`.
+    pub(crate) fn attachment_tag(&self, suffix: &str) -> String {
+        self.with_hex(|hex| format!("{}-{hex:.64}{suffix}", self.algorithm().name()))
+    }
+
     pub(crate) fn of(algorithm: Algorithm, bytes: &[u8]) -> Self {
         let mut hasher = Hasher::new(algorithm);
         hasher.update(bytes);

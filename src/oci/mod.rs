@@ -22,6 +22,6 @@ pub(crate) use self::error::{Code, Error, Result};
 pub(crate) use self::image::ImageName;
 pub(crate) use self::manifest::Manifest;
 pub(crate) use self::media_type::MediaType;
-pub(crate) use self::name::{Name, Reference, Tag};
+pub(crate) use self::name::{Name, Reference, Tag, subject_of_tag};
 pub(crate) use self::repo_key::RepoKey;
 pub(crate) use self::tag_list::{Page, TagList};

@@ -71,6 +71,11 @@ impl Tag {
     }
 }
 
+/// The manifest that a tag such as cosign's `sha256-<hex>.sig` is attached to.
+pub(crate) fn subject_of_tag(tag: &str) -> Option<Digest> {
+    tag.split('.').next()?.replacen('-', ":", 1).parse().ok()
+}
+
 impl FromStr for Tag {
     type Err = Error;
 

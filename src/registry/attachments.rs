@@ -8,7 +8,7 @@ use super::front::Registry;
 use super::pull::with_deadline;
 use super::repo::Repo;
 use crate::hosted::{Location, Record, RecordKey, RecordKind, SubjectHome};
-use crate::oci::{Code, Digest, Error, Reference, Result};
+use crate::oci::{Code, Digest, Error, Reference, Result, subject_of_tag};
 use crate::upstream::{Upstream, UpstreamRepo};
 
 /// The record that ties a manifest to its subject.
@@ -24,10 +24,6 @@ impl<'a> Attachment<'a> {
         let subject = subject_of_tag(tag).filter(|subject| *subject != record.content.digest)?;
         Some(Self { subject, tag: Some(tag), record })
     }
-}
-
-pub(crate) fn subject_of_tag(tag: &str) -> Option<Digest> {
-    tag.split('.').next()?.replacen('-', ":", 1).parse().ok()
 }
 
 /// Ignores a full disk in the bookkeeping of a delete, since deleting is how a full disk is freed.

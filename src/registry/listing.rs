@@ -95,23 +95,34 @@ impl Registry {
         subject: &Digest,
         after: &str,
     ) -> Result<(BoxStream<'_, Result<Descriptor>>, Source)> {
+        let (name, kind) = (repo.name.clone(), RecordKind::Referrers(subject.clone()));
+        let pushed =
+            if repo.is_pushed { self.store().keys(&name, kind.clone()).await? } else { BTreeSet::new() };
         let (upstream, source) = match repo.remote() {
-            // dockerd asks for referrers while it pulls, so an error here would fail an offline pull.
+            // An empty list says that an image is unsigned, so it is never a guess about a mirrored one.
             Some(remote) => {
-                let has_local = repo.is_pushed || self.mirror().has_manifest(remote, subject);
-                mirrored(has_local, self.mirror().tags.referrers(remote, subject)).await?
+                let has_local =
+                    !pushed.is_empty() || self.pushed(repo, RecordKind::Manifests, subject).await?.is_some();
+                match mirrored(has_local, self.mirror().tags.referrers(remote, subject)).await {
+                    // Upstream refuses a repository that only layby has.
+                    Err(error)
+                        if repo.is_pushed
+                            && !self.mirror().has_manifest(remote, subject)
+                            && (error.is_not_found() || error.code == Code::Denied) =>
+                    {
+                        (None, Source::Pushed)
+                    }
+                    listed => listed?,
+                }
             }
             None => (None, Source::Pushed),
         };
         let mut all: BTreeMap<_, _> = upstream
             .into_iter()
-            .flatten()
+            .flat_map(|listing| listing.manifests)
             .map(|referrer| (referrer.digest.to_string(), Some(referrer)))
             .collect();
-        let (name, kind) = (repo.name.clone(), RecordKind::Referrers(subject.clone()));
-        if repo.is_pushed {
-            all.extend(self.store().keys(&name, kind.clone()).await?.into_iter().map(|key| (key, None)));
-        }
+        all.extend(pushed.into_iter().map(|key| (key, None)));
         all.retain(|key, _| key.as_str() > after);
         let read = move |(item, mirrored): (String, Option<Descriptor>)| {
             let key = RecordKey::new(&name, kind.clone(), &item);

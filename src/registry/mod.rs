@@ -11,7 +11,7 @@ mod push;
 mod repo;
 mod router;
 
-pub(crate) use self::attachments::{Attachment, subject_of_tag};
+pub(crate) use self::attachments::Attachment;
 pub(crate) use self::front::Registry;
 pub(crate) use self::listing::HeldTag;
 pub(crate) use self::pull::HeadIntent;

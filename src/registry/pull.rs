@@ -1,6 +1,5 @@
 //! Reading manifests and blobs.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::StatusCode;
@@ -11,7 +10,7 @@ use crate::fill::Content;
 use crate::fs::{OpenFile, missing_file};
 use crate::hosted::{Record, RecordKey, RecordKind};
 use crate::mirror::{PrefetchHint, STALE_AFTER, Source};
-use crate::oci::{Code, Digest, Document, Error, Reference, Result};
+use crate::oci::{Code, Digest, Document, Error, Reference, Result, subject_of_tag};
 use crate::upstream::UpstreamRepo;
 
 /// Why a HEAD may have been sent. A client that gets a 200 does not push that content.
@@ -132,10 +131,19 @@ impl Registry {
             };
         }
 
+        // Some clients ask for an image's signature in each pull, and a pushed image must not depend on upstream.
+        let subject = match reference {
+            Reference::Tag(tag) if repo.is_pushed => subject_of_tag(tag.as_str()),
+            _ => None,
+        };
+        let is_of_pushed = match subject {
+            Some(subject) => self.pushed_for_pull(repo, RecordKind::Manifests, &subject).await?.is_some(),
+            None => false,
+        };
         match repo.remote().filter(|_| intent != HeadIntent::Push) {
             None if intent == HeadIntent::Pull => Err(repo.lacks(Code::ManifestUnknown, reference)),
             None => Err(as_unknown(Code::ManifestUnknown, repo.lacks(Code::ManifestUnknown, reference))),
-            Some(remote) if intent == HeadIntent::PullOrPush && repo.is_pushed => {
+            Some(remote) if is_of_pushed || (intent == HeadIntent::PullOrPush && repo.is_pushed) => {
                 // The mirror gives a stale answer only after its own wait, so this waits twice as long.
                 let found =
                     tokio::time::timeout(2 * STALE_AFTER, self.mirror().manifest(remote, reference)).await;
@@ -146,11 +154,6 @@ impl Registry {
                 self.mirror().manifest(remote, reference).await.map_err(|error| self.outage_or(repo, error))
             }
         }
-    }
-
-    /// Notes that a client has fetched a mirrored manifest, whose layers it may ask for next.
-    pub(crate) fn note_manifest(&self, client: IpAddr, repo: &Repo, manifest: &Document) {
-        repo.remote().inspect(|remote| self.mirror().prefetcher.note_manifest(client, remote, manifest));
     }
 
     pub(crate) async fn blob(

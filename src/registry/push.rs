@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 
-use super::attachments::{expected_home, kept_home, subject_of_tag};
+use super::attachments::{expected_home, kept_home};
 use super::front::Registry;
 use super::pull::with_deadline;
 use super::repo::Repo;
@@ -16,7 +16,8 @@ use crate::hosted::{Origin, Record, RecordKey, RecordKind, SubjectHome};
 use crate::metrics::METRICS;
 use crate::oci::legacy::Schema1;
 use crate::oci::{
-    Code, Descriptor, Digest, Document, Error, Manifest, MediaType, Reference, Result, Tag, check_unambiguous,
+    Code, Descriptor, Digest, Document, Error, Manifest, MediaType, Reference, Result, Tag,
+    check_unambiguous, subject_of_tag,
 };
 use crate::support::compute;
 

@@ -40,6 +40,9 @@ pub(crate) struct CatalogContents {
     /// The aliases that first pushes have agreed on, with when, in seconds since 1970.
     pub(crate) claims: BTreeMap<String, u64>,
     pub(crate) pins: BTreeMap<String, Vec<Digest>>,
+    /// When each pin that expires does so, in seconds since 1970.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) pin_ends: BTreeMap<String, u64>,
     pub(crate) accounts: Arc<AccountMap>,
 }
 
@@ -104,9 +107,16 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     pub(crate) async fn open(client: Arc<Client>) -> StorageResult<Arc<Self>> {
-        let (snapshot, confirmed, asking, changing, changed, shrunk, dropped) = Default::default();
-        let catalog =
-            Arc::new(Self { client, snapshot, confirmed, asking, changing, changed, shrunk, dropped });
+        let catalog = Arc::new(Self {
+            client,
+            snapshot: ArcSwap::default(),
+            confirmed: Mutex::default(),
+            asking: Default::default(),
+            changing: Default::default(),
+            changed: Notify::new(),
+            shrunk: Notify::new(),
+            dropped: Mutex::default(),
+        });
         catalog.confirm(Instant::now()).await?;
         spawn_task(Self::poll(Arc::downgrade(&catalog)));
         Ok(catalog)

@@ -13,6 +13,7 @@ use crate::fs::DataDir;
 use crate::hosted::{Backend, DiskBackend, DiskUploads, Hosted, S3Backend, S3Uploads, Spool, Uploads};
 use crate::maintenance::{Maintenance, Migrated, Migration};
 use crate::mirror::Mirror;
+use crate::oci::RepoKey;
 use crate::registry::{Registry, Router, Routes};
 use crate::s3::{Bucket, Client};
 
@@ -110,7 +111,7 @@ impl App {
         let registry = Arc::new(Registry::new(
             Router::new(routes, Arc::clone(&backend)),
             Hosted::new(Arc::clone(&backend), uploads, Arc::clone(&spool), config),
-            Mirror::new(Arc::clone(&cache), Arc::clone(&commits), cluster, config),
+            Mirror::new(Arc::clone(&cache), Arc::clone(&commits), cluster, Arc::clone(&pins), config),
         ));
         let maintenance = Arc::new(Maintenance::new(Arc::clone(&registry), Arc::clone(&cache), pins, config));
         Ok(Self { registry, maintenance, backend, signing_key, data, cache, commits, disk, spool, replica })
@@ -125,6 +126,7 @@ impl App {
 
     /// Runs all background work, for as long as the future is polled.
     pub(crate) async fn maintain(&self, config: &Config) {
+        let resolve = |repo: &RepoKey| self.registry.router().resolve_cached(repo)?.remote().cloned();
         let share = async {
             if let Some(Replica { cluster, pins, .. }) = &self.replica {
                 tokio::join!(Box::pin(cluster.maintain()), pins.follow());
@@ -134,7 +136,7 @@ impl App {
             share,
             self.backend.maintain(),
             self.cache.maintain(),
-            self.registry.mirror().maintain(),
+            Box::pin(self.registry.mirror().maintain(&resolve)),
             self.maintenance.run(config)
         );
     }
@@ -157,6 +159,7 @@ impl App {
 
     /// Makes everything that clients have received durable, and from then on leaves the disk alone.
     pub(crate) async fn close(&self) {
+        self.registry.mirror().drain().await;
         self.commits.finish_on_disk().await;
         if let Err(error) = self.cache.close().await {
             crate::metrics::METRICS.storage_failed("write the cache index", &error);

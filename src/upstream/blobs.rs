@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use futures_util::stream::{BoxStream, try_unfold};
@@ -12,6 +11,7 @@ use http::{HeaderMap, Method, StatusCode};
 use super::calls::header;
 use super::failure::{Cause, Failure};
 use super::host::Target;
+use super::priority::Priority;
 use super::repo::UpstreamRepo;
 use crate::oci::range::{ContentRange, asking_for};
 use crate::oci::{Digest, Result};
@@ -25,14 +25,13 @@ pub(crate) struct BlobReply {
 }
 
 impl UpstreamRepo {
-    /// Requests a span of a blob, always by the registry's own URL, because the signed ones that it redirects to
-    /// expire. While `can_wait` is set, the reply gets only the bandwidth that others leave.
+    /// Opens a blob through the registry's own URL, because the signed ones that it redirects to expire.
     pub(crate) async fn open_blob(
         &self,
         digest: &Digest,
         span: Range<u64>,
         is_extra: bool,
-        can_wait: &Arc<AtomicBool>,
+        priority: &Arc<Priority>,
     ) -> Result<BlobReply, Failure> {
         let headers = if span == (0..u64::MAX) { HeaderMap::new() } else { header(RANGE, asking_for(&span)) };
         let path = format!("blobs/{}", digest);
@@ -43,11 +42,11 @@ impl UpstreamRepo {
         let range = range.ok_or_else(|| {
             Cause::Protocol.because(format!("its {} is no part of {}", response.status, digest))
         })?;
-        let paced = (response, Arc::clone(&self.upstream.limits), Arc::clone(can_wait));
-        let chunks = try_unfold(paced, |(mut response, limits, can_wait)| async move {
+        let paced = (response, Arc::clone(&self.upstream.limits), Arc::clone(priority));
+        let chunks = try_unfold(paced, |(mut response, limits, priority)| async move {
             let Some(chunk) = response.chunk().await? else { return Ok(None) };
-            limits.pace(chunk.len(), &can_wait).await;
-            Ok(Some((chunk, (response, limits, can_wait))))
+            limits.pace(chunk.len(), &priority).await;
+            Ok(Some((chunk, (response, limits, priority))))
         });
         Ok(BlobReply { range, is_ranged, chunks: Box::pin(chunks) })
     }

@@ -86,7 +86,11 @@ impl Upstream {
             let from_etag = |response: &Response| response.header(ETAG)?.trim_matches('"').parse().ok();
             match self.request(Method::HEAD, name, Target::Path(&path), accept_manifests()).await {
                 Ok(response) => Ok(stated_digest(&response).or_else(|| from_etag(&response))),
-                Err(Failure { cause: Cause::Protocol | Cause::Denied | Cause::Unauthorized, .. }) => Ok(None),
+                // A 404 with no body does not show who sent it, so a GET has to tell.
+                Err(Failure {
+                    cause: Cause::Protocol | Cause::Denied | Cause::Unauthorized | Cause::NotFound,
+                    ..
+                }) => Ok(None),
                 Err(failure) => Err(failure),
             }
         })
@@ -110,6 +114,18 @@ impl Upstream {
                 .await
         })
         .await
+    }
+
+    /// Asks by HEAD whether a repository has a manifest.
+    pub(crate) async fn find_manifest(&self, name: &Name, digest: &Digest) -> Result<(), Failure> {
+        let path = format!("manifests/{digest}");
+        Box::pin(self.request(Method::HEAD, name, Target::Path(&path), accept_manifests())).await.map(drop)
+    }
+
+    /// Some registries send a bare 404. It is their own if they show at the same time that they have `witness`.
+    pub(crate) async fn resolve_doubt(&self, mut failure: Failure, name: &Name, witness: &Digest) -> Failure {
+        failure.is_doubtful = failure.is_doubtful && self.find_manifest(name, witness).await.is_err();
+        failure
     }
 
     pub(crate) async fn stated_size(&self, name: &Name, digest: &Digest) -> Result<Option<u64>, Failure> {
@@ -167,7 +183,7 @@ impl Upstream {
         struct Index {
             manifests: Option<Vec<Descriptor>>,
         }
-        let fallback = subject.with_hex(|hex| format!("manifests/{}-{hex:.64}", subject.algorithm().name()));
+        let fallback = format!("manifests/{}", subject.attachment_tag(""));
         self.call(async {
             let pages =
                 match self.pages::<Index>(name, &format!("referrers/{subject}"), accept_manifests()).await {
@@ -176,8 +192,11 @@ impl Upstream {
                         cause: Cause::NotFound | Cause::Unauthorized | Cause::Denied | Cause::Protocol,
                         ..
                     }) => match self.pages(name, &fallback, accept_manifests()).await {
-                        Err(Failure { cause: Cause::NotFound, .. }) => Vec::new(),
-                        pages => pages?,
+                        Err(failure) => match self.resolve_doubt(failure, name, subject).await {
+                            failure if failure.is_absence() => Vec::new(),
+                            failure => return Err(failure),
+                        },
+                        Ok(pages) => pages,
                     },
                     pages => pages?,
                 };

@@ -37,6 +37,8 @@ impl Upstream {
         for cause in Cause::LABELS {
             METRICS.upstream_errors.with_label_values(&[&config.name, cause]);
         }
+        METRICS.completed_bytes.with_label_values(&[&config.name]);
+        METRICS.older_answers.with_label_values(&[&config.name]);
         METRICS.resumes.with_label_values(&[&config.name]);
         METRICS.prefetched_bytes.with_label_values(&[&config.name]);
         METRICS.prefetch_unused.with_label_values(&[&config.name]);
@@ -86,6 +88,7 @@ impl Upstream {
                 }
                 Err(failure) => {
                     let is_final = index == 0
+                        && !failure.is_doubtful
                         && matches!(failure.cause, Cause::NotFound | Cause::Unauthorized | Cause::Denied);
                     main_failure = main_failure.filter(|_| index != 0).or(Some(failure));
                     if is_final {

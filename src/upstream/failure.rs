@@ -82,6 +82,11 @@ pub(crate) struct Failure {
 }
 
 impl Failure {
+    /// Whether the registry itself has said that it lacks something.
+    pub(crate) fn is_absence(&self) -> bool {
+        self.cause == Cause::NotFound && !self.is_doubtful
+    }
+
     /// The error that a client is sent. `unknown` is the code for "no such thing" on the route that it used.
     pub(crate) fn into_error(self, upstream: &str, unknown: Code) -> Error {
         let error = |code| Error::new(code, format!("upstream {upstream}: {}", self.reason));

@@ -20,6 +20,9 @@ use crate::metrics::METRICS;
 use crate::oci::{Name, Result};
 use crate::support::{LruMap, SharedLoads, wall_clock};
 
+/// How long the body of a 404 may take, and how large it may be.
+const ERROR_WAIT: Duration = Duration::from_secs(1);
+const ERROR_LIMIT: usize = 64 << 10;
 /// How long fallbacks go first after this URL has failed.
 const REST: Duration = Duration::from_secs(30);
 
@@ -107,8 +110,12 @@ impl Host {
                 return Ok(response);
             }
             Ok(response) => {
-                let failure = self.refusal(&response);
-                response.discard().await;
+                let mut failure = self.refusal(&response);
+                if failure.cause == Cause::NotFound && method == Method::GET {
+                    failure.is_doubtful = !has_registry_errors(response).await;
+                } else {
+                    response.discard().await;
+                }
                 failure
             }
             Err(failure) => failure,
@@ -279,6 +286,13 @@ impl Host {
             .follow(method, url, headers, login.zip(Some(home)), |response| self.note_quota(response))
             .await
     }
+}
+
+/// Whether a reply's body is a registry's list of errors, and not what a proxy says when the registry is gone.
+async fn has_registry_errors(mut response: Response) -> bool {
+    let body = tokio::time::timeout(ERROR_WAIT, response.bytes(ERROR_LIMIT, "an error")).await;
+    let Ok(Ok(body)) = body else { return false };
+    serde_json::from_slice::<serde_json::Value>(&body).is_ok_and(|body| body["errors"][0]["code"].is_string())
 }
 
 fn failure_of(response: &Response) -> Failure {

@@ -1,13 +1,14 @@
 //! The caps on what layby takes from one upstream.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
+use super::priority::Priority;
 use crate::config::UpstreamConfig;
 
 /// The burst that the bandwidth cap allows after an idle time. It also absorbs the timer's coarseness.
@@ -18,9 +19,14 @@ pub(super) type Permit = Option<OwnedSemaphorePermit>;
 
 pub(crate) struct Limits {
     connections: Arc<Semaphore>,
+    pace: Option<Pace>,
+}
 
-    /// The bandwidth cap in bytes a second, and the time by which the bytes taken so far fit under it.
-    pace: Option<(f64, Mutex<Instant>)>,
+struct Pace {
+    /// Bytes a second.
+    rate: f64,
+    /// When the bytes taken so far will have been paid for.
+    paid: Mutex<Instant>,
 }
 
 impl Limits {
@@ -33,7 +39,7 @@ impl Limits {
             pace: config
                 .max_bandwidth
                 .filter(|rate| rate.0 > 0)
-                .map(|rate| (rate.0 as f64, Mutex::new(Instant::now()))),
+                .map(|rate| Pace { rate: rate.0 as f64, paid: Mutex::new(Instant::now()) }),
         }
     }
 
@@ -42,10 +48,11 @@ impl Limits {
     }
 
     /// Waits until `bytes` more fit under the bandwidth cap, which all downloads share.
-    pub(super) async fn pace(&self, bytes: usize, can_wait: &AtomicBool) {
-        let Some((rate, paid)) = &self.pace else { return };
+    pub(super) async fn pace(&self, bytes: usize, priority: &Priority) {
+        priority.give_way().await;
+        let Some(Pace { rate, paid }) = &self.pace else { return };
         // A prefetch waits until the other downloads leave some of the bandwidth unused.
-        while can_wait.load(Relaxed) && *paid.lock() + BURST / 2 > Instant::now() {
+        while priority.can_wait() && *paid.lock() + BURST / 2 > Instant::now() {
             tokio::time::sleep(BURST / 5).await;
         }
         let due = {
@@ -61,6 +68,7 @@ impl Limits {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::upstream::Purpose;
 
     #[tokio::test(start_paused = true)]
     async fn downloads_share_the_bandwidth_cap_and_demand_goes_first() {
@@ -69,8 +77,12 @@ mod tests {
             config.max_bandwidth = Some("1MiB/s".parse().unwrap());
             let (limits, started) = (Limits::new(&config), Instant::now());
             let download = async |can_wait: bool| {
+                let priority = Priority::new(
+                    if can_wait { Purpose::Prefetch } else { Purpose::Demand },
+                    &Default::default(),
+                );
                 for _ in 0..32 {
-                    limits.pace(64 << 10, &can_wait.into()).await;
+                    limits.pace(64 << 10, &priority).await;
                 }
                 started.elapsed().as_secs_f32().round()
             };

@@ -16,6 +16,7 @@ mod guard;
 mod health;
 mod host;
 mod limits;
+mod priority;
 mod proxy;
 mod repo;
 mod response;
@@ -29,6 +30,7 @@ pub(crate) use self::failure_log::FailureLog;
 pub(crate) use self::fetcher::Fetcher;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::fuzz::fuzz_replies;
+pub(crate) use self::priority::{LastDemand, Priority, Purpose};
 pub(crate) use self::repo::UpstreamRepo;
 pub(crate) use self::slots::{Slot, Slots};
 pub(crate) use self::transport::{INSTANCE, INSTANCE_HEADER};

@@ -7,7 +7,9 @@ use serde_json::json;
 use super::state::{DEPTH_LIMIT, FoundImage, V1};
 use crate::hosted::{CONFIG_ANNOTATION, Chunk, ID_ANNOTATION, parse_manifest, v1_source};
 use crate::oci::legacy::{Fields, ImageId, ImageJson, Schema1, layer, v2_config};
-use crate::oci::{Code, Descriptor, Digest, Document, Error, MANIFEST_LIMIT, MediaType, Reference, Result};
+use crate::oci::{
+    Code, Descriptor, Digest, Document, Error, MANIFEST_LIMIT, MediaType, Platform, Reference, Result,
+};
 use crate::registry::{HeadIntent, Repo};
 use crate::support::compute;
 
@@ -30,8 +32,12 @@ impl V1 {
     /// V1 has no platforms, so an index stands for its linux/amd64 image, or else for its first.
     async fn single_image(&self, repo: &Repo, manifest: Document) -> Result<Document> {
         let parsed = parse_manifest(&manifest).await?;
-        let is_usual =
-            |child: &&Descriptor| child.platform.as_ref().is_some_and(|platform| platform.is("linux/amd64"));
+        let is_usual = |child: &&Descriptor| {
+            child
+                .platform
+                .as_ref()
+                .is_some_and(|platform| Platform::covers("linux/amd64", &platform.to_string()))
+        };
         match parsed.children().iter().find(is_usual).or(parsed.children().first()) {
             Some(child) => Ok(self
                 .registry

@@ -53,10 +53,7 @@ fn a_signature_of_a_mirrored_image_outlives_every_change_of_settings() {
 
     layby.setup.write("layby.toml", format!("not_found_ttl = '0s'\n{UPKEEP}{table}"));
     let layby = layby.restart_with(&[moved, flag]);
-    home.always(
-        "",
-        &[Fault::Answer(404, vec![("Content-Type", "text/plain".into())], "404 page not found".into())],
-    );
+    home.always("", &[Fault::page_not_found()]);
     assert_eq!(kept(&layby, &signatures), [true; 2]);
     home.heal();
     assert_eq!(kept(&layby, &signatures), [false; 2]);

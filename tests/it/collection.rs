@@ -156,15 +156,17 @@ fn a_manifest_of_unknown_type_keeps_all_that_it_names() {
 fn a_referrer_goes_only_when_upstream_says_that_its_subject_is_gone() {
     let rules = "gc = { grace = '0s' }\n[[retention]]\nrepositories = '*'\nuntagged_after = '0s'";
     let referrer = Manifest::referrer(&Manifest::noted("subject"), "x/signature");
-    for (status, keys, kept) in [
-        (401, "", true),
-        (500, "", true),
-        (404, "offline = true", true),
-        (404, "deny = '*'", true),
-        (404, "", false),
+    const ERRORS: &str = r#"{"errors":[{"code":"MANIFEST_UNKNOWN"}]}"#;
+    for (status, body, keys, kept) in [
+        (401, ERRORS, "", true),
+        (500, ERRORS, "", true),
+        (404, ERRORS, "offline = true", true),
+        (404, ERRORS, "deny = '*'", true),
+        (404, "", "", true),
+        (404, ERRORS, "", false),
     ] {
         let upstream = Upstream::start();
-        upstream.always("", &[Fault::status(status)]);
+        upstream.always("", &[Fault::Answer(status, Vec::new(), body.into())]);
         let config = format!("{rules}\n[[upstream]]\nurl = '{}'\n{keys}", upstream.url);
         let layby = STORE.setup(&upstream.url).config(&config).start();
         layby.put_manifest("app", referrer.digest(), &referrer).expect(201);

@@ -20,6 +20,7 @@ mod limits;
 mod loopback;
 mod manifests;
 mod networks;
+mod offline_clients;
 mod on_bucket;
 mod outages;
 mod prefetch;
@@ -43,6 +44,7 @@ mod uploads;
 mod v1;
 mod v1_access;
 mod watching;
+mod whole;
 
 /// The store of the modules that `on_bucket` runs again with its own.
 const STORE: support::Store = support::Store::Disk;

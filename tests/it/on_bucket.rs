@@ -36,5 +36,7 @@ mod uploads;
 mod v1;
 #[path = "v1_access.rs"]
 mod v1_access;
+#[path = "whole.rs"]
+mod whole;
 
 const STORE: crate::support::Store = crate::support::Store::Bucket;

@@ -161,6 +161,6 @@ fn offline_mode_never_contacts_upstream() {
             .expect_error(404, "BLOB_UNKNOWN")
             .contains("offline")
     );
-    layby.get(&format!("/v2/app/referrers/{}", manifest.digest())).expect(200);
+    layby.get(&format!("/v2/app/referrers/{}", manifest.digest())).expect(404);
     assert_eq!(upstream.state().connections, 1);
 }

@@ -6,6 +6,11 @@ use crate::support::*;
 
 const TAG: &str = "/v2/app/manifests/v1";
 
+/// Completing images would fetch, a little later, what these tests expect prefetch to leave.
+fn start(upstream: &Upstream) -> Layby {
+    Layby::setup_with(&upstream.url, "complete_images = false").start()
+}
+
 fn pull(layby: &http::Client, blob: &Blob) {
     layby.get(&blob.path("app")).expect_blob(blob);
 }
@@ -21,7 +26,7 @@ fn fetched(layby: &Layby, upstream: &Upstream, blobs: &[Blob]) -> Vec<usize> {
 fn a_missed_layer_starts_those_above_it_and_the_unused_are_counted() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10, 20, 3000, 40_000]));
     upstream.add_image("app", "v1", &image);
-    let layby = Layby::start(&upstream.url);
+    let layby = start(&upstream);
     layby.get(TAG).expect(200);
     pull(&layby, &image.blobs[1]);
     let sizes = [2, 3].map(|index| image.blobs[index].bytes.len() as f64);
@@ -36,13 +41,13 @@ fn a_missed_layer_starts_those_above_it_and_the_unused_are_counted() {
 fn manifests_configs_ranges_heads_and_other_platforms_start_nothing() {
     let (upstream, image) = (Upstream::start(), Image::multi_platform(1));
     upstream.add_image("app", "v1", &image);
-    let layby = Layby::start(&upstream.url);
+    let layby = start(&upstream);
     image.manifests.iter().for_each(|manifest| _ = layby.get(&manifest.path("app")).expect(200));
     pull(&layby, &image.blobs[3]);
     layby.head(&image.blobs[0].path("app")).expect(200);
-    layby.with("Range", "bytes=0-").get(&image.blobs[0].path("app")).expect(206);
+    layby.with("Range", "bytes=0-1").get(&image.blobs[0].path("app")).expect(206);
     assert_eq!(fetched(&layby, &upstream, &image.blobs), [1, 0, 0, 1, 0, 0, 0, 0]);
-    pull(&layby, &image.blobs[5]);
+    layby.with("Range", "bytes=0-").get(&image.blobs[5].path("app")).expect(206);
     assert_eq!(fetched(&layby, &upstream, &image.blobs), [1, 0, 0, 1, 0, 1, 1, 0]);
 }
 
@@ -67,7 +72,7 @@ fn an_artifacts_files_are_not_prefetched() {
     let fields =
         json!({ "config": blobs[2].descriptor("application/vnd.oci.empty.v1+json"), "layers": layers });
     upstream.add_manifest("app", "v1", &Manifest::new(content::OCI_MANIFEST, fields));
-    let layby = Layby::start(&upstream.url);
+    let layby = start(&upstream);
     layby.get(TAG).expect(200);
     pull(&layby, &blobs[0]);
     assert_eq!(fetched(&layby, &upstream, &blobs), [1, 0, 0]);

@@ -10,10 +10,11 @@ use super::controls::Controls;
 use crate::access::Caller;
 use crate::api::reply::Reply;
 use crate::api::request::Request;
-use crate::config::Action;
+use crate::cache::pin_name;
+use crate::config::{Action, Span};
 use crate::fs::blocking;
-use crate::maintenance::{AdminScope, Maintenance};
-use crate::oci::{Code, Error, ImageName, Page, Result};
+use crate::maintenance::{AdminScope, Maintenance, Pinning};
+use crate::oci::{Code, Error, ImageName, Page, RepoKey, Result};
 
 const ORDER_LIMIT: usize = 64 << 10;
 const NAMES_AT_ONCE: usize = 10_000;
@@ -24,6 +25,7 @@ struct Order {
     image: Option<ImageName>,
     platforms: Vec<String>,
     pin: bool,
+    pin_for: Option<Span>,
     dry_run: bool,
     repair: bool,
 }
@@ -52,7 +54,7 @@ impl Controls {
         let caller = self.access.load_full().identify(request.peer, request.head).await;
         caller.check_host()?;
         let answer = match (&request.head.method, name) {
-            (&Method::GET, "status" | "history" | "repositories" | "tags" | "login") => {
+            (&Method::GET, "status" | "history" | "repositories" | "tags" | "pins" | "login") => {
                 self.read(name, request, &caller).await?
             }
             (&Method::POST, "reload" | "warm" | "unpin" | "evict" | "gc" | "verify") => {
@@ -96,17 +98,23 @@ impl Controls {
                     self.registry.catalog(&page, &search, |repo| caller.sees_in_catalog(repo)).await?;
                 json!({ "repositories": names })
             }
+            "pins" => {
+                let readable =
+                    AdminScope::Limited { may_change: &|_| false, may_read: &|repo| caller.may_read(repo) };
+                let scope = if caller.is_operator() { AdminScope::All } else { readable };
+                json!({ "pins": Box::pin(self.maintenance.listing.pins(&request.query("search").unwrap_or_default(), scope)).await? })
+            }
             _ => {
                 let name = request.query("repository").unwrap_or_default();
                 let mut repo = self.registry.router().resolve(&name, None)?;
                 caller.admit(&mut repo, &name, Action::Pull)?;
-                json!({ "repository": name, "tags": Box::pin(self.maintenance.images.describe(&repo)).await? })
+                json!({ "repository": name, "tags": Box::pin(self.maintenance.listing.tags(&repo)).await? })
             }
         })
     }
 
     async fn change(&self, name: &str, order: &Order, caller: &Caller<'_>) -> Result<Value> {
-        let (router, Maintenance { collector, verifier, images, .. }) =
+        let (router, Maintenance { collector, verifier, warmer, evictor, .. }) =
             (self.registry.router(), &*self.maintenance);
         let limited = AdminScope::Limited {
             may_change: &|repo| caller.is_admin_of(repo),
@@ -130,6 +138,21 @@ impl Controls {
             .as_ref()
             .ok_or_else(|| unsupported(StatusCode::BAD_REQUEST, "this call needs an `image`"))?;
         let (mut repo, reference) = (router.resolve_image(image), image.reference_or_latest());
+        // A pin outlives its upstream, and is then known only by the name that `ls` gives it.
+        let listed_as = image
+            .host
+            .iter()
+            .map(|host| format!("{host}/"))
+            .chain([image.name.to_string()])
+            .collect::<String>();
+        let listed_as = RepoKey::from_text(&listed_as);
+        if name == "unpin"
+            && caller.is_operator()
+            && router.path_of(&listed_as).is_none()
+            && warmer.unpin(pin_name(&listed_as, &reference)).await?
+        {
+            return Ok(json!({}));
+        }
         if !caller.is_operator() {
             match &mut repo {
                 Ok(repo) => caller.check_admin_of(repo, &image.path())?,
@@ -139,9 +162,19 @@ impl Controls {
         }
         let repo = repo?;
         Ok(match name {
-            "warm" => json!(images.warm(&repo, &reference, &order.platforms, order.pin).await?),
-            "unpin" => images.unpin(&repo, &reference).await.map(|()| json!({}))?,
-            _ => json!({ "entries": images.evict(&repo, image.reference.as_ref()).await? }),
+            "warm" => {
+                let pinning = match order.pin_for {
+                    Some(life) => Pinning::For(life.0),
+                    None if order.pin => Pinning::Forever,
+                    None => Pinning::None,
+                };
+                json!(Box::pin(warmer.warm(&repo, &reference, &order.platforms, pinning)).await?)
+            }
+            "unpin" => match repo.upstream() {
+                Some(remote) if warmer.unpin(pin_name(&remote.key, &reference)).await? => json!({}),
+                _ => return Err(Error::new(Code::ManifestUnknown, "the image is not pinned")),
+            },
+            _ => json!(evictor.evict(&repo, image.reference.as_ref(), &|repo| scope.may_read(repo)).await?),
         })
     }
 }

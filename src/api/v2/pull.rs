@@ -39,8 +39,15 @@ impl V2 {
     pub(super) async fn get_manifest(&self, call: &Call<'_, '_>, reference: Reference) -> Result<Reply> {
         let Call { request, repo, .. } = call;
         let (manifest, source) = self.registry.manifest(repo, &reference, self.head_intent(call)).await?;
-        if request.head.method == Method::GET && source != Source::Pushed {
-            self.registry.note_manifest(call.caller.client(), repo, &manifest);
+        if let Some(remote) = repo.remote().filter(|_| source != Source::Pushed) {
+            let is_fetched = request.head.method == Method::GET;
+            self.registry.mirror().note_manifest(
+                call.caller.client(),
+                remote,
+                &reference,
+                &manifest,
+                is_fetched,
+            );
         }
         let immutable = matches!(reference, Reference::Digest(_));
         let representation = Representation::new(&manifest.digest, manifest.media_type.as_str(), immutable);
@@ -65,13 +72,19 @@ impl V2 {
             let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call)).await?;
             return Ok(account(representation.describe(request, size), repo, "blob", source));
         }
+        // containerd's parallel fetch asks for a whole blob by this range.
+        let wants_all = request.header(RANGE).is_none_or(|range| range == "bytes=0-");
+        let hint = PrefetchHint { address: call.caller.client(), wants_all };
+        if let Some(remote) = repo.remote().filter(|_| wants_all) {
+            self.registry.mirror().note_whole_blob(hint.address, remote, &digest);
+        }
         if let Some(url) = self.registry.blob_url(repo, &digest).await {
             let reply = Reply::new(StatusCode::TEMPORARY_REDIRECT)
                 .header("Location", url)
                 .fixed("Cache-Control", "no-store");
             return Ok(reply.header("Docker-Content-Digest", digest.to_string()));
         }
-        let hint = PrefetchHint { address: call.caller.client(), wants_all: request.header(RANGE).is_none() };
+
         let (content, source) = self.registry.blob(repo, &digest, Some(hint)).await?;
         Ok(account(representation.reply(request, content).await?, repo, "blob", source))
     }

@@ -153,7 +153,7 @@ impl Backend for DiskBackend {
     }
 
     async fn holders(&self, kind: RecordKind, item: String) -> StorageResult<Vec<Name>> {
-        self.with_records(move |records| Ok(records.holders(&kind, &item))).await
+        self.with_records(move |records| records.holders(&kind, &item)).await
     }
 
     async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>> {

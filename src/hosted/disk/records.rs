@@ -13,7 +13,7 @@ use std::{array, fs};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use crate::fs::{Folders, StorageResult, if_found, raise_format, sync_dir};
+use crate::fs::{Folders, StorageError, StorageResult, if_found, raise_format, sync_dir};
 use crate::hosted::record::{PRIVATE_MARK, Record, RecordKey, RecordKind};
 use crate::oci::{Digest, Name, Page};
 use crate::support::LruMap;
@@ -101,18 +101,17 @@ impl DiskRecords {
             .collect())
     }
 
-    pub(crate) fn holders(&self, kind: &RecordKind, item: &str) -> Vec<Name> {
+    pub(crate) fn holders(&self, kind: &RecordKind, item: &str) -> StorageResult<Vec<Name>> {
         let repos: Vec<_> = self.repos().iter().filter(|repo| !repo.is_staging()).cloned().collect();
-        let since = |repo: Name| {
-            Some((self.read_file(&RecordKey::new(&repo, kind.clone(), &item)).ok()??.written(), repo))
-        };
-        repos
-            .into_iter()
-            .filter_map(since)
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .map(|(_, repo)| repo)
-            .collect()
+        let mut holders = BTreeSet::new();
+        for repo in repos {
+            match self.read_file(&RecordKey::new(&repo, kind.clone(), &item)) {
+                Ok(record) => holders.extend(record.map(|record| (record.written(), repo))),
+                Err(StorageError::Damaged(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(holders.into_iter().map(|(_, repo)| repo).collect())
     }
 
     pub(crate) fn repos(&self) -> parking_lot::RwLockReadGuard<'_, BTreeSet<Name>> {

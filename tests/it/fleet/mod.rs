@@ -5,6 +5,7 @@ mod failures;
 mod migration;
 mod mirroring;
 mod pushing;
+mod whole;
 
 use crate::support::bucket::Link;
 use crate::support::layby::Setup;

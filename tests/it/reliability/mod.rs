@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod disk;
 mod extremes;
+mod image_model;
 mod model;
 mod network;
 mod power;

@@ -307,6 +307,12 @@ impl Layby {
         eventually("downloads end", || self.metric("layby_downloads", "") == 0.0);
     }
 
+    /// Waits until every image that has been pulled is whole, or has been given up.
+    pub fn settle_images(&self) {
+        eventually("pulled images are whole", || self.metric("layby_incomplete_images", "") == 0.0);
+        self.settle();
+    }
+
     pub fn cached_path(&self, blob: &Blob) -> PathBuf {
         self.setup.data().join("cache/blobs").join(&blob.digest[..6]).join(&blob.hex()[..2]).join(blob.hex())
     }

@@ -8,6 +8,7 @@ pub mod http;
 pub mod issuer;
 pub mod layby;
 pub mod logins;
+pub mod nodes;
 pub mod pki;
 pub mod tars;
 pub mod upstream;
@@ -20,6 +21,7 @@ pub use self::bucket::Bucket;
 pub use self::checked::{is_whole, try_push, verified};
 pub use self::content::{Blob, Image, Manifest};
 pub use self::layby::{Layby, Store};
+pub use self::nodes::Node;
 pub use self::upstream::{Fault, Gate, Upstream};
 
 /// Only ever reached by a failing test.

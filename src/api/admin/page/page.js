@@ -106,19 +106,40 @@ function showSetup({ registry, upstreams }) {
 /** @type {(error: Error) => void} */
 const report = (error) => show("problem", error.message);
 
+/** @type {(seconds: ?number, otherwise: string) => string} */
+const time = (seconds, otherwise) => (seconds ? new Date(seconds * 1000).toLocaleString() : otherwise);
+
+/** @type {(image: any) => HTMLElement} */
+function platforms({ whole, partial, absent, last_whole }) {
+  const note = (label, names) => (names.length ? [element("small", "", `${label}: ${names.join(", ")}`)] : []);
+  const older = note("in an outage", last_whole ? [last_whole.slice(0, 19)] : []);
+  return element("span", "", whole.join(", ") || "–", ...note("partial", partial), ...note("absent", absent), ...older);
+}
+
+/** @type {(pins: any[]) => void} */
+function showPins(pins) {
+  const pinRow = (pin) => [
+    element("span", "", pin.tag ? `${pin.repository}:${pin.tag}` : pin.repository, element("small", "", pin.digest?.slice(0, 19) ?? "")),
+    platforms(pin),
+    bytes(pin.size),
+    time(pin.pinned_until, "unpinned"),
+  ];
+  show("pins", table(["Image", "Whole for", "Size", "Until"], pins.map(pinRow), "Nothing is pinned."));
+}
+
 /** @type {(name: string, open: boolean) => HTMLElement} */
 function repository(name, open) {
   const body = element("div", "");
   const tagRow = (tag) => [
     element("span", "", tag.tag, ...Object.entries(tag.annotations).map(([key, value]) => element("small", "", `${key}: ${value}`))),
-    tag.platforms.join(", "),
+    platforms(tag),
     bytes(tag.size),
     tag.pinned ? "pinned" : tag.source,
-    tag.last_pull ? new Date(tag.last_pull * 1000).toLocaleString() : "–",
+    time(tag.last_pull, "–"),
   ];
   const load = async () => {
     const { tags } = await get(`tags?repository=${encodeURIComponent(name)}`);
-    body.replaceChildren(table(["Tag", "Platforms", "Size", "Kept as", "Last pull"], tags.map(tagRow), "No tags."));
+    body.replaceChildren(table(["Tag", "Whole for", "Size", "Kept as", "Last pull"], tags.map(tagRow), "No tags."));
   };
   const details = element("details", "", element("summary", "", name), body);
   details.ontoggle = () => details.open && load().catch(report);
@@ -127,8 +148,10 @@ function repository(name, open) {
 
 async function showRepositories() {
   const search = document.getElementById("search").value;
-  const { repositories } = await get(`repositories?search=${encodeURIComponent(search)}`);
+  const query = `?search=${encodeURIComponent(search)}`;
+  const [{ repositories }, { pins }] = await Promise.all([get(`repositories${query}`), get(`pins${query}`)]);
   if (search !== document.getElementById("search").value) return;
+  showPins(pins);
   const hidden = repositories.length - REPOSITORIES_SHOWN;
   const note = hidden > 0 ? `${hidden} more; search to narrow the list.` : repositories.length ? "" : "None.";
   show("repositories", ...repositories.slice(0, REPOSITORIES_SHOWN).map((name) => repository(name, repositories.length <= 3)), element("small", "", note));

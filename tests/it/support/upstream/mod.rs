@@ -60,6 +60,11 @@ impl Fault {
         Self::Answer(status, Vec::new(), String::new())
     }
 
+    /// What an ingress says when the registry behind it is gone.
+    pub fn page_not_found() -> Self {
+        Self::Answer(404, vec![("Content-Type", "text/plain".into())], "404 page not found".into())
+    }
+
     pub fn redirect(status: u16, location: &str) -> Self {
         Self::Answer(status, vec![("Location", location.into())], String::new())
     }

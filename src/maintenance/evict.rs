@@ -1,0 +1,98 @@
+//! Dropping images from the cache at an operator's request.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::listing::split_pin_name;
+use super::tree::HeldReader;
+use crate::cache::{Cache, Pins};
+use crate::mirror::Inventory;
+use crate::oci::{Code, Digest, Error, Reference, Result};
+use crate::registry::{Registry, Repo};
+
+#[derive(Serialize)]
+pub(crate) struct Evicted {
+    entries: usize,
+    /// The pins that hold some of what was to go.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    kept_by_pins: Vec<String>,
+}
+
+pub(crate) struct Evictor {
+    pub(super) registry: Arc<Registry>,
+    pub(super) cache: Arc<Cache>,
+    pub(super) pins: Arc<dyn Pins>,
+}
+
+impl Evictor {
+    /// The pins that hold any of these digests, as `unpin` takes them. The caller may have no right to know of
+    /// those in repositories that fail `may_read`.
+    async fn pins_holding(
+        &self,
+        digests: &HashSet<Digest>,
+        may_read: &(dyn Fn(&mut Repo) -> bool + Sync),
+    ) -> Result<Vec<String>> {
+        let (router, mut names) = (self.registry.router(), Vec::new());
+        for (name, pin) in self.pins.all().await? {
+            let Some((key, reference)) = split_pin_name(&name) else { continue };
+            if pin.digests.iter().any(|digest| digests.contains(digest)) {
+                let is_shown = router
+                    .resolve_cached(&key)
+                    .is_some_and(|mut repo| may_read(&mut repo) && repo.remote().is_some());
+                let separator = if reference.contains(':') { '@' } else { ':' };
+                let shown = router
+                    .path_of(&key)
+                    .filter(|_| is_shown)
+                    .map(|path| format!("{path}{separator}{reference}"));
+                names.push(shown.unwrap_or_else(|| "one in another repository".into()));
+            }
+        }
+        names.sort();
+        names.dedup();
+        Ok(names)
+    }
+
+    /// Drops one image or a whole repository, except what is pinned or what its other cached images need.
+    pub(crate) async fn evict(
+        &self,
+        repo: &Repo,
+        reference: Option<&Reference>,
+        may_read: &(dyn Fn(&mut Repo) -> bool + Sync),
+    ) -> Result<Evicted> {
+        let absent = || Error::new(Code::ManifestUnknown, "it is not in the cache");
+        let (remote, mirror) = (repo.remote().ok_or_else(absent)?, self.registry.mirror());
+        let Inventory { manifests, last_used, tags } = mirror.inventory(remote).await?;
+        let mut doomed: HashSet<Digest> = last_used.into_keys().collect();
+        if let Some(reference) = reference {
+            let top = match reference {
+                Reference::Digest(digest) => manifests.get(digest),
+                Reference::Tag(tag) => tags.get(tag.as_str()),
+            };
+            let top = top.ok_or_else(absent)?;
+            if self.cache.is_pinned(&top.digest) {
+                let pins = self.pins_holding(&[top.digest.clone()].into(), may_read).await?.join(", ");
+                return Err(Error::new(Code::Denied, format!("the image is pinned; unpin it first: {pins}")));
+            }
+            let reader = HeldReader { registry: &self.registry, cache: &self.cache };
+            let tree = reader.held_tree(top, &manifests).await?;
+            doomed = tree.digests().cloned().collect();
+            for other in manifests.values().filter(|other| !tree.manifests.contains_key(&other.digest)) {
+                let needed = reader.held_tree(other, &manifests).await.unwrap_or_default();
+                needed.digests().for_each(|needed| _ = doomed.remove(needed));
+            }
+            // Otherwise an outage would answer the tag with one of its older images.
+            if let Reference::Tag(tag) = reference {
+                mirror.tags.forget(remote, tag).await?;
+            }
+        } else if doomed.is_empty() {
+            return Err(absent());
+        }
+        let kept_by_pins = self.pins_holding(&doomed, may_read).await?;
+        Ok(Evicted {
+            entries: mirror.forget_unpinned(remote, doomed.into_iter().collect()).await?,
+            kept_by_pins,
+        })
+    }
+}

@@ -1,0 +1,272 @@
+//! Fetching images ahead of their use, and pinning them.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use serde::Serialize;
+
+use super::attached::Attached;
+use super::listing::pinned_top;
+use super::tree::Tree;
+use crate::cache::{Cache, Pin, Pins, pin_name};
+use crate::config::Warm;
+use crate::fs::StorageResult;
+use crate::hosted::parse_manifest;
+use crate::mirror::{Holdings, Source};
+use crate::oci::{Code, Digest, Document, Error, Platform, Reference, Result};
+use crate::registry::{HeadIntent, Registry, Repo};
+use crate::support::unix_seconds;
+use crate::upstream::UpstreamRepo;
+
+const BLOBS_AT_ONCE: usize = 4;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Pinning {
+    None,
+    For(Duration),
+    Forever,
+}
+
+/// What warming an image has brought into the cache.
+#[derive(Serialize)]
+pub(crate) struct Warmed {
+    digest: Digest,
+    size: u64,
+    /// The platforms that were asked for and that the image does not have.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    missing_platforms: Vec<String>,
+    /// When the pin ends, in seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pinned_until: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warning: Option<String>,
+}
+
+pub(crate) struct Warmer {
+    pub(super) registry: Arc<Registry>,
+    pub(super) cache: Arc<Cache>,
+    pub(super) pins: Arc<dyn Pins>,
+}
+
+fn too_large() -> Error {
+    Error::new(Code::Unavailable, "the image does not fit in --cache-size")
+        .with_status(http::StatusCode::INSUFFICIENT_STORAGE)
+}
+
+/// The digests in their order, each once.
+fn distinct<'a>(digests: impl IntoIterator<Item = &'a Digest>) -> Vec<Digest> {
+    let mut seen = HashSet::new();
+    digests.into_iter().filter(|digest| seen.insert(*digest)).cloned().collect()
+}
+
+impl Warmer {
+    /// Brings an image into the cache. No platforms means all.
+    pub(crate) async fn warm(
+        &self,
+        repo: &Repo,
+        reference: &Reference,
+        platforms: &[String],
+        pinning: Pinning,
+    ) -> Result<Warmed> {
+        let (mut top, source) = self.registry.manifest(repo, reference, HeadIntent::Pull).await?;
+        let remote = repo.remote().filter(|_| source != Source::Pushed);
+        if let (Some(remote), Reference::Tag(tag), Source::Stale) = (remote, reference, source) {
+            // An older image may have stood in, and warming that would hide that the current one cannot be had.
+            (top, _) = self.registry.mirror().latest(remote, tag).await?;
+        }
+        let (mut wanted, mut old_pin) = (platforms.to_vec(), None);
+        if let Some(remote) = remote.filter(|_| pinning != Pinning::None) {
+            old_pin = self.pins.get(pin_name(&remote.key, reference)).await?;
+            if let Some(pin) = old_pin.as_ref().filter(|_| !wanted.is_empty()) {
+                wanted.extend(self.pinned_platforms(remote, pin).await);
+            }
+        }
+        let (digest, is_index) = (top.digest.clone(), !parse_manifest(&top).await?.children().is_empty());
+        let tree = self.walk(repo, top, &wanted).await?;
+        let lacked = |offered: &[&String]| -> Vec<_> {
+            platforms
+                .iter()
+                .filter(|wanted| !offered.iter().any(|name| Platform::covers(wanted, name)))
+                .cloned()
+                .collect()
+        };
+        let mut missing_platforms =
+            if is_index { lacked(&tree.platforms.iter().collect::<Vec<_>>()) } else { Vec::new() };
+        if is_index
+            && !platforms.is_empty()
+            && (tree.blobs.is_empty() || (old_pin.is_some() && missing_platforms == platforms))
+        {
+            return Err(Error::new(
+                Code::ManifestUnknown,
+                format!("the image has no platform {}", platforms.join(" or ")),
+            ));
+        }
+        let (mut pinned_until, mut warning) = (None, None);
+        if let Some(remote) = remote {
+            if pinning == Pinning::None {
+                self.fetch(remote, &tree).await?;
+                self.registry.mirror().touch(&remote.key, &digest).await;
+                tree.digests()
+                    .all(|digest| self.cache.contains(digest))
+                    .then_some(())
+                    .ok_or_else(too_large)?;
+            } else {
+                let attached = Box::pin(Attached::find(self.registry.mirror(), remote, &tree)).await;
+                let order = PinOrder {
+                    remote,
+                    name: pin_name(&remote.key, reference),
+                    top: &digest,
+                    tree: &tree,
+                    old: old_pin,
+                    pinning,
+                };
+                (pinned_until, warning) = Box::pin(self.pin(order, attached)).await?;
+            }
+            if let Some(config) = &tree.config
+                && let Some(platform) =
+                    self.registry.mirror().held(&remote.key).platform(&config.digest).await
+            {
+                missing_platforms = lacked(&[&platform.to_string()]);
+            }
+        }
+        Ok(Warmed { digest, size: tree.size(), missing_platforms, pinned_until, warning })
+    }
+
+    async fn walk(&self, repo: &Repo, top: Document, platforms: &[String]) -> Result<Tree> {
+        let read = |child: crate::oci::Descriptor| async move {
+            let is_wanted = |platform: Platform| {
+                platforms.iter().any(|wanted| Platform::covers(wanted, &platform.to_string()))
+            };
+            if !platforms.is_empty() && !child.platform.is_none_or(is_wanted) {
+                return Ok(None);
+            }
+            Ok(Some(
+                self.registry.manifest(repo, &Reference::Digest(child.digest), HeadIntent::Pull).await?.0,
+            ))
+        };
+        Tree::walk(top, read).await
+    }
+
+    async fn pinned_platforms(&self, remote: &UpstreamRepo, pin: &Pin) -> Vec<String> {
+        let held = self.registry.mirror().held(&remote.key);
+        let Some(top) = pinned_top(&held, pin).await else { return Vec::new() };
+        held.parts(&top)
+            .await
+            .map(|index| index.platforms(|child| pin.digests.contains(child)))
+            .unwrap_or_default()
+    }
+
+    async fn fetch(&self, remote: &UpstreamRepo, tree: &Tree) -> Result<()> {
+        let fetches: Vec<_> =
+            tree.blobs.keys().map(|blob| self.registry.mirror().blobs.warm(remote, blob).boxed()).collect();
+        stream::iter(fetches).buffer_unordered(BLOBS_AT_ONCE).try_collect().await
+    }
+
+    /// Fetches an image under its pin. Returns when the pin ends, and a warning if attachments may be missing from it.
+    async fn pin(&self, order: PinOrder<'_>, attached: Attached) -> Result<(Option<u64>, Option<String>)> {
+        let PinOrder { remote, name, top, tree, old, pinning } = order;
+        let own_end = if let Pinning::For(life) = pinning {
+            Some(unix_seconds().saturating_add(life.as_secs() + 1))
+        } else {
+            None
+        };
+        // Pinning again never makes a pin end sooner.
+        let until = old.as_ref().map_or(own_end, |old| old.until.zip(own_end).map(|(old, own)| old.max(own)));
+        let old_digests = old.as_ref().map(|old| old.digests.clone()).unwrap_or_default();
+        let image = [top].into_iter().chain(tree.digests());
+        let digests = distinct(image.chain(attached.tree.digests()).chain(&attached.listings));
+
+        // The pin comes before the blobs, so that the last of them cannot evict the first. If there is room, it goes
+        // on holding its old content until the new is here.
+        let blobs =
+            tree.blobs.iter().chain(&attached.tree.blobs).filter(|(digest, _)| !self.cache.is_pinned(digest));
+        let fits_both =
+            blobs.fold(0, |sum: u64, (_, size)| sum.saturating_add(*size)) < self.cache.unheld_room();
+        let meanwhile =
+            if fits_both { distinct(digests.iter().chain(&old_digests)) } else { digests.clone() };
+        self.replace(&name, &old_digests, Pin { digests: meanwhile.clone(), until }).await?;
+        let fetched = self.fetch(remote, tree).await.and_then(|()| {
+            tree.digests().all(|digest| self.cache.is_pinned(digest)).then_some(()).ok_or_else(too_large)
+        });
+        if let Err(error) = fetched {
+            self.replace(&name, &meanwhile, old.unwrap_or_default()).await?;
+            return Err(error);
+        }
+        let failure = attached.failure.or(self.fetch(remote, &attached.tree).await.err());
+        // Attachments that could not be looked up may be among the old content.
+        if meanwhile != digests && !(failure.is_some() && old_digests.contains(top)) {
+            self.replace(&name, &meanwhile, Pin { digests, until }).await?;
+        }
+        Ok((
+            until,
+            failure.map(|error| format!("its signatures and referrers may not all be pinned: {error}")),
+        ))
+    }
+
+    /// Puts `new` in place of the `known` digests of a pin. What another call has added meanwhile stays.
+    async fn replace(&self, name: &str, known: &[Digest], new: Pin) -> StorageResult<()> {
+        let known: HashSet<_> = known.iter().cloned().collect();
+        let change = move |now: Option<Pin>| {
+            let now = now.unwrap_or_default();
+            let added: Vec<_> = now.digests.iter().filter(|digest| !known.contains(digest)).collect();
+            // What was added needs the manifests above it, which may be among the known.
+            let kept = now.digests.iter().filter(|_| !added.is_empty());
+            let until = if added.is_empty() {
+                new.until
+            } else {
+                now.until.zip(new.until).map(|(other, own)| other.max(own))
+            };
+            Some(Pin { digests: distinct(new.digests.iter().chain(kept)), until })
+                .filter(|pin| !pin.digests.is_empty())
+        };
+        self.pins.change(name.into(), Box::new(change)).await.map(drop)
+    }
+
+    /// Says whether there was a pin of this name.
+    pub(crate) async fn unpin(&self, name: String) -> Result<bool> {
+        Ok(self.pins.get(name.clone()).await?.is_some()
+            && self.pins.change(name, Box::new(|_| None)).await?.is_some())
+    }
+
+    pub(super) async fn end_expired_pins(&self) -> StorageResult<()> {
+        let is_over = |end: u64| end <= unix_seconds();
+        for (name, _) in self.pins.ends().await?.into_iter().filter(|(_, end)| is_over(*end)) {
+            // It may have been renewed since.
+            self.pins
+                .change(name.clone(), Box::new(move |pin| pin.filter(|pin| !pin.until.is_some_and(is_over))))
+                .await?;
+            tracing::info!(pin = name, "a pin has expired");
+        }
+        Ok(())
+    }
+
+    /// Warms the images that the settings list, which also follows their tags.
+    pub(super) async fn warm_listed(&self, list: &Warm) {
+        let pinning = if list.pin { Pinning::Forever } else { Pinning::None };
+        for image in &list.images {
+            let warm = async {
+                let repo = self.registry.router().resolve_image(image)?;
+                self.warm(&repo, &image.reference_or_latest(), &list.platforms, pinning).await
+            };
+            match warm.await {
+                Ok(Warmed { missing_platforms, warning, .. }) => {
+                    missing_platforms.iter().for_each(|platform| tracing::warn!(%image, platform, "the image lacks a platform that [[warm]] lists"));
+                    warning.inspect(|warning| tracing::warn!(%image, "{warning}"));
+                }
+                Err(error) => tracing::warn!(%image, "cannot keep an image warm: {error}"),
+            }
+        }
+    }
+}
+
+/// An image to pin, whose manifests have been fetched.
+struct PinOrder<'a> {
+    remote: &'a UpstreamRepo,
+    name: String,
+    top: &'a Digest,
+    tree: &'a Tree,
+    old: Option<Pin>,
+    pinning: Pinning,
+}

@@ -1,0 +1,251 @@
+//! Answering a tag with its last whole image while upstream cannot deliver the current one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::choice::{Choice, choose};
+use super::downloads::Downloads;
+use super::held::Held;
+use super::history::Histories;
+use super::manifests::Manifests;
+use super::negative::NegativeKey;
+use super::singleflight::SingleFlight;
+use super::source::Source;
+use super::store::MirrorStore;
+use super::whole::{Holdings, State, platforms};
+use crate::cache::Role;
+use crate::metrics::METRICS;
+use crate::oci::{Code, Digest, Document, RepoKey, Result, Tag};
+use crate::support::LruMap;
+use crate::upstream::{Cause, Failure, UpstreamRepo};
+
+const TAGS_REMEMBERED: u64 = 200_000;
+/// How long a tag counts as needing no older image, so that its hits cost one look-up.
+const SETTLED_FOR: Duration = Duration::from_secs(60);
+/// How long a choice that had to ask the bucket is used again.
+const SHARED_CHOICE_FOR: Duration = Duration::from_secs(1);
+/// How long upstream has to show that it can deliver. Clients wait 30 s for a manifest.
+const PROBE_WAIT: Duration = Duration::from_secs(5);
+
+type Key = (RepoKey, Tag);
+
+/// What a choice was made for. It is used again only for the same.
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Occasion {
+    /// Upstream has confirmed this digest.
+    Confirmed(Digest),
+    /// An outage, at this generation of the cache.
+    Outage(u64),
+}
+
+/// A manifest or blob of a tag's current image that layby lacks.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Missing {
+    digest: Digest,
+    role: Role,
+}
+
+impl Missing {
+    fn negative_key(&self) -> NegativeKey {
+        let digest = self.digest.clone();
+        if self.role == Role::Blob { NegativeKey::Blob(digest) } else { NegativeKey::Manifest(digest) }
+    }
+}
+
+/// What a tag is answered with.
+pub(super) struct Answer {
+    pub(super) result: Result<(Document, Source)>,
+    /// Older versions that count as in use, because no later one is whole.
+    pub(super) still_in_use: Vec<Digest>,
+}
+
+pub(super) struct Fallback {
+    store: Arc<MirrorStore>,
+    downloads: Arc<Downloads>,
+    manifests: Arc<Manifests>,
+    histories: Histories,
+    /// The tags that need no older image, with the digest of which that was found.
+    settled: LruMap<Key, Digest>,
+    shared_choices: LruMap<(Key, Occasion), Option<Choice>>,
+    choices: SingleFlight<(Key, Occasion), Option<Choice>>,
+    probes: SingleFlight<(RepoKey, Missing, u64), ()>,
+}
+
+impl Fallback {
+    pub(super) fn new(downloads: Arc<Downloads>, manifests: Arc<Manifests>) -> Arc<Self> {
+        Arc::new(Self {
+            store: Arc::clone(&downloads.store),
+            histories: Histories(Arc::clone(&downloads.store)),
+            downloads,
+            manifests,
+            settled: LruMap::expiring(TAGS_REMEMBERED, SETTLED_FOR),
+            shared_choices: LruMap::expiring(TAGS_REMEMBERED, SHARED_CHOICE_FOR),
+            choices: SingleFlight::default(),
+            probes: SingleFlight::default(),
+        })
+    }
+
+    /// Whether what the tag's check gave needs no second look. This is all that a usual hit pays.
+    pub(super) fn stands(
+        &self,
+        remote: &UpstreamRepo,
+        tag: &Tag,
+        checked: &Result<(Document, Source)>,
+    ) -> bool {
+        remote.upstream.config.serve_last_whole == Some(false)
+            || match checked {
+                Ok((_, Source::Stale)) => false,
+                Ok((current, _)) => {
+                    self.settled.get(&(remote.key.clone(), tag.clone())).as_ref() == Some(&current.digest)
+                }
+                Err(error) => error.is_proof_of_absence() || error.is_storage(),
+            }
+    }
+
+    /// The version that an outage would answer with, by all that the replicas hold.
+    pub(super) async fn choice(&self, repo: &RepoKey, tag: &Tag) -> Option<Choice> {
+        let history = self.histories.anywhere(repo, tag).await;
+        choose(&Held::anywhere(&self.store, repo), &history, &|digest| self.store.cache.is_pinned(digest))
+            .await
+    }
+
+    /// Like [`Self::choice`], for any number of clients at once.
+    async fn shared_choice(self: &Arc<Self>, key: Key, occasion: Occasion) -> Option<Choice> {
+        let (fallback, key) = (Arc::clone(self), (key, occasion));
+        if let Some(choice) = self.shared_choices.get(&key) {
+            return choice;
+        }
+        let own_key = key.clone();
+        let choose = async move {
+            let ((repo, tag), _) = &own_key;
+            let choice = fallback.choice(repo, tag).await;
+            if fallback.store.cluster.is_some() {
+                fallback.shared_choices.insert(own_key, choice.clone());
+            }
+            Ok(choice)
+        };
+        self.choices.join(key, Box::pin(choose)).wait().await.ok()?
+    }
+
+    /// Like [`Self::choice`], while upstream answers. The bucket is asked only if this replica is in doubt.
+    async fn quick_choice(self: &Arc<Self>, key: &Key, current: &Digest) -> Option<Choice> {
+        let history = self.histories.here(&key.0, &key.1).await;
+        history.live().nth(1)?;
+        let here =
+            choose(&Held::here(&self.store, &key.0), &history, &|digest| self.store.cache.is_pinned(digest))
+                .await;
+        if self.store.cluster.is_none() || here.as_ref().is_some_and(|choice| choice.digest == *current) {
+            return here;
+        }
+        self.shared_choice(key.clone(), Occasion::Confirmed(current.clone())).await
+    }
+
+    /// Takes a second look at what the tag's check gave.
+    pub(super) async fn review(
+        self: &Arc<Self>,
+        remote: &UpstreamRepo,
+        tag: &Tag,
+        checked: Result<(Document, Source)>,
+    ) -> Answer {
+        let key = (remote.key.clone(), tag.clone());
+        let current = checked.as_ref().ok().map(|(current, _)| current.digest.clone());
+        let confirmed = current.as_ref().filter(|_| !matches!(checked, Ok((_, Source::Stale))));
+        let choice = match confirmed {
+            Some(current) => self.quick_choice(&key, current).await,
+            None => self.shared_choice(key.clone(), Occasion::Outage(self.store.cache.generation())).await,
+        };
+        let mut still_in_use = choice.as_ref().map(|choice| choice.needed.clone()).unwrap_or_default();
+        still_in_use.retain(|digest| Some(digest) != current.as_ref());
+        if let Some(current) = confirmed.filter(|_| still_in_use.is_empty()) {
+            self.settled.insert(key, current.clone());
+        }
+        let Some(other) = choice.filter(|choice| Some(&choice.digest) != current.as_ref()) else {
+            return Answer { result: checked, still_in_use };
+        };
+        if let Some(current) = confirmed
+            && self.can_deliver(remote, current, &other).await
+        {
+            return Answer { result: checked, still_in_use };
+        }
+        let Some(manifest) = self.store.held_document(remote, &other.digest, Role::Manifest).await else {
+            return Answer { result: checked, still_in_use };
+        };
+        METRICS.older_answers.with_label_values(&[remote.upstream.name()]).inc();
+        Answer { result: Ok((manifest, Source::Stale)), still_in_use }
+    }
+
+    /// Some of what the current image lacks for the platforms in use.
+    async fn missing(&self, repo: &RepoKey, current: &Digest, choice: &Choice) -> Vec<Missing> {
+        let held = Held::here(&self.store, repo);
+        let (all, mut missing) = (platforms(&held, current).await, Vec::new());
+        // An image with no index may not have shown its platform yet.
+        let is_in_use = |platform: &&super::whole::PlatformState| {
+            platform.manifest == *current || choice.in_use.contains(&platform.key())
+        };
+        for platform in all.iter().filter(|platform| platform.state != State::Whole).filter(is_in_use) {
+            let Some(parts) = held.parts(&platform.manifest).await else {
+                missing.push(Missing { digest: platform.manifest.clone(), role: Role::Manifest });
+                continue;
+            };
+            let lacked = parts
+                .blobs
+                .iter()
+                .filter(|blob| self.store.cache.linked(repo, &blob.digest, Role::Blob).is_none());
+            missing.extend(lacked.map(|blob| Missing { digest: blob.digest.clone(), role: Role::Blob }));
+        }
+        missing
+    }
+
+    /// Asks upstream for one missing part. A tag can be fresh while upstream is down, or only its CDN is.
+    async fn can_deliver(self: &Arc<Self>, remote: &UpstreamRepo, current: &Digest, choice: &Choice) -> bool {
+        if remote.upstream.is_silent() {
+            return false;
+        }
+        let missing = self.missing(&remote.key, current, choice).await;
+        let failed = missing.iter().find(|part| self.store.negative.has_failed(remote, part.negative_key()));
+        let Some(part) = failed.or(missing.first()).cloned() else { return true };
+        let (fallback, owned, has_failed) = (Arc::clone(self), remote.clone(), failed.is_some());
+        let key = (remote.key.clone(), part.clone(), remote.upstream.recoveries());
+        let flight =
+            self.probes.join(key, Box::pin(async move { fallback.probe(&owned, &part, has_failed).await }));
+        let started: Instant = flight.started;
+        let answer = timeout_at(started + PROBE_WAIT, flight.wait()).await;
+        answer
+            .inspect_err(|_| remote.upstream.suspect(&remote.name, started))
+            .is_ok_and(|answer| answer.is_ok())
+    }
+
+    /// A HEAD costs no quota, but proves less than a GET. So it is trusted only if it succeeds and no GET has failed.
+    async fn probe(
+        &self,
+        remote: &UpstreamRepo,
+        Missing { digest, role }: &Missing,
+        has_failed: bool,
+    ) -> Result<()> {
+        let UpstreamRepo { upstream, name, .. } = remote;
+        let refusal = |failure: Failure| remote.error(failure, Code::BlobUnknown);
+        if !has_failed {
+            let head = match role {
+                Role::Blob => upstream.stated_size(name, digest).await.map(drop),
+                _ => upstream.find_manifest(name, digest).await,
+            };
+            match head {
+                Err(Failure {
+                    cause: Cause::NotFound | Cause::Unauthorized | Cause::Denied | Cause::Protocol,
+                    ..
+                }) => {}
+                head => return head.map_err(refusal),
+            }
+        }
+        if *role != Role::Blob {
+            return self.manifests.get(remote, digest).await.map(drop);
+        }
+        match remote.open_blob(digest, 0..1, false, &self.downloads.on_demand()).await {
+            // Some servers take no ranges.
+            Err(Failure { cause: Cause::Protocol, .. }) | Ok(_) => Ok(()),
+            Err(failure) => Err(refusal(failure)),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What an image is made of, in the small form that the mirror keeps in memory.
+
+use crate::oci::{Digest, Document, Manifest};
+use crate::support::compute;
+
+/// An entry of an index.
+pub(crate) struct Child {
+    pub(super) digest: Digest,
+    pub(super) platform: Option<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Part {
+    pub(super) digest: Digest,
+    /// Schema 1 states no sizes.
+    pub(super) size: Option<u64>,
+}
+
+/// What one manifest names. A manifest that does not parse names nothing.
+#[derive(Default)]
+pub(crate) struct Parts {
+    pub(super) children: Vec<Child>,
+    pub(super) config: Option<Digest>,
+    /// Every blob that a registry must hold for it. The first `stacked` are the layers of a container image, from
+    /// the bottom up.
+    pub(super) blobs: Vec<Part>,
+    pub(super) stacked: usize,
+}
+
+impl Parts {
+    pub(crate) async fn of(manifest: Document) -> Self {
+        compute(manifest.bytes.len(), move || Manifest::parse(&manifest).map(Self::new).unwrap_or_default())
+            .await
+    }
+
+    fn new(manifest: Manifest) -> Self {
+        let unsized_layers = manifest
+            .legacy
+            .iter()
+            .filter_map(|name| Some(Part { digest: name.digest()?.clone(), size: None }));
+        let part =
+            |blob: &crate::oci::Descriptor| Part { digest: blob.digest.clone(), size: Some(blob.size) };
+        let layers = manifest.stacked_layers().filter(|layer| !layer.is_foreign()).map(part);
+        let mut blobs: Vec<_> = layers.chain(unsized_layers).collect();
+        let (stacked, listed) = (
+            blobs.len(),
+            blobs.iter().map(|blob| blob.digest.clone()).collect::<std::collections::HashSet<_>>(),
+        );
+        blobs.extend(manifest.held_blobs().filter(|blob| !listed.contains(&blob.digest)).map(part));
+        let children = manifest.children().iter().filter(|child| child.is_manifest()).map(|child| Child {
+            digest: child.digest.clone(),
+            platform: child.platform.as_ref().map(ToString::to_string),
+        });
+        let config = manifest.config.as_ref().map(|config| config.digest.clone());
+        Self { children: children.collect(), config, blobs, stacked }
+    }
+
+    /// The platforms of those of its children that pass.
+    pub(crate) fn platforms(&self, test: impl Fn(&Digest) -> bool) -> Vec<String> {
+        self.children
+            .iter()
+            .filter(|child| test(&child.digest))
+            .filter_map(|child| child.platform.clone())
+            .collect()
+    }
+
+    pub(super) fn position(&self, blob: &Digest) -> Option<usize> {
+        self.blobs.iter().position(|part| part.digest == *blob)
+    }
+
+    /// Whether a blob is one of its layers, or of its files if it is an artifact.
+    pub(super) fn has_layer(&self, blob: &Digest) -> bool {
+        self.config.as_ref() != Some(blob) && self.position(blob).is_some()
+    }
+
+    pub(crate) fn has_child(&self, manifest: &Digest) -> bool {
+        self.children.iter().any(|child| child.digest == *manifest)
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.blobs.len() + self.children.len() + 4
+    }
+}

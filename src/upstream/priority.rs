@@ -1,0 +1,95 @@
+//! Which downloads give way to which.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+/// How long after the last bytes of another download the link still counts as in use.
+const BUSY_FOR: Duration = Duration::from_millis(250);
+/// On a busy link, a background download reads for [`TURN`] in each such period. That keeps its connection open,
+/// and lets it end some day.
+const PERIOD: Duration = Duration::from_secs(5);
+const TURN: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// A client waits for it.
+    Demand,
+    /// A client is about to ask for it.
+    Prefetch,
+    /// It completes an image.
+    Background,
+}
+
+/// When a download that is not in the background last got bytes, from any upstream.
+pub(crate) type LastDemand = Arc<Mutex<Option<Instant>>>;
+
+/// One download's place in the order.
+pub(crate) struct Priority {
+    purpose: Purpose,
+    is_demanded: AtomicBool,
+    started: Instant,
+    last_demand: LastDemand,
+}
+
+impl Priority {
+    pub(crate) fn new(purpose: Purpose, last_demand: &LastDemand) -> Arc<Self> {
+        let is_demanded = (purpose == Purpose::Demand).into();
+        Arc::new(Self { purpose, is_demanded, started: Instant::now(), last_demand: Arc::clone(last_demand) })
+    }
+
+    /// Notes that a client has asked for the blob. Says whether it is the first.
+    pub(crate) fn demand(&self) -> bool {
+        !self.is_demanded.swap(true, Relaxed)
+    }
+
+    pub(crate) fn can_wait(&self) -> bool {
+        !self.is_demanded.load(Relaxed)
+    }
+
+    /// Comes after each chunk. A background download stops reading while others run, and TCP then slows its sender.
+    pub(super) async fn give_way(&self) {
+        while self.purpose == Purpose::Background && self.can_wait() {
+            let is_busy = self.last_demand.lock().is_some_and(|at| at.elapsed() < BUSY_FOR);
+            let has_turn =
+                (self.started.elapsed() + TURN).as_millis() % PERIOD.as_millis() < TURN.as_millis();
+            if !is_busy || has_turn {
+                return;
+            }
+            sleep(TURN / 4).await;
+        }
+        *self.last_demand.lock() = Some(Instant::now());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_background_download_gets_little_beside_demand_and_all_once_it_is_asked_for() {
+        for (is_asked_for, expected) in [(false, 1..=40), (true, 900..=1000)] {
+            let last_demand = LastDemand::default();
+            let [demand, background] =
+                [Purpose::Demand, Purpose::Background].map(|purpose| Priority::new(purpose, &last_demand));
+            if is_asked_for {
+                background.demand();
+            }
+            let end = Instant::now() + 2 * PERIOD;
+            let chunks = async |priority: &Priority| {
+                let mut count = 0;
+                while Instant::now() < end {
+                    priority.give_way().await;
+                    sleep(Duration::from_millis(10)).await;
+                    count += 1;
+                }
+                count
+            };
+            let (first, second) = tokio::join!(biased; chunks(&demand), chunks(&background));
+            assert!(first >= 900 && expected.contains(&second), "{first} {second}");
+        }
+    }
+}
