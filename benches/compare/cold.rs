@@ -119,3 +119,45 @@ pub fn memory() {
     );
     at_most("peak anonymous memory in MiB", peak, 64.0);
 }
+
+/// One large blob through three outages, a SIGTERM and a kill -9. Its client resumes by Range, as containerd does.
+pub fn interrupted() {
+    const SIZE: usize = 2048 * MIB;
+    let upstream = Upstream::start();
+    let (mut layby, blob) = (on_server_core(|| Layby::start(&upstream.url)), upstream.blob("app", 1, SIZE));
+    let come_back = || {
+        upstream.heal();
+        upstream.always("", &[Fault::Throttle(32 * MIB)]);
+    };
+    come_back();
+    let (mut received, mut peak, mut reply) = (0, 0f64, None);
+    for (stage, event) in ["outage", "SIGTERM", "outage", "kill -9", "outage", "end"].into_iter().enumerate()
+    {
+        let open = || layby.with("Range", &format!("bytes={received}-")).stream(&blob.path("app"));
+        let stream = reply.get_or_insert_with(open);
+        while received < SIZE * (stage + 1) / 6 {
+            stream.reply.body.clear();
+            let body = &stream.take(MIB).reply.body;
+            assert!(*body == blob.bytes[received..][..MIB]);
+            received += MIB;
+            peak = peak.max(anonymous_mib(&layby.process));
+        }
+        match event {
+            "outage" => {
+                upstream.heal();
+                upstream.go_down();
+                upstream.cut_connections();
+                std::thread::sleep(Duration::from_secs(15));
+                come_back();
+            }
+            "SIGTERM" => {
+                reply = None;
+                layby = on_server_core(|| layby.restart());
+            }
+            "kill -9" => (reply, layby) = (None, on_server_core(|| layby.crash_and_restart())),
+            _ => {}
+        }
+    }
+    at_most("copies fetched", upstream.state().body_bytes as f64 / SIZE as f64, 1.02);
+    at_most("peak anonymous memory in MiB", peak, 64.0);
+}

@@ -39,6 +39,7 @@ fn main() {
         ("cold-unthrottled", cold::unthrottled),
         ("cold-crowd", cold::crowd),
         ("cold-memory", cold::memory),
+        ("cold-interrupted", cold::interrupted),
         ("scale-entries", scale::entries),
         ("scale-downloads", scale::downloads),
         ("replay-ci", replay::hit_ratio),

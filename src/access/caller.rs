@@ -26,6 +26,11 @@ impl Caller<'_> {
         self.grant.as_ref()?.identity.user.as_deref()
     }
 
+    /// Whether its token was asked for in order to push to this repository.
+    pub(crate) fn has_scope_to_push(&self, repo: &Repo, typed: &str) -> bool {
+        self.scopes().is_some() && self.is_in_scope(repo, typed, Action::Push)
+    }
+
     pub(crate) fn client(&self) -> IpAddr {
         self.peer.client(&self.head.headers, &self.policy.trusted_proxies)
     }

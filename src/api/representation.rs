@@ -13,6 +13,9 @@ use crate::api::body::Part;
 use crate::fill::Content;
 use crate::oci::{Digest, Result, range};
 
+/// containerd does not split a blob of this size into chunks.
+const SMALL_BLOB: u64 = 1 << 20;
+
 pub(super) struct Representation<'a> {
     /// The digest in quotes.
     etag: Bytes,
@@ -72,7 +75,11 @@ impl<'a> Representation<'a> {
         let wanted = (request.header(RANGE))
             .filter(|_| request.header(IF_RANGE).is_none_or(|validator| validator == self.etag))
             // All of a blob of unknown length can be sent without waiting to learn the length.
-            .filter(|header| *header != "bytes=0-" || content.size().is_some());
+            // For a large blob that is passed through, the 200 also stops containerd from asking for each chunk separately.
+            .filter(|header| {
+                *header != "bytes=0-"
+                    || content.size().is_some_and(|size| content.is_seekable() || size <= SMALL_BLOB)
+            });
         if let Some(header) = wanted
             && let Some(size) = content.await_size().await?
         {

@@ -70,6 +70,16 @@ impl Cache {
         .await
     }
 
+    /// Makes the partial downloads last through a reboot. It is the last thing that a stopping process does.
+    pub(crate) async fn seal_partials(self: &Arc<Self>) -> io::Result<()> {
+        let cache = Arc::clone(self);
+        blocking(move || {
+            let _no_commit = cache.lru.change();
+            cache.partials.seal()
+        })
+        .await
+    }
+
     /// Stops changing anything on disk, so that another process can take over. Open files stay readable.
     pub(crate) async fn close(self: &Arc<Self>) -> io::Result<()> {
         let cache = Arc::clone(self);

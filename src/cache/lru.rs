@@ -198,6 +198,14 @@ impl Change<'_> {
         wanted.iter().filter_map(|digest| lru.get(digest)).for_each(|entry| self.insert(entry));
     }
 
+    pub(super) fn used(&self) -> u64 {
+        self.lru.slots.weighted_size() * BLOCK
+    }
+
+    pub(super) fn free(&self) -> u64 {
+        (self.lru.capacity * BLOCK).saturating_sub(self.used())
+    }
+
     pub(crate) fn evictable(&self) -> u64 {
         self.lru.slots.weighted_size().saturating_sub(self.lru.held.load(Relaxed)) * BLOCK
     }
@@ -226,7 +234,7 @@ impl Change<'_> {
                 break;
             }
         }
-        metrics::set(&METRICS.cache_bytes, slots.weighted_size() * BLOCK);
+
         metrics::set(
             &METRICS.cache_entries,
             slots.entry_count().saturating_sub(1) + self.lru.pins.read().values().flatten().count() as u64,

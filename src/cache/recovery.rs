@@ -12,6 +12,7 @@ use super::entry::Entry;
 use super::index::{Index, Loaded};
 use super::lru::Lru;
 use super::memory::MemoryCache;
+use super::partial::Partials;
 use super::store::Cache;
 use crate::fs::{BlobDir, DataDir, blocking, empty_dir, if_found};
 use crate::metrics::METRICS;
@@ -95,6 +96,7 @@ impl Cache {
             reserve,
             unwritten: 0.into(),
             generation: 0.into(),
+            partials: Partials::open(root.join("partial"))?,
         });
 
         entries.iter().for_each(|entry| cache.by_repo.lock().enrol(entry));

@@ -27,9 +27,27 @@ impl Cache {
         Ok(needed.saturating_sub(free))
     }
 
+    /// Like [`Self::shortfall`], after deleting as many partial downloads as that takes.
+    fn shortfall_without_partials(&self, wanted: u64) -> io::Result<u64> {
+        match self.shortfall(wanted)? {
+            shortfall if shortfall == 0 || self.index.is_closed() => Ok(shortfall),
+            shortfall => {
+                self.partials.shrink_to(self.partials.shrink_to(u64::MAX).saturating_sub(shortfall));
+                self.shortfall(wanted)
+            }
+        }
+    }
+
+    fn squeeze(&self, change: &mut Change<'_>, bytes: u64) {
+        if bytes > 0 {
+            self.evict(change.squeeze(bytes));
+            self.evict_to_fit(change);
+        }
+    }
+
     /// How many bytes to evict for `wanted` more to fit on the disk. Fails if evicting everything would not be enough.
     fn to_evict(&self, change: &Change<'_>, wanted: u64) -> io::Result<u64> {
-        let shortfall = self.shortfall(wanted)?;
+        let shortfall = self.shortfall_without_partials(wanted)?;
         if shortfall > change.evictable() {
             let message =
                 format!("the disk is full: it lacks {} beside its reserve (`disk_reserve`)", Size(shortfall));
@@ -39,7 +57,7 @@ impl Cache {
     }
 
     pub(super) fn make_room_in(&self, change: &mut Change<'_>, wanted: u64) -> io::Result<()> {
-        self.to_evict(change, wanted).map(|shortfall| self.evict(change.squeeze(shortfall)))
+        self.to_evict(change, wanted).map(|shortfall| self.squeeze(change, shortfall))
     }
 
     /// Checks that eviction could make room for `wanted` bytes. It evicts nothing, since they may never arrive. Blocks.
@@ -61,7 +79,7 @@ impl Cache {
         let cache = Arc::clone(self);
         let kept = blocking(move || {
             let mut change = cache.lru.change();
-            cache.shortfall(0).map(|shortfall| cache.evict(change.squeeze(shortfall)))
+            cache.shortfall_without_partials(0).map(|shortfall| cache.squeeze(&mut change, shortfall))
         });
         if let Err(error) = kept.await {
             METRICS.storage_failed("measure the free space", &error);

@@ -16,6 +16,7 @@ use super::entry::{Entry, Link, Role};
 use super::index::{CachedRef, Index};
 use super::lru::{Change, Lru};
 use super::memory::MemoryCache;
+use super::partial::Partials;
 use crate::fs::{BlobDir, OpenFile, blocking};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, RepoKey};
@@ -42,6 +43,7 @@ pub(crate) struct Cache {
     pub(super) unwritten: AtomicU64,
     /// Counts the changes to what is cached.
     pub(super) generation: AtomicU64,
+    pub(crate) partials: Partials,
 }
 
 /// Turns the errors that mean a damaged file into `None`.
@@ -59,6 +61,11 @@ impl Cache {
     pub(super) fn evict_to_fit(&self, change: &mut Change<'_>) {
         self.generation.fetch_add(1, Relaxed);
         self.evict(change.evict_to_fit());
+        // Partial downloads have only the room that nothing else wants, so they are the first to go.
+        if !self.index.is_closed() {
+            let partial_bytes = self.partials.shrink_to(change.free());
+            crate::metrics::set(&METRICS.cache_bytes, change.used() + partial_bytes);
+        }
     }
 
     pub(crate) fn evict(&self, entries: Vec<Arc<Entry>>) {

@@ -1,6 +1,7 @@
 //! A file on its way into the cache.
 
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,6 +11,7 @@ use tempfile::TempPath;
 
 use super::entry::{Entry, Link};
 use super::index::closed;
+use super::partial::{PartialFile, PartialKey};
 use super::store::Cache;
 use crate::fs::{OpenFile, blocking};
 use crate::oci::Digest;
@@ -22,9 +24,30 @@ const GROWTH: u64 = 1 << 20;
 /// Everything here blocks, dropping included.
 pub(crate) struct CacheWriter {
     // Declared before `room`, so that the file is gone before its room is given back.
-    path: TempPath,
+    place: Place,
     file: OpenFile,
     room: Mutex<Room>,
+}
+
+enum Place {
+    Temporary(TempPath),
+    Partial(Resumable),
+}
+
+/// A file that is kept for the next download when it is dropped, unless it has been committed.
+struct Resumable {
+    cache: Arc<Cache>,
+    partial: PartialFile,
+    is_committed: bool,
+}
+
+impl Drop for Resumable {
+    fn drop(&mut self) {
+        // Once the cache is handed over, the file is the new process's to keep or delete.
+        if !self.is_committed && !self.cache.index.is_closed() {
+            self.cache.partials.keep(&self.partial);
+        }
+    }
 }
 
 struct Room {
@@ -35,11 +58,16 @@ struct Room {
 
 impl Room {
     fn resize(&mut self, bytes: Option<u64>) -> io::Result<()> {
+        self.resize_with(bytes, 0)
+    }
+
+    /// `on_disk` of the added bytes are there already.
+    fn resize_with(&mut self, bytes: Option<u64>, on_disk: u64) -> io::Result<()> {
         let mut change = self.cache.lru.change();
         if !change.hold(self.bytes, bytes) {
             return Err(io::Error::new(io::ErrorKind::FileTooLarge, "it does not fit in --cache-size"));
         }
-        let more = bytes.unwrap_or(0).saturating_sub(self.bytes.unwrap_or(0));
+        let more = bytes.unwrap_or(0).saturating_sub(self.bytes.unwrap_or(0) + on_disk);
         self.cache.evict_to_fit(&mut change);
         if more > 0
             && let Err(error) = self.cache.make_room_in(&mut change, more)
@@ -81,7 +109,50 @@ impl CacheWriter {
             return Err(closed());
         }
         let (file, path) = tempfile::NamedTempFile::new_in(&room.cache.tmp_dir)?.into_parts();
-        Ok(Self { path, file: OpenFile::new(file)?, room: room.into() })
+        Ok(Self { place: Place::Temporary(path), file: OpenFile::new(file)?, room: room.into() })
+    }
+
+    /// Like [`Self::new`], for a download that a later one can go on from.
+    pub(crate) fn resumable(cache: Arc<Cache>, key: PartialKey, size: u64) -> io::Result<Self> {
+        let mut room = Room { cache: Arc::clone(&cache), bytes: None, unwritten: 0 };
+        room.resize(Some(size))?;
+        if cache.index.is_closed() {
+            return Err(closed());
+        }
+        let partial = cache.partials.create(key, size)?;
+        Self::over(Resumable { cache, partial, is_committed: false }, room)
+    }
+
+    /// Goes on from an earlier download, if one was kept.
+    pub(crate) fn resume(cache: Arc<Cache>, key: &PartialKey) -> io::Result<Option<Self>> {
+        if cache.index.is_closed() {
+            return Ok(None);
+        }
+        let mut room = Room { cache: Arc::clone(&cache), bytes: None, unwritten: 0 };
+        let Some(partial) = cache.partials.take(key)? else { return Ok(None) };
+        let resumable = Resumable { cache, partial, is_committed: false };
+        let PartialFile { size, written, .. } = &resumable.partial;
+        room.resize_with(Some(*size), written.iter().map(|span| span.end - span.start).sum())?;
+        Self::over(resumable, room).map(Some)
+    }
+
+    fn over(resumable: Resumable, room: Room) -> io::Result<Self> {
+        let file = OpenFile::new(resumable.partial.file.try_clone()?)?;
+        Ok(Self { place: Place::Partial(resumable), file, room: room.into() })
+    }
+
+    /// The blob's size and the spans that an earlier download has written, if this one can be gone on from.
+    pub(crate) fn resumed(&self) -> Option<(u64, &[Range<u64>])> {
+        let Place::Partial(Resumable { partial, .. }) = &self.place else { return None };
+        Some((partial.size, &partial.written))
+    }
+
+    /// Notes which spans are written. With none, the file is deleted when the writer is dropped.
+    pub(crate) fn note(&self, written: Vec<Range<u64>>) {
+        if let Place::Partial(Resumable { partial, .. }) = &self.place {
+            // If this fails, the next download fetches more than it had to.
+            let _ = partial.note(written);
+        }
     }
 
     /// A handle for reading what has been written so far.
@@ -114,15 +185,30 @@ impl CacheWriter {
 
     /// Puts verified content into the cache. It reaches the index with the next flush.
     pub(crate) fn commit(mut self, digest: &Digest, size: u64, link: Link) -> io::Result<Arc<Entry>> {
+        let cache = Arc::clone(&self.room.get_mut().cache);
+        if let Place::Partial(Resumable { partial, .. }) = &self.place {
+            // After an upgrade the whole file stays as it is, for the new process to go on from.
+            if cache.index.is_closed() {
+                return Err(closed());
+            }
+            partial.file.set_len(size)?;
+        }
         // Synced before the rename, so that a name never stands for part of its content.
         self.file.file().sync_data()?;
-        let cache = Arc::clone(&self.room.get_mut().cache);
         let mut change = cache.lru.change();
         if cache.index.is_closed() {
             return Err(closed());
         }
-        cache.files.adopt(&self.path, digest)?;
-        self.path.disable_cleanup(true);
+        match &mut self.place {
+            Place::Temporary(path) => {
+                cache.files.adopt(path, digest)?;
+                path.disable_cleanup(true);
+            }
+            Place::Partial(resumable) => {
+                cache.files.adopt(&resumable.partial.path, digest)?;
+                resumable.is_committed = true;
+            }
+        }
         change.hold(self.room.get_mut().bytes.take(), None);
         let entry = cache
             .lru

@@ -129,11 +129,11 @@ impl Cluster {
         match self.cache.linked(repo, digest, role).and_then(|entry| entry.link(repo, role)) {
             Some(link) => self.publish(digest, link).await,
             None => {
-                self.noting_mark(
-                    (digest.clone(), repo.clone()),
-                    Box::pin(self.shared.mark_again(digest, repo, role)),
-                )
-                .await
+                // It counts as marked only if the link is there. Otherwise a link that is made later would not be published.
+                if Box::pin(self.shared.mark_again(digest, repo, role)).await? {
+                    self.marked.insert((digest.clone(), repo.clone()), self.round.load(Relaxed));
+                }
+                Ok(())
             }
         }
     }

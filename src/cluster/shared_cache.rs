@@ -40,6 +40,8 @@ pub(crate) enum Note {
     History,
     /// By client, the manifests that it has lately fetched.
     Pulls,
+    /// What upstream has lately failed to send of a repository.
+    Failures,
 }
 
 impl Note {
@@ -47,6 +49,7 @@ impl Note {
         match self {
             Self::History => "histories",
             Self::Pulls => "pulls",
+            Self::Failures => "failures",
         }
     }
 
@@ -263,11 +266,16 @@ impl SharedCache {
         self.breaker.ask(self.client.put(&path, text.into())).await.map(drop)
     }
 
-    /// Like [`Self::mark`], for a link that is in the bucket already. Without one, nothing happens.
-    pub(super) async fn mark_again(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<()> {
+    /// Like [`Self::mark`], for a link that is in the bucket already. Says whether there is one.
+    pub(super) async fn mark_again(
+        &self,
+        digest: &Digest,
+        repo: &RepoKey,
+        role: Role,
+    ) -> StorageResult<bool> {
         match self.link(digest, repo, role).await? {
-            Some(SizedLink { link, size }) => self.mark(digest, link, size).await,
-            None => Ok(()),
+            Some(SizedLink { link, size }) => self.mark(digest, link, size).await.map(|()| true),
+            None => Ok(false),
         }
     }
 
@@ -390,7 +398,7 @@ impl SharedCache {
                 self.client.delete(&path).await?;
             }
         }
-        for folder in ["leases/downloads", Note::Pulls.folder()] {
+        for folder in ["leases/downloads", Note::Pulls.folder(), Note::Failures.folder()] {
             let mut objects = self.client.list(folder, "");
             while let Some(listed) = objects.try_next().await? {
                 if age_of(listed.modified).is_some_and(|age| age > STALE_LEASE) {

@@ -39,6 +39,7 @@ pub(crate) struct UpstreamConfig {
     pub(crate) keep_deleted_tags: bool,
     pub(crate) offline: bool,
     pub(crate) ca_file: Option<PathBuf>,
+    pub(crate) insecure_skip_verify: bool,
     pub(crate) client_cert: Option<PathBuf>,
     pub(crate) client_key: Option<PathBuf>,
     client_cert_hosts: Patterns,
@@ -52,6 +53,7 @@ pub(crate) struct UpstreamConfig {
     pub(crate) max_bandwidth: Option<Size>,
     pub(crate) connect_timeout: Span,
     pub(crate) read_timeout: Span,
+    pub(crate) resume_timeout: Span,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -93,6 +95,7 @@ impl Default for UpstreamConfig {
             keep_deleted_tags: false,
             offline: false,
             ca_file: None,
+            insecure_skip_verify: false,
             client_cert: None,
             client_key: None,
             client_cert_hosts: Patterns::default(),
@@ -105,6 +108,7 @@ impl Default for UpstreamConfig {
             max_bandwidth: None,
             connect_timeout: Span::seconds(10),
             read_timeout: Span::seconds(15),
+            resume_timeout: Span::seconds(240),
         }
     }
 }

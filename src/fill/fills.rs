@@ -19,7 +19,7 @@ pub(crate) struct Commits {
     /// Writes to the disk, which an upgrade and a shutdown wait for.
     pub(crate) to_disk: TaskTracker,
     /// Uploads to the bucket, which only a shutdown waits for.
-    pub(super) to_bucket: TaskTracker,
+    pub(crate) to_bucket: TaskTracker,
     /// Limits concurrent fsyncs, so that a burst of downloads leaves blocking threads for reads.
     pub(super) syncs: Semaphore,
 }

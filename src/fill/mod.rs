@@ -11,6 +11,7 @@ mod task;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod window;
 
 pub(crate) use self::content::Content;
 pub(crate) use self::fills::{Commits, Fills, Running};

@@ -66,6 +66,27 @@ impl Parts {
         Self { list: vec![whole], size: size.unwrap_or(0), connections, takes_ranges: size.is_some() }
     }
 
+    /// Enters the spans that an earlier download has written. They are in order, and none reaches the blob's end.
+    pub(super) fn restore(&mut self, written: &[Range<u64>]) {
+        for span in written {
+            let last = self.list.len() - 1;
+            if self.list[last].filled < span.start {
+                self.cut(last, span.start);
+            }
+            self.advance(span.clone());
+        }
+    }
+
+    pub(super) fn spans(&self) -> Vec<Range<u64>> {
+        self.list.iter().map(|part| part.start..part.filled).filter(|span| !span.is_empty()).collect()
+    }
+
+    /// Where a request for the first gap should end.
+    pub(super) fn first_gap(&self) -> Range<u64> {
+        let Part { filled, end, .. } = self.list[0];
+        filled..end.min(filled.saturating_add(part_size(self.size, self.connections, filled)))
+    }
+
     /// Falls back to one connection, for a source that ignores ranges. Parts that are not started are merged.
     pub(super) fn forgo_ranges(&mut self) {
         (self.takes_ranges, self.connections) = (false, 1);
@@ -198,6 +219,12 @@ mod tests {
                     0..5 => parts.urge(&(position..position + 1)),
                     5..15 => running
                         .extend(parts.next_urgent().or(parts.next()).and_then(|at| parts.take(at, None))),
+                    16 if running.len() < 2 && parts.written_from(units * UNIT - 1) < units * UNIT => {
+                        let spans = parts.spans();
+                        (parts, running) = (Parts::new(Some(units * UNIT), 4), Vec::new());
+                        parts.restore(&spans);
+                        assert_eq!(parts.spans(), spans);
+                    }
                     15 if seed % 10 == 0 => parts.forgo_ranges(),
                     _ if running.is_empty() => {}
                     choice => {

@@ -5,18 +5,17 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::parts::SPLIT_FROM;
-use super::resume::Download;
+
 use super::source::BlobSource;
-use super::state::{End, Fill, Progress, verify_digest};
+use super::state::{End, Fill, Progress};
+use super::window::{Cursor, Window};
 use crate::fs::Piece;
 use crate::metrics::{Counted, METRICS};
-use crate::oci::{Code, Error, Hasher, Result};
-use crate::upstream::Slot;
+use crate::oci::{Code, Error, Result};
 
 /// How long after the start of a small download a range request still waits for the digest's check. A range cannot be
 /// verified by itself, and the wait catches a proxy's error page.
@@ -29,7 +28,10 @@ pub(crate) struct FillReader {
     progress: watch::Receiver<Progress>,
     /// The end of the furthest piece that came from the file.
     furthest: u64,
-    relay: Option<Box<Relay>>,
+    cursor: Option<Box<Cursor>>,
+    /// Whether the client checks its ranges by itself, so that none waits for the digest.
+    checks_itself: bool,
+    _reading: Arc<()>,
     _counted: Counted,
 }
 
@@ -40,7 +42,17 @@ impl FillReader {
         let source = own_source.unwrap_or_else(|| Arc::clone(&fill.source));
         let progress = fill.progress.subscribe();
         let _counted = Counted::new(&METRICS.download_clients);
-        let mut reader = Self { fill, source, progress, furthest: 0, relay: None, _counted };
+        let _reading = Arc::clone(&fill.readers);
+        let mut reader = Self {
+            fill,
+            source,
+            progress,
+            furthest: 0,
+            cursor: None,
+            checks_itself: false,
+            _reading,
+            _counted,
+        };
         reader.wait_for(|progress| progress.opened.is_some()).await?;
         Ok(reader)
     }
@@ -53,6 +65,12 @@ impl FillReader {
             Ok(Progress { end: Some(End::Failed(error)), .. }) => Err(error.clone()),
             _ => Ok(()),
         }
+    }
+
+    /// For a client that verifies each range against a table whose digest it has. The caller makes sure that the
+    /// ranges are only a small part of the blob.
+    pub(crate) fn skip_check(&mut self) {
+        self.checks_itself = true;
     }
 
     pub(crate) fn size(&self) -> Option<u64> {
@@ -84,6 +102,7 @@ impl FillReader {
                 let readable = match end {
                     Some(End::Failed(error)) => return Err(error.clone()),
                     Some(_) => span.end.min(prefix),
+                    None if self.checks_itself => span.end.min(written),
                     None if check_due.is_some() || Some(span.end) == *size => (span.end - 1).min(written),
                     None => span.end.min(written),
                 };
@@ -94,7 +113,7 @@ impl FillReader {
                 Waiting { end: end.clone(), stored: prefix, check_due, is_far: parts.is_far(span.start) }
             };
             match end {
-                Some(End::Unstorable(hasher)) => return self.relay(*hasher, stored, span).await,
+                Some(End::Unstorable(window)) => return self.relay(window, stored, span).await,
                 Some(_) => return Ok(None),
                 None if is_far => {
                     self.fill.plan(|parts| parts.urge(&span));
@@ -109,49 +128,17 @@ impl FillReader {
         }
     }
 
-    /// Fetches what the fill could not store. Hashing goes on from the fill's state, so the verdict
-    /// covers the bytes that came from the file too.
-    async fn relay(&mut self, hasher: Hasher, written: u64, span: Range<u64>) -> Result<Option<Piece>> {
-        let (size, fill, source) = (self.size(), &self.fill, &self.source);
+    /// Reads what the fill could not store. The window's hash goes on from the file's, so its verdict covers both.
+    async fn relay(&mut self, window: Arc<Window>, written: u64, span: Range<u64>) -> Result<Option<Piece>> {
         if self.furthest > written {
             let message = "the disk failed, and the bytes already sent can no longer be verified";
             return Err(Error::new(Code::Unavailable, message));
         }
-        let relay = match &mut self.relay {
-            Some(relay) => relay,
-            None => {
-                let spare = fill.spare.lock().take();
-                let (download, _slot) = match spare {
-                    Some(spare) => spare,
-                    None => {
-                        (Download::resume(Arc::clone(source), size, written), source.slots().slot().await)
-                    }
-                };
-                self.relay.insert(Box::new(Relay {
-                    download,
-                    _slot,
-                    hasher,
-                    start: written,
-                    chunk: Bytes::new(),
-                }))
-            }
-        };
-        if span.start < relay.start {
-            return Err(Error::new(Code::RangeInvalid, "the ranges of an uncached blob must be in order"));
-        }
-        while relay.end() <= span.start {
-            let chunk = relay.download.next(u64::MAX).await.map_err(|failure| source.error(failure))?;
-            let Some(chunk) = chunk else {
-                return verify_digest(&relay.hasher, source).await.map(|()| None);
-            };
-            relay.hasher.update(&chunk);
-            (relay.start, relay.chunk) = (relay.end(), chunk);
-            if Some(relay.end()) == size {
-                verify_digest(&relay.hasher, source).await?;
-            }
-        }
-        let (from, to) = (span.start - relay.start, span.end.min(relay.end()) - relay.start);
-        Ok(Some(Piece::Memory(relay.chunk.slice(from as usize..to as usize))))
+        let cursor =
+            self.cursor.get_or_insert_with(|| Box::new(Cursor::new(window, Arc::clone(&self.source))));
+        let Some(mut bytes) = cursor.read(span.start).await? else { return Ok(None) };
+        bytes.truncate((span.end - span.start).try_into().unwrap_or(usize::MAX));
+        Ok(Some(Piece::Memory(bytes)))
     }
 }
 
@@ -163,20 +150,4 @@ struct Waiting {
     check_due: Option<Instant>,
     /// Whether no connection will reach the reader's position soon.
     is_far: bool,
-}
-
-/// One client's own download of the rest of a blob that cannot be stored.
-struct Relay {
-    download: Download,
-    _slot: Slot,
-    hasher: Hasher,
-    /// The latest chunk, and its position in the blob.
-    chunk: Bytes,
-    start: u64,
-}
-
-impl Relay {
-    fn end(&self) -> u64 {
-        self.start + self.chunk.len() as u64
-    }
 }

@@ -1,5 +1,6 @@
 //! A blob's bytes in order, carried across broken connections. The caller verifies them.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,8 +8,10 @@ use bytes::{Buf, Bytes};
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::source::BlobSource;
+use crate::cache::RESUMABLE_FROM;
 use crate::oci::Result;
 use crate::oci::range::ContentRange;
 use crate::upstream::{BlobReply, Cause, Failure};
@@ -21,6 +24,36 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// The longest Retry-After that a running download sits out.
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const HEAD_WAIT: Duration = Duration::from_secs(2);
+
+/// Decides how long a large download waits for its source to come back.
+#[derive(Default)]
+pub(super) struct Outage {
+    /// When the failures began, and how many bytes had arrived then.
+    since: Option<(Instant, u64)>,
+}
+
+impl Outage {
+    /// Pauses and says yes if the download is to try again.
+    pub(super) async fn wait_out(
+        &mut self,
+        source: &dyn BlobSource,
+        failure: &Failure,
+        size: Option<u64>,
+        received: u64,
+    ) -> bool {
+        let (began, _) = *self
+            .since
+            .insert(self.since.filter(|(_, then)| *then == received).unwrap_or((Instant::now(), received)));
+        let pause = if let Cause::RateLimited(wait) = failure.cause { wait } else { Duration::from_secs(1) };
+        let is_worth_it = failure.is_outage()
+            && size >= Some(RESUMABLE_FROM)
+            && began.elapsed() + pause < source.slots().resume_timeout;
+        if is_worth_it {
+            tokio::time::sleep(pause).await;
+        }
+        is_worth_it
+    }
+}
 
 pub(crate) struct Download {
     source: Arc<dyn BlobSource>,
@@ -78,6 +111,21 @@ impl Download {
             download.likely_size =
                 tokio::time::timeout(HEAD_WAIT, download.source.stated_size()).await.ok().flatten();
         }
+        Ok(download)
+    }
+
+    /// Asks for `span` of a blob whose size is known, and returns once upstream has agreed to send it.
+    pub(super) async fn reopen(
+        source: Arc<dyn BlobSource>,
+        size: u64,
+        span: Range<u64>,
+    ) -> Result<Self, Failure> {
+        let mut download = Self::resume(source, Some(size), span.start);
+        download
+            .connect(span.end, false)
+            .await
+            .map_err(|failure| download.source.failures().failed(failure))?;
+        download.source.failures().count_resume();
         Ok(download)
     }
 

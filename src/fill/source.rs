@@ -9,7 +9,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt};
 
 use crate::metrics::METRICS;
 use crate::oci::range::ContentRange;
-use crate::oci::{Code, Digest, Error, RepoKey, Result};
+use crate::oci::{Code, Digest, Error, Hasher, RepoKey, Result};
 use crate::s3::ObjectRange;
 use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Priority, Slots, UpstreamRepo};
 
@@ -100,4 +100,15 @@ pub(crate) fn nearby_reply(
 pub(crate) fn bucket_reply(ObjectRange { span, total, chunks }: ObjectRange) -> BlobReply {
     let chunks = chunks.map_err(|error| Cause::Cut.because(error.to_string()));
     nearby_reply("bucket", ContentRange { span, total: Some(total) }, chunks)
+}
+
+/// Checks everything that `hasher` has seen against the digest that the client asked for.
+pub(super) async fn verify_digest(hasher: &Hasher, source: &Arc<dyn BlobSource>) -> Result<()> {
+    let (digest, actual) = (source.digest(), hasher.finish());
+    if actual == *digest {
+        return Ok(());
+    }
+    source.distrust().await;
+    let failure = Cause::Corrupt.because(format!("the bytes sent for {digest} have the digest {actual}"));
+    Err(source.error(source.failures().failed(failure)))
 }

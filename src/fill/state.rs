@@ -8,11 +8,11 @@ use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use super::parts::Parts;
-use super::resume::Download;
+
 use super::source::BlobSource;
+use super::window::Window;
 use crate::fs::OpenFile;
-use crate::oci::{Digest, Error, Hasher, RepoKey, Result};
-use crate::upstream::{Cause, Slot};
+use crate::oci::{Digest, Error, RepoKey, Result};
 
 #[derive(Default)]
 pub(crate) struct Progress {
@@ -28,8 +28,8 @@ pub(crate) struct Progress {
 pub(crate) enum End {
     Verified,
     Failed(Error),
-    /// The rest cannot be stored, so each client fetches it for itself. The hasher covers the written start.
-    Unstorable(Box<Hasher>),
+    /// The rest cannot be stored, so it passes through a window in memory.
+    Unstorable(Arc<Window>),
 }
 
 /// Hears how a fill goes.
@@ -38,7 +38,8 @@ pub(crate) trait FillObserver: Send + Sync {
     fn written(&self, bytes: u64);
 
     /// Called before any client hears of the failure.
-    fn failed(&self, error: &Error);
+    /// `had_begun` says whether its source had begun to send it.
+    fn failed(&self, error: &Error, had_begun: bool);
 }
 
 /// The one download of a blob.
@@ -48,8 +49,8 @@ pub(crate) struct Fill {
     /// Other repositories that are known to hold the blob. Only a joining client adds one, which bounds the set.
     pub(crate) others: Mutex<HashSet<RepoKey>>,
     pub(crate) progress: watch::Sender<Progress>,
-    /// The open download of a blob that cannot be stored, for the first client that wants it.
-    pub(crate) spare: Mutex<Option<(Download, Slot)>>,
+    /// Each of its readers holds a clone.
+    pub(super) readers: Arc<()>,
     /// Tells the transfer that a reader waits far ahead.
     pub(super) urged: Notify,
     /// Held from the digest's check until the blob is in the cache, its index and the bucket.
@@ -68,8 +69,19 @@ pub(crate) struct FillStatus {
 
 impl Fill {
     pub(crate) fn new(source: Arc<dyn BlobSource>, observer: Option<Box<dyn FillObserver>>) -> Self {
-        let (others, progress, spare, urged, committing) = Default::default();
-        Self { source, observer, others, progress, spare, urged, committing }
+        Self {
+            source,
+            observer,
+            others: Mutex::default(),
+            progress: Default::default(),
+            readers: Arc::default(),
+            urged: Notify::new(),
+            committing: Default::default(),
+        }
+    }
+
+    pub(super) fn clients(&self) -> usize {
+        Arc::strong_count(&self.readers) - 1
     }
 
     pub(crate) fn digest(&self) -> &Digest {
@@ -104,7 +116,7 @@ impl Fill {
     }
 
     pub(crate) fn status(&self) -> FillStatus {
-        let (clients, progress) = (self.progress.receiver_count(), self.progress.borrow());
+        let (clients, progress) = (self.clients(), self.progress.borrow());
         FillStatus {
             repo: self.repo().clone(),
             digest: self.digest().clone(),
@@ -127,15 +139,4 @@ impl Fill {
         self.committed().await;
         if let Some(End::Failed(error)) = end { Err(error) } else { Ok(()) }
     }
-}
-
-/// Checks everything that `hasher` has seen against the digest that the client asked for.
-pub(super) async fn verify_digest(hasher: &Hasher, source: &Arc<dyn BlobSource>) -> Result<()> {
-    let (digest, actual) = (source.digest(), hasher.finish());
-    if actual == *digest {
-        return Ok(());
-    }
-    source.distrust().await;
-    let failure = Cause::Corrupt.because(format!("the bytes sent for {digest} have the digest {actual}"));
-    Err(source.error(source.failures().failed(failure)))
 }

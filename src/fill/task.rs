@@ -1,6 +1,7 @@
 //! A fill's task, which outlives its clients: download, verify, commit.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,15 +11,16 @@ use tokio::time::Instant;
 use super::fills::{Fills, Running};
 use super::parts::{Parts, first_end};
 use super::resume::Download;
-use super::source::BlobSource;
-use super::state::{End, Fill, FillObserver, Progress, verify_digest};
+use super::source::{BlobSource, verify_digest};
+use super::state::{End, Fill, FillObserver, Progress};
 use super::transfer::{Transfer, Transferred};
-use crate::cache::{CacheWriter, Link};
+use super::window::{Mark, Window};
+use crate::cache::{CacheWriter, Link, PartialKey, RESUMABLE_FROM};
 use crate::fs::{Stopped, blocking};
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Digest, Error, Hasher, Result};
 use crate::support::{run_blocking, spawn_task};
-use crate::upstream::Slot;
+use crate::upstream::{Cause, Slot};
 
 const FILL_LIMIT: usize = 16_384;
 
@@ -36,10 +38,11 @@ pub(crate) struct StartedFill {
     pub(crate) task: JoinHandle<()>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "there is one for each fill, for a moment")]
 enum Downloaded {
     Verified(CacheWriter),
-    /// Storing had to stop. The hasher covers what was stored.
-    Unstorable(Hasher),
+    /// Storing had to stop at this mark. There may be an open reply that goes on from it.
+    Unstorable(Mark, Option<(Download, Slot)>),
 }
 
 /// The refusal of work past one of layby's fixed limits.
@@ -54,6 +57,49 @@ fn report_unstorable(digest: &Digest, error: &io::Error) {
     } else {
         METRICS.storage_failed("cache a blob, so it is passed through", error);
     }
+}
+
+/// A download whose first reply is open, and which has room in the cache.
+struct Opened {
+    download: Download,
+    writer: CacheWriter,
+    parts: Parts,
+}
+
+/// Drops the writer of a download that has stopped, after noting what the next one may go on from.
+async fn put_aside(writer: CacheWriter, written: Option<Vec<Range<u64>>>) {
+    let _ = run_blocking(move || written.into_iter().for_each(|written| writer.note(written))).await;
+}
+
+/// Fetches the rest of the blob into its file, and verifies it.
+async fn transfer(fill: &Arc<Fill>, Opened { download, writer, parts }: Opened) -> Result<Downloaded> {
+    let (opened, size, file) = (Some(Instant::now()), download.size(), Some(writer.file()));
+    fill.progress.send_replace(Progress { opened, size, file, parts, end: None });
+    let transfer = Transfer::new(Arc::clone(fill), writer);
+    let transferred = Box::pin(transfer.run(download)).await;
+    let writer =
+        Arc::into_inner(transfer).ok_or_else(|| io::Error::other("its download was stopped"))?.writer;
+    let (source, mut worth_keeping) = (&fill.source, Vec::new());
+    let result = match transferred {
+        Ok(Transferred { hasher, stopped: None }) => match verify_digest(&hasher, source).await {
+            Ok(()) => return Ok(Downloaded::Verified(writer)),
+            Err(error) => Err(error),
+        },
+        Ok(Transferred { stopped: Some(Stopped::Source(failure)), .. }) => {
+            if failure.cause != Cause::Corrupt {
+                worth_keeping = fill.progress.borrow().parts.spans();
+            }
+            Err(source.error(failure))
+        }
+        Ok(Transferred { hasher, stopped: Some(Stopped::Sink(error)) }) => {
+            report_unstorable(fill.digest(), &error);
+            let position = fill.progress.borrow().parts.written_from(0);
+            Ok(Downloaded::Unstorable(Mark { position, hasher }, None))
+        }
+        Err(error) => Err(error.into()),
+    };
+    put_aside(writer, Some(worth_keeping)).await;
+    result
 }
 
 impl Fills {
@@ -80,7 +126,7 @@ impl Fills {
 
     async fn run(&self, fill: &Arc<Fill>, likely_size: Option<u64>, slot: Option<Slot>) {
         let started = Instant::now();
-        let end = match self.download(fill, likely_size, slot).await {
+        let error = match self.download(fill, likely_size, slot).await {
             Ok(Downloaded::Verified(writer)) => {
                 let (repo, digest, bytes) =
                     (fill.repo().as_str(), fill.digest(), fill.progress.borrow().parts.written());
@@ -88,16 +134,46 @@ impl Fills {
                 tracing::info!(repo, %digest, bytes, seconds, "fetched");
                 return self.commit(fill, writer, bytes).await;
             }
-            Ok(Downloaded::Unstorable(hasher)) => End::Unstorable(Box::new(hasher)),
-            Err(error) => {
-                fill.observer.iter().for_each(|observer| observer.failed(&error));
-                End::Failed(error)
+            Ok(Downloaded::Unstorable(mark, open)) => {
+                let window = Window::new(Arc::clone(&fill.source), fill.size(), mark, true);
+                fill.progress
+                    .send_modify(|progress| progress.end = Some(End::Unstorable(Arc::clone(&window))));
+                return Box::pin(window.run(open, || self.lock().remove(fill))).await;
             }
+            Err(error) => error,
         };
-        // Leave the set before publishing the end, so that a client that sees the failure and retries starts a new
-        // fill.
+        let had_begun = fill.progress.borrow().opened.is_some();
+        fill.observer.iter().for_each(|observer| observer.failed(&error, had_begun));
+        // Out of the set first, so that a client that sees the failure and retries starts afresh.
         self.lock().remove(fill);
-        fill.progress.send_modify(|progress| progress.end = Some(end));
+        fill.progress.send_modify(|progress| progress.end = Some(End::Failed(error)));
+    }
+
+    /// Opens the first gap of a partial download that was kept. `None` if there is none that can be used.
+    async fn resume(&self, source: &Arc<dyn BlobSource>, key: PartialKey) -> Result<Option<Opened>> {
+        if !self.cache.partials.has(&key) {
+            return Ok(None);
+        }
+        let cache = Arc::clone(&self.cache);
+        let Ok(Some(writer)) = blocking(move || CacheWriter::resume(cache, &key)).await else {
+            return Ok(None);
+        };
+        let (size, written) = writer.resumed().unwrap_or_default();
+        let mut parts = Parts::new(Some(size), source.slots().connections_per_blob().into());
+        parts.restore(written);
+        let failure = match Box::pin(Download::reopen(Arc::clone(source), size, parts.first_gap())).await {
+            Ok(download) => {
+                if !download.is_ranged() {
+                    parts.forgo_ranges();
+                }
+                return Ok(Some(Opened { download, writer, parts }));
+            }
+            Err(failure) => failure,
+        };
+        // Upstream takes no ranges, or states another size.
+        let is_useless = failure.cause == Cause::Protocol;
+        put_aside(writer, is_useless.then(Vec::new)).await;
+        if is_useless { Ok(None) } else { Err(source.error(failure)) }
     }
 
     async fn download(
@@ -109,8 +185,12 @@ impl Fills {
         let (source, digest) = (&fill.source, fill.digest());
         let slot = match slot {
             Some(slot) => slot,
-            None => source.slots().slot().await,
+            None => source.slots().slot().await.map_err(|failure| source.error(failure))?,
         };
+        let key = PartialKey::new(digest, fill.repo().upstream());
+        if let Some(opened) = Box::pin(self.resume(source, key.clone())).await? {
+            return Box::pin(transfer(fill, opened)).await;
+        }
         let connections = source.slots().connections_per_blob().into();
         let nothing = Hasher::new(digest.algorithm());
         let likely_size = if nothing.finish() == *digest { Some(0) } else { likely_size };
@@ -124,47 +204,27 @@ impl Fills {
         }
 
         let (cache, room) = (Arc::clone(&self.cache), download.likely_size());
-        let writer = match blocking(move || CacheWriter::new(cache, room)).await {
+        let create = move || match size {
+            Some(size @ RESUMABLE_FROM..) => CacheWriter::resumable(cache, key, size),
+            _ => CacheWriter::new(cache, room),
+        };
+        let writer = match blocking(create).await {
             Ok(writer) => writer,
             Err(error) => {
                 report_unstorable(digest, &error);
-                *fill.spare.lock() = Some((download, slot));
+
                 fill.progress.send_modify(|progress| progress.size = size);
-                return Ok(Downloaded::Unstorable(nothing));
+                return Ok(Downloaded::Unstorable(
+                    Mark { position: 0, hasher: nothing },
+                    Some((download, slot)),
+                ));
             }
         };
         let mut parts = Parts::new(size, connections);
         if Some(asked) < size && !download.is_ranged() {
             parts.forgo_ranges();
         }
-        fill.progress.send_replace(Progress {
-            opened: Some(Instant::now()),
-            size,
-            file: Some(writer.file()),
-            parts,
-            end: None,
-        });
-
-        let transfer = Transfer::new(Arc::clone(fill), writer);
-        let transferred = Box::pin(transfer.run(download)).await;
-        let writer = Arc::into_inner(transfer).map(|transfer| transfer.writer);
-        let result = match transferred {
-            Ok(Transferred { hasher, stopped: None }) => match verify_digest(&hasher, source).await {
-                Ok(()) => {
-                    let writer = writer.ok_or_else(|| io::Error::other("its download was stopped"))?;
-                    return Ok(Downloaded::Verified(writer));
-                }
-                Err(error) => Err(error),
-            },
-            Ok(Transferred { stopped: Some(Stopped::Source(failure)), .. }) => Err(source.error(failure)),
-            Ok(Transferred { hasher, stopped: Some(Stopped::Sink(error)) }) => {
-                report_unstorable(digest, &error);
-                Ok(Downloaded::Unstorable(hasher))
-            }
-            Err(error) => Err(error.into()),
-        };
-        let _ = run_blocking(move || drop(writer)).await;
-        result
+        Box::pin(transfer(fill, Opened { download, writer, parts })).await
     }
 
     async fn commit(&self, fill: &Fill, writer: CacheWriter, size: u64) {

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::parts::{Parts, SPLIT_FROM};
-use super::resume::Download;
+use super::resume::{Download, Outage};
 use super::state::Fill;
 use crate::cache::CacheWriter;
 use crate::fs::{Pumped, Sink, Stopped, hash_span, pump};
@@ -35,6 +35,8 @@ pub(crate) struct Transfer {
     /// Wakes the hashing loop when more has been written.
     written: Notify,
     stop: CancellationToken,
+    /// Held while the written spans are being noted in the file.
+    noting: parking_lot::Mutex<()>,
 }
 
 pub(super) struct Transferred {
@@ -71,19 +73,30 @@ struct PartSink {
 
 impl Sink for PartSink {
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
-        let Transfer { fill, writer, written, .. } = &*self.transfer;
+        let Transfer { fill, writer, written, noting, .. } = &*self.transfer;
         let span = self.position..writer.write_at(self.position, batch)?;
         self.position = span.end;
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
         fill.progress.send_modify(|progress| progress.parts.advance(span));
         written.notify_one();
+        // One at a time, so that an older note never replaces a newer.
+        if let Some(_turn) = writer.resumed().and_then(|_| noting.try_lock()) {
+            let spans = fill.progress.borrow().parts.spans();
+            writer.note(spans);
+        }
         Ok(())
     }
 }
 
 impl Transfer {
     pub(crate) fn new(fill: Arc<Fill>, writer: CacheWriter) -> Arc<Self> {
-        Arc::new(Self { fill, writer, written: Notify::new(), stop: CancellationToken::new() })
+        Arc::new(Self {
+            fill,
+            writer,
+            written: Notify::new(),
+            stop: CancellationToken::new(),
+            noting: Default::default(),
+        })
     }
 
     pub(crate) async fn run(self: &Arc<Self>, first: Download) -> io::Result<Transferred> {
@@ -122,7 +135,7 @@ impl Transfer {
 
     /// Keeps connections at work until every part is written, or the last connection has failed.
     async fn fetch(self: &Arc<Self>, first: Download, pool: &mut Workers) -> Result<(), Stopped<Failure>> {
-        let size = first.size();
+        let (size, mut outage) = (first.size(), Outage::default());
         pool.open.push(first);
         loop {
             self.continue_replies(pool);
@@ -139,7 +152,12 @@ impl Transfer {
                 Some(Ended::Done(download)) => pool.open.push(*download),
                 Some(Ended::TakesNoRanges) => self.fill.plan(Parts::forgo_ranges),
                 Some(Ended::Stopped(Stopped::Source(failure))) if pool.workers.is_empty() => {
-                    return Err(Stopped::Source(failure));
+                    let received = self.parts(Parts::written);
+                    if self.fill.clients() == 0
+                        || !outage.wait_out(&*self.fill.source, &failure, size, received).await
+                    {
+                        return Err(Stopped::Source(failure));
+                    }
                 }
                 Some(Ended::Refused | Ended::Stopped(Stopped::Source(_))) => {
                     pool.setback = Some((Instant::now(), self.parts(Parts::written)))

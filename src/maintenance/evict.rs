@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::listing::split_pin_name;
 use super::tree::HeldReader;
-use crate::cache::{Cache, Pins};
+use crate::cache::{Cache, Pins, pin_name};
 use crate::mirror::Inventory;
 use crate::oci::{Code, Digest, Error, Reference, Result};
 use crate::registry::{Registry, Repo};
@@ -70,11 +70,14 @@ impl Evictor {
                 Reference::Digest(digest) => manifests.get(digest),
                 Reference::Tag(tag) => tags.get(tag.as_str()),
             };
-            let top = top.ok_or_else(absent)?;
-            if self.cache.is_pinned(&top.digest) {
-                let pins = self.pins_holding(&[top.digest.clone()].into(), may_read).await?.join(", ");
+            // Another replica may have pinned an image that this one has not served yet.
+            let own_pin = self.pins.get(pin_name(&remote.key, reference)).await?.filter(|_| top.is_none());
+            let pinned = top.map(|top| top.digest.clone()).filter(|top| self.cache.is_pinned(top));
+            if let Some(pinned) = pinned.or_else(|| own_pin?.digests.into_iter().next()) {
+                let pins = self.pins_holding(&[pinned].into(), may_read).await?.join(", ");
                 return Err(Error::new(Code::Denied, format!("the image is pinned; unpin it first: {pins}")));
             }
+            let top = top.ok_or_else(absent)?;
             let reader = HeldReader { registry: &self.registry, cache: &self.cache };
             let tree = reader.held_tree(top, &manifests).await?;
             doomed = tree.digests().cloned().collect();

@@ -21,6 +21,8 @@ use crate::support::unix_seconds;
 use crate::upstream::UpstreamRepo;
 
 const BLOBS_AT_ONCE: usize = 4;
+/// A pin's time starts when its image is here. Until then it lasts this long.
+const LONGEST_WARMING: Duration = Duration::from_secs(86_400);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Pinning {
@@ -167,13 +169,13 @@ impl Warmer {
     /// Fetches an image under its pin. Returns when the pin ends, and a warning if attachments may be missing from it.
     async fn pin(&self, order: PinOrder<'_>, attached: Attached) -> Result<(Option<u64>, Option<String>)> {
         let PinOrder { remote, name, top, tree, old, pinning } = order;
-        let own_end = if let Pinning::For(life) = pinning {
-            Some(unix_seconds().saturating_add(life.as_secs() + 1))
-        } else {
-            None
-        };
         // Pinning again never makes a pin end sooner.
-        let until = old.as_ref().map_or(own_end, |old| old.until.zip(own_end).map(|(old, own)| old.max(own)));
+        let old_end = old.as_ref().map(|old| old.until);
+        let end_after = |least: Duration| {
+            let Pinning::For(life) = pinning else { return None };
+            let own = unix_seconds().saturating_add(life.max(least).as_secs() + 1);
+            old_end.map_or(Some(own), |old| old.map(|old| old.max(own)))
+        };
         let old_digests = old.as_ref().map(|old| old.digests.clone()).unwrap_or_default();
         let image = [top].into_iter().chain(tree.digests());
         let digests = distinct(image.chain(attached.tree.digests()).chain(&attached.listings));
@@ -186,7 +188,12 @@ impl Warmer {
             blobs.fold(0, |sum: u64, (_, size)| sum.saturating_add(*size)) < self.cache.unheld_room();
         let meanwhile =
             if fits_both { distinct(digests.iter().chain(&old_digests)) } else { digests.clone() };
-        self.replace(&name, &old_digests, Pin { digests: meanwhile.clone(), until }).await?;
+        self.replace(
+            &name,
+            &old_digests,
+            Pin { digests: meanwhile.clone(), until: end_after(LONGEST_WARMING) },
+        )
+        .await?;
         let fetched = self.fetch(remote, tree).await.and_then(|()| {
             tree.digests().all(|digest| self.cache.is_pinned(digest)).then_some(()).ok_or_else(too_large)
         });
@@ -196,7 +203,10 @@ impl Warmer {
         }
         let failure = attached.failure.or(self.fetch(remote, &attached.tree).await.err());
         // Attachments that could not be looked up may be among the old content.
-        if meanwhile != digests && !(failure.is_some() && old_digests.contains(top)) {
+        let digests =
+            if failure.is_some() && old_digests.contains(top) { meanwhile.clone() } else { digests };
+        let until = end_after(Duration::ZERO);
+        if meanwhile != digests || until.is_some() {
             self.replace(&name, &meanwhile, Pin { digests, until }).await?;
         }
         Ok((

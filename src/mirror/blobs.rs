@@ -13,6 +13,7 @@ use crate::cache::{Entry, Link, Role};
 use crate::cluster::WITHHELD;
 use crate::fill::{Content, Fill, FillReader};
 use crate::oci::{Code, Digest, Error, RepoKey, Result};
+use crate::support::spawn_task;
 use crate::upstream::UpstreamRepo;
 
 /// The client behind a blob request, whose latest manifests tell what it will ask for next.
@@ -21,6 +22,8 @@ pub(crate) struct PrefetchHint {
     pub(crate) address: IpAddr,
     /// False for a range request. Lazy pullers send those, and do not want the other layers prefetched.
     pub(crate) wants_all: bool,
+    /// How many bytes it asks for, if each of its ranges states both ends.
+    pub(crate) closed_bytes: Option<u64>,
 }
 
 enum Joined {
@@ -73,6 +76,9 @@ impl Blobs {
                     is_confirmed = true;
                 }
                 Joined::Fill(fill) => {
+                    let asked = listed.as_ref().zip(hint.and_then(|hint| hint.closed_bytes));
+                    let is_checked_by_client =
+                        asked.is_some_and(|(listed, bytes)| listed.is_checked_by_client(bytes));
                     if let Some(listed) = listed.filter(|_| hint.is_some_and(|hint| hint.wants_all)) {
                         self.prefetcher.prefetch_above(remote, listed);
                     }
@@ -80,7 +86,12 @@ impl Blobs {
                     let own_source =
                         (!is_own).then(|| self.downloads.source(remote, digest, self.downloads.on_demand()));
                     match Box::pin(FillReader::new(fill, own_source)).await {
-                        Ok(reader) => return Ok((Content::Arriving(Box::new(reader)), Source::Miss)),
+                        Ok(mut reader) => {
+                            if is_checked_by_client {
+                                reader.skip_check();
+                            }
+                            return Ok((Content::Arriving(Box::new(reader)), Source::Miss));
+                        }
                         Err(error) if is_own => return Err(error),
                         // The other repository's failure says nothing about this one.
                         Err(_) => {}
@@ -165,6 +176,17 @@ impl Blobs {
             Box::pin(self.ask_size(remote, digest)).await?;
             self.store.cache.link(&entry, Link::blob(remote.key.clone()));
             self.downloads.fills.flush_index();
+            if let Some(cluster) = &self.store.cluster {
+                // Unlike a mark of use, this must not be skipped on a busy replica: the others need it in an outage.
+                let (cluster, digest, link) =
+                    (Arc::clone(cluster), digest.clone(), Link::blob(remote.key.clone()));
+                let sharing = self.downloads.fills.commits.to_bucket.token();
+                spawn_task(async move {
+                    let _ = cluster.publish(&digest, link).await;
+                    drop(sharing);
+                });
+                return Ok(Some(entry));
+            }
         }
         if let Some(cluster) = &self.store.cluster {
             cluster.note_use(digest, &remote.key, || Link::blob(remote.key.clone()));

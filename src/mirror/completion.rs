@@ -58,6 +58,9 @@ impl Pulled {
     }
 }
 
+/// An image's repository at its upstream, for as long as images are to be completed from there.
+type Remote<'a> = &'a (dyn Fn() -> Option<UpstreamRepo> + Sync);
+
 struct Job {
     pulled: Pulled,
     _counted: Counted,
@@ -147,9 +150,10 @@ impl Completer {
 
     async fn work(&self, job: Job, resolve: Resolve<'_>) {
         let (pulled, started) = (&job.pulled, Instant::now());
-        while let Some(remote) =
-            resolve(&pulled.repo).filter(|remote| remote.upstream.config.complete_images != Some(false))
-        {
+        // Asked anew before each download, since a reload may have changed the upstream or turned this off.
+        let remote =
+            || resolve(&pulled.repo).filter(|remote| remote.upstream.config.complete_images != Some(false));
+        loop {
             let Err(error) = self.attempt(&remote, pulled, started + HEAD_START).await else { break };
             let is_overdue = unix_seconds().saturating_sub(pulled.time) > GIVE_UP_AFTER.as_secs();
             if error.is_proof_of_absence() || error.code == Code::SizeInvalid || is_overdue {
@@ -162,7 +166,7 @@ impl Completer {
         self.pending.lock().remove(&pulled.key());
     }
 
-    async fn attempt(&self, remote: &UpstreamRepo, pulled: &Pulled, due: Instant) -> Result<()> {
+    async fn attempt(&self, remote: Remote<'_>, pulled: &Pulled, due: Instant) -> Result<()> {
         self.complete(remote, &pulled.manifest, due).await?;
         self.ageing.touch_manifests(&pulled.repo, &pulled.indexes);
         // If nodes of two platforms have pulled different versions of a tag, no one digest would serve them all.
@@ -172,7 +176,8 @@ impl Completer {
             for manifest in
                 self.fallback.choice(&pulled.repo, &tag).await.into_iter().flat_map(|choice| choice.lacking)
             {
-                self.manifests.get(remote, &manifest).await?;
+                let Some(now) = remote() else { return Ok(()) };
+                self.manifests.get(&now, &manifest).await?;
                 self.complete(remote, &manifest, due).await?;
                 self.ageing.touch_manifests(&pulled.repo, &pulled.indexes);
             }
@@ -181,15 +186,16 @@ impl Completer {
     }
 
     /// Links at once what is on disk, and from `due` on fetches the rest. It stops if the manifest leaves the cache.
-    async fn complete(&self, remote: &UpstreamRepo, manifest: &Digest, due: Instant) -> Result<()> {
-        let (store, repo) = (&self.downloads.store, &remote.key);
+    async fn complete(&self, remote: Remote<'_>, manifest: &Digest, due: Instant) -> Result<()> {
+        let Some(first) = remote() else { return Ok(()) };
+        let (store, repo) = (&self.downloads.store, &first.key);
         let held = Held::anywhere(store, repo);
         let Some(parts) = held.parts(manifest).await else { return Ok(()) };
         let is_here = |blob: &Part| store.cache.linked(repo, &blob.digest, Role::Blob).is_some();
         let mut missing: Vec<_> = parts.blobs.iter().filter(|blob| !is_here(blob)).collect();
         for blob in &missing {
             if store.cache.contains(&blob.digest) {
-                self.blobs.linked_entry(remote, &blob.digest).await?;
+                self.blobs.linked_entry(&first, &blob.digest).await?;
             }
         }
         loop {
@@ -214,17 +220,15 @@ impl Completer {
             return Err(no_room());
         }
         for blob in missing {
-            if held.parts(manifest).await.is_none() {
-                return Ok(());
-            }
+            let (Some(_), Some(now)) = (held.parts(manifest).await, remote()) else { return Ok(()) };
             self.ageing.touch(repo, manifest).await;
-            self.obtain(remote, blob).await?;
+            self.obtain(&now, blob).await?;
         }
         self.ageing.touch_manifests(repo, std::slice::from_ref(manifest));
         Ok(())
     }
 
-    async fn obtain(&self, remote: &UpstreamRepo, Part { digest, size }: &Part) -> Result<()> {
+    async fn obtain(&self, remote: &UpstreamRepo, Part { digest, size, .. }: &Part) -> Result<()> {
         let Downloads { store, fills, .. } = &*self.downloads;
         let running = fills.lock().of(digest).to_vec();
         for fill in running {

@@ -53,7 +53,8 @@ impl FillObserver for Observer {
         self.account.iter().for_each(|account| account.count(bytes));
     }
 
-    fn failed(&self, error: &Error) {
+    fn failed(&self, error: &Error, had_begun: bool) {
+        self.store.failures.note(&self.remote.key, &self.digest, had_begun);
         self.store.negative.note(&self.remote, NegativeKey::Blob(self.digest.clone()), error);
     }
 }

@@ -3,21 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout_at;
 
 use super::choice::{Choice, choose};
 use super::downloads::Downloads;
 use super::held::Held;
 use super::history::Histories;
 use super::manifests::Manifests;
-use super::negative::NegativeKey;
+
 use super::singleflight::SingleFlight;
 use super::source::Source;
 use super::store::MirrorStore;
-use super::whole::{Holdings, State, platforms};
+use super::whole::{Holdings, PlatformState, State, platforms};
 use crate::cache::Role;
 use crate::metrics::METRICS;
-use crate::oci::{Code, Digest, Document, RepoKey, Result, Tag};
+use crate::oci::{Code, Digest, Document, Error, RepoKey, Result, Tag};
 use crate::support::LruMap;
 use crate::upstream::{Cause, Failure, UpstreamRepo};
 
@@ -41,17 +41,9 @@ enum Occasion {
 }
 
 /// A manifest or blob of a tag's current image that layby lacks.
-#[derive(Clone, PartialEq, Eq, Hash)]
 struct Missing {
     digest: Digest,
     role: Role,
-}
-
-impl Missing {
-    fn negative_key(&self) -> NegativeKey {
-        let digest = self.digest.clone();
-        if self.role == Role::Blob { NegativeKey::Blob(digest) } else { NegativeKey::Manifest(digest) }
-    }
 }
 
 /// What a tag is answered with.
@@ -70,7 +62,8 @@ pub(super) struct Fallback {
     settled: LruMap<Key, Digest>,
     shared_choices: LruMap<(Key, Occasion), Option<Choice>>,
     choices: SingleFlight<(Key, Occasion), Option<Choice>>,
-    probes: SingleFlight<(RepoKey, Missing, u64), ()>,
+    /// By the current digest, and by upstream's count of recoveries.
+    probes: SingleFlight<(RepoKey, Digest, u64), ()>,
 }
 
 impl Fallback {
@@ -177,11 +170,10 @@ impl Fallback {
     }
 
     /// Some of what the current image lacks for the platforms in use.
-    async fn missing(&self, repo: &RepoKey, current: &Digest, choice: &Choice) -> Vec<Missing> {
-        let held = Held::here(&self.store, repo);
+    async fn missing(held: Held<'_>, current: &Digest, choice: &Choice) -> Vec<Missing> {
         let (all, mut missing) = (platforms(&held, current).await, Vec::new());
         // An image with no index may not have shown its platform yet.
-        let is_in_use = |platform: &&super::whole::PlatformState| {
+        let is_in_use = |platform: &&PlatformState| {
             platform.manifest == *current || choice.in_use.contains(&platform.key())
         };
         for platform in all.iter().filter(|platform| platform.state != State::Whole).filter(is_in_use) {
@@ -189,11 +181,11 @@ impl Fallback {
                 missing.push(Missing { digest: platform.manifest.clone(), role: Role::Manifest });
                 continue;
             };
-            let lacked = parts
-                .blobs
-                .iter()
-                .filter(|blob| self.store.cache.linked(repo, &blob.digest, Role::Blob).is_none());
-            missing.extend(lacked.map(|blob| Missing { digest: blob.digest.clone(), role: Role::Blob }));
+            for blob in &parts.blobs {
+                if !held.has_blob(&blob.digest).await {
+                    missing.push(Missing { digest: blob.digest.clone(), role: Role::Blob });
+                }
+            }
         }
         missing
     }
@@ -203,18 +195,32 @@ impl Fallback {
         if remote.upstream.is_silent() {
             return false;
         }
-        let missing = self.missing(&remote.key, current, choice).await;
-        let failed = missing.iter().find(|part| self.store.negative.has_failed(remote, part.negative_key()));
-        let Some(part) = failed.or(missing.first()).cloned() else { return true };
-        let (fallback, owned, has_failed) = (Arc::clone(self), remote.clone(), failed.is_some());
-        let key = (remote.key.clone(), part.clone(), remote.upstream.recoveries());
-        let flight =
-            self.probes.join(key, Box::pin(async move { fallback.probe(&owned, &part, has_failed).await }));
-        let started: Instant = flight.started;
+        let key = (remote.key.clone(), current.clone(), remote.upstream.recoveries());
+        let (fallback, owned, current, choice) =
+            (Arc::clone(self), remote.clone(), current.clone(), choice.clone());
+        let flight = self
+            .probes
+            .join(key, Box::pin(async move { fallback.probe_image(&owned, &current, &choice).await }));
+        let started = flight.started;
         let answer = timeout_at(started + PROBE_WAIT, flight.wait()).await;
         answer
             .inspect_err(|_| remote.upstream.suspect(&remote.name, started))
             .is_ok_and(|answer| answer.is_ok())
+    }
+
+    async fn probe_image(&self, remote: &UpstreamRepo, current: &Digest, choice: &Choice) -> Result<()> {
+        let failures = self.store.failures.of(&remote.key).await;
+        // What has failed may lie below a manifest that only another replica has fetched.
+        let held = if failures.is_empty() { Held::here } else { Held::anywhere };
+        let missing = Self::missing(held(&self.store, &remote.key), current, choice).await;
+        if missing.iter().any(|part| failures.is_broken(&part.digest)) {
+            return Err(Error::new(Code::Unavailable, "its replies break off"));
+        }
+        let failed = missing.iter().find(|part| failures.has_failed(&part.digest));
+        match failed.or(missing.first()) {
+            Some(part) => self.probe(remote, part, failed.is_some()).await,
+            None => Ok(()),
+        }
     }
 
     /// A HEAD costs no quota, but proves less than a GET. So it is trusted only if it succeeds and no GET has failed.

@@ -41,6 +41,7 @@ async fn fetch(store: Arc<MirrorStore>, remote: UpstreamRepo, digest: Digest) ->
     }
     let fetched = remote.upstream.manifest(&remote.name, &Reference::Digest(digest.clone())).await;
     let document = fetched
+        .inspect_err(|_| store.failures.note(&remote.key, &digest, false))
         .map_err(|failure| remote.error(failure, Code::ManifestUnknown))
         .inspect_err(|error| store.negative.note(&remote, NegativeKey::Manifest(digest), error))?;
     store.keep_document(&remote, &document, Role::Manifest).await;

@@ -6,6 +6,7 @@ mod blobs;
 mod choice;
 mod completion;
 mod downloads;
+mod failures;
 mod fallback;
 mod front;
 mod held;

@@ -9,7 +9,6 @@ use crate::support::LruMap;
 use crate::upstream::UpstreamRepo;
 
 const ENTRY_LIMIT: u64 = 20_000;
-const FAILURE_KEPT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum NegativeKey {
@@ -22,13 +21,11 @@ pub(crate) enum NegativeKey {
 pub(crate) struct NegativeCache {
     ttl: Duration,
     answers: LruMap<(RepoKey, NegativeKey), (Instant, Error)>,
-    /// What upstream has lately failed to send, for whatever cause.
-    failures: LruMap<(RepoKey, NegativeKey), ()>,
 }
 
 impl NegativeCache {
     pub(crate) fn new(ttl: Duration) -> Self {
-        Self { ttl, answers: LruMap::new(ENTRY_LIMIT), failures: LruMap::expiring(ENTRY_LIMIT, FAILURE_KEPT) }
+        Self { ttl, answers: LruMap::new(ENTRY_LIMIT) }
     }
 
     /// Fails with upstream's 404 if that is still in the negative cache.
@@ -50,12 +47,7 @@ impl NegativeCache {
         self.answers.remove(&(remote.key.clone(), wanted));
     }
 
-    pub(super) fn has_failed(&self, remote: &UpstreamRepo, wanted: NegativeKey) -> bool {
-        self.failures.contains_key(&(remote.key.clone(), wanted))
-    }
-
     pub(crate) fn note(&self, remote: &UpstreamRepo, wanted: NegativeKey, error: &Error) {
-        self.failures.insert((remote.key.clone(), wanted.clone()), ());
         if error.is_not_found() {
             self.answers.insert((remote.key.clone(), wanted), (Instant::now(), error.clone()));
         }

@@ -3,6 +3,8 @@
 use crate::oci::{Digest, Document, Manifest};
 use crate::support::compute;
 
+const TOC_ANNOTATION: &str = "containerd.io/snapshot/stargz/toc.digest";
+
 /// An entry of an index.
 pub(crate) struct Child {
     pub(super) digest: Digest,
@@ -14,6 +16,8 @@ pub(crate) struct Part {
     pub(super) digest: Digest,
     /// Schema 1 states no sizes.
     pub(super) size: Option<u64>,
+    /// Whether the manifest has the digest of the layer's table of contents, by which a stargz client checks each range.
+    pub(super) has_toc: bool,
 }
 
 /// What one manifest names. A manifest that does not parse names nothing.
@@ -37,9 +41,12 @@ impl Parts {
         let unsized_layers = manifest
             .legacy
             .iter()
-            .filter_map(|name| Some(Part { digest: name.digest()?.clone(), size: None }));
-        let part =
-            |blob: &crate::oci::Descriptor| Part { digest: blob.digest.clone(), size: Some(blob.size) };
+            .filter_map(|name| Some(Part { digest: name.digest()?.clone(), size: None, has_toc: false }));
+        let part = |blob: &crate::oci::Descriptor| Part {
+            digest: blob.digest.clone(),
+            size: Some(blob.size),
+            has_toc: blob.annotations.as_ref().is_some_and(|all| all.contains_key(TOC_ANNOTATION)),
+        };
         let layers = manifest.stacked_layers().filter(|layer| !layer.is_foreign()).map(part);
         let mut blobs: Vec<_> = layers.chain(unsized_layers).collect();
         let (stacked, listed) = (

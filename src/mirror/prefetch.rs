@@ -30,6 +30,8 @@ const MANIFESTS_REMEMBERED: usize = 16;
 const REMEMBERED_FOR: Duration = Duration::from_secs(600);
 
 const ACCOUNT_LIMIT: u64 = 100_000;
+/// A stargz footer has 51 bytes, and the table of a very large layer some megabytes.
+const SHORT_RANGE: u64 = 16 << 20;
 const LAYERS_AT_ONCE: usize = 8;
 /// How long a layer waits for upstream to have a connection to spare.
 const SLOT_WAIT: Duration = Duration::from_secs(60);
@@ -79,6 +81,11 @@ pub(super) struct ListedBlob {
 }
 
 impl ListedBlob {
+    /// Whether a client that asks for this many of its bytes is a lazy puller that verifies them itself.
+    pub(super) fn is_checked_by_client(&self, bytes: u64) -> bool {
+        self.listed.blobs[self.index].has_toc && bytes <= SHORT_RANGE && Some(bytes) < self.size()
+    }
+
     pub(crate) fn size(&self) -> Option<u64> {
         self.listed.blobs[self.index].size
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::failures::Failures;
 use super::negative::NegativeCache;
 use super::parts::Parts;
 use crate::cache::{Cache, Entry, Link, Role};
@@ -18,6 +19,7 @@ pub(crate) struct MirrorStore {
     pub(crate) cache: Arc<Cache>,
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) negative: NegativeCache,
+    pub(super) failures: Failures,
     /// The parsed manifests in recent use.
     pub(super) parts: LruMap<Digest, Arc<Parts>>,
 }
@@ -29,7 +31,13 @@ impl MirrorStore {
         not_found_ttl: Duration,
     ) -> Arc<Self> {
         let parts = LruMap::weighed(PARTS_IN_MEMORY, |parts: &Arc<Parts>| parts.weight());
-        Arc::new(Self { cache, cluster, negative: NegativeCache::new(not_found_ttl), parts })
+        Arc::new(Self {
+            cache,
+            failures: Failures::new(cluster.clone()),
+            cluster,
+            negative: NegativeCache::new(not_found_ttl),
+            parts,
+        })
     }
 
     pub(super) async fn cached_document(

@@ -53,6 +53,11 @@ pub(crate) struct Tags {
     pins: Arc<dyn Pins>,
 }
 
+/// The name in the index of a pinned referrers list that a newer one has replaced.
+fn pinned_label(name: &RefName) -> String {
+    format!("/pinned{}", name.stored())
+}
+
 fn listing(media_type: &'static str, bytes: bytes::Bytes) -> impl Future<Output = Document> {
     compute(bytes.len(), move || {
         Document::new(Digest::of(Algorithm::Sha256, &bytes), MediaType::known(media_type), bytes)
@@ -81,10 +86,33 @@ impl Tags {
         remote: &UpstreamRepo,
         subject: &Digest,
     ) -> Result<(Referrers, Source)> {
-        let (document, source) = self.current(remote, RefName::Referrers(subject.clone())).await?;
+        let name = RefName::Referrers(subject.clone());
+        let (document, source) = match self.current(remote, name.clone()).await {
+            Ok((document, source)) if source != Source::Stale || document.bytes != "[]" => (document, source),
+            unsure => Box::pin(self.other_referrers(remote, &name))
+                .await
+                .map_or(unsure, |other| Ok((other, Source::Stale)))?,
+        };
         let Document { digest, bytes, .. } = document;
         let manifests = compute(bytes.len(), move || serde_json::from_slice(&bytes)).await;
         Ok((Referrers { digest, manifests: manifests.map_err(std::io::Error::from)? }, source))
+    }
+
+    /// For an outage in which this replica knows of no referrers: the list that another has seen, or a pin holds.
+    async fn other_referrers(&self, remote: &UpstreamRepo, name: &RefName) -> Option<Document> {
+        let shared = match &self.store.cluster {
+            Some(cluster) => cluster.shared.pointer(&remote.key, &name.stored()).await.ok().flatten(),
+            None => None,
+        };
+        let pinned = self.store.cache.pointer(remote.key.clone(), pinned_label(name)).await.ok().flatten();
+        for pointer in
+            shared.into_iter().chain(pinned.filter(|pinned| self.store.cache.is_pinned(&pinned.digest)))
+        {
+            if let Some(document) = self.store.held_document(remote, &pointer.digest, Role::Listing).await {
+                return Some(document);
+            }
+        }
+        None
     }
 
     /// Drops a cached tag, and says whether there was one.
@@ -223,6 +251,13 @@ impl Tags {
             }
             (Ok(new), old) => {
                 self.store.keep_document(remote, &new, key.1.role()).await;
+                if let (RefName::Referrers(_), Some(old)) = (&key.1, &old)
+                    && self.store.cache.is_pinned(&old.digest)
+                {
+                    let pinned = CachedRef { digest: old.digest.clone(), checked };
+                    let _ =
+                        self.store.cache.set_pointer(key.0.clone(), pinned_label(&key.1), Some(pinned)).await;
+                }
                 let pointer = CachedRef { digest: new.digest.clone(), checked };
                 // Clients can ask for the referrers of any digest, so storing empty lists would let them grow the index
                 // at will.
@@ -242,13 +277,28 @@ impl Tags {
                 }
                 Ok((old, Source::Stale))
             }
-            (Err(_), Some(old)) if remote.upstream.config.keep_deleted_tags || self.is_pinned(&key).await => {
+            (Err(_), Some(old))
+                if remote.upstream.config.keep_deleted_tags
+                    || self.is_pinned(&key).await
+                    || (key.1.subject().is_some() && self.store.cache.is_pinned(&old.digest)) =>
+            {
                 self.recent.insert(key, CachedRef { digest: old.digest.clone(), checked });
                 Ok((old, Source::Stale))
             }
             (Err(failure), old) => {
+                let is_of_cached = key.1.subject().is_some_and(|subject| {
+                    self.store.cache.linked(&remote.key, &subject, Role::Manifest).is_some()
+                });
+                // A 404 would tell the client that the image is unsigned.
+                let failure = match failure.cause == Cause::NotFound && !failure.is_absence() && is_of_cached
+                {
+                    true => Cause::ServerError.because("its 404 is not a registry's"),
+                    false => failure,
+                };
                 let error = remote.error(failure, key.1.unknown());
-                self.store.negative.note(remote, NegativeKey::Ref(key.1.clone()), &error);
+                if error.is_proof_of_absence() || key.1.subject().is_none() {
+                    self.store.negative.note(remote, NegativeKey::Ref(key.1.clone()), &error);
+                }
                 if error.is_proof_of_absence() {
                     self.absences.note(remote, &key.1).await;
                     // The tag's manifest may have been evicted, while an older one that could stand in for it has not.
@@ -293,7 +343,21 @@ impl Tags {
         match ref_name {
             RefName::TagList => Ok(listing("text/plain", upstream.tags(name).await?.0).await),
             RefName::Referrers(subject) => {
-                let referrers = upstream.referrers(name, subject).await?;
+                let mut referrers = upstream.referrers(name, subject).await?;
+                let mut pinned = match old.cloned() {
+                    Some(old) => compute(old.bytes.len(), move || {
+                        serde_json::from_slice::<Vec<Descriptor>>(&old.bytes)
+                    })
+                    .await
+                    .unwrap_or_default(),
+                    None => Vec::new(),
+                };
+                // A pinned referrer stays listed after upstream has dropped it.
+                pinned.retain(|old| {
+                    self.store.cache.is_pinned(&old.digest)
+                        && referrers.iter().all(|new| new.digest != old.digest)
+                });
+                referrers.extend(pinned);
                 let text = compute(referrers.iter().map(Descriptor::weight).sum(), move || {
                     serde_json::json!(referrers).to_string()
                 });

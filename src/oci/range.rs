@@ -77,6 +77,14 @@ pub(crate) fn asking_for(span: &Range<u64>) -> String {
     }
 }
 
+/// How many bytes a `Range` header asks for, if each of its ranges states both ends.
+pub(crate) fn closed_length(header: &str) -> Option<u64> {
+    header.strip_prefix("bytes=")?.split(',').try_fold(0, |sum: u64, range| {
+        let (first, last) = range.trim().split_once('-')?;
+        sum.checked_add(last.parse::<u64>().ok()?.checked_sub(first.parse().ok()?)?)?.checked_add(1)
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use std::time::Duration;
+
 use http::StatusCode;
 
 use super::front::Registry;
@@ -13,6 +15,9 @@ use crate::mirror::{PrefetchHint, STALE_AFTER, Source};
 use crate::oci::{Code, Digest, Document, Error, Reference, Result, subject_of_tag};
 use crate::upstream::UpstreamRepo;
 
+/// How long a pusher's request waits for upstream. containerd and Docker 29 wait 30 s for a reply's headers.
+pub(super) const LONGEST_SILENCE: Duration = Duration::from_secs(24);
+
 /// Why a HEAD may have been sent. A client that gets a 200 does not push that content.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum HeadIntent {
@@ -21,6 +26,8 @@ pub(crate) enum HeadIntent {
     PullOrPush,
     /// The caller is known to be pushing, and so is told only of pushed content.
     Push,
+    /// The caller is pushing, and may skip a blob that is cached. It can send any other sooner than upstream can.
+    PushOfBlob,
 }
 
 /// Waits at most `STALE_AFTER` for upstream. The look-up itself goes on, and its result is cached.
@@ -96,7 +103,7 @@ impl Registry {
     /// Whether an answer from the mirror would make a push skip what layby then fails to copy.
     fn must_be_sent(&self, repo: &Repo, digest: &Digest, intent: HeadIntent) -> bool {
         intent == HeadIntent::Push
-            || (intent == HeadIntent::PullOrPush && self.hosted().failed_copies.contains(&repo.name, digest))
+            || (intent != HeadIntent::Pull && self.hosted().failed_copies.contains(&repo.name, digest))
     }
 
     /// Restarts the grace period of pushed content for a HEAD that a push may rely on.
@@ -143,10 +150,10 @@ impl Registry {
         match repo.remote().filter(|_| intent != HeadIntent::Push) {
             None if intent == HeadIntent::Pull => Err(repo.lacks(Code::ManifestUnknown, reference)),
             None => Err(as_unknown(Code::ManifestUnknown, repo.lacks(Code::ManifestUnknown, reference))),
-            Some(remote) if is_of_pushed || (intent == HeadIntent::PullOrPush && repo.is_pushed) => {
+            Some(remote) if is_of_pushed || intent == HeadIntent::PullOrPush => {
                 // The mirror gives a stale answer only after its own wait, so this waits twice as long.
-                let found =
-                    tokio::time::timeout(2 * STALE_AFTER, self.mirror().manifest(remote, reference)).await;
+                let wait = if repo.is_pushed { 2 * STALE_AFTER } else { LONGEST_SILENCE };
+                let found = tokio::time::timeout(wait, self.mirror().manifest(remote, reference)).await;
                 let found = found.map_err(|_| repo.lacks(Code::ManifestUnknown, reference))?;
                 found.map_err(|error| as_unknown(Code::ManifestUnknown, error))
             }
@@ -206,8 +213,13 @@ impl Registry {
         if let Some(size) = self.mirror().cached_size(remote, digest) {
             return Ok((Some(size), Source::Hit));
         }
-        Box::pin(with_deadline(remote, self.mirror().blobs.size(remote, digest)))
-            .await
-            .map_err(|error| as_unknown(Code::BlobUnknown, error))
+        let size = Box::pin(self.mirror().blobs.size(remote, digest));
+        match intent {
+            HeadIntent::Pull => size.await,
+            HeadIntent::PushOfBlob => {
+                Err(as_unknown(Code::BlobUnknown, repo.lacks(Code::BlobUnknown, digest)))
+            }
+            _ => with_deadline(remote, size).await.map_err(|error| as_unknown(Code::BlobUnknown, error)),
+        }
     }
 }

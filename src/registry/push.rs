@@ -6,10 +6,11 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
+use tokio::time::Instant;
 
 use super::attachments::{expected_home, kept_home};
 use super::front::Registry;
-use super::pull::with_deadline;
+use super::pull::{LONGEST_SILENCE, with_deadline};
 use super::repo::Repo;
 use crate::fs::blocking;
 use crate::hosted::{Origin, Record, RecordKey, RecordKind, SubjectHome};
@@ -33,6 +34,13 @@ struct Need {
     is_child: bool,
     /// Whether the manifest states its size.
     is_sized: bool,
+}
+
+/// How far a push has gone in copying, from upstream, the manifests and blobs below its own.
+#[derive(Clone, Copy)]
+struct Descent {
+    depth: usize,
+    deadline: Instant,
 }
 
 impl Need {
@@ -76,7 +84,14 @@ impl Registry {
             let (manifest, aliases, tags) = (manifest.clone(), repo.aliases(), tags.to_vec());
             blocking(move || Ok(Schema1::check(&manifest, &aliases, &tags))).await??;
         }
-        let subject = self.store_manifest(repo, manifest, tags, 0).await?;
+        let subject = self
+            .store_manifest(
+                repo,
+                manifest,
+                tags,
+                Descent { depth: 0, deadline: Instant::now() + LONGEST_SILENCE },
+            )
+            .await?;
         METRICS.pushes.with_label_values(&["manifest"]).inc();
         Ok(subject)
     }
@@ -86,7 +101,7 @@ impl Registry {
         repo: &'a Repo,
         manifest: Document,
         tags: &'a [Tag],
-        depth: usize,
+        descent: Descent,
     ) -> BoxFuture<'a, Result<Option<Digest>>> {
         async move {
             let checked = manifest.clone();
@@ -108,7 +123,7 @@ impl Registry {
             let (failure, mut own_failure) = (OnceLock::new(), None);
             let mut copies = stream::iter(self.missing(repo, &needs).await?)
                 .take_while(|_| ready(failure.get().is_none()))
-                .map(|need| self.copy_mirrored(repo, need, depth).boxed())
+                .map(|need| self.copy_mirrored(repo, need, descent).boxed())
                 .buffer_unordered(COPIES_AT_ONCE);
             while let Some(copied) = copies.next().await {
                 let Err(error) = copied else { continue };
@@ -138,6 +153,12 @@ impl Registry {
                     missing
                         .iter()
                         .for_each(|need| self.hosted().failed_copies.note(&repo.name, &need.content.digest));
+                }
+                // Clients try a 503 again by themselves, and the download goes on meanwhile.
+                if let Some(slow) =
+                    failure.get().filter(|failure| failure.status == http::StatusCode::SERVICE_UNAVAILABLE)
+                {
+                    return Err(slow.clone());
                 }
                 let cause = failure.get().map(|cause| format!(" ({cause})")).unwrap_or_default();
                 let error = Error::new(
@@ -269,11 +290,11 @@ impl Registry {
     }
 
     /// Copies what the client skipped because the mirror had it. What upstream lacks is no failure.
-    async fn copy_mirrored(&self, repo: &Repo, need: Need, depth: usize) -> Result<()> {
+    async fn copy_mirrored(&self, repo: &Repo, need: Need, descent: Descent) -> Result<()> {
         let (Some(remote), digest) = (repo.remote(), &need.content.digest) else { return Ok(()) };
         let copy = async {
             if need.is_child
-                && depth < NESTING_LIMIT
+                && descent.depth < NESTING_LIMIT
                 && !(need.takes_a_blob() && self.mirror().has_blob(remote, digest))
             {
                 match with_deadline(
@@ -283,7 +304,10 @@ impl Registry {
                 .await
                 {
                     Ok((child, _)) => {
-                        return self.store_manifest(repo, child, &[], depth + 1).await.map(drop);
+                        return self
+                            .store_manifest(repo, child, &[], Descent { depth: descent.depth + 1, ..descent })
+                            .await
+                            .map(drop);
                     }
                     Err(error) if !error.is_not_found() => return Err(error),
                     Err(_) => {}
@@ -294,7 +318,7 @@ impl Registry {
             }
             // A HEAD with a deadline comes first, so that a silent upstream holds nothing up.
             with_deadline(remote, self.mirror().blobs.size(remote, digest)).await?;
-            self.keep_copy(repo, remote, digest).await
+            self.keep_copy(repo, remote, digest, descent.deadline).await
         };
         copy.await.or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })
     }

@@ -36,6 +36,13 @@ impl Routes {
         })
     }
 
+    /// Docker Hub, if this is one of its other names and no upstream's own.
+    fn hub_called(&self, name: &str) -> Option<&Arc<Upstream>> {
+        let is_hub =
+            matches!(name, "index.docker.io" | "registry-1.docker.io") && self.upstream_named(name).is_none();
+        self.upstreams.iter().find(|upstream| is_hub && upstream.config.is_docker_hub())
+    }
+
     fn split_prefix<'a>(&self, path: &'a str) -> Option<(&Arc<Upstream>, &'a str)> {
         let (first, rest) = path.split_once('/')?;
         Some((self.upstream_named(first)?, rest))
@@ -81,12 +88,21 @@ impl Router {
     /// otherwise have asked.
     pub(crate) fn resolve(&self, path: &str, ns: Option<&str>) -> Result<Repo> {
         let routes = self.routes.load();
+        // What an earlier version stored under one of Docker Hub's other names stays there.
+        if let Some((first, rest)) = path.split_once('/')
+            && let Some(hub) = routes.hub_called(first)
+            && !path.parse().is_ok_and(|name| self.store.holds(&name))
+        {
+            return self.resolve(&format!("{}/{rest}", hub.config.prefix), ns);
+        }
         let prefixed = routes.split_prefix(path);
         let (upstream, rest) = match (ns, routes.upstreams.first()) {
             (Some(ns), _) => {
                 let unknown =
                     || Error::quoting(Code::NameUnknown, ns, "is not one of this mirror's upstreams");
-                let upstream = routes.upstream_named(&ns.to_ascii_lowercase()).ok_or_else(unknown)?;
+                let ns = ns.to_ascii_lowercase();
+                let upstream =
+                    routes.upstream_named(&ns).or_else(|| routes.hub_called(&ns)).ok_or_else(unknown)?;
                 prefixed.filter(|(named, _)| Arc::ptr_eq(named, upstream)).unwrap_or((upstream, path))
             }
             (None, Some(first)) => prefixed.unwrap_or((first, path)),

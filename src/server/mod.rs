@@ -190,6 +190,11 @@ async fn serve(
         () = stop_signal() => {}
     }
     app.close().await;
+    if frozen.is_none()
+        && let Err(error) = app.cache.seal_partials().await
+    {
+        crate::metrics::METRICS.storage_failed("sync the partial downloads", &error);
+    }
     Ok(())
 }
 

@@ -141,9 +141,12 @@ impl Upstream {
             let path = format!("blobs/{digest}");
             match self.stated_size(name, digest).await {
                 Ok(Some(size)) => return Ok(Some(size)),
-                // ECR Public and some signed URLs refuse HEAD and allow GET.
-                Ok(_) | Err(Failure { cause: Cause::Unauthorized | Cause::Denied | Cause::Protocol, .. }) => {
-                }
+                // ECR Public and some signed URLs refuse HEAD, and a Harbor proxy says 404 to it. All allow GET.
+                Ok(_)
+                | Err(Failure {
+                    cause: Cause::Unauthorized | Cause::Denied | Cause::Protocol | Cause::NotFound,
+                    ..
+                }) => {}
                 Err(failure) => return Err(failure),
             }
             let response = match self

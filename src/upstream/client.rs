@@ -34,6 +34,12 @@ pub(crate) struct Upstream {
 
 impl Upstream {
     pub(crate) fn new(config: UpstreamConfig) -> anyhow::Result<Arc<Self>> {
+        if config.insecure_skip_verify {
+            tracing::warn!(
+                upstream = config.name,
+                "INSECURE: `insecure_skip_verify` is set, so anyone on the way to this upstream can choose what its tags name, and read its login"
+            );
+        }
         for cause in Cause::LABELS {
             METRICS.upstream_errors.with_label_values(&[&config.name, cause]);
         }

@@ -82,6 +82,13 @@ pub(crate) struct Failure {
 }
 
 impl Failure {
+    /// Whether it may pass within minutes.
+    pub(crate) fn is_outage(&self) -> bool {
+        self.cause.is_unreachable()
+            || self.is_doubtful
+            || matches!(self.cause, Cause::ServerError | Cause::RateLimited(_))
+    }
+
     /// Whether the registry itself has said that it lacks something.
     pub(crate) fn is_absence(&self) -> bool {
         self.cause == Cause::NotFound && !self.is_doubtful
@@ -94,7 +101,9 @@ impl Failure {
             Cause::NotFound if !self.is_doubtful => error(unknown),
             Cause::NotFound | Cause::Unauthorized | Cause::Offline => error(unknown).presumed(),
             Cause::Denied => error(Code::Denied),
-            Cause::RateLimited(wait) => error(Code::TooManyRequests).retry_after(wait),
+            Cause::RateLimited(wait) => {
+                error(Code::TooManyRequests).retry_after(wait.max(Duration::from_secs(1)))
+            }
             Cause::Timeout => error(Code::Unavailable).with_status(StatusCode::GATEWAY_TIMEOUT),
             Cause::Dns | Cause::Connect | Cause::Tls | Cause::Cut => error(Code::Unavailable),
             Cause::ServerError | Cause::Protocol | Cause::Corrupt => error(Code::Unavailable),

@@ -1,8 +1,9 @@
 //! The parsers of upstream's replies, for the fuzzer.
 
-use super::auth::{Challenge, Token};
+use super::auth::Token;
 use super::calls::next_page;
-use super::host::retry_after;
+use super::challenge::Challenge;
+use super::response::retry_after;
 
 /// Reads the input as each header and as a token. Says whether it is a challenge.
 pub(crate) fn fuzz_replies(input: &[u8]) -> bool {

@@ -8,11 +8,13 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
+use super::failure::{Cause, Failure};
 use super::priority::Priority;
 use crate::config::UpstreamConfig;
 
 /// The burst that the bandwidth cap allows after an idle time. It also absorbs the timer's coarseness.
 const BURST: Duration = Duration::from_millis(50);
+const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
 /// The right to one connection, held for as long as that is in use.
 pub(super) type Permit = Option<OwnedSemaphorePermit>;
@@ -29,6 +31,16 @@ struct Pace {
     paid: Mutex<Instant>,
 }
 
+/// Waits for one of an upstream's connections to be free, but not for ever.
+pub(super) async fn wait_for_turn(turns: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Failure> {
+    let turn =
+        tokio::time::timeout(LONGEST_WAIT, Arc::clone(turns).acquire_owned()).await.ok().and_then(Result::ok);
+    turn.ok_or_else(|| {
+        Cause::RateLimited(Duration::from_secs(1))
+            .because(format!("all of its `max_connections` have been busy for {LONGEST_WAIT:?}"))
+    })
+}
+
 impl Limits {
     pub(crate) fn new(config: &UpstreamConfig) -> Self {
         let connections = usize::from(config.max_connections.get());
@@ -43,8 +55,8 @@ impl Limits {
         }
     }
 
-    pub(crate) async fn connection(&self) -> Permit {
-        Arc::clone(&self.connections).acquire_owned().await.ok()
+    pub(crate) async fn connection(&self) -> Result<Permit, Failure> {
+        Ok(Some(wait_for_turn(&self.connections).await?))
     }
 
     /// Waits until `bytes` more fit under the bandwidth cap, which all downloads share.

@@ -3,6 +3,7 @@
 mod auth;
 mod blobs;
 mod calls;
+mod challenge;
 mod client;
 mod connections;
 mod credentials;
@@ -16,11 +17,14 @@ mod guard;
 mod health;
 mod host;
 mod limits;
+mod logins;
 mod priority;
 mod proxy;
 mod repo;
 mod response;
 mod slots;
+mod throttle;
+mod tls;
 mod transport;
 
 pub(crate) use self::blobs::BlobReply;

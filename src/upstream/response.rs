@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use http::header::{AsHeaderName, CONTENT_LENGTH};
+use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
 use pingora::protocols::http::v1::client::HttpSession;
 use tokio::time::{Instant, timeout};
@@ -14,10 +14,13 @@ use super::connections::{Connections, bare_host};
 use super::failure::{Cause, Failure};
 use super::limits::Permit;
 use crate::oci::Result;
+use crate::support::wall_clock;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The most that is read of a body that nobody needs, to keep its connection.
 const DISCARD_LIMIT: usize = 64 << 10;
+const DISCARD_WAIT: Duration = Duration::from_millis(100);
+const ERROR_WAIT: Duration = Duration::from_secs(1);
 /// What a body that is read whole must bring, on average, in each `read_timeout`.
 const LEAST_PROGRESS: usize = 16 << 10;
 
@@ -30,6 +33,8 @@ pub(crate) struct Response {
     pub(super) permit: Permit,
     pub(super) pool_key: u64,
     pub(crate) connections: Arc<Connections>,
+    /// Whether [`Self::detached`] found a registry's list of errors, and not what a proxy says when the registry is gone.
+    pub(super) has_registry_errors: bool,
 }
 
 impl Response {
@@ -90,8 +95,48 @@ impl Response {
         Ok(body.freeze())
     }
 
+    /// A refusal with its body read and its connection given back.
+    pub(super) async fn detached(mut self) -> Self {
+        // Only the body of a 404 is worth waiting for.
+        let wait = if self.status == StatusCode::NOT_FOUND { ERROR_WAIT } else { DISCARD_WAIT };
+        if let Ok(Ok(body)) = timeout(wait, self.bytes(DISCARD_LIMIT, "an error")).await {
+            let body = serde_json::from_slice::<serde_json::Value>(&body);
+            self.has_registry_errors |= body.is_ok_and(|body| body["errors"][0]["code"].is_string());
+        }
+        (self.session, self.permit) = (None, None);
+        self
+    }
+
     /// Reads past a short body to keep the connection. Losing it instead does no harm.
     pub(crate) async fn discard(mut self) {
-        let _ = timeout(Duration::from_millis(100), self.bytes(DISCARD_LIMIT, "a body")).await;
+        let _ = timeout(DISCARD_WAIT, self.bytes(DISCARD_LIMIT, "a body")).await;
     }
+}
+
+pub(super) fn failure_of(response: &Response) -> Failure {
+    let answer = format!("{} answered {}", response.host(), response.status);
+    // A registry's errors are JSON, so a page of text may come from a proxy in front of one that is down.
+    let is_page = response.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/"));
+    match response.status.as_u16() {
+        404 => Failure { is_doubtful: is_page, ..Cause::NotFound.because("not found") },
+        401 => Cause::Unauthorized
+            .because(format!("{answer}: the repository does not exist, or layby needs a login for it")),
+        403 => Cause::Denied.because(answer),
+        429 => Cause::RateLimited(retry_after(response.header(RETRY_AFTER))).because(answer),
+        407 => Cause::Connect.because("the proxy wants a valid username and password (407)"),
+        // Some servers say this of HEAD.
+        501 => Cause::Protocol.because(answer),
+        508 => Cause::Protocol.because(format!("{answer}: this upstream leads back to layby itself")),
+        408 | 500.. => Cause::ServerError.because(answer),
+        _ => Cause::Protocol.because(answer),
+    }
+}
+
+/// Parses `Retry-After`, in seconds or as a date, up to Docker Hub's six-hour window. Zero if there is none.
+pub(crate) fn retry_after(header: Option<&str>) -> Duration {
+    let until =
+        |date| Some(httpdate::parse_http_date(date).ok()?.duration_since(wall_clock()).unwrap_or_default());
+    let stated =
+        header.and_then(|text| text.trim().parse().ok().map(Duration::from_secs).or_else(|| until(text)));
+    stated.unwrap_or_default().min(Duration::from_secs(6 * 3600))
 }

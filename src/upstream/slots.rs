@@ -7,6 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
+use super::failure::Failure;
+use super::limits::wait_for_turn;
 use crate::config::UpstreamConfig;
 
 /// How long each blob gets only one connection, after the source has answered an extra one with 429.
@@ -14,7 +16,7 @@ const CROWDED_FOR: Duration = Duration::from_secs(600);
 
 /// The right to keep one connection busy with a download.
 pub(crate) struct Slot {
-    _permit: Option<OwnedSemaphorePermit>,
+    _permit: OwnedSemaphorePermit,
 }
 
 pub(crate) struct Slots {
@@ -22,6 +24,8 @@ pub(crate) struct Slots {
     /// Slots that only a download with a waiting client may take.
     reserved: usize,
     per_blob: u8,
+    /// How long a large download that has clients waits for its source to come back.
+    pub(crate) resume_timeout: Duration,
     /// When the source last answered an extra connection with 429.
     crowded: Mutex<Option<Instant>>,
 }
@@ -35,6 +39,7 @@ impl Slots {
             free: Arc::new(Semaphore::new(downloads)),
             reserved: downloads.div_ceil(2),
             per_blob: config.connections_per_blob.get(),
+            resume_timeout: config.resume_timeout.0,
             crowded: Mutex::default(),
         }
     }
@@ -48,13 +53,18 @@ impl Slots {
         *self.crowded.lock() = Some(Instant::now());
     }
 
-    pub(crate) async fn slot(&self) -> Slot {
-        Slot { _permit: Arc::clone(&self.free).acquire_owned().await.ok() }
+    pub(crate) async fn slot(&self) -> Result<Slot, Failure> {
+        Ok(Slot { _permit: wait_for_turn(&self.free).await? })
+    }
+
+    /// Whether a new download would have to wait.
+    pub(crate) fn are_all_taken(&self) -> bool {
+        self.free.available_permits() == 0
     }
 
     /// A slot, if one is free right now.
     pub(crate) fn free_slot(&self) -> Option<Slot> {
-        Some(Slot { _permit: Some(Arc::clone(&self.free).try_acquire_owned().ok()?) })
+        Some(Slot { _permit: Arc::clone(&self.free).try_acquire_owned().ok()? })
     }
 
     /// A slot for work that no client waits for, such as a prefetch. `None` unless over half of the slots are free.

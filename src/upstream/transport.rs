@@ -1,13 +1,12 @@
 //! One HTTP exchange, over pingora's connection pool, TLS and HTTP/1.1 client.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use anyhow::Context;
 use http::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
@@ -26,7 +25,8 @@ use super::failure::{Cause, Failure};
 use super::limits::Limits;
 use super::proxy::Proxy;
 use super::response::Response;
-use crate::config::{UpstreamConfig, pem};
+use super::tls::tls_connector;
+use crate::config::UpstreamConfig;
 use crate::metrics::METRICS;
 use crate::oci::Result;
 
@@ -52,35 +52,6 @@ pub(super) struct Transport {
     connect_timeout: Duration,
 
     requests: IntCounter,
-}
-
-/// `identity` is the paths of a certificate to present and of its key.
-fn tls_connector(
-    config: &UpstreamConfig,
-    identity: Option<(&PathBuf, &PathBuf)>,
-) -> anyhow::Result<pingora::tls::TlsConnector> {
-    static SYSTEM_ROOTS: LazyLock<rustls::RootCertStore> = LazyLock::new(|| {
-        let (mut roots, system) = (rustls::RootCertStore::empty(), rustls_native_certs::load_native_certs());
-        for error in &system.errors {
-            tracing::warn!(%error, "cannot read some of the system's root certificates");
-        }
-        roots.add_parsable_certificates(system.certs);
-        roots
-    });
-    // Added to the system's, because redirects lead to hosts that the private authority does not cover.
-    let mut roots = SYSTEM_ROOTS.clone();
-    if let Some(path) = &config.ca_file {
-        roots.add_parsable_certificates(pem::certificates(path)?);
-    }
-    let builder = rustls::ClientConfig::builder_with_provider(pem::provider()?);
-    let builder = builder.with_safe_default_protocol_versions()?.with_root_certificates(roots);
-    let tls = match identity {
-        Some((chain, key)) => builder
-            .with_client_auth_cert(pem::certificates(chain)?, pem::key(key)?)
-            .context("client_cert and client_key")?,
-        None => builder.with_no_client_auth(),
-    };
-    Ok(Arc::new(tls).into())
 }
 
 impl Transport {
@@ -176,7 +147,7 @@ impl Transport {
         let proxy = Proxy::for_url(&self.proxies, url)?;
         let request = request(method, url, headers, proxy.as_ref().filter(|_| !peer.is_tls()))
             .map_err(|_| Cause::Protocol.because(format!("cannot form a request for {}", peer.sni)))?;
-        let permit = self.limits.connection().await;
+        let permit = self.limits.connection().await?;
         self.requests.inc();
         let reused = match self.connections.connector.reused_stream(&peer).await {
             Some(stream) => Some(self.exchange(stream, request.clone(), body, &peer).await),
@@ -201,6 +172,7 @@ impl Transport {
             session: Some(session),
             permit,
             pool_key: peer.reuse_hash(),
+            has_registry_errors: false,
             connections: Arc::clone(&self.connections),
         };
         response.release_if_done().await;

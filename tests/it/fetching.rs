@@ -256,7 +256,7 @@ fn content_is_served_only_through_a_repository_that_holds_it() {
     layby.get(&blob.path("later")).expect_blob(&blob);
     layby.get(&manifest.path("private")).expect(200);
     layby.get(&manifest.path("other")).expect_error(404, "MANIFEST_UNKNOWN");
-    assert_eq!(upstream.count("GET /blobs/"), 1);
+    assert_eq!(upstream.downloads(), 1);
 
     upstream.go_down();
     let layby = layby.restart();

@@ -88,15 +88,15 @@ fn credentials_go_nowhere_else() {
     upstream.always("/redirected/", &[Fault::redirect(307, &format!("{}/cdn", elsewhere.url))]);
     elsewhere.always("/cdn", &[challenge(&elsewhere.url)]);
     layby.with("Authorization", "Basic Y2xpZW50OnB3").get("/v2/redirected/manifests/v1").expect(404);
+    assert_eq!(elsewhere.count("/token"), 1);
     upstream.always("/downgraded/", &[challenge(&elsewhere.url)]);
     assert!(layby.get("/v2/downgraded/manifests/v1").expect_error(502, "UNAVAILABLE").contains("plain HTTP"));
-    assert_eq!(elsewhere.count("/token"), 0);
-    assert!(
-        [&upstream, &elsewhere]
-            .iter()
-            .flat_map(|server| server.requests(""))
-            .all(|request| request.header("authorization").is_none())
-    );
+    assert_eq!(elsewhere.count("/token"), 1);
+    assert!([&upstream, &elsewhere].iter().flat_map(|server| server.requests("")).all(|request| {
+        request
+            .header("authorization")
+            .is_none_or(|token| request.target == "/cdn" && token.starts_with("Bearer #"))
+    }));
 }
 
 #[test]

@@ -16,6 +16,8 @@ mod commands;
 mod immutable;
 #[path = "lending.rs"]
 mod lending;
+#[path = "long_downloads.rs"]
+mod long_downloads;
 #[path = "manifests.rs"]
 mod manifests;
 #[path = "rights.rs"]

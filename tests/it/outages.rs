@@ -57,13 +57,15 @@ fn a_429_is_honoured_and_passed_on() {
         1,
         &[Fault::Answer(429, headers.map(|(name, value)| (name, value.into())).into(), String::new())],
     );
-    for path in ["/v2/app/manifests/cold", &upstream.blob("app", 1, 10).path("app")] {
+    for path in ["/v2/app/manifests/cold", "/v2/app/manifests/another"] {
         let reply = layby.get(path);
         assert!((500..=600).contains(&reply.header("retry-after").parse::<u32>().unwrap()));
         reply.expect_error(429, "TOOMANYREQUESTS");
     }
-    layby.get(TAG).expect_blob(&manifest.blob).expect_source("stale");
     assert_eq!(upstream.count(""), 2);
+    upstream.script("", 1, &[Fault::Answer(429, vec![("Retry-After", "600".into())], String::new())]);
+    (0..2).for_each(|_| _ = layby.get(TAG).expect_blob(&manifest.blob).expect_source("stale"));
+    assert_eq!(upstream.count(""), 3);
     assert_eq!(
         ["remaining", "limit"].map(|name| layby.metric(&format!("layby_upstream_quota_{name}"), "")),
         [0.0, 100.0]

@@ -30,7 +30,7 @@ fn a_request_picks_its_upstream_by_ns_or_prefix() {
     }
     layby.get(&shared.path("two.example/app")).expect_blob(&shared);
     layby.get(&private.path("two.example/app")).expect(404);
-    assert_eq!(second.count("GET /blobs/"), 0);
+    assert_eq!(second.downloads(), 0);
 }
 
 #[test]

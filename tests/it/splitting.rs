@@ -77,7 +77,7 @@ fn trouble_on_the_other_connections_does_not_reach_the_client() {
 #[test]
 fn a_split_download_from_a_dead_upstream_ends() {
     let (upstream, gate) = (Upstream::start(), Gate::default());
-    let layby = Layby::setup_with(&upstream.url, "read_timeout = '300ms'").start();
+    let layby = Layby::setup_with(&upstream.url, "read_timeout = '300ms'\nresume_timeout = '2s'").start();
     upstream.script("GET", 2, &[Fault::PauseAt(10, gate.clone())]);
     upstream.always("GET", &[Fault::Silent(gate)]);
     assert!(layby.stream(&upstream.blob("app", 1, SIZE).path("app")).finish().is_err());

@@ -273,7 +273,9 @@ fn what_was_absent_is_absent_in_an_outage_and_what_is_unknown_is_an_error() {
     upstream.heal();
     gate.open();
     upstream.always("", &[Fault::page_not_found()]);
-    assert_eq!(statuses(&layby, &unknown), [404; 2]);
+    for _ in 0..2 {
+        assert_eq!([statuses(&layby, &unknown), statuses(&layby, &known)], [[502; 2], [404, 200]]);
+    }
 
     // Once it has been signed, it is never again said to be unsigned.
     upstream.heal();
@@ -305,8 +307,11 @@ fn a_pin_holds_its_platforms_and_signatures_against_everything() {
 
     upstream.add_image("app", "v1", &Image::build_for_both(2, 0, 1000));
     layby.head(TAG).expect(200);
-    upstream.state().manifests.remove(&("app".into(), "v1".into()));
-    layby.head(TAG).expect(200);
+    upstream.state().manifests.clear();
+    let referrers = format!("/v2/app/referrers/{}", image.top().digest());
+    for path in [TAG, &format!("/v2/app/manifests/{tag}"), &referrers] {
+        layby.get(path).expect(200);
+    }
     for seed in 0..8 {
         layby.get(&upstream.blob("other", seed, 50 * KIB).path("other")).expect(200);
         layby.settle();
@@ -315,9 +320,7 @@ fn a_pin_holds_its_platforms_and_signatures_against_everything() {
     let layby = layby.restart();
     assert_eq!([pull(&layby, "amd64"), pull(&layby, "arm64")], [image.top().digest(); 2]);
     Node::fresh("amd64").pull(&layby, "app", &tag).unwrap();
-    assert!(
-        layby.get(&format!("/v2/app/referrers/{}", image.top().digest())).text().contains(referrer.digest())
-    );
+    assert!(layby.get(&referrers).text().contains(referrer.digest()));
     layby.get(&referrer.path("app")).expect(200);
     layby
         .get(&format!("/v2/app/manifests/{}.sig", image.manifests[1].digest().replace(':', "-")))
@@ -371,4 +374,30 @@ fn every_pin_is_listed_and_one_with_a_duration_ends() {
     assert_eq!(layby.admin.remote().get("/api/v1/pins").json()["pins"], json!([]));
     layby.run(&["unpin", "gone.example/app:v1"]).unwrap();
     assert!(pins(&layby).is_empty());
+}
+
+#[test]
+fn replies_that_begin_well_and_then_break_count_as_an_outage() {
+    let (upstream, [old, new]) = (Upstream::start(), [1, 2].map(|number| Image::build(1, number, 1000)));
+    upstream.add_image("app", "v1", &old);
+    let layby = start(&upstream, "");
+    pull(&layby, "amd64");
+    upstream.add_image("app", "v1", &new);
+    upstream.always(&format!("GET {}", new.blobs[1].digest), &[Fault::Corrupt]);
+    assert!(Node::fresh("amd64").pull(&layby, "app", "v1").is_err());
+    assert_eq!(pull(&layby, "amd64"), old.top().digest());
+    upstream.heal();
+    layby.settle_images();
+    eventually("the new image is served", || pull(&layby, "amd64") == new.top().digest());
+}
+
+#[test]
+fn a_reload_stops_a_completion_that_has_yet_to_begin() {
+    let (upstream, image) = (Upstream::start(), Image::build(1, 0, 1000));
+    upstream.add_image("app", "v1", &image);
+    let layby = start(&upstream, "");
+    node_with_base(&image).pull(&layby, "app", "v1").unwrap();
+    layby.reload("local_only = 'app'");
+    layby.settle_images();
+    assert_eq!(upstream.count(image.blobs[0].hex()), 0);
 }

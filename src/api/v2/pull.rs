@@ -12,33 +12,48 @@ use crate::cluster::PEER_REPOSITORY;
 use crate::config::Action;
 use crate::fill::Content;
 use crate::mirror::{PrefetchHint, Source};
+use crate::oci::range::closed_length;
 use crate::oci::{Digest, Reference, RepoKey, Result};
 use crate::registry::HeadIntent;
 
-/// containerd, and BuildKit with it, skips the push of a tag that upstream has too, so its probe must
-/// be told from a pull's. A pull's HEAD accepts every type of manifest, and a push's only the one it has.
-fn is_containerd_push(request: &Request<'_>) -> bool {
-    let one_type = request
-        .header(ACCEPT)
-        .and_then(|accept| accept.strip_suffix(", */*"))
-        .is_some_and(|rest| !rest.contains(','));
-    one_type
-        && request
-            .header(USER_AGENT)
-            .is_some_and(|agent| agent.contains("containerd") || agent.contains("buildkit"))
+fn agent_has(request: &Request<'_>, words: &[&str]) -> bool {
+    request.header(USER_AGENT).is_some_and(|agent| words.iter().any(|word| agent.contains(word)))
 }
 
 impl V2 {
-    fn head_intent(&self, Call { request, caller, repo, name }: &Call<'_, '_>) -> HeadIntent {
+    /// A client that gets a 200 does not push that content, so a push's HEAD must be told from a pull's.
+    fn head_intent(&self, Call { request, caller, repo, name }: &Call<'_, '_>, is_blob: bool) -> HeadIntent {
         if request.head.method != Method::HEAD || !caller.may(repo, name, Action::Push) {
             return HeadIntent::Pull;
         }
-        if is_containerd_push(request) { HeadIntent::Push } else { HeadIntent::PullOrPush }
+        if agent_has(request, &["containerd", "buildkit"]) {
+            // Its pull accepts every type of manifest, and its push only the one type that it has.
+            let types =
+                request.header(ACCEPT).map(|accept| accept.trim_end_matches(", */*").split(',').count());
+            match types {
+                Some(2..) if is_blob => return HeadIntent::PushOfBlob,
+                Some(2..) => return HeadIntent::Pull,
+                Some(_) if request.header(ACCEPT).is_some_and(|accept| accept.ends_with(", */*")) => {
+                    return HeadIntent::Push;
+                }
+                _ if is_blob => return HeadIntent::Push,
+                _ => {}
+            }
+        }
+        // dockerd, podman and skopeo send a blob's HEAD only in a push.
+        match (is_blob, caller.has_scope_to_push(repo, name)) {
+            (false, true) => HeadIntent::Push,
+            (true, has_scope) if has_scope || agent_has(request, &["docker/", "containers/", "skopeo/"]) => {
+                HeadIntent::PushOfBlob
+            }
+            _ => HeadIntent::PullOrPush,
+        }
     }
 
     pub(super) async fn get_manifest(&self, call: &Call<'_, '_>, reference: Reference) -> Result<Reply> {
         let Call { request, repo, .. } = call;
-        let (manifest, source) = self.registry.manifest(repo, &reference, self.head_intent(call)).await?;
+        let (manifest, source) =
+            self.registry.manifest(repo, &reference, self.head_intent(call, false)).await?;
         if let Some(remote) = repo.remote().filter(|_| source != Source::Pushed) {
             let is_fetched = request.head.method == Method::GET;
             self.registry.mirror().note_manifest(
@@ -69,12 +84,16 @@ impl V2 {
         let representation = Representation::new(&digest, "application/octet-stream", true);
         // A HEAD and a 304 need no bytes, so neither starts a download.
         if request.head.method == Method::HEAD || representation.is_held_by_client(request) {
-            let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call)).await?;
+            let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call, true)).await?;
             return Ok(account(representation.describe(request, size), repo, "blob", source));
         }
         // containerd's parallel fetch asks for a whole blob by this range.
         let wants_all = request.header(RANGE).is_none_or(|range| range == "bytes=0-");
-        let hint = PrefetchHint { address: call.caller.client(), wants_all };
+        let hint = PrefetchHint {
+            address: call.caller.client(),
+            wants_all,
+            closed_bytes: request.header(RANGE).and_then(closed_length),
+        };
         if let Some(remote) = repo.remote().filter(|_| wants_all) {
             self.registry.mirror().note_whole_blob(hint.address, remote, &digest);
         }
@@ -86,6 +105,11 @@ impl V2 {
         }
 
         let (content, source) = self.registry.blob(repo, &digest, Some(hint)).await?;
-        Ok(account(representation.reply(request, content).await?, repo, "blob", source))
+        let mut reply = representation.reply(request, content).await?;
+        if let Some(target) = request.head.uri.path_and_query().filter(|_| reply.status == StatusCode::OK) {
+            // ollama expects a redirect, and fetches the blob's parts from wherever this header points.
+            reply = reply.header("Location", target.as_str());
+        }
+        Ok(account(reply, repo, "blob", source))
     }
 }

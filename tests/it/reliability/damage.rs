@@ -57,7 +57,7 @@ fn a_damaged_or_deleted_index_is_reported_and_rebuilt_from_the_files() {
         layby.get("/v2/own/manifests/v1").expect_blob(&image.top().blob);
         layby.get(&blob.path("other")).expect(404);
         layby.get(&blob.path("app")).expect_blob(&blob);
-        assert_eq!(upstream.count("GET /blobs/"), 1);
+        assert_eq!(upstream.downloads(), 1);
     }
 }
 

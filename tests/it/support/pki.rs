@@ -29,6 +29,24 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::clone(rustls::crypto::CryptoProvider::get_default().unwrap())
 }
 
+/// A server whose certificate is its own authority, as `openssl req -x509` makes it. Also returns that in PEM.
+pub fn self_signed(host: &str, last_year: i32) -> (Arc<rustls::ServerConfig>, String) {
+    let (mut params, key) = (named("self-signed", &[host]), KeyPair::generate().unwrap());
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+    let certificate = params.self_signed(&key).unwrap();
+    let builder = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap();
+    let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
+    (
+        Arc::new(
+            builder.with_no_client_auth().with_single_cert(vec![certificate.der().clone()], key).unwrap(),
+        ),
+        certificate.pem(),
+    )
+}
+
 impl Authority {
     pub fn new() -> Self {
         let mut params = named("test authority", &[]);

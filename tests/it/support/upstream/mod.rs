@@ -131,6 +131,14 @@ pub struct Habits {
     /// Every answer is behind a relative redirect, which works once and refuses HEAD.
     pub signed_links: bool,
     pub plain_text_manifests: bool,
+    /// Only `/v2/` challenges. Everything else answers a stranger with this status.
+    pub challenges_only_on_ping: Option<u16>,
+    /// Every HEAD gets 404, as a blob's does from a Harbor proxy.
+    pub head_says_not_found: bool,
+    /// A tag list needs the scope `metadata_read`, as on ACR.
+    pub metadata_scope: bool,
+    /// Challenges have no quotes and no commas.
+    pub careless_challenges: bool,
 }
 
 struct Rule {
@@ -154,6 +162,8 @@ pub struct State {
     rules: Vec<Rule>,
     url: String,
     closed: bool,
+    /// Counts the times that all running replies were cut.
+    cuts: usize,
 }
 
 pub struct Upstream {
@@ -250,6 +260,11 @@ impl Upstream {
         self.always("", &[Fault::HangUp]);
     }
 
+    /// Breaks off every reply that is being sent.
+    pub fn cut_connections(&self) {
+        self.state().cuts += 1;
+    }
+
     pub fn heal(&self) {
         self.state().rules.clear();
     }
@@ -263,6 +278,14 @@ impl Upstream {
 
     pub fn requests(&self, pattern: &str) -> Vec<Seen> {
         self.state().seen.iter().filter(|seen| seen.matches(pattern)).cloned().collect()
+    }
+
+    /// The GETs of blobs, without those for one byte that check a HEAD's 404.
+    pub fn downloads(&self) -> usize {
+        self.requests("GET /blobs/")
+            .iter()
+            .filter(|request| request.header("range") != Some("bytes=0-0"))
+            .count()
     }
 
     pub fn count(&self, pattern: &str) -> usize {

@@ -31,10 +31,14 @@ impl Answer {
 }
 
 fn query(request: &Seen, name: &str) -> Option<String> {
-    let mut pairs = form_urlencoded::parse(
+    queries(request, name).into_iter().next()
+}
+
+fn queries(request: &Seen, name: &str) -> Vec<String> {
+    let pairs = form_urlencoded::parse(
         request.target.split_once('?').map_or(&*request.body, |(_, query)| query).as_bytes(),
     );
-    pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+    pairs.filter(|(key, _)| key == name).map(|(_, value)| value.into_owned()).collect()
 }
 
 impl State {
@@ -60,7 +64,13 @@ impl State {
             return Answer::new(if path == "/v2/" { 200 } else { 404 }, "{}");
         };
         if let Some(challenge) = self.challenge(request, repo).filter(|_| signed.is_none()) {
-            return Answer::new(401, "<html>log in</html>").with("WWW-Authenticate", challenge);
+            return match self.habits.challenges_only_on_ping {
+                Some(status) => Answer::new(status, ""),
+                None => Answer::new(401, "<html>log in</html>").with("WWW-Authenticate", challenge),
+            };
+        }
+        if self.habits.head_says_not_found && request.method == "HEAD" {
+            return Answer::new(404, "");
         }
         if self.habits.single_use_tokens {
             self.tokens.clear();
@@ -116,10 +126,18 @@ impl State {
 
     fn challenge(&self, request: &Seen, repo: &str) -> Option<String> {
         let token = request.header("authorization").and_then(|value| value.strip_prefix("Bearer "));
+        let is_listing = self.habits.metadata_scope && request.target.contains("/tags/list");
+        let scope = format!("repository:{repo}:{}", if is_listing { "metadata_read" } else { "pull" });
         let grants = |token: &str| {
-            self.tokens.contains(token) && token.starts_with(&format!("repository:{repo}:pull#"))
+            self.tokens.contains(token) && token.split([' ', '#']).any(|granted| granted == scope)
         };
         match self.habits.login {
+            Login::Bearer if self.habits.careless_challenges && !token.is_some_and(grants) => {
+                Some(format!("bearer realm={}/token service=test", self.url))
+            }
+            Login::Bearer if is_listing && !token.is_some_and(grants) => {
+                Some(format!(r#"Bearer realm="{}/token",service="test",scope="{scope}""#, self.url))
+            }
             Login::Basic if !self.has_credentials(request) => Some(r#"Basic realm="test""#.into()),
             Login::Bearer if self.habits.single_use_tokens && token.is_some_and(|token| !grants(token)) => {
                 Some(format!(r#"Bearer realm="{}/useless-realm""#, self.url))
@@ -140,7 +158,7 @@ impl State {
         if !self.has_credentials(request) {
             return Answer::new(401, "");
         }
-        let token = format!("{}#{}", query(request, "scope").unwrap_or_default(), self.seen.len());
+        let token = format!("{}#{}", queries(request, "scope").join(" "), self.seen.len());
         self.tokens.insert(token.clone());
         let field = if self.habits.access_token_only { "access_token" } else { "token" };
         Answer::new(200, json!({ field: token, "expires_in": 300 }).to_string())

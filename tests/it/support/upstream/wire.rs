@@ -134,8 +134,11 @@ fn send_body(
     chunked: bool,
     state: &Mutex<State>,
 ) -> io::Result<()> {
-    let (started, mut sent) = (Instant::now(), 0);
+    let (started, cuts, mut sent) = (Instant::now(), state.lock().cuts, 0);
     while sent < body.len() {
+        if state.lock().cuts != cuts {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
         let mut end = body.len().min(sent + STEP);
         for fault in faults {
             match fault {

@@ -1,0 +1,270 @@
+//! Meeting the challenges of one URL of an upstream, and of the registries that it redirects to.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use url::Url;
+
+use super::auth::{Token, basic, refresh_request, token_url};
+use super::challenge::{Challenge, Realm};
+use super::credentials::{Credentials, Login};
+use super::failure::{Cause, Failure};
+use super::response::{Response, failure_of};
+use super::transport::Transport;
+use crate::metrics::METRICS;
+use crate::support::{LruMap, SharedLoads};
+
+const TOKEN_BODY_LIMIT: usize = 256 << 10;
+const TOKEN_CACHE_BYTES: u64 = 8 << 20;
+/// How often at most `/v2/` is asked for a challenge.
+const PING_EVERY: Duration = Duration::from_secs(60);
+
+/// Whom a token is for: a repository, and the registry that layby was redirected to if it is not the upstream's own.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct TokenKey {
+    name: String,
+    elsewhere: Option<url::Origin>,
+}
+
+/// A client of one registry that logs in as it is asked to.
+pub(super) struct Session {
+    upstream: String,
+    /// The registry's `/v2/`.
+    pub(super) base: Url,
+    transport: Transport,
+    pub(super) credentials: Credentials,
+    /// The last challenge, which lets a new repository get its token without drawing a 401 first.
+    challenge: Mutex<Option<Challenge>>,
+    pinged: tokio::sync::Mutex<Option<Instant>>,
+    tokens: LruMap<TokenKey, Token>,
+    token_requests: SharedLoads<(TokenKey, Vec<String>), Result<Token, Failure>>,
+}
+
+impl Session {
+    pub(super) fn new(upstream: &str, url: &Url, transport: Transport, credentials: Credentials) -> Self {
+        let mut base = url.clone();
+        base.set_path(&format!("{}v2/", url.path()));
+        Self {
+            upstream: upstream.into(),
+            base,
+            transport,
+            credentials,
+            challenge: Mutex::default(),
+            pinged: Default::default(),
+            tokens: LruMap::weighed(TOKEN_CACHE_BYTES, |token| token.header.len() + 512),
+            token_requests: SharedLoads::default(),
+        }
+    }
+
+    /// Sends a request for a repository, and again with a login if one is asked for.
+    pub(super) async fn send(
+        &self,
+        method: &Method,
+        name: &str,
+        url: &Url,
+        headers: &HeaderMap,
+    ) -> Result<Response, Failure> {
+        let (home, key) = (self.base.origin(), TokenKey { name: name.into(), elsewhere: None });
+        let mut challenge = self.challenge.lock().clone();
+        // A remembered challenge may be out of date, so a failure to meet it is not final.
+        let mut login = match &challenge {
+            Some(challenge) => match self.answer(challenge, &key).await {
+                Err(failure) if matches!(failure.cause, Cause::RateLimited(_) | Cause::Timeout) => {
+                    return Err(failure);
+                }
+                answer => answer.unwrap_or_default(),
+            },
+            None => None,
+        };
+        let (was_known, mut challenged) = (challenge.is_some(), false);
+        loop {
+            let response = self.follow(method, url.clone(), headers, &home, login.as_ref()).await?;
+            let is_challenge = response.status == StatusCode::UNAUTHORIZED;
+            if response.url.origin() != home {
+                return if is_challenge {
+                    Box::pin(self.answer_elsewhere(method, response, headers)).await
+                } else {
+                    Ok(response)
+                };
+            }
+            if challenged || !(is_challenge || (!was_known && self.may_hide_a_challenge(&response).await)) {
+                return Ok(response);
+            }
+            let stated = Challenge::parse(&response.headers, &response.url);
+            let refused = login.take();
+            if refused.is_some()
+                && challenge != Some(Challenge::Basic)
+                && !self.wants_more(stated.as_ref(), challenge.as_ref(), &key)
+            {
+                // An expired token can draw a useless challenge, so start again without one.
+                if self.tokens.get(&key).map(|token| token.header) == refused {
+                    self.tokens.remove(&key);
+                }
+                response.discard().await;
+                continue;
+            }
+            // The ping may need the connection that this reply holds.
+            let response = response.detached().await;
+            challenge = match stated {
+                None => Box::pin(self.ping()).await,
+                stated => stated,
+            };
+            let Some(challenge) = &challenge else { return Ok(response) };
+            *self.challenge.lock() = Some(challenge.without_scopes());
+            if was_known {
+                // The login may have been rotated.
+                self.credentials.forget();
+            }
+            login = self.answer(challenge, &key).await?;
+            challenged = true;
+        }
+    }
+
+    /// Some registries challenge only on `/v2/`, and tell a stranger 403 or 404 everywhere else.
+    async fn may_hide_a_challenge(&self, response: &Response) -> bool {
+        match response.status {
+            StatusCode::FORBIDDEN => true,
+            StatusCode::NOT_FOUND => matches!(self.credentials.get().await, Ok(Some(_))),
+            _ => false,
+        }
+    }
+
+    /// The challenge of `/v2/`, which is where skopeo and dockerd take theirs from.
+    async fn ping(&self) -> Option<Challenge> {
+        let mut pinged = self.pinged.lock().await;
+        if pinged.is_some_and(|at| at.elapsed() < PING_EVERY) {
+            return self.challenge.lock().clone();
+        }
+        let response = self
+            .follow(&Method::GET, self.base.clone(), &HeaderMap::new(), &self.base.origin(), None)
+            .await
+            .ok()?;
+        *pinged = Some(Instant::now());
+        let challenge = Challenge::parse(&response.headers, &response.url)
+            .filter(|_| response.url.origin() == self.base.origin());
+        response.discard().await;
+        let challenge = challenge?.without_scopes();
+        *self.challenge.lock() = Some(challenge.clone());
+        Some(challenge)
+    }
+
+    /// Whether the known token server is merely to be asked for a further scope, as ACR's is for a tag list.
+    fn wants_more(&self, stated: Option<&Challenge>, known: Option<&Challenge>, key: &TokenKey) -> bool {
+        let Some(stated @ Challenge::Bearer(realm)) = stated else { return false };
+        Some(&stated.without_scopes()) == known
+            && self.tokens.get(key).is_some_and(|token| !token.covers(realm, &key.name))
+    }
+
+    /// Meets the challenge of another registry that a request was redirected to. That one never gets layby's login.
+    async fn answer_elsewhere(
+        &self,
+        method: &Method,
+        refusal: Response,
+        headers: &HeaderMap,
+    ) -> Result<Response, Failure> {
+        let Some(Challenge::Bearer(realm)) = Challenge::parse(&refusal.headers, &refusal.url) else {
+            return Ok(refusal);
+        };
+        let (url, origin) = (refusal.url.clone(), refusal.url.origin());
+        refusal.discard().await;
+        let name = url.path().split_once("/v2/").and_then(|(_, rest)| rest.rsplitn(3, '/').nth(2));
+        let key = TokenKey { name: name.unwrap_or_default().into(), elsewhere: Some(origin.clone()) };
+        let mut is_kept = self.tokens.contains_key(&key);
+        loop {
+            let token = self.token(&realm, &key).await?;
+            let response = self.follow(method, url.clone(), headers, &origin, Some(&token)).await?;
+            if response.status != StatusCode::UNAUTHORIZED || !std::mem::take(&mut is_kept) {
+                return Ok(response);
+            }
+            self.tokens.remove(&key);
+        }
+    }
+
+    /// The Authorization header that meets a challenge.
+    async fn answer(&self, challenge: &Challenge, key: &TokenKey) -> Result<Option<HeaderValue>, Failure> {
+        match challenge {
+            Challenge::Bearer(realm) => self.token(realm, key).await.map(Some),
+            Challenge::Basic => self.credentials.get().await?.as_ref().map_or(Ok(None), basic),
+        }
+    }
+
+    /// Concurrent callers share one token request.
+    async fn token(&self, realm: &Realm, key: &TokenKey) -> Result<HeaderValue, Failure> {
+        let live = || self.tokens.get(key).filter(|token| token.is_live() && token.covers(realm, &key.name));
+        if let Some(token) = live() {
+            return Ok(token.header);
+        }
+        let fetch = async {
+            // Another request may have ended since the look above.
+            if let Some(token) = live() {
+                return Ok(token);
+            }
+            let mut token = self.fetch_token(realm, key).await?;
+            token.scopes.clone_from(&realm.scopes);
+            self.tokens.insert(key.clone(), token.clone());
+            Ok(token)
+        };
+        Ok(Box::pin(self.token_requests.share((key.clone(), realm.scopes.clone()), fetch)).await?.header)
+    }
+
+    async fn fetch_token(&self, realm: &Realm, key: &TokenKey) -> Result<Token, Failure> {
+        let login = if key.elsewhere.is_none() { self.credentials.get().await? } else { None };
+        if login.is_some() && self.base.scheme() == "https" && realm.url.scheme() != "https" {
+            return Err(Cause::Protocol
+                .because("its token server uses plain HTTP, so layby will not send it the login"));
+        }
+        let mut response = match &login {
+            Some(Login::Identity(token)) => {
+                let (headers, form) = refresh_request(realm, &key.name, token);
+                self.transport.send(&Method::POST, &realm.url, &headers, form.as_bytes()).await?
+            }
+            _ => {
+                let (url, basic) = (token_url(realm, &key.name), login.as_ref().map_or(Ok(None), basic)?);
+                self.follow(&Method::GET, url, &HeaderMap::new(), &realm.url.origin(), basic.as_ref()).await?
+            }
+        };
+        let (host, status) = (response.host().to_owned(), response.status);
+        match status.as_u16() {
+            200..=299 => Token::parse(&response.bytes(TOKEN_BODY_LIMIT, "a token").await?),
+            401 if login.is_some() => {
+                Err(Cause::Denied.because(format!("{host} refused layby's username and password")))
+            }
+            // Not `NotFound`, which would mean that the content was deleted.
+            404 => Err(Cause::Protocol.because(format!("its token server {host} answered {status}"))),
+            _ => Err(self.refusal(&response)),
+        }
+    }
+
+    pub(super) fn refusal(&self, response: &Response) -> Failure {
+        self.transport.advise(&response.url, failure_of(response))
+    }
+
+    /// Follows redirects with the same headers, except that `login` goes only to `home`.
+    pub(super) async fn follow(
+        &self,
+        method: &Method,
+        url: Url,
+        headers: &HeaderMap,
+        home: &url::Origin,
+        login: Option<&HeaderValue>,
+    ) -> Result<Response, Failure> {
+        self.transport
+            .follow(method, url, headers.clone(), login.zip(Some(home)), |response| self.note_quota(response))
+            .await
+    }
+
+    /// Exports Docker Hub's quota headers, such as `ratelimit-remaining: 76;w=21600`, as metrics.
+    fn note_quota(&self, response: &Response) {
+        for (header, gauge) in
+            [("ratelimit-remaining", &METRICS.quota_remaining), ("ratelimit-limit", &METRICS.quota_limit)]
+        {
+            if let Some(count) =
+                response.header(header).and_then(|value| value.split(';').next()?.trim().parse().ok())
+            {
+                gauge.with_label_values(&[&self.upstream]).set(count);
+            }
+        }
+    }
+}
