@@ -181,6 +181,12 @@ impl UpstreamConfig {
         .flatten()
     }
 
+    /// How long a pull waits for its reply to begin. With the default time-outs that is 28 s, under containerd's 30.
+    pub(crate) fn longest_silence(&self) -> std::time::Duration {
+        let least = std::time::Duration::from_secs(25);
+        (self.connect_timeout.0 + self.read_timeout.0).max(least) + std::time::Duration::from_secs(3)
+    }
+
     pub(crate) fn is_docker_hub(&self) -> bool {
         self.name == HUB_NAME || self.endpoint().url.host_str() == Some(HUB_HOST)
     }

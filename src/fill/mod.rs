@@ -15,7 +15,7 @@ mod window;
 
 pub(crate) use self::content::Content;
 pub(crate) use self::fills::{Commits, Fills, Running};
-pub(crate) use self::reader::FillReader;
+pub(crate) use self::reader::{FillReader, SHORT_RANGE};
 pub(crate) use self::source::{BlobSource, UpstreamBlob, bucket_reply, nearby_reply};
 pub(crate) use self::state::{Fill, FillObserver, FillStatus};
 pub(crate) use self::task::{FillRequest, StartedFill, overloaded};

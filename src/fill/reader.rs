@@ -5,11 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::parts::SPLIT_FROM;
 
+use super::resume::Download;
 use super::source::BlobSource;
 use super::state::{End, Fill, Progress};
 use super::window::{Cursor, Window};
@@ -20,6 +22,10 @@ use crate::oci::{Code, Error, Result};
 /// How long after the start of a small download a range request still waits for the digest's check. A range cannot be
 /// verified by itself, and the wait catches a proxy's error page.
 const CHECK_WAIT: Duration = Duration::from_millis(500);
+
+/// The most that a lazy puller asks for at once. A stargz footer has 51 bytes, and a very large table some megabytes.
+pub(crate) const SHORT_RANGE: u64 = 16 << 20;
+const FETCH_STEP: u64 = 1 << 20;
 
 pub(crate) struct FillReader {
     fill: Arc<Fill>,
@@ -128,11 +134,30 @@ impl FillReader {
         }
     }
 
+    /// Fetches the start of a range that needs no digest check. It holds a connection only for that long.
+    async fn fetch_alone(&self, span: Range<u64>) -> Result<Bytes> {
+        let (source, end) = (&self.source, span.end.min(span.start + FETCH_STEP));
+        let _slot = source.slots().slot().await.map_err(|failure| source.error(failure))?;
+        let (mut download, mut bytes) =
+            (Download::resume(Arc::clone(source), self.size(), span.start), Vec::new());
+        while let Some(chunk) = download.next(end).await.map_err(|failure| source.error(failure))? {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes.into())
+    }
+
     /// Reads what the fill could not store. The window's hash goes on from the file's, so its verdict covers both.
     async fn relay(&mut self, window: Arc<Window>, written: u64, span: Range<u64>) -> Result<Option<Piece>> {
         if self.furthest > written {
             let message = "the disk failed, and the bytes already sent can no longer be verified";
             return Err(Error::new(Code::Unavailable, message));
+        }
+        let is_short_and_inside =
+            span.start > 0 && span.end - span.start <= SHORT_RANGE && Some(span.end) < self.size();
+        if self.cursor.is_none()
+            && (self.checks_itself || (is_short_and_inside && self.size() > Some(SHORT_RANGE)))
+        {
+            return Box::pin(self.fetch_alone(span)).await.map(|bytes| Some(Piece::Memory(bytes)));
         }
         let cursor =
             self.cursor.get_or_insert_with(|| Box::new(Cursor::new(window, Arc::clone(&self.source))));

@@ -72,11 +72,15 @@ async fn put_aside(writer: CacheWriter, written: Option<Vec<Range<u64>>>) {
 }
 
 /// Fetches the rest of the blob into its file, and verifies it.
-async fn transfer(fill: &Arc<Fill>, Opened { download, writer, parts }: Opened) -> Result<Downloaded> {
+async fn transfer(
+    fill: &Arc<Fill>,
+    Opened { download, writer, parts }: Opened,
+    slot: Slot,
+) -> Result<Downloaded> {
     let (opened, size, file) = (Some(Instant::now()), download.size(), Some(writer.file()));
     fill.progress.send_replace(Progress { opened, size, file, parts, end: None });
     let transfer = Transfer::new(Arc::clone(fill), writer);
-    let transferred = Box::pin(transfer.run(download)).await;
+    let transferred = Box::pin(transfer.run(download, slot)).await;
     let writer =
         Arc::into_inner(transfer).ok_or_else(|| io::Error::other("its download was stopped"))?.writer;
     let (source, mut worth_keeping) = (&fill.source, Vec::new());
@@ -164,6 +168,10 @@ impl Fills {
         let failure = match Box::pin(Download::reopen(Arc::clone(source), size, parts.first_gap())).await {
             Ok(download) => {
                 if !download.is_ranged() {
+                    // The reply is all of the blob, and will fill the gaps in one pass.
+                    let prefix = 0..parts.written_from(0);
+                    parts = Parts::new(Some(size), 1);
+                    parts.restore(std::slice::from_ref(&prefix));
                     parts.forgo_ranges();
                 }
                 return Ok(Some(Opened { download, writer, parts }));
@@ -189,7 +197,7 @@ impl Fills {
         };
         let key = PartialKey::new(digest, fill.repo().upstream());
         if let Some(opened) = Box::pin(self.resume(source, key.clone())).await? {
-            return Box::pin(transfer(fill, opened)).await;
+            return Box::pin(transfer(fill, opened, slot)).await;
         }
         let connections = source.slots().connections_per_blob().into();
         let nothing = Hasher::new(digest.algorithm());
@@ -224,7 +232,7 @@ impl Fills {
         if Some(asked) < size && !download.is_ranged() {
             parts.forgo_ranges();
         }
-        Box::pin(transfer(fill, Opened { download, writer, parts })).await
+        Box::pin(transfer(fill, Opened { download, writer, parts }, slot)).await
     }
 
     async fn commit(&self, fill: &Fill, writer: CacheWriter, size: u64) {

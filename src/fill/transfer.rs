@@ -99,10 +99,10 @@ impl Transfer {
         })
     }
 
-    pub(crate) async fn run(self: &Arc<Self>, first: Download) -> io::Result<Transferred> {
+    pub(crate) async fn run(self: &Arc<Self>, first: Download, slot: Slot) -> io::Result<Transferred> {
         let mut pool = Workers::default();
         let fetch = async {
-            let outcome = self.stop.run_until_cancelled(self.fetch(first, &mut pool)).await;
+            let outcome = self.stop.run_until_cancelled(self.fetch(first, slot, &mut pool)).await;
             self.stop.cancel();
             while pool.workers.join_next().await.is_some() {}
             outcome.unwrap_or(Ok(()))
@@ -134,7 +134,12 @@ impl Transfer {
     }
 
     /// Keeps connections at work until every part is written, or the last connection has failed.
-    async fn fetch(self: &Arc<Self>, first: Download, pool: &mut Workers) -> Result<(), Stopped<Failure>> {
+    async fn fetch(
+        self: &Arc<Self>,
+        first: Download,
+        mut own_slot: Slot,
+        pool: &mut Workers,
+    ) -> Result<(), Stopped<Failure>> {
         let (size, mut outage) = (first.size(), Outage::default());
         pool.open.push(first);
         loop {
@@ -153,11 +158,15 @@ impl Transfer {
                 Some(Ended::TakesNoRanges) => self.fill.plan(Parts::forgo_ranges),
                 Some(Ended::Stopped(Stopped::Source(failure))) if pool.workers.is_empty() => {
                     let received = self.parts(Parts::written);
+                    // Other repositories may be in good health, and need the connection meanwhile.
+                    drop(own_slot);
+                    pool.slots.clear();
                     if self.fill.clients() == 0
                         || !outage.wait_out(&*self.fill.source, &failure, size, received).await
                     {
                         return Err(Stopped::Source(failure));
                     }
+                    own_slot = self.fill.source.slots().slot().await.map_err(Stopped::Source)?;
                 }
                 Some(Ended::Refused | Ended::Stopped(Stopped::Source(_))) => {
                     pool.setback = Some((Instant::now(), self.parts(Parts::written)))

@@ -22,7 +22,7 @@ pub(crate) struct PrefetchHint {
     pub(crate) address: IpAddr,
     /// False for a range request. Lazy pullers send those, and do not want the other layers prefetched.
     pub(crate) wants_all: bool,
-    /// How many bytes it asks for, if each of its ranges states both ends.
+    /// How many bytes it asks for, unless one of its ranges is open-ended.
     pub(crate) closed_bytes: Option<u64>,
 }
 
@@ -65,10 +65,13 @@ impl Blobs {
                     return Ok((content, Source::Hit));
                 }
             }
-            let listed = match hint {
+            let mut listed = match hint {
                 Some(hint) => Box::pin(self.prefetcher.find_listed(hint.address, remote, digest)).await,
                 None => None,
             };
+            if let Some(hint) = hint.filter(|hint| listed.is_none() && hint.closed_bytes.is_some()) {
+                listed = Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
+            }
             match self.join(remote, digest, is_confirmed, listed.as_ref().and_then(|listed| listed.size()))? {
                 Joined::Cached => {}
                 Joined::Foreign => {

@@ -18,12 +18,12 @@ use super::whole::{Holdings, PlatformState, State, platforms};
 use crate::cache::Role;
 use crate::metrics::METRICS;
 use crate::oci::{Code, Digest, Document, Error, RepoKey, Result, Tag};
-use crate::support::LruMap;
+use crate::support::{LruMap, Seen, unix_seconds};
 use crate::upstream::{Cause, Failure, UpstreamRepo};
 
 const TAGS_REMEMBERED: u64 = 200_000;
-/// How long a tag counts as needing no older image, so that its hits cost one look-up.
-const SETTLED_FOR: Duration = Duration::from_secs(60);
+/// For how many seconds at most a tag counts as needing no older image, so that its hits cost one look-up.
+const SETTLED_FOR: u64 = 60;
 /// How long a choice that had to ask the bucket is used again.
 const SHARED_CHOICE_FOR: Duration = Duration::from_secs(1);
 /// How long upstream has to show that it can deliver. Clients wait 30 s for a manifest.
@@ -59,7 +59,7 @@ pub(super) struct Fallback {
     manifests: Arc<Manifests>,
     histories: Histories,
     /// The tags that need no older image, with the digest of which that was found.
-    settled: LruMap<Key, Digest>,
+    settled: Seen,
     shared_choices: LruMap<(Key, Occasion), Option<Choice>>,
     choices: SingleFlight<(Key, Occasion), Option<Choice>>,
     /// By the current digest, and by upstream's count of recoveries.
@@ -73,7 +73,7 @@ impl Fallback {
             histories: Histories(Arc::clone(&downloads.store)),
             downloads,
             manifests,
-            settled: LruMap::expiring(TAGS_REMEMBERED, SETTLED_FOR),
+            settled: Seen::new(),
             shared_choices: LruMap::expiring(TAGS_REMEMBERED, SHARED_CHOICE_FOR),
             choices: SingleFlight::default(),
             probes: SingleFlight::default(),
@@ -91,7 +91,7 @@ impl Fallback {
             || match checked {
                 Ok((_, Source::Stale)) => false,
                 Ok((current, _)) => {
-                    self.settled.get(&(remote.key.clone(), tag.clone())).as_ref() == Some(&current.digest)
+                    self.settled.contains((&remote.key, tag, &current.digest), unix_seconds() / SETTLED_FOR)
                 }
                 Err(error) => error.is_proof_of_absence() || error.is_storage(),
             }
@@ -124,6 +124,9 @@ impl Fallback {
 
     /// Like [`Self::choice`], while upstream answers. The bucket is asked only if this replica is in doubt.
     async fn quick_choice(self: &Arc<Self>, key: &Key, current: &Digest) -> Option<Choice> {
+        if !self.histories.has_moved(&key.0, &key.1).await {
+            return None;
+        }
         let history = self.histories.here(&key.0, &key.1).await;
         history.live().nth(1)?;
         let here =
@@ -152,7 +155,7 @@ impl Fallback {
         let mut still_in_use = choice.as_ref().map(|choice| choice.needed.clone()).unwrap_or_default();
         still_in_use.retain(|digest| Some(digest) != current.as_ref());
         if let Some(current) = confirmed.filter(|_| still_in_use.is_empty()) {
-            self.settled.insert(key, current.clone());
+            self.settled.insert((&remote.key, tag, current), unix_seconds() / SETTLED_FOR);
         }
         let Some(other) = choice.filter(|choice| Some(&choice.digest) != current.as_ref()) else {
             return Answer { result: checked, still_in_use };

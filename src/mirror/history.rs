@@ -105,6 +105,16 @@ fn row_key(repo: &RepoKey, tag: &Tag) -> String {
 }
 
 impl Histories {
+    /// Whether a tag may have named another digest before, as far as this replica knows. It answers from memory if it can.
+    pub(super) async fn has_moved(&self, repo: &RepoKey, tag: &Tag) -> bool {
+        let key = (repo.clone(), tag.clone());
+        if let Some(has_moved) = self.0.moved_tags.get(&key) {
+            return has_moved;
+        }
+        let has_moved = self.here(repo, tag).await.0.len() > 1;
+        self.0.moved_tags.get_or_insert_with(&key, || has_moved)
+    }
+
     /// What this replica knows.
     pub(super) async fn here(&self, repo: &RepoKey, tag: &Tag) -> History {
         let cache = &self.0.cache;
@@ -135,6 +145,7 @@ impl Histories {
         let mut history = history.clone();
         history.trim(spared);
         self.0.cache.set_row(Table::Histories, row_key(repo, tag), Some(&history)).await;
+        self.0.moved_tags.update(&(repo.clone(), tag.clone()), |_| history.0.len() > 1);
     }
 
     /// Stores a history here and in the bucket. If it is too long, the `spared` versions stay.

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
+use serde_json::value::RawValue;
 
 use super::downloads::{Downloads, PrefetchAccount};
 use super::held::Held;
@@ -18,7 +19,8 @@ use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
 use super::whole::Holdings;
 
-use crate::fill::{FillRequest, Running, StartedFill};
+use crate::cluster::Note;
+use crate::fill::{FillRequest, Running, SHORT_RANGE, StartedFill};
 
 use crate::oci::{Digest, Document, MediaType, RepoKey};
 use crate::support::LruMap;
@@ -30,8 +32,7 @@ const MANIFESTS_REMEMBERED: usize = 16;
 const REMEMBERED_FOR: Duration = Duration::from_secs(600);
 
 const ACCOUNT_LIMIT: u64 = 100_000;
-/// A stargz footer has 51 bytes, and the table of a very large layer some megabytes.
-const SHORT_RANGE: u64 = 16 << 20;
+
 const LAYERS_AT_ONCE: usize = 8;
 /// How long a layer waits for upstream to have a connection to spare.
 const SLOT_WAIT: Duration = Duration::from_secs(60);
@@ -112,8 +113,32 @@ impl Prefetcher {
         blob: &Digest,
     ) -> Option<ListedBlob> {
         let recent = self.recent.get(&(client, remote.key.clone()))?.lock().clone();
-        for (manifest, _) in recent.into_iter().filter(|(_, at)| at.elapsed() < REMEMBERED_FOR) {
-            let Some(listed) = Held::here(&self.store, &remote.key).parts(&manifest).await else { continue };
+        let recent = recent.into_iter().filter(|(_, at)| at.elapsed() < REMEMBERED_FOR);
+        Self::find_in(
+            Held::here(&self.store, &remote.key),
+            recent.map(|(manifest, _)| manifest).collect(),
+            blob,
+        )
+        .await
+    }
+
+    /// Like [`Self::find_listed`], in the manifests that other replicas have served to the client.
+    pub(super) async fn find_listed_elsewhere(
+        &self,
+        client: IpAddr,
+        remote: &UpstreamRepo,
+        blob: &Digest,
+    ) -> Option<ListedBlob> {
+        let shared = &self.store.cluster.as_ref()?.shared;
+        let recent: Box<RawValue> =
+            shared.note(Note::Pulls, &remote.key, &client.to_string()).await.ok()??;
+        Self::find_in(Held::anywhere(&self.store, &remote.key), Digest::all_in(recent.get().as_bytes()), blob)
+            .await
+    }
+
+    async fn find_in(held: Held<'_>, manifests: Vec<Digest>, blob: &Digest) -> Option<ListedBlob> {
+        for manifest in manifests {
+            let Some(listed) = held.parts(&manifest).await else { continue };
             if let Some(index) = listed.position(blob) {
                 return Some(ListedBlob { manifest, listed, index });
             }

@@ -9,17 +9,20 @@ use super::parts::Parts;
 use crate::cache::{Cache, Entry, Link, Role};
 use crate::cluster::Cluster;
 use crate::metrics::METRICS;
-use crate::oci::{Digest, Document, RepoKey, Result};
+use crate::oci::{Digest, Document, RepoKey, Result, Tag};
 use crate::support::LruMap;
 use crate::upstream::UpstreamRepo;
 
 const PARTS_IN_MEMORY: u64 = 200_000;
+const TAGS_IN_MEMORY: u64 = 200_000;
 
 pub(crate) struct MirrorStore {
     pub(crate) cache: Arc<Cache>,
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) negative: NegativeCache,
     pub(super) failures: Failures,
+    /// Whether each tag in recent use has a history.
+    pub(super) moved_tags: LruMap<(RepoKey, Tag), bool>,
     /// The parsed manifests in recent use.
     pub(super) parts: LruMap<Digest, Arc<Parts>>,
 }
@@ -34,6 +37,7 @@ impl MirrorStore {
         Arc::new(Self {
             cache,
             failures: Failures::new(cluster.clone()),
+            moved_tags: LruMap::new(TAGS_IN_MEMORY),
             cluster,
             negative: NegativeCache::new(not_found_ttl),
             parts,

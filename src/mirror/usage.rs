@@ -1,7 +1,7 @@
 //! Following what clients use, off their requests' path: which images are in use, and which have been pulled.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::hash::Hash;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -21,11 +21,11 @@ use crate::cache::Role;
 use crate::cluster::Note;
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Digest, RepoKey, Tag};
-use crate::support::{LruMap, spawn_task, unix_seconds};
+use crate::support::{LruMap, Seen, spawn_task, unix_seconds};
 use crate::upstream::UpstreamRepo;
 
 const QUEUE_LIMIT: usize = 16_384;
-const FILTER_SLOTS: usize = 4096;
+
 const TICK: Duration = Duration::from_secs(1);
 const CLIENT_LIMIT: u64 = 20_000;
 /// Enough for a client that pulls every platform of an image at once.
@@ -125,9 +125,8 @@ pub(super) struct Usage {
     completer: Arc<Completer>,
     events: mpsc::Sender<Event>,
     queue: Mutex<Option<mpsc::Receiver<Event>>>,
-    /// The hashes of recent events. A repeat is dropped until the next tick, or until the cache changes.
-    filter: Box<[AtomicU64]>,
-    hasher: RandomState,
+    /// Recent events. A repeat is dropped until the next tick, or until the cache changes.
+    seen: Seen,
     ticks: AtomicU64,
     recent: LruMap<(IpAddr, RepoKey), Recent>,
     sharing: Arc<Semaphore>,
@@ -146,8 +145,7 @@ impl Usage {
             completer,
             events,
             queue: Mutex::new(Some(queue)),
-            filter: (0..FILTER_SLOTS).map(|_| AtomicU64::new(0)).collect(),
-            hasher: RandomState::new(),
+            seen: Seen::new(),
             ticks: AtomicU64::new(0),
             recent: LruMap::expiring(CLIENT_LIMIT, REMEMBERED_FOR),
             sharing: Arc::new(Semaphore::new(SHARING_LIMIT)),
@@ -156,12 +154,7 @@ impl Usage {
 
     /// Never waits. If the queue is full, the event is lost.
     fn send(&self, key: impl Hash, event: impl FnOnce() -> Event) {
-        let hash = self.hasher.hash_one(key);
-        let stamp =
-            hash.wrapping_add(self.ticks.load(Relaxed)).wrapping_add(self.downloads.store.cache.generation());
-        let slot = &self.filter[(hash >> 32) as usize % FILTER_SLOTS];
-        if slot.load(Relaxed) != stamp {
-            slot.store(stamp, Relaxed);
+        if self.seen.insert(key, self.ticks.load(Relaxed) + self.downloads.store.cache.generation()) {
             let _ = self.events.try_send(event());
         }
     }

@@ -77,10 +77,13 @@ pub(crate) fn asking_for(span: &Range<u64>) -> String {
     }
 }
 
-/// How many bytes a `Range` header asks for, if each of its ranges states both ends.
+/// How many bytes a `Range` header asks for, unless one of its ranges is open-ended.
 pub(crate) fn closed_length(header: &str) -> Option<u64> {
     header.strip_prefix("bytes=")?.split(',').try_fold(0, |sum: u64, range| {
         let (first, last) = range.trim().split_once('-')?;
+        if first.is_empty() {
+            return sum.checked_add(last.parse().ok()?);
+        }
         sum.checked_add(last.parse::<u64>().ok()?.checked_sub(first.parse().ok()?)?)?.checked_add(1)
     })
 }

@@ -4,6 +4,7 @@ mod clock;
 mod dns;
 mod lru_map;
 mod offload;
+mod seen;
 mod shared_loads;
 mod tasks;
 
@@ -11,5 +12,6 @@ pub(crate) use self::clock::{age_of, micros, unix_seconds, wall_clock};
 pub(crate) use self::dns::{Resolver, lookup_host};
 pub(crate) use self::lru_map::LruMap;
 pub(crate) use self::offload::compute;
+pub(crate) use self::seen::Seen;
 pub(crate) use self::shared_loads::SharedLoads;
 pub(crate) use self::tasks::{run_blocking, spawn_task};

@@ -12,7 +12,7 @@ use url::Url;
 use super::challenge::Realm;
 use super::credentials::Login;
 use super::failure::{Cause, Failure};
-use crate::config::Secret;
+
 use crate::oci::Result;
 
 /// The realm's scopes, and the right to pull `name` unless that is empty.
@@ -30,14 +30,20 @@ pub(super) fn token_url(realm: &Realm, name: &str) -> Url {
     url
 }
 
-/// The headers and form that trade an identity token for an access token.
-pub(super) fn refresh_request(realm: &Realm, name: &str, token: &Secret) -> (HeaderMap, String) {
+/// The headers and form that trade a login for an access token.
+pub(super) fn oauth_request(realm: &Realm, name: &str, login: &Login) -> (HeaderMap, String) {
+    let grant = match login {
+        Login::Identity(token) => vec![("grant_type", "refresh_token"), ("refresh_token", token.expose())],
+        Login::Password(user, password) => {
+            vec![("grant_type", "password"), ("username", user), ("password", password.expose())]
+        }
+    };
     let scope = Some(scopes(realm, name).join(" ")).filter(|scope| !scope.is_empty());
     let form = form_urlencoded::Serializer::new(String::new())
-        .extend_pairs([("grant_type", "refresh_token"), ("client_id", "layby")])
+        .extend_pairs(grant)
+        .append_pair("client_id", "layby")
         .extend_pairs(scope.map(|scope| ("scope", scope)))
         .extend_pairs(realm.service.iter().map(|service| ("service", service)))
-        .append_pair("refresh_token", token.expose())
         .finish();
     let content_type = HeaderValue::from_static("application/x-www-form-urlencoded");
     (HeaderMap::from_iter([(CONTENT_TYPE, content_type), (CONTENT_LENGTH, form.len().into())]), form)

@@ -1,5 +1,6 @@
 //! Meeting the challenges of one URL of an upstream, and of the registries that it redirects to.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
@@ -7,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use super::auth::{Token, basic, refresh_request, token_url};
+use super::auth::{Token, basic, oauth_request, token_url};
 use super::challenge::{Challenge, Realm};
 use super::credentials::{Credentials, Login};
 use super::failure::{Cause, Failure};
@@ -18,6 +19,8 @@ use crate::support::{LruMap, SharedLoads};
 
 const TOKEN_BODY_LIMIT: usize = 256 << 10;
 const TOKEN_CACHE_BYTES: u64 = 8 << 20;
+/// How many registries with challenges of their own a request may be redirected through.
+const OTHER_REGISTRIES: usize = 3;
 /// How often at most `/v2/` is asked for a challenge.
 const PING_EVERY: Duration = Duration::from_secs(60);
 
@@ -38,6 +41,7 @@ pub(super) struct Session {
     /// The last challenge, which lets a new repository get its token without drawing a 401 first.
     challenge: Mutex<Option<Challenge>>,
     pinged: tokio::sync::Mutex<Option<Instant>>,
+    has_served: AtomicBool,
     tokens: LruMap<TokenKey, Token>,
     token_requests: SharedLoads<(TokenKey, Vec<String>), Result<Token, Failure>>,
 }
@@ -53,6 +57,7 @@ impl Session {
             credentials,
             challenge: Mutex::default(),
             pinged: Default::default(),
+            has_served: false.into(),
             tokens: LruMap::weighed(TOKEN_CACHE_BYTES, |token| token.header.len() + 512),
             token_requests: SharedLoads::default(),
         }
@@ -80,16 +85,33 @@ impl Session {
         };
         let (was_known, mut challenged) = (challenge.is_some(), false);
         loop {
-            let response = self.follow(method, url.clone(), headers, &home, login.as_ref()).await?;
+            let mut response = self.follow(method, url.clone(), headers, &home, login.as_ref()).await?;
             let is_challenge = response.status == StatusCode::UNAUTHORIZED;
             if response.url.origin() != home {
-                return if is_challenge {
-                    Box::pin(self.answer_elsewhere(method, response, headers)).await
-                } else {
-                    Ok(response)
-                };
+                for _ in 0..OTHER_REGISTRIES {
+                    let origin = response.url.origin();
+                    if response.status == StatusCode::UNAUTHORIZED && origin != home {
+                        response = Box::pin(self.answer_elsewhere(method, response, headers)).await?;
+                    }
+                    if response.url.origin() == origin {
+                        break;
+                    }
+                }
+                return Ok(response);
             }
-            if challenged || !(is_challenge || (!was_known && self.may_hide_a_challenge(&response).await)) {
+            if response.status.is_success() {
+                self.has_served.store(true, Relaxed);
+                return Ok(response);
+            }
+            // The ping may need the connection that this reply holds.
+            let response = response.detached().await;
+            if response.status == StatusCode::FORBIDDEN && !challenged {
+                // Some registries say this of a token that has ended early, so the next request gets a new one.
+                self.tokens.remove(&key);
+            }
+            if challenged
+                || !(is_challenge || (!was_known && self.may_hide_a_challenge(method, &response).await))
+            {
                 return Ok(response);
             }
             let stated = Challenge::parse(&response.headers, &response.url);
@@ -102,13 +124,10 @@ impl Session {
                 if self.tokens.get(&key).map(|token| token.header) == refused {
                     self.tokens.remove(&key);
                 }
-                response.discard().await;
                 continue;
             }
-            // The ping may need the connection that this reply holds.
-            let response = response.detached().await;
             challenge = match stated {
-                None => Box::pin(self.ping()).await,
+                None => Box::pin(self.ping()).await?,
                 stated => stated,
             };
             let Some(challenge) = &challenge else { return Ok(response) };
@@ -122,32 +141,38 @@ impl Session {
         }
     }
 
-    /// Some registries challenge only on `/v2/`, and tell a stranger 403 or 404 everywhere else.
-    async fn may_hide_a_challenge(&self, response: &Response) -> bool {
-        match response.status {
-            StatusCode::FORBIDDEN => true,
-            StatusCode::NOT_FOUND => matches!(self.credentials.get().await, Ok(Some(_))),
+    /// Some registries challenge only on `/v2/`, and tell a stranger 400, 403 or 404 everywhere else.
+    async fn may_hide_a_challenge(&self, method: &Method, response: &Response) -> bool {
+        let has_login = matches!(self.credentials.get().await, Ok(Some(_)));
+        // A registry that has served a stranger wants no token from one.
+        let may_want_token = !self.has_served.load(Relaxed);
+        match response.status.as_u16() {
+            400 | 403 => has_login || may_want_token,
+            404 => has_login || (may_want_token && method == Method::GET && !response.has_registry_errors),
             _ => false,
         }
     }
 
     /// The challenge of `/v2/`, which is where skopeo and dockerd take theirs from.
-    async fn ping(&self) -> Option<Challenge> {
+    async fn ping(&self) -> Result<Option<Challenge>, Failure> {
         let mut pinged = self.pinged.lock().await;
-        if pinged.is_some_and(|at| at.elapsed() < PING_EVERY) {
-            return self.challenge.lock().clone();
+        if pinged.is_none_or(|at| at.elapsed() > PING_EVERY) {
+            let home = self.base.origin();
+            let response =
+                self.follow(&Method::GET, self.base.clone(), &HeaderMap::new(), &home, None).await?;
+            // Otherwise a refusal for want of a login would pass for the registry's last word.
+            if response.status.is_server_error() {
+                return Err(self.refusal(&response));
+            }
+            *pinged = Some(Instant::now());
+            if let Some(challenge) =
+                Challenge::parse(&response.headers, &response.url).filter(|_| response.url.origin() == home)
+            {
+                *self.challenge.lock() = Some(challenge.without_scopes());
+            }
+            response.discard().await;
         }
-        let response = self
-            .follow(&Method::GET, self.base.clone(), &HeaderMap::new(), &self.base.origin(), None)
-            .await
-            .ok()?;
-        *pinged = Some(Instant::now());
-        let challenge = Challenge::parse(&response.headers, &response.url)
-            .filter(|_| response.url.origin() == self.base.origin());
-        response.discard().await;
-        let challenge = challenge?.without_scopes();
-        *self.challenge.lock() = Some(challenge.clone());
-        Some(challenge)
+        Ok(self.challenge.lock().clone())
     }
 
     /// Whether the known token server is merely to be asked for a further scope, as ACR's is for a tag list.
@@ -216,8 +241,8 @@ impl Session {
                 .because("its token server uses plain HTTP, so layby will not send it the login"));
         }
         let mut response = match &login {
-            Some(Login::Identity(token)) => {
-                let (headers, form) = refresh_request(realm, &key.name, token);
+            Some(login @ Login::Identity(_)) => {
+                let (headers, form) = oauth_request(realm, &key.name, login);
                 self.transport.send(&Method::POST, &realm.url, &headers, form.as_bytes()).await?
             }
             _ => {
@@ -225,6 +250,12 @@ impl Session {
                 self.follow(&Method::GET, url, &HeaderMap::new(), &realm.url.origin(), basic.as_ref()).await?
             }
         };
+        // Some token servers take only OAuth's form, which containerd tries first.
+        if let (Some(login @ Login::Password(..)), 400 | 404 | 405) = (&login, response.status.as_u16()) {
+            response.discard().await;
+            let (headers, form) = oauth_request(realm, &key.name, login);
+            response = self.transport.send(&Method::POST, &realm.url, &headers, form.as_bytes()).await?;
+        }
         let (host, status) = (response.host().to_owned(), response.status);
         match status.as_u16() {
             200..=299 => Token::parse(&response.bytes(TOKEN_BODY_LIMIT, "a token").await?),

@@ -35,6 +35,7 @@ pub(crate) struct Response {
     pub(crate) connections: Arc<Connections>,
     /// Whether [`Self::detached`] found a registry's list of errors, and not what a proxy says when the registry is gone.
     pub(super) has_registry_errors: bool,
+    pub(super) is_to_head: bool,
 }
 
 impl Response {
@@ -124,8 +125,8 @@ pub(super) fn failure_of(response: &Response) -> Failure {
         403 => Cause::Denied.because(answer),
         429 => Cause::RateLimited(retry_after(response.header(RETRY_AFTER))).because(answer),
         407 => Cause::Connect.because("the proxy wants a valid username and password (407)"),
-        // Some servers say this of HEAD.
-        501 => Cause::Protocol.because(answer),
+        // Some servers fail only at HEAD, so the caller goes on to a GET.
+        500 | 501 if response.is_to_head => Cause::Protocol.because(answer),
         508 => Cause::Protocol.because(format!("{answer}: this upstream leads back to layby itself")),
         408 | 500.. => Cause::ServerError.because(answer),
         _ => Cause::Protocol.because(answer),

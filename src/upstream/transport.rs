@@ -173,6 +173,7 @@ impl Transport {
             permit,
             pool_key: peer.reuse_hash(),
             has_registry_errors: false,
+            is_to_head: method == Method::HEAD,
             connections: Arc::clone(&self.connections),
         };
         response.release_if_done().await;

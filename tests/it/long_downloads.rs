@@ -179,3 +179,15 @@ fn containerd_is_told_not_to_fetch_a_passed_through_blob_in_chunks() {
         (setup(&upstream, "").args(&["--cache-size", "1MiB"]).start(), upstream.blob("app", 1, 2 * MIB));
     layby.with("Range", "bytes=0-").get(&blob.path("app")).expect(200).expect_blob(&blob);
 }
+
+#[test]
+fn a_download_that_waits_out_an_outage_leaves_its_connection_to_others() {
+    let upstream = Upstream::start();
+    let (layby, blob) = (setup(&upstream, "max_connections = 2").start(), upstream.blob("app", 1, SIZE));
+    let (stream, gate) = begin(&layby, &upstream, &blob);
+    upstream.always("/app/", &[Fault::status(503)]);
+    gate.open();
+    layby.get(&upstream.blob("healthy", 2, 10).path("healthy")).expect(200);
+    upstream.heal();
+    stream.finish().unwrap().expect_blob(&blob);
+}

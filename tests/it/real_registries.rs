@@ -64,6 +64,7 @@ fn a_challenge_is_found_on_the_ping_and_read_however_it_is_written() {
     for (login, status, is_careless) in [
         (Login::Basic, 404, false),
         (Login::Basic, 403, false),
+        (Login::Basic, 400, false),
         (Login::Bearer, 401, false),
         (Login::Bearer, 404, true),
     ] {
@@ -72,6 +73,7 @@ fn a_challenge_is_found_on_the_ping_and_read_however_it_is_written() {
             credentials: Some("me:pw"),
             challenges_only_on_ping: Some(status),
             careless_challenges: is_careless,
+            tokens_only_by_post: is_careless,
             ..Habits::default()
         };
         let (upstream, _) = with_image(Upstream::start(), habits);
@@ -110,6 +112,8 @@ fn a_404_to_head_alone_proves_nothing() {
     layby.head(&image.blobs[1].path("app")).expect(200);
     (0..2).for_each(|_| pull(&layby));
     layby.get(&image.blobs[0].path("other")).expect(404);
+    upstream.always("HEAD", &[Fault::status(500)]);
+    layby.get("/v2/app/manifests/v1").expect_source("hit");
 }
 
 #[test]
@@ -154,20 +158,63 @@ fn a_blob_says_where_it_is_as_ollama_needs() {
     (0..2).for_each(|_| assert_eq!(layby.get(&path).expect(200).header("location"), path));
 }
 
+fn publish_stargz(upstream: &Upstream, layer: &Blob) {
+    let (config, mut listed) = (upstream.blob("app", 2, 10), layer.descriptor(content::OCI_LAYER));
+    listed["annotations"] = json!({ "containerd.io/snapshot/stargz/toc.digest": config.digest });
+    upstream.add_blob("app", layer);
+    let fields = json!({ "config": config.descriptor(content::OCI_CONFIG), "layers": [listed] });
+    upstream.add_manifest("app", "v1", &Manifest::new(content::OCI_MANIFEST, fields));
+}
+
+#[test]
+fn a_lazy_puller_gets_only_its_ranges_of_a_huge_layer_from_any_replica() {
+    let (upstream, layer, gate) = (Upstream::start(), Blob::random(1, 20 * MIB), Gate::default());
+    publish_stargz(&upstream, &layer);
+    let setup = Store::Bucket.setup(&upstream.url).args(&["--cache-size", "1MiB"]);
+    let (first, second) = (setup.start(), setup.replica().start());
+    first.get("/v2/app/manifests/v1").expect(200);
+    eventually("the replica has shared it", || !setup.stored("pulls").is_empty());
+    upstream.always(&layer.digest, &[Fault::PauseAt(2 * MIB, gate.clone())]);
+    for span in [20 * MIB - 51..20 * MIB, 9 * MIB..12 * MIB] {
+        let reply =
+            second.with("Range", &format!("bytes={}-{}", span.start, span.end - 1)).get(&layer.path("app"));
+        assert!(reply.expect(206).body == layer.bytes[span]);
+    }
+    gate.open();
+}
+
+#[test]
+fn a_ping_that_fails_is_not_taken_for_an_open_registry() {
+    let habits = Habits { login: Login::Bearer, challenges_only_on_ping: Some(404), ..Habits::default() };
+    let (upstream, _) = with_image(Upstream::start(), habits);
+    let layby = Layby::start(&upstream.url);
+    upstream.script("/manifests/", 1, &[]);
+    upstream.script("", 1, &[Fault::status(503)]);
+    layby.get("/v2/app/manifests/v1").expect(502);
+    pull(&layby);
+}
+
+#[test]
+fn no_pull_waits_in_silence_for_as_long_as_it_takes_every_url_to_time_out() {
+    let (upstream, gate) = (Upstream::start(), Gate::default());
+    upstream.always("", &[Fault::Silent(gate.clone())]);
+    let layby =
+        Layby::setup_with(&upstream.url, &format!("fallback_urls = {:?}", [&upstream.url; 2])).start();
+    assert!(layby.get("/v2/app/manifests/v1").expect_error(504, "UNAVAILABLE").contains("for 28s"));
+    gate.open();
+}
+
 #[test]
 fn a_stargz_footer_does_not_wait_for_its_layer() {
     let (upstream, layer) = (Upstream::start(), Blob::random(1, 12 * MIB));
-    let (config, mut listed) = (upstream.blob("app", 2, 10), layer.descriptor(content::OCI_LAYER));
-    listed["annotations"] = json!({ "containerd.io/snapshot/stargz/toc.digest": config.digest });
-    upstream.add_blob("app", &layer);
-    let fields = json!({ "config": config.descriptor(content::OCI_CONFIG), "layers": [listed] });
-    upstream.add_manifest("app", "v1", &Manifest::new(content::OCI_MANIFEST, fields));
+    publish_stargz(&upstream, &layer);
     let (layby, gate) = (Layby::start(&upstream.url), Gate::default());
     upstream.script(&layer.digest, 1, &[Fault::PauseAt(1000, gate.clone()), Fault::Corrupt]);
     layby.get("/v2/app/manifests/v1").expect(200);
 
     let start = 12 * MIB - 50_000;
     let ask = |range: String| layby.with("Range", &range).stream(&layer.path("app"));
+    assert!(ask("bytes=-50000".into()).finish().unwrap().body == layer.bytes[start..]);
     assert!(ask(format!("bytes={start}-{}", 12 * MIB - 1)).finish().unwrap().body == layer.bytes[start..]);
     // A resume and a request for all of it still wait for the digest, which here is wrong.
     let checked = [ask(format!("bytes={start}-")), ask(format!("bytes=0-{}", 12 * MIB - 1))];

@@ -7,6 +7,10 @@ pub(super) mod route;
 mod service;
 mod token;
 
+use std::pin::{Pin, pin};
+use std::task::Poll;
+use std::time::Duration;
+
 use tokio::time::Instant;
 
 use http::{Method, StatusCode};
@@ -76,7 +80,14 @@ impl V2 {
                 }
                 let call = Call { request, name, repo, caller: &caller };
                 let result = match admitted {
-                    Ok(()) => self.dispatch_call(&call, endpoint, action).await,
+                    Ok(()) => {
+                        let limit = call
+                            .repo
+                            .remote()
+                            .filter(|_| action == Action::Pull)
+                            .map(|remote| remote.upstream.config.longest_silence());
+                        in_time(limit, pin!(self.dispatch_call(&call, endpoint, action))).await
+                    }
                     Err(refusal) if action == Action::Pull && caller.check_token().is_ok() => {
                         Box::pin(self.pull_mirrored_side(&call, endpoint, refusal)).await
                     }
@@ -181,6 +192,22 @@ impl V2 {
             }
             (Endpoint::Upload(id), _) => self.upload_status(call, id, no_content(())).await,
         }
+    }
+}
+
+/// Ends a pull's wait for upstream before its client would. The work goes on, and the client's next attempt joins it.
+async fn in_time(
+    limit: Option<Duration>,
+    mut reply: Pin<&mut impl Future<Output = Result<Reply>>>,
+) -> Result<Reply> {
+    // A hit needs no timer.
+    match (futures_util::poll!(reply.as_mut()), limit) {
+        (Poll::Ready(reply), _) => reply,
+        (Poll::Pending, None) => reply.await,
+        (Poll::Pending, Some(limit)) => tokio::time::timeout(limit, reply).await.unwrap_or_else(|_| {
+            let message = format!("upstream has not answered, or has had no connection free, for {limit:?}");
+            Err(Error::new(Code::Unavailable, message).with_status(StatusCode::GATEWAY_TIMEOUT))
+        }),
     }
 }
 

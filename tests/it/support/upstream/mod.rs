@@ -139,6 +139,8 @@ pub struct Habits {
     pub metadata_scope: bool,
     /// Challenges have no quotes and no commas.
     pub careless_challenges: bool,
+    /// The token server takes only OAuth's POST.
+    pub tokens_only_by_post: bool,
 }
 
 struct Rule {

@@ -155,7 +155,13 @@ impl State {
     }
 
     fn issue_token(&mut self, request: &Seen) -> Answer {
-        if !self.has_credentials(request) {
+        if self.habits.tokens_only_by_post && request.method != "POST" {
+            return Answer::new(405, "");
+        }
+        let posted = query(request, "username")
+            .zip(query(request, "password"))
+            .map(|(user, password)| format!("{user}:{password}"));
+        if !self.has_credentials(request) && posted.as_deref() != self.habits.credentials {
             return Answer::new(401, "");
         }
         let token = format!("{}#{}", queries(request, "scope").join(" "), self.seen.len());
