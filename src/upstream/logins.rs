@@ -110,7 +110,8 @@ impl Session {
                 self.tokens.remove(&key);
             }
             if challenged
-                || !(is_challenge || (!was_known && self.may_hide_a_challenge(method, &response).await))
+                || !(is_challenge
+                    || (!was_known && self.may_hide_a_challenge(method, headers, &response).await))
             {
                 return Ok(response);
             }
@@ -142,11 +143,13 @@ impl Session {
     }
 
     /// Some registries challenge only on `/v2/`, and tell a stranger 400, 403 or 404 everywhere else.
-    async fn may_hide_a_challenge(&self, method: &Method, response: &Response) -> bool {
+    async fn may_hide_a_challenge(&self, method: &Method, headers: &HeaderMap, response: &Response) -> bool {
         let has_login = matches!(self.credentials.get().await, Ok(Some(_)));
         // A registry that has served a stranger wants no token from one.
         let may_want_token = !self.has_served.load(Relaxed);
         match response.status.as_u16() {
+            // Some servers answer any range like this.
+            400 if headers.contains_key(http::header::RANGE) => false,
             400 | 403 => has_login || may_want_token,
             404 => has_login || (may_want_token && method == Method::GET && !response.has_registry_errors),
             _ => false,
