@@ -16,8 +16,9 @@ use super::reader::FillReader;
 use super::source::BlobSource;
 use super::state::Fill;
 use super::task::FillRequest;
+use super::window::{Cursor, Mark, Window};
 use crate::oci::range::ContentRange;
-use crate::oci::{Digest, RepoKey};
+use crate::oci::{Algorithm, Digest, Hasher, RepoKey};
 use crate::testing::{Node, Store, describe};
 use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Slots};
 
@@ -28,6 +29,8 @@ enum Step {
     /// Sends these bytes, and breaks off unless they reach the end.
     Send(&'static [u8]),
     Refuse(Cause),
+    /// Sends this many mebibytes of zeros, ten a second.
+    Zeros(usize),
 }
 
 struct Scripted {
@@ -64,6 +67,18 @@ impl BlobSource for Scripted {
         let bytes = match self.steps.lock().next().unwrap_or(Step::Refuse(Cause::ServerError)) {
             Step::Send(bytes) => Bytes::from_static(bytes),
             Step::Refuse(cause) => return Err(cause.because("the script says so")),
+            Step::Zeros(count) => {
+                let paced = async |_| {
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    Ok(Bytes::from(vec![0; 1 << 20]))
+                };
+                let range = ContentRange { span: 0..(count << 20) as u64, total: Some((count << 20) as u64) };
+                return Ok(BlobReply {
+                    range,
+                    is_ranged: true,
+                    chunks: stream::iter(0..count).then(paced).boxed(),
+                });
+            }
         };
         let total = BLOB.len() as u64;
         let range = ContentRange { span: span.start..total, total: Some(total) };
@@ -86,18 +101,22 @@ async fn read(fill: &Arc<Fill>) -> (Vec<u8>, bool) {
     (chunks.iter().flatten().flatten().copied().collect(), chunks.iter().all(Result::is_ok))
 }
 
-async fn run(steps: Vec<Step>) -> Outcome {
-    let node = Node::open(&Store::Disk, "").await;
-    let fills = Fills::new(Arc::clone(&node.app.cache), Arc::clone(&node.app.commits));
-    let source = Arc::new(Scripted {
-        digest: describe(BLOB).digest,
+fn scripted(blob: &[u8], steps: Vec<Step>) -> Arc<Scripted> {
+    Arc::new(Scripted {
+        digest: describe(blob).digest,
         repo: RepoKey::new("scripted", &"app".parse().unwrap()),
         slots: Slots::new(&Default::default()),
         failures: FailureLog::new("scripted"),
         steps: Mutex::new(steps.into_iter()),
         started: Instant::now(),
         opened: Mutex::default(),
-    });
+    })
+}
+
+async fn run(steps: Vec<Step>) -> Outcome {
+    let node = Node::open(&Store::Disk, "").await;
+    let fills = Fills::new(Arc::clone(&node.app.cache), Arc::clone(&node.app.commits));
+    let source = scripted(BLOB, steps);
     let request =
         FillRequest { source: Arc::clone(&source) as _, likely_size: None, slot: None, observer: None };
     let started = fills.start(&mut fills.lock(), request).unwrap();
@@ -143,4 +162,22 @@ async fn a_short_rate_limit_is_sat_out_and_a_long_one_is_not() {
     let patient = limited(20).await;
     assert!(patient.is_cached && patient.opened[2].1 / 1000 == 20);
     assert!(none_completes(&limited(600).await));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stalled_reader_of_a_window_is_waited_for_only_once() {
+    let source: Arc<dyn BlobSource> = scripted(&vec![0; 80 << 20], vec![Step::Zeros(80)]);
+    let origin = Mark { position: 0, hasher: Hasher::new(Algorithm::Sha256) };
+    let (window, started) = (Window::new(Arc::clone(&source), Some(80 << 20), origin, true), Instant::now());
+    let [mut reader, _stalled] = [(); 2].map(|()| Cursor::new(Arc::clone(&window), Arc::clone(&source)));
+    let read = async {
+        let mut position = 0;
+        while let Some(bytes) = reader.read(position).await.unwrap() {
+            position += bytes.len() as u64;
+        }
+        position
+    };
+    assert_eq!(tokio::join!(read, window.run(None, || {})).0, 80 << 20);
+    // Eight seconds of download, and about one of waiting.
+    assert_eq!(started.elapsed().as_secs(), 9);
 }

@@ -125,7 +125,8 @@ impl Window {
     fn step(&self, lag: Duration) -> Step {
         let (mut state, age) = (self.state.lock(), self.opened.elapsed());
         let is_gathering = self.is_shared && age < GATHER_FOR;
-        let positions = || state.readers.values().copied();
+        // A reader that has fallen out of the window is no longer waited for.
+        let positions = || state.readers.values().copied().filter(|position| *position >= state.start);
         let Some((slowest, fastest)) = positions().min().zip(positions().max()) else {
             return if is_gathering && state.next_reader == 0 { Step::WaitForReaders } else { Step::Stop };
         };
@@ -268,6 +269,7 @@ impl Cursor {
                     _ if position < state.start => true,
                     (Some(chunk), _) => {
                         (self.chunk, self.end) = (chunk.bytes.clone(), chunk.end.clone());
+                        state.readers.insert(self.id, self.end.position);
                         continue;
                     }
 
