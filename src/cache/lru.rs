@@ -136,6 +136,11 @@ impl Lru {
         self.pinned_size(digest).is_some()
     }
 
+    /// The number of entries, as of the last eviction.
+    pub(super) fn len(&self) -> u64 {
+        self.slots.entry_count().saturating_sub(1) + self.pins.read().values().flatten().count() as u64
+    }
+
     pub(crate) fn entries(&self) -> Vec<Arc<Entry>> {
         let pinned: Vec<_> = self.pins.read().values().flatten().cloned().collect();
         let evictable = self.slots.iter().filter_map(|(key, entry)| (*key != Key::Held).then_some(entry));
@@ -235,10 +240,7 @@ impl Change<'_> {
             }
         }
 
-        metrics::set(
-            &METRICS.cache_entries,
-            slots.entry_count().saturating_sub(1) + self.lru.pins.read().values().flatten().count() as u64,
-        );
+        metrics::set(&METRICS.cache_entries, self.lru.len());
         std::mem::take(&mut self.lru.evicted.lock())
     }
 }

@@ -1,7 +1,7 @@
 //! Opening the cache, whatever state a crash or a failing disk left it in.
 
 use std::path::Path;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{fs, io};
@@ -136,8 +136,9 @@ impl Cache {
 
     /// Deletes the files that a crash left without an entry.
     fn delete_orphans(&self) -> io::Result<u64> {
-        let mut deleted = 0;
+        let (mut deleted, mut files) = (0, 0);
         self.files.walk(|digest, file| {
+            files += 1;
             let is_orphan = || !digest.as_ref().is_some_and(|digest| self.contains(digest));
             if is_orphan() {
                 // Check again under the lock, since a download may have renamed its file and not yet added its entry.
@@ -149,6 +150,23 @@ impl Cache {
             }
             Ok(())
         })?;
+        if files - deleted != self.lru.len() {
+            self.drop_entries_without_files()?;
+        }
         Ok(deleted)
+    }
+
+    /// A crash can come between an eviction and its entry in the index. An image must not seem whole because of that.
+    fn drop_entries_without_files(&self) -> io::Result<()> {
+        for entry in self.lru.entries() {
+            let is_missing = || self.files.path(&entry.digest).try_exists().map(|exists| !exists);
+            if is_missing()? {
+                let mut change = self.lru.change();
+                if is_missing()? && !entry.gone.load(SeqCst) && !self.index.is_closed() {
+                    self.discard(&mut change, &entry);
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -169,7 +169,7 @@ impl Cache {
         .await
     }
 
-    fn discard(&self, change: &mut Change<'_>, entry: &Arc<Entry>) {
+    pub(super) fn discard(&self, change: &mut Change<'_>, entry: &Arc<Entry>) {
         change.remove(&entry.digest);
         self.delete(entry);
         self.evict_to_fit(change);

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
@@ -14,7 +15,9 @@ use crate::support::spawn_task;
 
 const MANIFESTS_IN_AN_IMAGE: usize = 1000;
 /// The images whose marks may be on their way to the bucket at once. Any other is marked at its next use.
-const MARKS_AT_ONCE: usize = 16;
+const MARKS_AT_ONCE: usize = 128;
+/// A pull that follows marks its own layers, which then need no second mark.
+const MARK_AFTER: Duration = Duration::from_secs(10);
 
 pub(super) struct Ageing {
     store: Arc<MirrorStore>,
@@ -73,6 +76,7 @@ impl Ageing {
         }
         let (ageing, repo, top) = (Arc::clone(self), repo.clone(), top.clone());
         spawn_task(async move {
+            tokio::time::sleep(MARK_AFTER).await;
             let (_turn, mut parts) = (turn, Vec::new());
             let manifests = ageing
                 .walk(Held::anywhere(&ageing.store, &repo), &top, |blob| {

@@ -401,3 +401,17 @@ fn a_reload_stops_a_completion_that_has_yet_to_begin() {
     layby.settle_images();
     assert_eq!(upstream.count(image.blobs[0].hex()), 0);
 }
+
+#[test]
+fn a_layer_whose_eviction_a_crash_kept_from_the_index_does_not_count() {
+    let (upstream, image) = (Upstream::start(), Image::build(1, 0, 1000));
+    upstream.add_image("app", "v1", &image);
+    let mut layby = Layby::start(&upstream.url);
+    pull(&layby, "amd64");
+    layby.settle_images();
+    layby.stop(rustix::process::Signal::KILL);
+    std::fs::remove_file(layby.cached_path(&image.blobs[0])).unwrap();
+    let layby = layby.setup.start();
+    layby.process.wait_for_line("checked the cache");
+    assert_eq!(states(&layby), json!([[], [BOTH[0]], []]));
+}
