@@ -133,9 +133,14 @@ impl Image {
 
     /// An index over amd64 and arm64, each with three layers.
     pub fn multi_platform(seed: u64) -> Self {
+        Self::for_both_platforms(seed, &[3 << 20, 1000, 200_000])
+    }
+
+    /// An index over amd64 and arm64, each with layers of these sizes.
+    pub(super) fn for_both_platforms(seed: u64, sizes: &[usize]) -> Self {
         let (mut image, mut children) = (Self { blobs: Vec::new(), manifests: Vec::new() }, Vec::new());
         for (offset, architecture) in [(0, "amd64"), (500, "arm64")] {
-            let child = Self::single(seed + offset, architecture, &[3 << 20, 1000, 200_000]);
+            let child = Self::single(seed + offset, architecture, sizes);
             let mut descriptor = child.top().descriptor();
             descriptor["platform"] = json!({ "architecture": architecture, "os": "linux" });
             children.push(descriptor);

@@ -2,10 +2,9 @@
 
 use std::collections::HashSet;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::content::OCI_INDEX;
-use super::{Image, Manifest, http, verified};
+use super::{Image, http, verified};
 
 pub struct Node {
     architecture: &'static str,
@@ -61,16 +60,6 @@ impl Image {
 
     /// The same for amd64 and arm64. The first two manifests are theirs.
     pub fn build_for_both(base: u64, number: usize, size: usize) -> Self {
-        let (mut image, mut children) = (Self { blobs: Vec::new(), manifests: Vec::new() }, Vec::new());
-        for (seed, architecture) in [(base, "amd64"), (base + 500, "arm64")] {
-            let child = Self::single(seed, architecture, &[size, size + 1 + number]);
-            let mut descriptor = child.top().descriptor();
-            descriptor["platform"] = json!({ "architecture": architecture, "os": "linux" });
-            children.push(descriptor);
-            image.blobs.extend(child.blobs);
-            image.manifests.extend(child.manifests);
-        }
-        image.manifests.push(Manifest::new(OCI_INDEX, json!({ "manifests": children })));
-        image
+        Self::for_both_platforms(base, &[size, size + 1 + number])
     }
 }
