@@ -37,6 +37,8 @@ pub(crate) enum Table {
     Histories,
     /// By `<upstream>/<name>:<digest>`, the images that were pulled and are not whole yet.
     Incomplete,
+    /// By the same key, the images that are not whole and whose manifests were lately fetched.
+    Begun,
 }
 
 impl Table {
@@ -44,6 +46,7 @@ impl Table {
         TableDefinition::new(match self {
             Self::Histories => "histories",
             Self::Incomplete => "incomplete",
+            Self::Begun => "begun",
         })
     }
 }
@@ -183,8 +186,14 @@ impl Index {
     /// read. The tables appear together with their entries, so that a crash cannot leave an index that looks empty.
     pub(super) fn renew(&self, entries: &[Arc<Entry>]) -> io::Result<()> {
         let _writing = self.writing.lock();
-        let tables =
-            [POINTERS, PINS, PIN_ENDS, Table::Histories.definition(), Table::Incomplete.definition()];
+        let tables = [
+            POINTERS,
+            PINS,
+            PIN_ENDS,
+            Table::Histories.definition(),
+            Table::Incomplete.definition(),
+            Table::Begun.definition(),
+        ];
         let salvaged = tables.map(|table| (table, self.rows(table).unwrap_or_default()));
         self.let_go();
         {
@@ -427,7 +436,7 @@ impl Index {
         });
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         self.is_closed.load(SeqCst)
     }
 

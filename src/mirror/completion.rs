@@ -53,7 +53,7 @@ pub(super) struct Pulled {
 }
 
 impl Pulled {
-    fn key(&self) -> String {
+    pub(super) fn key(&self) -> String {
         format!("{}:{}", self.repo.as_str(), self.manifest)
     }
 }

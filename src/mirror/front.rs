@@ -77,7 +77,7 @@ impl Mirror {
             fallback.clone(),
             ageing.clone(),
         );
-        let usage = Usage::new(downloads.clone(), ageing.clone(), completer.clone());
+        let usage = Usage::new(downloads.clone(), manifests.clone(), ageing.clone(), completer.clone());
         let tags = Tags::new(store.clone(), pins);
         Self { blobs, tags, prefetcher, manifests, fallback, ageing, completer, usage, downloads, store }
     }
@@ -89,7 +89,7 @@ impl Mirror {
     /// Housekeeping, for as long as the future is polled.
     pub(crate) async fn maintain(&self, resolve: Resolve<'_>) {
         self.usage.start();
-        tokio::join!(self.tags.maintain(), self.completer.run(resolve));
+        tokio::join!(self.tags.maintain(), self.completer.run(resolve), self.usage.begun.maintain());
     }
 
     /// Comes before a shutdown's last writes, so that the latest pulls are among them.

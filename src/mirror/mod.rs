@@ -2,6 +2,7 @@
 
 mod absences;
 mod ageing;
+mod begun;
 mod blobs;
 mod choice;
 mod completion;
@@ -15,6 +16,7 @@ mod manifests;
 mod negative;
 mod parts;
 mod prefetch;
+mod recent;
 mod ref_name;
 mod singleflight;
 mod source;

@@ -11,6 +11,13 @@ pub(crate) struct Child {
     pub(super) platform: Option<String>,
 }
 
+impl Child {
+    /// BuildKit lists an image's attestations under a platform of their own.
+    pub(super) fn is_attestation(&self) -> bool {
+        self.platform.as_deref() == Some("unknown/unknown")
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Part {
     pub(super) digest: Digest,

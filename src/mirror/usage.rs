@@ -7,89 +7,34 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::ageing::Ageing;
+use super::begun::BegunPulls;
 use super::completion::{Completer, Pulled};
 use super::downloads::Downloads;
 use super::held::Held;
+use super::manifests::Manifests;
+use super::parts::Parts;
+use super::recent::{Asked, REMEMBERED_FOR, Recent};
 use super::whole::Holdings;
 use crate::cache::Role;
 use crate::cluster::Note;
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Digest, RepoKey, Tag};
-use crate::support::{LruMap, Seen, spawn_task, unix_seconds};
+use crate::support::{LruMap, Seen, spawn_task};
 use crate::upstream::UpstreamRepo;
 
 const QUEUE_LIMIT: usize = 16_384;
 
 const TICK: Duration = Duration::from_secs(1);
 const CLIENT_LIMIT: u64 = 20_000;
-/// Enough for a client that pulls every platform of an image at once.
-const MANIFESTS_REMEMBERED: usize = 32;
-const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
-/// How many tasks may be telling the bucket of clients' pulls, or asking it.
-const SHARING_LIMIT: usize = 256;
+
+/// How many tasks may be writing down clients' pulls, or looking for them.
+const ERRAND_LIMIT: usize = 256;
 const DRAIN_WAIT: Duration = Duration::from_secs(2);
-
-/// A manifest that a client has asked for.
-#[derive(Clone, Hash, PartialEq, Serialize, Deserialize)]
-struct Asked {
-    digest: Digest,
-    tag: Option<String>,
-    /// False for a HEAD.
-    is_fetched: bool,
-}
-
-/// What one client has asked of one repository, the latest first.
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Recent(Vec<Asked>);
-
-impl Recent {
-    fn add(&mut self, mut asked: Asked) {
-        for old in self.0.extract_if(.., |old| old.digest == asked.digest) {
-            (asked.tag, asked.is_fetched) = (asked.tag.or(old.tag), asked.is_fetched || old.is_fetched);
-        }
-        self.0.truncate(MANIFESTS_REMEMBERED - 1);
-        self.0.insert(0, asked);
-    }
-
-    /// The image that a layer belongs to. A manifest that the client fetched counts before one that it already had.
-    async fn pulled(&self, held: Held<'_>, repo: &RepoKey, layer: &Digest) -> Option<Pulled> {
-        let mut known = Vec::new();
-        for asked in &self.0 {
-            known.extend(held.parts(&asked.digest).await.map(|parts| (asked, parts)));
-        }
-        known.sort_by_key(|(asked, _)| !asked.is_fetched);
-        let mut manifest =
-            known.iter().find(|(_, parts)| parts.has_layer(layer)).map(|(asked, _)| asked.digest.clone());
-        for child in
-            known.iter().flat_map(|(_, parts)| &parts.children).take(MANIFESTS_REMEMBERED).collect::<Vec<_>>()
-        {
-            if manifest.is_none()
-                && held.parts(&child.digest).await.is_some_and(|parts| parts.has_layer(layer))
-            {
-                manifest = Some(child.digest.clone());
-            }
-        }
-        let manifest = manifest?;
-        known.retain(|(_, parts)| parts.has_child(&manifest));
-        let (indexes, tags) = (
-            known.iter().map(|(asked, _)| asked.digest.clone()),
-            known.iter().filter_map(|(asked, _)| asked.tag.clone()),
-        );
-        Some(Pulled {
-            repo: repo.clone(),
-            indexes: indexes.collect(),
-            tags: tags.collect(),
-            manifest,
-            time: unix_seconds(),
-        })
-    }
-}
 
 /// A request for a whole blob, which may be a layer.
 struct LayerRequest {
@@ -113,7 +58,7 @@ struct Later {
     /// By an image's own manifest, all of its manifests. They are touched again until its downloads have ended,
     /// since a client uses the layers last, and a manifest must not go before them.
     manifests: HashMap<(RepoKey, Digest), Vec<Digest>>,
-    /// Layers of no manifest that this replica has served to their client. Another replica may have, and gets a tick
+    /// Layers of no manifest that this process has served to their client. Another replica may have, and gets a tick
     /// to say so.
     unmatched: Vec<LayerRequest>,
     due: Vec<LayerRequest>,
@@ -121,6 +66,7 @@ struct Later {
 
 pub(super) struct Usage {
     downloads: Arc<Downloads>,
+    manifests: Arc<Manifests>,
     ageing: Arc<Ageing>,
     completer: Arc<Completer>,
     events: mpsc::Sender<Event>,
@@ -129,18 +75,22 @@ pub(super) struct Usage {
     seen: Seen,
     ticks: AtomicU64,
     recent: LruMap<(IpAddr, RepoKey), Recent>,
-    sharing: Arc<Semaphore>,
+    pub(super) begun: BegunPulls,
+    errands: Arc<Semaphore>,
 }
 
 impl Usage {
     pub(super) fn new(
         downloads: Arc<Downloads>,
+        manifests: Arc<Manifests>,
         ageing: Arc<Ageing>,
         completer: Arc<Completer>,
     ) -> Arc<Self> {
         let (events, queue) = mpsc::channel(QUEUE_LIMIT);
         Arc::new(Self {
+            begun: BegunPulls::new(Arc::clone(&downloads)),
             downloads,
+            manifests,
             ageing,
             completer,
             events,
@@ -148,7 +98,7 @@ impl Usage {
             seen: Seen::new(),
             ticks: AtomicU64::new(0),
             recent: LruMap::expiring(CLIENT_LIMIT, REMEMBERED_FOR),
-            sharing: Arc::new(Semaphore::new(SHARING_LIMIT)),
+            errands: Arc::new(Semaphore::new(ERRAND_LIMIT)),
         })
     }
 
@@ -167,7 +117,7 @@ impl Usage {
         tag: Option<&Tag>,
         is_fetched: bool,
     ) {
-        let asked = || Asked { digest: digest.clone(), tag: tag.map(Tag::to_string), is_fetched };
+        let asked = || Asked::new(digest, tag, is_fetched);
         self.send((repo, client, digest, tag, is_fetched), || Event::Manifest(repo.clone(), client, asked()));
     }
 
@@ -182,6 +132,7 @@ impl Usage {
     pub(super) fn start(self: &Arc<Self>) {
         let (usage, Some(mut queue)) = (Arc::clone(self), self.queue.lock().take()) else { return };
         spawn_task(async move {
+            usage.begun.load().await;
             let (mut later, mut tick) = (Later::default(), tokio::time::interval(TICK));
             tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
             loop {
@@ -202,7 +153,6 @@ impl Usage {
     }
 
     async fn handle(self: &Arc<Self>, event: Event, later: &mut Later) {
-        let store = &self.downloads.store;
         match event {
             Event::Manifest(repo, client, asked) => {
                 let manifests = self.ageing.touch(&repo, &asked.digest).await;
@@ -212,22 +162,7 @@ impl Usage {
                     self.note_asked(repo, client, asked).await;
                 }
             }
-            Event::Layer(request) => {
-                let repo = &request.remote.key;
-                let recent = self.recent.get(&(request.client, repo.clone())).unwrap_or_default();
-                if let Some(pulled) = recent.pulled(Held::here(store, repo), repo, &request.digest).await {
-                    let manifests: Vec<_> =
-                        [pulled.manifest.clone()].into_iter().chain(pulled.indexes.iter().cloned()).collect();
-                    self.ageing.touch_manifests(repo, &manifests);
-                    later.keep(repo, &pulled.manifest, manifests);
-                    self.note_pulled(&request.remote, pulled).await;
-                } else if store.cluster.is_some()
-                    && later.unmatched.len() < QUEUE_LIMIT
-                    && !self.is_config(repo, &recent, &request.digest).await
-                {
-                    later.unmatched.push(request);
-                }
-            }
+            Event::Layer(request) => self.note_layer(request, later).await,
             Event::Drained(sender) => {
                 self.tick(later).await;
                 let _ = sender.send(());
@@ -235,12 +170,44 @@ impl Usage {
         }
     }
 
-    async fn is_config(&self, repo: &RepoKey, recent: &Recent, blob: &Digest) -> bool {
-        let held = Held::here(&self.downloads.store, repo);
-        let parts = stream::iter(&recent.0).then(|asked| held.parts(&asked.digest)).boxed();
-        parts
-            .any(|parts| std::future::ready(parts.is_some_and(|parts| parts.config.as_ref() == Some(blob))))
-            .await
+    async fn note_layer(&self, request: LayerRequest, later: &mut Later) {
+        let (repo, blob) = (&request.remote.key, &request.digest);
+        let (held, key) = (Held::here(&self.downloads.store, repo), (request.client, repo.clone()));
+        let before = self.recent.get(&key).unwrap_or_default();
+        let (mut recent, mut pulls) = (before.clone(), Vec::new());
+        let listing = recent.listing(held, blob).await;
+        let latest =
+            listing.iter().filter(|(_, parts)| parts.has_layer(blob)).map(|(manifest, _)| manifest.clone());
+        for manifest in latest.chain(recent.add_blob(held, blob).await).collect::<Vec<_>>() {
+            pulls.push(recent.pull_of(held, repo, manifest).await);
+        }
+        if listing.is_none() {
+            pulls.extend(self.begun.find(repo, blob).await);
+        }
+        let may_be_found = listing.is_none()
+            && pulls.is_empty()
+            && (self.downloads.store.cluster.is_some() || !recent.unasked_children(held).await.is_empty());
+        if recent != before {
+            self.recent.insert(key, recent);
+        }
+        for pulled in pulls {
+            let manifests: Vec<_> = [&pulled.manifest].into_iter().chain(&pulled.indexes).cloned().collect();
+            self.ageing.touch_manifests(repo, &manifests);
+            later.keep(repo, &pulled.manifest, manifests);
+            self.note_pulled(&request.remote, pulled).await;
+        }
+        if may_be_found && later.unmatched.len() < QUEUE_LIMIT {
+            later.unmatched.push(request);
+        }
+    }
+
+    /// Runs `work` beside the worker, unless too much does already.
+    fn errand(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let Ok(turn) = Arc::clone(&self.errands).try_acquire_owned() else { return };
+        spawn_task(async move {
+            work.await;
+            drop(turn);
+        });
     }
 
     /// Whether a manifest is of a container image, some of whose blobs are not in this replica's cache.
@@ -251,22 +218,26 @@ impl Usage {
         parts.is_some_and(|parts| parts.stacked > 0 && parts.blobs.iter().any(|blob| lacks(&blob.digest)))
     }
 
-    async fn note_asked(&self, repo: RepoKey, client: IpAddr, asked: Asked) {
+    async fn note_asked(self: &Arc<Self>, repo: RepoKey, client: IpAddr, asked: Asked) {
         let key = (client, repo.clone());
         let mut recent = self.recent.get(&key).unwrap_or_default();
         recent.add(asked.clone());
         self.recent.insert(key, recent.clone());
-        // The client may ask another replica for the layers.
-        if let Some(cluster) = self.downloads.store.cluster.clone()
-            && asked.is_fetched
-            && self.is_incomplete(&repo, &asked.digest).await
-            && let Ok(turn) = Arc::clone(&self.sharing).try_acquire_owned()
-        {
-            spawn_task(async move {
+        if !asked.is_fetched || !self.is_incomplete(&repo, &asked.digest).await {
+            return;
+        }
+        // The client may ask the next process for the layers, or another replica.
+        let begun = recent.pull_of(Held::here(&self.downloads.store, &repo), &repo, asked.digest).await;
+        let (usage, writing) = (Arc::clone(self), self.downloads.fills.commits.to_disk.token());
+        self.errand(async move {
+            usage.begun.note(&begun).await;
+            drop(writing);
+        });
+        if let Some(cluster) = self.downloads.store.cluster.clone() {
+            self.errand(async move {
                 let add =
                     |shared: &mut Recent| recent.0.iter().rev().for_each(|asked| shared.add(asked.clone()));
                 let _ = cluster.shared.change_note(Note::Pulls, &repo, &client.to_string(), add).await;
-                drop(turn);
             });
         }
     }
@@ -294,31 +265,63 @@ impl Usage {
             by_client.entry((request.client, request.remote.key.clone())).or_default().push(request);
         }
         for requests in by_client.into_values() {
-            let (usage, Ok(turn)) = (Arc::clone(self), Arc::clone(&self.sharing).try_acquire_owned()) else {
-                break;
-            };
-            spawn_task(async move { usage.match_shared(requests).await }.map(move |_| drop(turn)));
+            let usage = Arc::clone(self);
+            self.errand(async move { usage.find_images(requests).await });
         }
     }
 
-    /// Looks for one client's layers in the manifests that other replicas have served to it.
-    async fn match_shared(&self, requests: Vec<LayerRequest>) -> Option<()> {
-        let (store, LayerRequest { remote, client, .. }) = (&self.downloads.store, requests.first()?);
-        let shared = &store.cluster.as_ref()?.shared;
-        let recent: Recent = shared.note(Note::Pulls, &remote.key, &client.to_string()).await.ok()??;
-        for asked in &recent.0 {
-            if store.cache.linked(&remote.key, &asked.digest, Role::Manifest).is_none() {
-                store.shared_document(remote, &asked.digest, Role::Manifest).await;
+    /// Looks further for the images of one client's layers: among the manifests that other replicas have served to it,
+    /// and below its indexes.
+    async fn find_images(&self, requests: Vec<LayerRequest>) {
+        let Some(LayerRequest { remote, client, .. }) = requests.first() else { return };
+        let (store, repo) = (&self.downloads.store, &remote.key);
+        let mut recent = self.recent.get(&(*client, repo.clone())).unwrap_or_default();
+        if let Some(cluster) = &store.cluster
+            && let Ok(Some(Recent(shared))) =
+                cluster.shared.note(Note::Pulls, repo, &client.to_string()).await
+        {
+            for asked in shared.into_iter().rev() {
+                if store.cache.linked(repo, &asked.digest, Role::Manifest).is_none() {
+                    store.shared_document(remote, &asked.digest, Role::Manifest).await;
+                }
+                recent.add(asked);
             }
         }
-        for request in &requests {
-            if let Some(pulled) =
-                recent.pulled(Held::here(store, &remote.key), &remote.key, &request.digest).await
-            {
-                self.note_pulled(remote, pulled).await;
+        let held = Held::anywhere(store, repo);
+        for LayerRequest { digest, .. } in &requests {
+            let listing = match recent.listing(held, digest).await {
+                None => self.fetch_listing(remote, &recent, digest).await,
+                listing => listing,
+            };
+            if let Some((manifest, _)) = listing.filter(|(_, parts)| parts.has_layer(digest)) {
+                store.held_document(remote, &manifest, Role::Manifest).await;
+                self.note_pulled(remote, recent.pull_of(held, repo, manifest).await).await;
             }
         }
-        Some(())
+    }
+
+    /// Fetches the platforms' manifests until one lists the blob, for a client that had its own already.
+    async fn fetch_listing(
+        &self,
+        remote: &UpstreamRepo,
+        recent: &Recent,
+        blob: &Digest,
+    ) -> Option<(Digest, Arc<Parts>)> {
+        let held = Held::anywhere(&self.downloads.store, &remote.key);
+        // Manifests cost quota, so a request for a blob that does not exist must not fetch any.
+        let is_arriving = !self.downloads.fills.lock().of(blob).is_empty();
+        if remote.upstream.config.complete_images == Some(false)
+            || !(is_arriving || held.has_blob(blob).await)
+        {
+            return None;
+        }
+        for child in recent.unasked_children(held).await {
+            let _ = self.manifests.get(remote, &child).await;
+            if let Some(parts) = held.parts(&child).await.filter(|parts| parts.position(blob).is_some()) {
+                return Some((child, parts));
+            }
+        }
+        None
     }
 }
 

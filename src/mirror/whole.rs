@@ -12,8 +12,7 @@ use crate::oci::{Digest, Platform};
 
 /// The name of a platform that neither an index nor a config at hand states.
 const UNKNOWN: &str = "unknown";
-/// BuildKit lists an image's attestations as this platform.
-const ATTESTATION: &str = "unknown/unknown";
+
 const CHILDREN_READ: usize = 100;
 const NESTING_LIMIT: usize = 2;
 const CHILDREN_AT_ONCE: usize = 16;
@@ -95,7 +94,7 @@ fn below<'a>(
         if depth == NESTING_LIMIT {
             return Vec::new();
         }
-        let children = parts.children.iter().filter(|child| child.platform.as_deref() != Some(ATTESTATION));
+        let children = parts.children.iter().filter(|child| !child.is_attestation());
         let reads: Vec<_> = children
             .take(CHILDREN_READ)
             .map(|child| below(held, child.digest.clone(), child.platform.clone(), depth + 1))

@@ -192,6 +192,63 @@ fn a_layer_that_the_node_had_is_fetched_even_across_a_restart_and_an_outage() {
 }
 
 #[test]
+fn a_pull_is_known_although_a_restart_comes_between_its_manifest_and_its_layers() {
+    let (upstream, image) = (Upstream::start(), Image::build_for_both(1, 0, 1000));
+    upstream.add_image("app", "v1", &image);
+    let layby = start(&upstream, "");
+    for path in [TAG, &image.manifests[0].path("app")] {
+        layby.get(path).expect(200);
+    }
+    let layby = layby.restart();
+    layby.get(&image.blobs[1].path("app")).expect(200);
+    layby.settle_images();
+    upstream.go_down();
+    pull(&layby, "amd64");
+}
+
+#[test]
+fn a_pull_is_known_although_the_node_had_its_platforms_manifest() {
+    let (upstream, image) = (Upstream::start(), Image::build_for_both(1, 0, 1000));
+    upstream.add_image("app", "v1", &image);
+    let layby = start(&upstream, "");
+    layby.head(TAG).expect(200);
+    layby.get(&Blob::new("no such layer").path("app")).expect(404);
+    layby.settle_images();
+    assert_eq!(upstream.count("/manifests/sha256"), 0);
+
+    layby.get(&image.blobs[1].path("app")).expect(200);
+    layby.settle_images();
+    assert_eq!(upstream.count("/manifests/sha256"), 1);
+    upstream.go_down();
+    pull(&layby, "amd64");
+}
+
+#[test]
+fn a_layer_that_is_asked_for_once_counts_for_each_image_that_is_being_pulled() {
+    let (upstream, top) = (Upstream::start(), Blob::new("the layer that they share"));
+    let [first, only_inspected, second] = ["first", "inspected", "second"].map(|tag| {
+        let [base, config] = ["base", "config"].map(|part| Blob::new(format!("{tag}'s {part}")));
+        let layers = [&base, &top].map(|layer| layer.descriptor(content::OCI_LAYER));
+        let fields = json!({ "config": config.descriptor(content::OCI_CONFIG), "layers": layers });
+        let image = Image {
+            blobs: vec![base, top.clone(), config],
+            manifests: vec![Manifest::new(content::OCI_MANIFEST, fields)],
+        };
+        upstream.add_image("app", tag, &image);
+        image
+    });
+    let layby = start(&upstream, "");
+    for tag in ["first", "inspected", "second"] {
+        layby.get(&format!("/v2/app/manifests/{tag}")).expect(200);
+    }
+    for blob in [&second.blobs[2], &top, &first.blobs[2]] {
+        layby.get(&blob.path("app")).expect(200);
+    }
+    layby.settle_images();
+    assert_eq!([first, only_inspected, second].map(|image| upstream.count(image.blobs[0].hex())), [1, 0, 1]);
+}
+
+#[test]
 fn only_a_whole_layer_starts_it_and_only_if_it_is_on_and_the_image_fits() {
     let (upstream, image) = (Upstream::start(), Image::build(1, 0, 100 * KIB));
     upstream.add_image("app", "v1", &image);
