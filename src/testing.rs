@@ -96,7 +96,7 @@ impl Node {
         Self::start(store, config, dir).await
     }
 
-    pub(crate) fn hosted(&self) -> &Hosted {
+    pub(crate) fn hosted(&self) -> &Arc<Hosted> {
         self.app.registry.hosted()
     }
 

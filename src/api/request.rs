@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::{Bytes, BytesMut};
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
-use http::header::AsHeaderName;
+use http::header::{AsHeaderName, USER_AGENT};
 use parking_lot::Mutex;
 
 use crate::access::Peer;
@@ -22,6 +22,15 @@ pub(crate) struct Request<'a> {
 impl<'a> Request<'a> {
     pub(super) fn header(&self, name: impl AsHeaderName) -> Option<&'a str> {
         self.head.headers.get(name)?.to_str().ok()
+    }
+
+    pub(super) fn agent_has(&self, words: &[&str]) -> bool {
+        self.header(USER_AGENT).is_some_and(|agent| words.iter().any(|word| agent.contains(word)))
+    }
+
+    /// Whether the client is built on containerd's library, as BuildKit and Docker 29 are.
+    pub(super) fn is_from_containerd(&self) -> bool {
+        self.agent_has(&["containerd", "buildkit"])
     }
 
     pub(super) fn queries(&self, name: &'static str) -> impl Iterator<Item = Cow<'a, str>> + use<'a> {

@@ -76,9 +76,27 @@ pub(crate) struct PartialFile {
     pub(crate) size: u64,
     /// What an earlier download has written.
     pub(crate) written: Vec<Range<u64>>,
+    /// Whether the process that this one has replaced still writes to it, for its own clients.
+    pub(crate) is_borrowed: bool,
 }
 
 impl PartialFile {
+    /// Reads how far the other process has got, and takes the file over if that has let go of it.
+    pub(super) fn catch_up(&mut self) {
+        self.is_borrowed = self.file.try_lock().is_err();
+        // Spans are only added, so that bytes which clients have been sent are verified and never replaced.
+        let written = read_note(&self.file, self.size);
+        let is_kept =
+            |old: &Range<u64>| written.iter().any(|new| new.start <= old.start && old.end <= new.end);
+        if self.written.iter().all(is_kept) {
+            self.written = written;
+        }
+    }
+
+    pub(crate) fn written_bytes(&self) -> u64 {
+        self.written.iter().map(|span| span.end - span.start).sum()
+    }
+
     pub(super) fn note(&self, mut written: Vec<Range<u64>>) -> io::Result<()> {
         written.truncate(SPANS_NOTED);
         write_note(&self.file, self.size, &Note { written, boot: Some(BOOT.clone()) })
@@ -141,7 +159,7 @@ impl Partials {
         if_found(fs::remove_file(&path))?;
         let file = open(&path, true)?;
         file.lock()?;
-        Ok(PartialFile { key, path, file, size, written: Vec::new() })
+        Ok(PartialFile { key, path, file, size, written: Vec::new(), is_borrowed: false })
     }
 
     /// Takes a kept file out of this list, to go on with it.
@@ -154,26 +172,26 @@ impl Partials {
         };
         drop(kept);
         let path = self.path(&key, size);
-        let Some(mut file) = if_found(open(&path, false))? else { return Ok(None) };
-        let is_free = file.try_lock().is_ok();
-        let written = read_note(&file, size);
-        if is_free {
-            return Ok(Some(PartialFile { key, path, file, size, written }));
-        }
-        // After an upgrade, the old process still writes to it for its own clients. So this one works on a copy.
-        let mut copy = self.create(key, size)?;
-        for span in &written {
+        let Some(file) = if_found(open(&path, false))? else { return Ok(None) };
+        let mut partial = PartialFile { key, path, file, size, written: Vec::new(), is_borrowed: true };
+        partial.catch_up();
+        Ok(Some(partial))
+    }
+
+    /// Replaces a borrowed file with a copy of what it has so far.
+    pub(super) fn copy(&self, borrowed: &PartialFile) -> io::Result<PartialFile> {
+        let (mut file, mut copy) = (&borrowed.file, self.create(borrowed.key.clone(), borrowed.size)?);
+        for span in &borrowed.written {
             file.seek(SeekFrom::Start(span.start))?;
             copy.file.seek(SeekFrom::Start(span.start))?;
-            io::copy(&mut (&file).take(span.end - span.start), &mut copy.file)?;
+            io::copy(&mut file.take(span.end - span.start), &mut copy.file)?;
         }
-        copy.note(written.clone())?;
-        Ok(Some(PartialFile { written, ..copy }))
+        copy.note(borrowed.written.clone())?;
+        Ok(PartialFile { written: borrowed.written.clone(), ..copy })
     }
 
     /// Keeps the file of a download that has stopped, unless it has nothing to go on from.
     pub(super) fn keep(&self, partial: &PartialFile) {
-        let _ = partial.file.unlock();
         match partial.file.metadata().ok().filter(|_| !read_note(&partial.file, partial.size).is_empty()) {
             Some(metadata) => self.kept.lock().push_back(Kept {
                 key: partial.key.clone(),

@@ -43,6 +43,7 @@ struct Resumable {
 
 impl Drop for Resumable {
     fn drop(&mut self) {
+        let _ = self.partial.file.unlock();
         // Once the cache is handed over, the file is the new process's to keep or delete.
         if !self.is_committed && !self.cache.index.is_closed() {
             self.cache.partials.keep(&self.partial);
@@ -131,8 +132,7 @@ impl CacheWriter {
         let mut room = Room { cache: Arc::clone(&cache), bytes: None, unwritten: 0 };
         let Some(partial) = cache.partials.take(key)? else { return Ok(None) };
         let resumable = Resumable { cache, partial, is_committed: false };
-        let PartialFile { size, written, .. } = &resumable.partial;
-        room.resize_with(Some(*size), written.iter().map(|span| span.end - span.start).sum())?;
+        room.resize_with(Some(resumable.partial.size), resumable.partial.written_bytes())?;
         Self::over(resumable, room).map(Some)
     }
 
@@ -141,15 +141,33 @@ impl CacheWriter {
         Ok(Self { place: Place::Partial(resumable), file, room: room.into() })
     }
 
-    /// The blob's size and the spans that an earlier download has written, if this one can be gone on from.
-    pub(crate) fn resumed(&self) -> Option<(u64, &[Range<u64>])> {
+    /// The file, if it is one that a later download can go on from.
+    pub(crate) fn partial(&self) -> Option<&PartialFile> {
         let Place::Partial(Resumable { partial, .. }) = &self.place else { return None };
-        Some((partial.size, &partial.written))
+        Some(partial)
+    }
+
+    /// Learns what the old process has added to a borrowed file. If that has stalled, this one goes on with a copy.
+    pub(crate) fn catch_up(&mut self, has_stalled: bool) -> io::Result<()> {
+        let Place::Partial(Resumable { cache, partial, .. }) = &mut self.place else { return Ok(()) };
+        let before = partial.written_bytes();
+        partial.catch_up();
+        self.room.get_mut().count_written(partial.written_bytes() - before);
+        if partial.is_borrowed && has_stalled {
+            *partial = cache.partials.copy(partial)?;
+            self.file = OpenFile::new(partial.file.try_clone()?)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the cache belongs to the process that has replaced this one.
+    pub(crate) fn is_handed_over(&self) -> bool {
+        matches!(&self.place, Place::Partial(Resumable { cache, .. }) if cache.index.is_closed())
     }
 
     /// Notes which spans are written. With none, the file is deleted when the writer is dropped.
     pub(crate) fn note(&self, written: Vec<Range<u64>>) {
-        if let Place::Partial(Resumable { partial, .. }) = &self.place {
+        if let Some(partial) = self.partial() {
             // If this fails, the next download fetches more than it had to.
             let _ = partial.note(written);
         }
@@ -186,9 +204,10 @@ impl CacheWriter {
     /// Puts verified content into the cache. It reaches the index with the next flush.
     pub(crate) fn commit(mut self, digest: &Digest, size: u64, link: Link) -> io::Result<Arc<Entry>> {
         let cache = Arc::clone(&self.room.get_mut().cache);
-        if let Place::Partial(Resumable { partial, .. }) = &self.place {
+        if let Some(partial) = self.partial() {
             // After an upgrade the whole file stays as it is, for the new process to go on from.
             if cache.index.is_closed() {
+                self.note(std::iter::once(0..size).collect());
                 return Err(closed());
             }
             partial.file.set_len(size)?;

@@ -7,12 +7,14 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
+use super::checkpoints::Checkpoints;
 use super::state::{Fill, FillStatus};
 use crate::cache::Cache;
-use crate::oci::Digest;
-use crate::support::spawn_task;
+use crate::oci::{Digest, RepoKey};
+use crate::support::{LruMap, spawn_task};
 
 const SYNCS_AT_ONCE: usize = 16;
+const RELAYS_REMEMBERED: u64 = 64;
 
 /// Tracks the work that remains after clients have a blob's last byte. All sets of fills share one.
 pub(crate) struct Commits {
@@ -64,11 +66,18 @@ pub(crate) struct Fills {
     pub(crate) cache: Arc<Cache>,
     pub(crate) commits: Arc<Commits>,
     running: Mutex<Running>,
+    /// Those of the blobs that were last relayed.
+    pub(super) checkpoints: LruMap<(RepoKey, Digest), Arc<Checkpoints>>,
 }
 
 impl Fills {
     pub(crate) fn new(cache: Arc<Cache>, commits: Arc<Commits>) -> Arc<Self> {
-        Arc::new(Self { cache, commits, running: Mutex::default() })
+        Arc::new(Self {
+            cache,
+            commits,
+            running: Mutex::default(),
+            checkpoints: LruMap::new(RELAYS_REMEMBERED),
+        })
     }
 
     /// Locks the running fills. A successful fill leaves the set only after its blob is cached, so under this lock a

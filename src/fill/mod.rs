@@ -1,7 +1,9 @@
 //! Fills: the one download of a blob into the cache, from any source, which any number of clients read as it arrives.
 
+mod checkpoints;
 mod content;
 mod fills;
+mod handover;
 mod parts;
 mod reader;
 mod resume;

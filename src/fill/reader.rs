@@ -159,8 +159,11 @@ impl FillReader {
         {
             return Box::pin(self.fetch_alone(span)).await.map(|bytes| Some(Piece::Memory(bytes)));
         }
-        let cursor =
-            self.cursor.get_or_insert_with(|| Box::new(Cursor::new(window, Arc::clone(&self.source))));
+        // Only the window's own hash covers what this client has had from the file.
+        let start = if self.furthest == 0 { span.start } else { 0 };
+        let cursor = self
+            .cursor
+            .get_or_insert_with(|| Box::new(Cursor::towards(window, Arc::clone(&self.source), start)));
         let Some(mut bytes) = cursor.read(span.start).await? else { return Ok(None) };
         bytes.truncate((span.end - span.start).try_into().unwrap_or(usize::MAX));
         Ok(Some(Piece::Memory(bytes)))

@@ -8,13 +8,15 @@ use std::time::Duration;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
+use super::checkpoints::Mark;
 use super::fills::{Fills, Running};
+use super::handover::follow;
 use super::parts::{Parts, first_end};
 use super::resume::Download;
 use super::source::{BlobSource, verify_digest};
 use super::state::{End, Fill, FillObserver, Progress};
 use super::transfer::{Transfer, Transferred};
-use super::window::{Mark, Window};
+use super::window::Window;
 use crate::cache::{CacheWriter, Link, PartialKey, RESUMABLE_FROM};
 use crate::fs::{Stopped, blocking};
 use crate::metrics::{Counted, METRICS};
@@ -139,7 +141,9 @@ impl Fills {
                 return self.commit(fill, writer, bytes).await;
             }
             Ok(Downloaded::Unstorable(mark, open)) => {
-                let window = Window::new(Arc::clone(&fill.source), fill.size(), mark, true);
+                let key = (fill.repo().clone(), fill.digest().clone());
+                let checkpoints = self.checkpoints.get_or_insert_with(&key, Arc::default);
+                let window = Window::new(Arc::clone(&fill.source), fill.size(), mark, true, checkpoints);
                 fill.progress
                     .send_modify(|progress| progress.end = Some(End::Unstorable(Arc::clone(&window))));
                 return Box::pin(window.run(open, || self.lock().remove(fill))).await;
@@ -147,14 +151,17 @@ impl Fills {
             Err(error) => error,
         };
         let had_begun = fill.progress.borrow().opened.is_some();
-        fill.observer.iter().for_each(|observer| observer.failed(&error, had_begun));
+        // A download that was left to the next process says nothing about upstream.
+        if !self.cache.index.is_closed() {
+            fill.observer.iter().for_each(|observer| observer.failed(&error, had_begun));
+        }
         // Out of the set first, so that a client that sees the failure and retries starts afresh.
         self.lock().remove(fill);
         fill.progress.send_modify(|progress| progress.end = Some(End::Failed(error)));
     }
 
     /// Opens the first gap of a partial download that was kept. `None` if there is none that can be used.
-    async fn resume(&self, source: &Arc<dyn BlobSource>, key: PartialKey) -> Result<Option<Opened>> {
+    async fn resume(&self, fill: &Fill, key: PartialKey) -> Result<Option<Opened>> {
         if !self.cache.partials.has(&key) {
             return Ok(None);
         }
@@ -162,7 +169,9 @@ impl Fills {
         let Ok(Some(writer)) = blocking(move || CacheWriter::resume(cache, &key)).await else {
             return Ok(None);
         };
-        let (size, written) = writer.resumed().unwrap_or_default();
+        let (source, writer) = (&fill.source, Box::pin(follow(fill, writer)).await?);
+        let (size, written) =
+            writer.partial().map(|partial| (partial.size, &partial.written[..])).unwrap_or_default();
         let mut parts = Parts::new(Some(size), source.slots().connections_per_blob().into());
         parts.restore(written);
         let failure = match Box::pin(Download::reopen(Arc::clone(source), size, parts.first_gap())).await {
@@ -181,7 +190,12 @@ impl Fills {
         // Upstream takes no ranges, or states another size.
         let is_useless = failure.cause == Cause::Protocol;
         put_aside(writer, is_useless.then(Vec::new)).await;
-        if is_useless { Ok(None) } else { Err(source.error(failure)) }
+        // Readers that have had some of the file cannot go on with another.
+        if is_useless && fill.progress.borrow().opened.is_none() {
+            Ok(None)
+        } else {
+            Err(source.error(failure))
+        }
     }
 
     async fn download(
@@ -196,7 +210,7 @@ impl Fills {
             None => source.slots().slot().await.map_err(|failure| source.error(failure))?,
         };
         let key = PartialKey::new(digest, fill.repo().upstream());
-        if let Some(opened) = Box::pin(self.resume(source, key.clone())).await? {
+        if let Some(opened) = Box::pin(self.resume(fill, key.clone())).await? {
             return Box::pin(transfer(fill, opened, slot)).await;
         }
         let connections = source.slots().connections_per_blob().into();

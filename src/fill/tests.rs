@@ -10,13 +10,14 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::checkpoints::Mark;
 use super::content::Content;
 use super::fills::Fills;
 use super::reader::FillReader;
 use super::source::BlobSource;
 use super::state::Fill;
 use super::task::FillRequest;
-use super::window::{Cursor, Mark, Window};
+use super::window::{Cursor, Window};
 use crate::oci::range::ContentRange;
 use crate::oci::{Algorithm, Digest, Hasher, RepoKey};
 use crate::testing::{Node, Store, describe};
@@ -168,7 +169,8 @@ async fn a_short_rate_limit_is_sat_out_and_a_long_one_is_not() {
 async fn a_stalled_reader_of_a_window_is_waited_for_only_once() {
     let source: Arc<dyn BlobSource> = scripted(&vec![0; 80 << 20], vec![Step::Zeros(80)]);
     let origin = Mark { position: 0, hasher: Hasher::new(Algorithm::Sha256) };
-    let (window, started) = (Window::new(Arc::clone(&source), Some(80 << 20), origin, true), Instant::now());
+    let (window, started) =
+        (Window::new(Arc::clone(&source), Some(80 << 20), origin, true, Arc::default()), Instant::now());
     let [mut reader, _stalled] = [(); 2].map(|()| Cursor::new(Arc::clone(&window), Arc::clone(&source)));
     let read = async {
         let mut position = 0;

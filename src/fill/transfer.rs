@@ -19,7 +19,7 @@ use super::state::Fill;
 use crate::cache::CacheWriter;
 use crate::fs::{Pumped, Sink, Stopped, hash_span, pump};
 use crate::oci::{Hasher, Result};
-use crate::upstream::{Failure, Slot};
+use crate::upstream::{Cause, Failure, Slot};
 
 /// Connections beyond the usual ones, for readers that wait far ahead.
 const URGENT_CONNECTIONS: usize = 8;
@@ -80,7 +80,7 @@ impl Sink for PartSink {
         fill.progress.send_modify(|progress| progress.parts.advance(span));
         written.notify_one();
         // One at a time, so that an older note never replaces a newer.
-        if let Some(_turn) = writer.resumed().and_then(|_| noting.try_lock()) {
+        if let Some(_turn) = writer.partial().and_then(|_| noting.try_lock()) {
             let spans = fill.progress.borrow().parts.spans();
             writer.note(spans);
         }
@@ -229,6 +229,9 @@ impl Transfer {
             }
         }
         let chunks = try_unfold((&mut download, part.end), async |(download, mut end)| {
+            if self.fill.clients() == 0 && self.writer.is_handed_over() {
+                return Err(Cause::Cut.because("the download is left to the new process"));
+            }
             if download.offset() < end {
                 end = end.min(self.parts(|parts| parts.end_at(download.offset())));
             }

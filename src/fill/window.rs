@@ -13,9 +13,10 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout};
 
+use super::checkpoints::{Checkpoints, Mark};
 use super::resume::{Download, Outage};
 use super::source::{BlobSource, verify_digest};
-use crate::oci::{Code, Error, Hasher, Result};
+use crate::oci::{Code, Error, Result};
 use crate::support::spawn_task;
 use crate::upstream::Slot;
 
@@ -33,13 +34,6 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// How long a download waits for its readers before it gives its connection back, if others want one and if not.
 const IDLE_IF_CROWDED: Duration = Duration::from_millis(100);
 const IDLE: Duration = Duration::from_secs(30);
-
-/// A place in a blob, with the hash of all before it.
-#[derive(Clone)]
-pub(super) struct Mark {
-    pub(super) position: u64,
-    pub(super) hasher: Hasher,
-}
 
 struct Chunk {
     bytes: Bytes,
@@ -77,6 +71,7 @@ pub(crate) struct Window {
     opened: Instant,
     /// Whether other readers may come.
     is_shared: bool,
+    checkpoints: Arc<Checkpoints>,
     state: Mutex<State>,
     arrived: Notify,
     moved: Notify,
@@ -97,6 +92,7 @@ impl Window {
         size: Option<u64>,
         origin: Mark,
         is_shared: bool,
+        checkpoints: Arc<Checkpoints>,
     ) -> Arc<Self> {
         let at = origin.position;
         let state = State {
@@ -115,6 +111,7 @@ impl Window {
             origin,
             opened: Instant::now(),
             is_shared,
+            checkpoints,
             state: state.into(),
             arrived,
             moved,
@@ -162,6 +159,11 @@ impl Window {
         self.arrived.notify_waiters();
     }
 
+    async fn verify(&self, end: &Mark) -> Result<()> {
+        // The wrong bytes may lie before a checkpoint, which would then fail every client that resumes.
+        verify_digest(&end.hasher, &self.source).await.inspect_err(|_| self.checkpoints.clear())
+    }
+
     async fn download(&self, mut open: Option<(Download, Slot)>, close: &mut impl FnMut()) -> Result<()> {
         let (source, mut end, mut outage) = (&self.source, self.origin.clone(), Outage::default());
         // The time spent waiting for slower readers, for any reader since the last read, and since connecting.
@@ -196,7 +198,7 @@ impl Window {
             };
             let bytes = match download.next(u64::MAX).await {
                 Ok(Some(bytes)) => bytes,
-                Ok(None) => return verify_digest(&end.hasher, source).await,
+                Ok(None) => return self.verify(&end).await,
                 Err(failure) => {
                     open = None;
                     match outage.wait_out(&**source, &failure, self.size, end.position).await {
@@ -209,10 +211,11 @@ impl Window {
             end.position += bytes.len() as u64;
             let is_last = Some(end.position) == self.size;
             if is_last {
-                verify_digest(&end.hasher, source).await?;
+                self.verify(&end).await?;
                 // Whoever comes after the last byte has gone out starts a download of its own.
                 close();
             }
+            self.checkpoints.offer(&end, self.size);
             let _memory = MEMORY.try_acquire_many(bytes.len() as u32).ok();
             let mut state = self.state.lock();
             state.end = end.position;
@@ -245,6 +248,22 @@ impl Drop for Cursor {
 }
 
 impl Cursor {
+    /// A cursor for a client that starts at `position`. It skips as much of the blob as has been hashed before.
+    pub(super) fn towards(window: Arc<Window>, source: Arc<dyn BlobSource>, position: u64) -> Self {
+        match window.checkpoints.last_before(position).filter(|mark| mark.position > window.origin.position) {
+            Some(mark) => Self::alone(&window, source, mark),
+            None => Self::new(window, source),
+        }
+    }
+
+    /// A cursor in a new window like `other`, which starts at `origin`.
+    fn alone(other: &Window, source: Arc<dyn BlobSource>, origin: Mark) -> Self {
+        let own = Window::new(Arc::clone(&source), other.size, origin, false, Arc::clone(&other.checkpoints));
+        let cursor = Self::new(Arc::clone(&own), source);
+        spawn_task(async move { own.run(None, || {}).await });
+        cursor
+    }
+
     pub(super) fn new(window: Arc<Window>, source: Arc<dyn BlobSource>) -> Self {
         let mut state = window.state.lock();
         let id = state.next_reader;
@@ -278,18 +297,16 @@ impl Cursor {
                     (None, None) => false,
                 }
             };
-            if is_left_behind { self.go_alone() } else { arrived.await }
+            if is_left_behind {
+                *self = Self::alone(&window, Arc::clone(&self.source), self.end.clone());
+            } else {
+                arrived.await;
+            }
         }
         let start = self.end.position - self.chunk.len() as u64;
         if position < start {
             return Err(Error::new(Code::RangeInvalid, "the ranges of an uncached blob must be in order"));
         }
         Ok(Some(self.chunk.slice((position - start) as usize..)))
-    }
-
-    fn go_alone(&mut self) {
-        let own = Window::new(Arc::clone(&self.source), self.window.size, self.end.clone(), false);
-        *self = Self::new(Arc::clone(&own), Arc::clone(&self.source));
-        spawn_task(async move { own.run(None, || {}).await });
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
 use super::backend::Backend;
+use super::closing::SlowClosings;
 use super::failed_copies::FailedCopies;
 use super::grace::GracePeriods;
 use super::last_pulls::LastPulls;
@@ -26,6 +27,7 @@ pub(crate) struct Hosted {
     locks: RepoLocks,
     /// Shared by everything that changes pushed content, and exclusive once the directory is handed over.
     write_gate: Arc<RwLock<()>>,
+    pub(super) closings: SlowClosings,
     pub(crate) grace: GracePeriods,
     pub(crate) failed_copies: FailedCopies,
     pub(crate) last_pulls: LastPulls,
@@ -45,6 +47,7 @@ impl Hosted {
             spool,
             locks: RepoLocks::new(),
             write_gate: Arc::default(),
+            closings: SlowClosings::new(),
             grace: GracePeriods::new(config.gc.grace.0),
             failed_copies: FailedCopies::new(),
             last_pulls: LastPulls::new(),
@@ -74,7 +77,9 @@ impl Hosted {
 
     /// Waits for running changes, and refuses new ones for as long as the guard lives.
     pub(crate) async fn end_changes(&self) -> OwnedRwLockWriteGuard<()> {
-        Arc::clone(&self.write_gate).write_owned().await
+        let frozen = Arc::clone(&self.write_gate).write_owned().await;
+        self.closings.ended().await;
+        frozen
     }
 
     pub(crate) async fn lock(&self, repo: &Name, is_exclusive: bool) -> Result<RepoLock<'_>> {

@@ -3,6 +3,7 @@
 
 mod backend;
 mod chunk;
+mod closing;
 mod disk;
 mod failed_copies;
 mod front;
@@ -23,6 +24,7 @@ mod v1_roots;
 
 pub(crate) use self::backend::{Backend, Freed, Origin, Staged, parse_manifest};
 pub(crate) use self::chunk::Chunk;
+pub(crate) use self::closing::Closing;
 pub(crate) use self::disk::{DiskBackend, DiskUploads};
 pub(crate) use self::front::Hosted;
 pub(crate) use self::locks::RepoLock;

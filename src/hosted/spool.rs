@@ -240,6 +240,14 @@ impl SpoolFile {
         self.spool.data_path(self.id())
     }
 
+    /// Chooses the hash of an upload that has no bytes yet, so that they need not be read again at its end.
+    pub(super) fn hashed_by(mut self, algorithm: Algorithm) -> Self {
+        if self.size() == 0 {
+            self.state.hasher = Some(Hasher::new(algorithm));
+        }
+        self
+    }
+
     /// Fails early if `bytes` more would not fit on the disk even with the cache empty.
     pub(crate) async fn expect(&self, bytes: u64) -> io::Result<()> {
         let uploads = Arc::clone(&self.spool);

@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::backend::{Freed, Origin};
 use super::chunk::Chunk;
+use super::closing::Closing;
 use super::record::{PRIVATE_MARK, RecordKey, RecordKind};
 use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Name, Page};
@@ -23,6 +24,7 @@ on_both_stores!(
     content_linked_during_a_collection_is_not_swept,
     an_upload_is_continued_only_where_it_stopped,
     an_upload_with_the_wrong_digest_leaves_nothing,
+    an_upload_that_is_slow_to_store_is_answered_in_time_and_its_retry_joins_it,
     an_upload_belongs_to_its_repository_and_ends_once,
     open_uploads_are_limited_and_expire,
     an_exclusive_lock_waits_for_pushes,
@@ -32,8 +34,9 @@ fn name(text: &str) -> Name {
     text.parse().unwrap()
 }
 
-fn expecting(text: &str) -> [BlobName; 1] {
-    [BlobName::Digest(describe(text.as_bytes()).digest)]
+fn closing(upload: &str, text: &str) -> Closing {
+    let expected = vec![BlobName::Digest(describe(text.as_bytes()).digest)];
+    Closing { repo: name("app"), upload: upload.into(), expected }
 }
 
 async fn content_records_and_accounts_outlive_a_restart(store: Store) {
@@ -140,21 +143,35 @@ async fn an_upload_is_continued_only_where_it_stopped(store: Store) {
     assert_eq!(early.unwrap_err().status, StatusCode::RANGE_NOT_SATISFIABLE);
     assert_eq!(find().await.size().await.unwrap(), 4);
     assert_eq!(find().await.append(Chunk { span: Some(4..8), ..chunk(b"two ") }).await.unwrap(), 8);
-    let expected = expecting("one two three");
-    let digest = node.hosted().finish_upload(&app, &*find().await, chunk(b"three"), &expected).await.unwrap();
+    let closing = closing(&id, "one two three");
+    let digest = node.hosted().finish_upload(closing, |_| true, chunk(b"three"), None).await.unwrap();
     assert_eq!(node.pull_blob("app", &digest).await.unwrap(), b"one two three");
 }
 
 async fn an_upload_with_the_wrong_digest_leaves_nothing(store: Store) {
     let (node, app) = (Node::open(&store, "").await, name("app"));
     let id = node.hosted().begin_upload(&app, Algorithm::Sha256).await.unwrap().to_string();
-    let upload = node.hosted().find_upload(&id, |_| true).await.unwrap();
-    let refused = node.hosted().finish_upload(&app, &*upload, chunk(b"wrong"), &expecting("right")).await;
+    let refused = node.hosted().finish_upload(closing(&id, "right"), |_| true, chunk(b"wrong"), None).await;
     assert_eq!(refused.unwrap_err().code, Code::DigestInvalid);
     assert!(node.backend().is_empty());
     for text in ["wrong", "right"] {
         assert_eq!(node.backend().size(&describe(text.as_bytes()).digest).await.unwrap(), None);
     }
+}
+
+async fn an_upload_that_is_slow_to_store_is_answered_in_time_and_its_retry_joins_it(store: Store) {
+    let (node, app, patience) = (Node::open(&store, "").await, name("app"), Duration::from_secs(5));
+    let id = node.hosted().begin_upload(&app, Algorithm::Sha256).await.unwrap().to_string();
+    let put = || node.hosted().finish_upload(closing(&id, "slow"), |_| true, chunk(b"slow"), Some(patience));
+    let collection = node.hosted().exclusive(&app).await.unwrap();
+    for _ in 0..2 {
+        assert_eq!(put().await.unwrap_err().status, StatusCode::SERVICE_UNAVAILABLE);
+    }
+    assert!(tokio::time::timeout(patience, node.hosted().end_changes()).await.is_err());
+    drop(collection);
+    drop(node.hosted().end_changes().await);
+    assert_eq!(node.pull_blob("app", &describe(b"slow").digest).await.unwrap(), b"slow");
+    assert_eq!(put().await.unwrap(), describe(b"slow").digest);
 }
 
 async fn an_upload_belongs_to_its_repository_and_ends_once(store: Store) {

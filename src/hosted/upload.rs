@@ -1,9 +1,14 @@
 //! The last steps of an upload: checking its digests, and giving it a record.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryStreamExt};
 
 use super::backend::{Origin, Staged};
 use super::chunk::{Chunk, algorithm_of, unknown_upload};
+use super::closing::Closing;
 use super::front::Hosted;
 use super::record::{RecordKey, RecordKind};
 use super::spool::{SpoolFile, UploadId};
@@ -37,11 +42,31 @@ impl Hosted {
     }
 
     /// Adds the last chunk, verifies the blob and stores it. Returns the digest that it is stored under.
+    ///
+    /// A client with a `patience` is answered within that time of its last byte.
     pub(crate) async fn finish_upload(
+        self: &Arc<Self>,
+        closing: Closing,
+        is_own: impl Fn(&str) -> bool,
+        mut last: Chunk<'_>,
+        patience: Option<Duration>,
+    ) -> Result<Digest> {
+        if let Some(work) = self.closings.find(&closing) {
+            while last.bytes.try_next().await?.is_some() {}
+            return self.closings.wait(closing, work, patience).await;
+        }
+        let upload = self.find_upload(&closing.upload, is_own).await?;
+        let last = upload.receive_last(last, algorithm_of(&closing.expected)).await?;
+        let (hosted, Closing { repo, expected, .. }) = (Arc::clone(self), closing.clone());
+        let work = async move { hosted.store_upload(&repo, &*upload, last, &expected).await };
+        self.closings.wait(closing, work.boxed().shared(), patience).await
+    }
+
+    async fn store_upload(
         &self,
         repo: &Name,
         upload: &dyn Upload,
-        last: Chunk<'_>,
+        last: SpoolFile,
         expected: &[BlobName],
     ) -> Result<Digest> {
         let result = match upload.finish(last, expected).await? {

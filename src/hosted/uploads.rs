@@ -46,8 +46,11 @@ pub(crate) trait Upload: Send + Sync {
     /// Returns the new size. What a broken request brought is kept, for a resume.
     async fn append(&self, chunk: Chunk<'_>) -> Result<u64>;
 
-    /// Adds the last chunk. The upload stays open until [`Self::cancel`], or until its own file is linked.
-    async fn finish(&self, last: Chunk<'_>, expected: &[BlobName]) -> Result<Received>;
+    /// Reads the last chunk into a file, and does nothing else that takes long.
+    async fn receive_last(&self, last: Chunk<'_>, algorithm: Algorithm) -> Result<SpoolFile>;
+
+    /// Puts the blob together. The upload stays open until [`Self::cancel`], or until its own file is linked.
+    async fn finish(&self, last: SpoolFile, expected: &[BlobName]) -> Result<Received>;
 
     async fn cancel(&self) -> Result<()>;
 }

@@ -1,5 +1,7 @@
 //! `Registry`, which joins the router, hosted content and the mirror.
 
+use std::sync::Arc;
+
 use super::router::{Router, Routes};
 use crate::config::Config;
 use crate::hosted::{Backend, Hosted};
@@ -7,20 +9,20 @@ use crate::mirror::Mirror;
 
 pub(crate) struct Registry {
     router: Router,
-    hosted: Hosted,
+    hosted: Arc<Hosted>,
     mirror: Mirror,
 }
 
 impl Registry {
     pub(crate) fn new(router: Router, hosted: Hosted, mirror: Mirror) -> Self {
-        Self { router, hosted, mirror }
+        Self { router, hosted: Arc::new(hosted), mirror }
     }
 
     pub(crate) fn router(&self) -> &Router {
         &self.router
     }
 
-    pub(crate) fn hosted(&self) -> &Hosted {
+    pub(crate) fn hosted(&self) -> &Arc<Hosted> {
         &self.hosted
     }
 

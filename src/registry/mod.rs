@@ -14,6 +14,6 @@ mod router;
 pub(crate) use self::attachments::Attachment;
 pub(crate) use self::front::Registry;
 pub(crate) use self::listing::HeldTag;
-pub(crate) use self::pull::HeadIntent;
+pub(crate) use self::pull::{HeadIntent, LONGEST_SILENCE};
 pub(crate) use self::repo::{NO_UPSTREAM, Repo};
 pub(crate) use self::router::{Router, Routes};

@@ -16,7 +16,7 @@ use crate::oci::{Code, Digest, Document, Error, Reference, Result, subject_of_ta
 use crate::upstream::UpstreamRepo;
 
 /// How long a pusher's request waits for upstream. containerd and Docker 29 wait 30 s for a reply's headers.
-pub(super) const LONGEST_SILENCE: Duration = Duration::from_secs(24);
+pub(crate) const LONGEST_SILENCE: Duration = Duration::from_secs(24);
 
 /// Why a HEAD may have been sent. A client that gets a 200 does not push that content.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -90,6 +90,49 @@ fn a_download_goes_on_after_an_outage_a_stop_a_crash_and_an_upgrade() {
 }
 
 #[test]
+fn in_an_upgrade_the_clients_of_both_processes_share_one_download_and_its_verdict() {
+    for is_corrupt in [false, true] {
+        let upstream = Upstream::start();
+        let (old, blob) = (setup(&upstream, "").start(), upstream.blob("app", 1, SIZE));
+        let gate = Gate::default();
+        let faults = [Fault::PauseAt(MOST, gate.clone()), Fault::Corrupt];
+        upstream.script("GET /blobs/", 1, &faults[..1 + usize::from(is_corrupt)]);
+        // This client reads no more until the other has finished, which must not hold that up.
+        let mut first = old.stream(&blob.path("app"));
+        first.take(MIB);
+        let new = old.setup.clone().args(&["--upgrade"]).start();
+        let mut second = new.stream(&blob.path("app"));
+        second.take(MOST);
+        gate.open();
+        for stream in [second, first] {
+            assert_eq!(stream.finish().map(|reply| reply.expect_blob(&blob)).is_err(), is_corrupt);
+        }
+        assert!(is_corrupt || upstream.state().body_bytes <= SIZE + 2);
+        new.get(&blob.path("app")).expect_blob(&blob);
+    }
+}
+
+#[test]
+fn a_client_resumes_a_relayed_blob_near_where_it_broke_off_and_is_still_verified() {
+    let upstream = Upstream::start();
+    let (layby, blob) =
+        (setup(&upstream, "").args(&["--cache-size", "1MiB"]).start(), upstream.blob("app", 1, 2 * SIZE));
+    let resume = || layby.with("Range", &format!("bytes={}-", 2 * MOST)).stream(&blob.path("app")).finish();
+    layby.stream(&blob.path("app")).take(2 * MOST);
+    layby.settle();
+    // A reply from the blob's start no longer gets anywhere.
+    let gate = upstream.pause("GET", 0);
+    assert_eq!(resume().unwrap().expect(206).body, blob.bytes[2 * MOST..]);
+    gate.open();
+    layby.settle();
+    upstream.always("", &[Fault::Corrupt]);
+    assert!(resume().is_err());
+    layby.settle();
+    upstream.heal();
+    assert_eq!(resume().unwrap().body, blob.bytes[2 * MOST..]);
+}
+
+#[test]
 fn what_is_on_disk_is_hashed_again() {
     let upstream = Upstream::start();
     let (layby, blob) = (setup(&upstream, GIVES_UP).start(), upstream.blob("app", 1, SIZE));

@@ -69,3 +69,25 @@ fn a_manifest_whose_layer_is_slow_to_copy_is_answered_and_can_be_pushed_again() 
     assert_eq!(try_push(&layby, "app", "v1", &image), Ok(()));
     gate.open();
 }
+
+#[test]
+fn containerd_is_answered_while_its_upload_is_slow_to_store_and_others_wait() {
+    let (bucket, blobs) = (Bucket::new(), [1, 2].map(|seed| Blob::random(seed, 20)));
+    let layby = Layby::setup("none").on(&bucket).start();
+    let uploads = blobs.each_ref().map(|blob| {
+        let upload = layby.begin_upload("app");
+        blob.bytes.chunks(1).for_each(|byte| _ = layby.send("PATCH", &upload, byte).expect(202));
+        upload
+    });
+    // The 20 chunks are read back one after another.
+    bucket.set(bucket::Link::Slow("GET /uploads/".into(), std::time::Duration::from_millis(1300)));
+    std::thread::scope(|scope| {
+        let patient = scope.spawn(|| layby.finish_upload(&uploads[1], &blobs[1].digest, b""));
+        let put =
+            || layby.with("User-Agent", "containerd/2.3.0").finish_upload(&uploads[0], &blobs[0].digest, b"");
+        assert!(put().expect_error(503, "UNAVAILABLE").contains("push again"));
+        put().expect(201);
+        patient.join().unwrap().expect(201);
+    });
+    blobs.iter().for_each(|blob| _ = layby.get(&blob.path("app")).expect_blob(blob));
+}

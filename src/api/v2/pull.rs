@@ -1,6 +1,6 @@
 //! GET and HEAD of manifests and blobs.
 
-use http::header::{ACCEPT, AUTHORIZATION, RANGE, USER_AGENT};
+use http::header::{ACCEPT, AUTHORIZATION, RANGE};
 use http::{Method, StatusCode};
 
 use super::service::{Call, V2};
@@ -16,17 +16,13 @@ use crate::oci::range::closed_length;
 use crate::oci::{Digest, Reference, RepoKey, Result};
 use crate::registry::HeadIntent;
 
-fn agent_has(request: &Request<'_>, words: &[&str]) -> bool {
-    request.header(USER_AGENT).is_some_and(|agent| words.iter().any(|word| agent.contains(word)))
-}
-
 impl V2 {
     /// A client that gets a 200 does not push that content, so a push's HEAD must be told from a pull's.
     fn head_intent(&self, Call { request, caller, repo, name }: &Call<'_, '_>, is_blob: bool) -> HeadIntent {
         if request.head.method != Method::HEAD || !caller.may(repo, name, Action::Push) {
             return HeadIntent::Pull;
         }
-        if agent_has(request, &["containerd", "buildkit"]) {
+        if request.is_from_containerd() {
             // Its pull accepts every type of manifest, and its push only the one type that it has.
             let types =
                 request.header(ACCEPT).map(|accept| accept.trim_end_matches(", */*").split(',').count());
@@ -43,7 +39,7 @@ impl V2 {
         // dockerd, podman and skopeo send a blob's HEAD only in a push.
         match (is_blob, caller.has_scope_to_push(repo, name)) {
             (false, true) => HeadIntent::Push,
-            (true, has_scope) if has_scope || agent_has(request, &["docker/", "containers/", "skopeo/"]) => {
+            (true, has_scope) if has_scope || request.agent_has(&["docker/", "containers/", "skopeo/"]) => {
                 HeadIntent::PushOfBlob
             }
             _ => HeadIntent::PullOrPush,

@@ -7,9 +7,10 @@ use http::header::{CONTENT_RANGE, CONTENT_TYPE};
 
 use super::service::{Call, V2};
 use crate::api::reply::Reply;
-use crate::hosted::{Chunk, Upload};
+use crate::hosted::{Chunk, Closing, Upload};
 use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Digest, Document, Error, MANIFEST_LIMIT, Reference, Result, Tag};
+use crate::registry::LONGEST_SILENCE;
 use crate::support::compute;
 
 const DIGESTS_AT_ONCE: usize = 16;
@@ -145,14 +146,14 @@ impl V2 {
                 let size = self.find_upload(call, id).await?.append(chunk).await?;
                 return Ok(call.progress(Reply::new(StatusCode::ACCEPTED), id, size));
             }
-            let expected_digests = call.expected_digests()?;
-            let upload = self.find_upload(call, id).await?;
-            let digest = self
-                .registry
-                .hosted()
-                .finish_upload(call.repo.name(), &*upload, chunk, &expected_digests)
-                .await?;
-            Ok(call.created("blobs", &expected_digests[0], &digest))
+            let expected = call.expected_digests()?;
+            let closing =
+                Closing { repo: call.repo.name().clone(), upload: id.into(), expected: expected.clone() };
+            // Other clients wait as long as it takes, and some would not try again.
+            let patience = call.request.is_from_containerd().then_some(LONGEST_SILENCE);
+            let is_own = |name: &str| call.repo.is_called(name);
+            let digest = self.registry.hosted().finish_upload(closing, is_own, chunk, patience).await?;
+            Ok(call.created("blobs", &expected[0], &digest))
         }
         .await;
         match written {

@@ -55,8 +55,12 @@ impl Upload for DiskUpload {
         Ok(self.take().await?.append_chunk(chunk, 0).await?.size())
     }
 
-    async fn finish(&self, last: Chunk<'_>, _expected: &[BlobName]) -> Result<Received> {
-        Ok(Received::File(self.take().await?.append_chunk(last, 0).await?))
+    async fn receive_last(&self, last: Chunk<'_>, algorithm: Algorithm) -> Result<SpoolFile> {
+        self.take().await?.hashed_by(algorithm).append_chunk(last, 0).await
+    }
+
+    async fn finish(&self, last: SpoolFile, _expected: &[BlobName]) -> Result<Received> {
+        Ok(Received::File(last))
     }
 
     async fn cancel(&self) -> Result<()> {

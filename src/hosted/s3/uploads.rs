@@ -10,6 +10,7 @@ use http::StatusCode;
 use super::backend::S3Backend;
 use super::blobs::ObjectSource;
 use super::sessions::{Session, Sessions};
+use crate::fill::Content;
 use crate::fs::StorageResult;
 use crate::hosted::chunk::{Chunk, algorithm_of, check_start, taken_over, unknown_upload};
 use crate::hosted::spool::{Spool, SpoolFile, UploadId};
@@ -77,12 +78,31 @@ impl S3Upload {
         appended.and(size.ok_or_else(taken_over))
     }
 
-    /// Reads the segments back, and adds the last chunk.
-    async fn assemble(&self, scratch: SpoolFile, last: Chunk<'_>) -> Result<SpoolFile> {
-        let bytes =
-            self.uploads.sessions.session_bytes(self.id, self.session.clone()).map_err(Error::from).boxed();
-        let earlier = Chunk { span: None, length: Some(self.session.size()), bytes };
-        scratch.append_chunk(earlier, 0).await?.append_chunk(last, 0).await
+    /// Writes a chunk to a new scratch file, of which nothing is left after a failure.
+    async fn write_scratch(&self, algorithm: Algorithm, chunk: Chunk<'_>, base: u64) -> Result<SpoolFile> {
+        let scratch = self.new_scratch(algorithm).await?;
+        let scratch_id = scratch.id();
+        let written = scratch.append_chunk(chunk, base).await;
+        if written.is_err() {
+            self.uploads.spool.discard(scratch_id).await?;
+        }
+        written
+    }
+
+    /// Joins the segments and the last chunk. They are read back unless one segment is all of the blob.
+    async fn assemble(&self, last: &SpoolFile, expected: &[BlobName]) -> Result<Received> {
+        let segment = self.session.first_object(self.id).map(ObjectSource::Object);
+        if let Some(content) = self.session.sole()
+            && last.size() == 0
+            && expected == [BlobName::Digest(content.digest.clone())]
+            && let Some(staged) = self.uploads.backend.stage_from(&content, segment).await?
+        {
+            return Ok(Received::Staged(content, staged));
+        }
+        let earlier = self.uploads.sessions.session_bytes(self.id, self.session.clone()).map_err(Error::from);
+        let bytes = earlier.chain(Content::File(last.open().await?).into_stream()).boxed();
+        let whole = Chunk { span: None, length: Some(self.session.size() + last.size()), bytes };
+        self.write_scratch(algorithm_of(expected), whole, 0).await.map(Received::Scratch)
     }
 }
 
@@ -111,23 +131,18 @@ impl Upload for S3Upload {
         added
     }
 
-    async fn finish(&self, last: Chunk<'_>, expected: &[BlobName]) -> Result<Received> {
-        check_start(&last, self.session.size())?;
-        let segment = self.session.first_object(self.id).map(ObjectSource::Object);
-        if let Some(content) = self.session.sole()
-            && last.length == Some(0)
-            && expected == [BlobName::Digest(content.digest.clone())]
-            && let Some(staged) = self.uploads.backend.stage_from(&content, segment).await?
-        {
-            return Ok(Received::Staged(content, staged));
+    async fn receive_last(&self, last: Chunk<'_>, algorithm: Algorithm) -> Result<SpoolFile> {
+        self.write_scratch(algorithm, last, self.session.size()).await
+    }
+
+    async fn finish(&self, last: SpoolFile, expected: &[BlobName]) -> Result<Received> {
+        if self.session.size() == 0 {
+            return Ok(Received::Scratch(last));
         }
-        let scratch = self.new_scratch(algorithm_of(expected)).await?;
-        let scratch_id = scratch.id();
-        let whole = self.assemble(scratch, last).await;
-        if whole.is_err() {
-            self.uploads.spool.discard(scratch_id).await?;
-        }
-        whole.map(Received::Scratch)
+        let whole = self.assemble(&last, expected).await;
+        // If this fails, the file expires.
+        let _ = last.cancel().await;
+        whole
     }
 
     async fn cancel(&self) -> Result<()> {

@@ -5,6 +5,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, mpsc};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -71,6 +72,8 @@ pub enum Link {
     Cut,
     /// Requests whose first line has all these words wait until the link changes.
     Stalled(String),
+    /// Requests whose first line has all these words are passed on after this time.
+    Slow(String, Duration),
     /// Every other request gets S3's 503.
     Throttled,
     /// Conditions are hidden from the store.
@@ -100,12 +103,17 @@ fn forward(client: &mut TcpStream, store: &mut TcpStream, shared: &Shared) -> Op
             let head = String::from_utf8_lossy(&bytes[..length.min(4096)]).into_owned();
             let (line, mut state) = (head.lines().next()?, shared.0.lock());
             state.requests.push(line.replace("%3A", ":"));
-            let waits = |state: &mut State| matches!(&state.link, Link::Stalled(words) if words.split(' ').all(|word| line.contains(word)));
+            let has = |words: &str| words.split(' ').all(|word| line.contains(word));
+            let waits = |state: &mut State| matches!(&state.link, Link::Stalled(words) if has(words));
             state.stalled += 1;
             shared.1.wait_while(&mut state, waits);
             state.stalled -= 1;
             match state.link {
                 Link::Cut => return None,
+                Link::Slow(ref words, delay) if has(words) => {
+                    drop(state);
+                    std::thread::sleep(delay);
+                }
                 Link::Throttled if state.requests.len() % 2 == 0 => {
                     drop(state);
                     let body = "<Error><Code>SlowDown</Code></Error>";
