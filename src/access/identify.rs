@@ -15,10 +15,12 @@ impl Policy {
     /// Works out who sent a request. Credentials are ignored unless logins are configured, and a client certificate
     /// counts only if the request has no token or password.
     pub(crate) async fn identify<'a>(self: Arc<Self>, peer: &'a Peer, head: &'a Parts) -> Caller<'a> {
-        let mut caller = Caller { policy: self, peer, head, grant: None, refusal: None };
-        if !caller.policy.has_logins {
-            return caller;
-        }
+        let caller = Caller { policy: self, peer, head, grant: None, refusal: None };
+        if caller.policy.has_logins { Box::pin(Self::log_in(caller)).await } else { caller }
+    }
+
+    async fn log_in(mut caller: Caller<'_>) -> Caller<'_> {
+        let Caller { peer, head, .. } = caller;
         let header =
             head.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()).unwrap_or_default();
         let checked = match header.split_once(' ') {

@@ -1,17 +1,23 @@
 //! What is counted and logged of a reply, in every API.
 
+use std::sync::LazyLock;
+
 use super::reply::Reply;
-use crate::metrics::METRICS;
-use crate::mirror::Source;
+use crate::metrics::{Kind, METRICS, ServedMeters, Source};
 use crate::oci::Error;
-use crate::registry::Repo;
+use crate::registry::{NO_UPSTREAM, Repo};
+
+pub(super) static WITHOUT_UPSTREAM: LazyLock<ServedMeters> = LazyLock::new(|| ServedMeters::new(NO_UPSTREAM));
 
 /// Counts a manifest or blob that is served, and tells the client where it came from.
-pub(super) fn account(mut reply: Reply, repo: &Repo, kind: &str, source: Source) -> Reply {
-    let upstream = repo.upstream_label();
-    METRICS.cache_requests.with_label_values(&[upstream, kind, source.label()]).inc();
-    reply.meter = Some(METRICS.served_bytes.with_label_values(&[upstream, source.label()]));
-    reply.fixed("X-Layby-Cache", source.label())
+pub(super) fn account(mut reply: Reply, repo: &Repo, kind: Kind, source: Source) -> Reply {
+    let meters = repo
+        .mirrored
+        .as_ref()
+        .map_or_else(|| &*WITHOUT_UPSTREAM, |mirrored| &mirrored.remote.upstream.served);
+    reply.meter = Some(meters.count(kind, source));
+    reply.headers.push("X-Layby-Cache", &[source.label()]);
+    reply
 }
 
 /// Logs and counts an error if it is a failure of the store.

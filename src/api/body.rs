@@ -48,6 +48,13 @@ impl Body {
         self.length
     }
 
+    /// All of the body, if it is in memory and no longer than `limit`.
+    pub(crate) fn in_memory(&self, limit: u64) -> Option<&[u8]> {
+        let Content::Memory(bytes) = &self.content else { return None };
+        (self.span == (0..bytes.len() as u64) && self.parts.len() == 0 && self.span.end <= limit)
+            .then_some(bytes)
+    }
+
     /// Whether `next` may have to wait, so that what is already written should be sent first.
     pub(crate) fn is_arriving(&self) -> bool {
         matches!(self.content, Content::Arriving(_))

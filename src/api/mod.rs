@@ -4,6 +4,7 @@ mod accounting;
 mod admin;
 mod body;
 mod handler;
+mod headers;
 mod reply;
 mod representation;
 mod request;

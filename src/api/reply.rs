@@ -1,16 +1,16 @@
 //! A reply, as the server takes it.
 
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 use prometheus::IntCounter;
 
 use super::body::Body;
+use super::headers::Headers;
 use crate::oci::Error;
 
 pub(crate) struct Reply {
     pub(crate) status: StatusCode,
-    /// The headers, except the framing ones that the server adds. Names are spelled as they go on the wire.
-    pub(crate) headers: Vec<(&'static str, HeaderValue)>,
+    pub(crate) headers: Headers,
     pub(crate) body: Body,
     /// Counts the body's bytes as they are sent.
     pub(crate) meter: Option<IntCounter>,
@@ -18,7 +18,7 @@ pub(crate) struct Reply {
 
 impl Reply {
     pub(crate) fn new(status: StatusCode) -> Self {
-        Self { status, headers: Vec::with_capacity(10), body: Body::bytes(Bytes::new()), meter: None }
+        Self { status, headers: Headers::new(), body: Body::bytes(Bytes::new()), meter: None }
     }
 
     /// Whether the reply may state a length, which a 204 and a 304 may not.
@@ -27,13 +27,13 @@ impl Reply {
     }
 
     pub(crate) fn fixed(mut self, name: &'static str, value: &'static str) -> Self {
-        self.headers.push((name, HeaderValue::from_static(value)));
+        self.headers.push(name, &[value]);
         self
     }
 
     /// Leaves the header out if its value could break out of its line.
-    pub(crate) fn header(mut self, name: &'static str, value: impl TryInto<HeaderValue>) -> Self {
-        self.headers.extend(value.try_into().ok().map(|value| (name, value)));
+    pub(crate) fn header(mut self, name: &'static str, value: impl std::fmt::Display) -> Self {
+        self.headers.push_checked(name, &value);
         self
     }
 

@@ -2,23 +2,22 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
 use http::header::{IF_NONE_MATCH, IF_RANGE, RANGE};
-use http::{HeaderValue, Method, StatusCode};
+use http::{Method, StatusCode};
 
 use super::body::Body;
 use super::reply::Reply;
 use super::request::Request;
 use crate::api::body::Part;
 use crate::fill::Content;
-use crate::oci::{Digest, Result, range};
+use crate::oci::{Digest, MediaType, Result, range};
 
 /// containerd does not split a blob of this size into chunks.
 const SMALL_BLOB: u64 = 1 << 20;
 
 pub(super) struct Representation<'a> {
     /// The digest in quotes.
-    etag: Bytes,
+    etag: String,
     media_type: &'a str,
     /// Whether the URL names this content for ever.
     immutable: bool,
@@ -27,11 +26,11 @@ pub(super) struct Representation<'a> {
 impl<'a> Representation<'a> {
     pub(super) fn new(digest: &Digest, media_type: &'a str, immutable: bool) -> Self {
         let etag = digest.with_hex(|hex| ["\"", digest.algorithm().name(), ":", hex, "\""].concat());
-        Self { etag: etag.into(), media_type, immutable }
+        Self { etag, media_type, immutable }
     }
 
-    fn digest(&self) -> Bytes {
-        self.etag.slice(1..self.etag.len() - 1)
+    fn digest(&self) -> &str {
+        &self.etag[1..self.etag.len() - 1]
     }
 
     pub(super) fn is_held_by_client(&self, request: &Request<'_>) -> bool {
@@ -44,20 +43,30 @@ impl<'a> Representation<'a> {
     }
 
     fn start(&self, status: StatusCode) -> Reply {
-        let mut reply = Reply::new(status)
-            .fixed("Accept-Ranges", "bytes")
-            .fixed("Cache-Control", if self.immutable { "max-age=31536000, immutable" } else { "no-cache" });
-        for (name, value) in [("Docker-Content-Digest", self.digest()), ("ETag", self.etag.clone())] {
-            reply.headers.extend(HeaderValue::from_maybe_shared(value).ok().map(|value| (name, value)));
-        }
+        let mut reply = Reply::new(status);
+        reply.headers.push("Accept-Ranges", &["bytes"]);
+        reply.headers.push(
+            "Cache-Control",
+            &[if self.immutable { "max-age=31536000, immutable" } else { "no-cache" }],
+        );
+        reply.headers.push("Docker-Content-Digest", &[self.digest()]);
+        reply.headers.push("ETag", &[&self.etag]);
         reply
     }
 
     fn typed(&self, status: StatusCode) -> Reply {
-        let reply = self.start(status).header("Content-Type", self.media_type);
+        let mut reply = self.start(status);
+        if MediaType::is_known(self.media_type) || self.media_type == "application/octet-stream" {
+            reply.headers.push("Content-Type", &[self.media_type]);
+            return reply;
+        }
+        let reply = reply.header("Content-Type", self.media_type);
         // The type of a manifest is its author's choice, and a browser must not run it as a page.
-        let inert = self.media_type.ends_with("json") || self.media_type == "application/octet-stream";
-        if inert { reply } else { reply.fixed("Content-Security-Policy", "sandbox") }
+        if self.media_type.ends_with("json") {
+            reply
+        } else {
+            reply.fixed("Content-Security-Policy", "sandbox")
+        }
     }
 
     /// The reply to a HEAD, or to a GET from a client that holds the content already.
@@ -81,7 +90,7 @@ impl<'a> Representation<'a> {
                     || content.size().is_some_and(|size| content.is_seekable() || size <= SMALL_BLOB)
             });
         if let Some(header) = wanted
-            && let Some(size) = content.await_size().await?
+            && let Some(size) = Box::pin(content.await_size()).await?
         {
             match range::select(header, size) {
                 Err(error) => {
@@ -103,7 +112,7 @@ impl<'a> Representation<'a> {
             return reply.body(Body::parts(content, vec![Part::Span(span.clone())]));
         }
         // Content cannot contain its own digest, so part of the digest is a safe multipart boundary.
-        let boundary = String::from_utf8_lossy(&self.etag[8..68]);
+        let boundary = &self.etag[8..68];
         let mut parts = Vec::with_capacity(spans.len() * 2 + 1);
         for span in spans {
             let (gap, media_type) = (if parts.is_empty() { "" } else { "\r\n" }, self.media_type);

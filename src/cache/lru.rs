@@ -58,7 +58,7 @@ impl Equivalent<Key> for ByDigest<'_> {
 }
 
 pub(crate) struct Lru {
-    slots: moka::sync::Cache<Key, Arc<Entry>>,
+    slots: moka::sync::Cache<Key, Arc<Entry>, ahash::RandomState>,
     capacity: u64,
     /// Orders every change to the set of files.
     changing: Mutex<()>,
@@ -98,7 +98,7 @@ impl Lru {
                     sink.lock().push(entry);
                 }
             })
-            .build();
+            .build_with_hasher(Default::default());
 
         Self {
             slots,

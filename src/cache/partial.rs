@@ -140,7 +140,7 @@ impl Partials {
                 None => drop(fs::remove_file(entry.path())),
             }
         }
-        found.sort_by_key(|(time, _)| *time);
+        found.sort_unstable_by_key(|(time, _)| *time);
         Ok(Self { dir, kept: Mutex::new(found.into_iter().map(|(_, kept)| kept).collect()) })
     }
 

@@ -185,7 +185,7 @@ impl Cache {
         let file =
             if_readable(self.files.read(&entry.digest).await)?.filter(|file| file.size() == entry.size);
         if file.is_none() {
-            self.drop_damaged(entry).await?;
+            Box::pin(self.drop_damaged(entry)).await?;
         }
         Ok(file)
     }
@@ -195,6 +195,10 @@ impl Cache {
         if let Some(bytes) = self.hot.get(&entry.digest) {
             return Ok(Some(bytes));
         }
+        Box::pin(self.load_small(entry)).await
+    }
+
+    async fn load_small(self: &Arc<Self>, entry: &Arc<Entry>) -> io::Result<Option<Bytes>> {
         let Some(file) = self.read(entry).await? else { return Ok(None) };
         let bytes = if_readable(self.hot.load(&entry.digest, &file).await)?;
         if bytes.is_none() {

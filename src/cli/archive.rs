@@ -111,7 +111,7 @@ fn folders(dir: &Path) -> anyhow::Result<Vec<(String, PathBuf)>> {
             found.push((entry.file_name().to_string_lossy().into_owned(), entry.path()));
         }
     }
-    found.sort();
+    found.sort_unstable();
     Ok(found)
 }
 

@@ -15,7 +15,7 @@ use crate::cache::{Lending, Link};
 use crate::fill::{BlobSource, UpstreamBlob, bucket_reply};
 use crate::oci::{Digest, RepoKey, Result};
 use crate::s3::{Attempt, Lease};
-use crate::upstream::{BlobReply, Failure, FailureLog, Slots, UpstreamRepo};
+use crate::upstream::{BlobReply, Failure, FailureLog, Priority, Slots, UpstreamRepo};
 
 /// Failed requests to the holder of a lease, before it counts as dead.
 const PEER_ATTEMPTS: u32 = 3;
@@ -145,6 +145,10 @@ impl BlobSource for Election {
             Some(reply) => Ok(reply),
             None => self.upstream.open(span, is_extra).await,
         }
+    }
+
+    fn priority(&self) -> Option<&Priority> {
+        self.upstream.priority()
     }
 
     async fn stated_size(&self) -> Option<u64> {

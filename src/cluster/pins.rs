@@ -39,7 +39,7 @@ fn pin_in(contents: &CatalogContents, name: &str) -> Option<Pin> {
 impl Pins for CatalogPins {
     async fn change(&self, name: String, change: PinChange) -> StorageResult<Option<Pin>> {
         let (mut before, mut is_changed) = (None, false);
-        let apply = |contents: &mut CatalogContents| {
+        let mut apply = |contents: &mut CatalogContents| {
             before = pin_in(contents, &name);
             let after = change(before.clone());
             is_changed = after != before;
@@ -51,7 +51,7 @@ impl Pins for CatalogPins {
             }
             is_changed
         };
-        self.catalog.change(apply).await?;
+        self.catalog.change(&mut apply).await?;
         self.apply().await?;
         if is_changed {
             tokio::time::sleep(CATALOG_TRUST).await;

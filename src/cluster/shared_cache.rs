@@ -352,7 +352,7 @@ impl SharedCache {
                 })
                 .collect(),
         );
-        oldest.sort();
+        oldest.sort_unstable();
         let mut total = before;
         for (_, digest) in oldest.into_iter().filter(|(_, digest)| !pinned.contains(digest)) {
             if total <= self.limit {

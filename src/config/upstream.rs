@@ -101,7 +101,7 @@ impl Default for UpstreamConfig {
             client_cert_hosts: Patterns::default(),
             redirect_networks: Vec::new(),
             max_connections: const { NonZeroU16::new(256).unwrap() },
-            connections_per_blob: const { NonZeroU8::new(4).unwrap() },
+            connections_per_blob: const { NonZeroU8::new(8).unwrap() },
             prefetch: true,
             complete_images: None,
             serve_last_whole: None,

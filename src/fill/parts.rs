@@ -97,6 +97,13 @@ impl Parts {
         }
     }
 
+    /// Sizes the parts that are yet to be cut for this many connections.
+    pub(super) fn spread_over(&mut self, connections: u64) {
+        if self.takes_ranges {
+            self.connections = connections;
+        }
+    }
+
     pub(super) fn takes_ranges(&self) -> bool {
         self.takes_ranges
     }

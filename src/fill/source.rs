@@ -30,6 +30,11 @@ pub(crate) trait BlobSource: Send + Sync {
     /// another place.
     async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure>;
 
+    /// The download's place among others, if it shares a link with them.
+    fn priority(&self) -> Option<&Priority> {
+        None
+    }
+
     /// A hint of the size, for when the reply states none.
     async fn stated_size(&self) -> Option<u64> {
         None
@@ -79,6 +84,10 @@ impl BlobSource for UpstreamBlob {
 
     async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure> {
         self.remote.open_blob(&self.digest, span, is_extra, &self.priority).await
+    }
+
+    fn priority(&self) -> Option<&Priority> {
+        Some(&self.priority)
     }
 
     async fn stated_size(&self) -> Option<u64> {

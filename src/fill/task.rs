@@ -172,7 +172,7 @@ impl Fills {
         let (source, writer) = (&fill.source, Box::pin(follow(fill, writer)).await?);
         let (size, written) =
             writer.partial().map(|partial| (partial.size, &partial.written[..])).unwrap_or_default();
-        let mut parts = Parts::new(Some(size), source.slots().connections_per_blob().into());
+        let mut parts = Parts::new(Some(size), source.slots().most_per_blob().into());
         parts.restore(written);
         let failure = match Box::pin(Download::reopen(Arc::clone(source), size, parts.first_gap())).await {
             Ok(download) => {
@@ -213,7 +213,7 @@ impl Fills {
         if let Some(opened) = Box::pin(self.resume(fill, key.clone())).await? {
             return Box::pin(transfer(fill, opened, slot)).await;
         }
-        let connections = source.slots().connections_per_blob().into();
+        let connections = source.slots().most_per_blob().into();
         let nothing = Hasher::new(digest.algorithm());
         let likely_size = if nothing.finish() == *digest { Some(0) } else { likely_size };
         let asked = first_end(likely_size, connections);

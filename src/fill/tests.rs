@@ -21,7 +21,7 @@ use super::window::{Cursor, Window};
 use crate::oci::range::ContentRange;
 use crate::oci::{Algorithm, Digest, Hasher, RepoKey};
 use crate::testing::{Node, Store, describe};
-use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Slots};
+use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Schedule, Slots};
 
 const BLOB: &[u8] = b"0123456789";
 
@@ -106,7 +106,7 @@ fn scripted(blob: &[u8], steps: Vec<Step>) -> Arc<Scripted> {
     Arc::new(Scripted {
         digest: describe(blob).digest,
         repo: RepoKey::new("scripted", &"app".parse().unwrap()),
-        slots: Slots::new(&Default::default()),
+        slots: Slots::new(&Default::default(), Schedule::new()),
         failures: FailureLog::new("scripted"),
         steps: Mutex::new(steps.into_iter()),
         started: Instant::now(),

@@ -191,7 +191,8 @@ impl Transfer {
 
     fn add_connections(self: &Arc<Self>, pool: &mut Workers, size: Option<u64>) {
         let slots = self.fill.source.slots();
-        let usual = if size >= Some(SPLIT_FROM) { slots.connections_per_blob().into() } else { 1 };
+        let usual = if size >= Some(SPLIT_FROM) { slots.useful_per_blob().into() } else { 1 };
+        self.fill.plan(|parts| parts.spread_over(usual as u64));
         // After a failure, add no connection until there is progress, so that those to a dead upstream run out.
         let is_resting = pool
             .setback

@@ -49,7 +49,7 @@ impl Evictor {
                 names.push(shown.unwrap_or_else(|| "one in another repository".into()));
             }
         }
-        names.sort();
+        names.sort_unstable();
         names.dedup();
         Ok(names)
     }

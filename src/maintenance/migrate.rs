@@ -124,7 +124,7 @@ impl Migration<'_> {
 
     async fn migrate_cache(&self) -> StorageResult<u64> {
         let mut entries = self.cache.entries(None).await?;
-        entries.sort_by_key(|entry| entry.last_used());
+        entries.sort_unstable_by_key(|entry| entry.last_used());
         for entry in &entries {
             for link in entry.links() {
                 self.cluster.publish(&entry.digest, link).await?;

@@ -174,7 +174,7 @@ impl<'a> RetentionRule<'a> {
             );
             plan.manifests = manifests.keys().filter(|digest| !kept.contains(digest)).cloned().collect();
         }
-        plan.tags.sort();
+        plan.tags.sort_unstable();
         plan.tags.dedup();
         plan
     }

@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use super::downloads::Downloads;
 use super::negative::NegativeKey;
+use super::parts::Wanted;
 use super::prefetch::Prefetcher;
 use super::singleflight::SingleFlight;
-use super::source::Source;
 use super::store::MirrorStore;
 use crate::cache::{Entry, Link, Role};
 use crate::cluster::WITHHELD;
 use crate::fill::{Content, Fill, FillReader};
+use crate::metrics::Source;
 use crate::oci::{Code, Digest, Error, RepoKey, Result};
 use crate::support::spawn_task;
-use crate::upstream::UpstreamRepo;
+use crate::upstream::{Place, UpstreamRepo};
 
 /// The client behind a blob request, whose latest manifests tell what it will ask for next.
 #[derive(Clone, Copy)]
@@ -72,18 +73,29 @@ impl Blobs {
             if let Some(hint) = hint.filter(|hint| listed.is_none() && hint.closed_bytes.is_some()) {
                 listed = Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
             }
-            match self.join(remote, digest, is_confirmed, listed.as_ref().and_then(|listed| listed.size()))? {
+            let mut wanted = listed.as_ref().map_or(Wanted::alone(None), |listed| listed.wanted());
+            if hint.is_some_and(|hint| !hint.wants_all) {
+                wanted.place = Place::Unordered;
+            }
+            match self.join(remote, digest, is_confirmed, wanted)? {
                 Joined::Cached => {}
                 Joined::Foreign => {
                     Box::pin(self.ask_size(remote, digest)).await?;
                     is_confirmed = true;
                 }
                 Joined::Fill(fill) => {
+                    let hold_up = hint
+                        .map(|hint| self.downloads.hold_ups.get_or_insert_with(&hint.address, Arc::default));
+                    if let Some((priority, hold_up)) = fill.source.priority().zip(hold_up.clone()) {
+                        priority.add_client(hold_up);
+                    }
                     let asked = listed.as_ref().zip(hint.and_then(|hint| hint.closed_bytes));
                     let is_checked_by_client =
                         asked.is_some_and(|(listed, bytes)| listed.is_checked_by_client(bytes));
-                    if let Some(listed) = listed.filter(|_| hint.is_some_and(|hint| hint.wants_all)) {
-                        self.prefetcher.prefetch_above(remote, listed);
+                    if let Some((listed, hold_up)) =
+                        listed.zip(hold_up).filter(|_| hint.is_some_and(|hint| hint.wants_all))
+                    {
+                        self.prefetcher.prefetch_above(remote, listed, hold_up);
                     }
                     let is_own = *fill.repo() == remote.key;
                     let own_source =
@@ -220,7 +232,7 @@ impl Blobs {
         remote: &UpstreamRepo,
         digest: &Digest,
         is_confirmed: bool,
-        likely_size: Option<u64>,
+        wanted: Wanted,
     ) -> Result<Joined> {
         let Downloads { fills, lending, store, .. } = &*self.downloads;
         let mut running = fills.lock();
@@ -232,13 +244,14 @@ impl Blobs {
                 return Ok(Joined::Foreign);
             }
             self.prefetcher.mark_requested(digest, true);
+            fill.source.priority().inspect(|priority| priority.add_place(wanted.place));
             return Ok(Joined::Fill(Arc::clone(fill)));
         }
         if store.cache.get(digest).is_some_and(|entry| lending.load().allows_entry(&entry, &remote.key)) {
             return Ok(Joined::Cached);
         }
         store.negative.check(remote, NegativeKey::Blob(digest.clone()))?;
-        let started = fills.start(&mut running, self.downloads.request(remote, digest, likely_size, None))?;
+        let started = fills.start(&mut running, self.downloads.request(remote, digest, wanted, None))?;
         self.prefetcher.mark_requested(digest, false);
         Ok(Joined::Fill(started.fill))
     }

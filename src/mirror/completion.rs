@@ -18,7 +18,7 @@ use super::downloads::Downloads;
 use super::fallback::Fallback;
 use super::held::Held;
 use super::manifests::Manifests;
-use super::parts::Part;
+use super::parts::{Part, Wanted};
 use super::prefetch::Prefetcher;
 use super::whole::Holdings;
 use crate::cache::{Role, Table};
@@ -252,7 +252,13 @@ impl Completer {
             let is_free = running.of(digest).is_empty();
             is_free
                 .then(|| {
-                    self.prefetcher.start_unasked(&mut running, remote, digest, *size, Purpose::Background)
+                    self.prefetcher.start_unasked(
+                        &mut running,
+                        remote,
+                        digest,
+                        Wanted::alone(*size),
+                        Purpose::Background,
+                    )
                 })
                 .flatten()
         };

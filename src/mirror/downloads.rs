@@ -1,5 +1,6 @@
 //! Starting the fills of mirrored blobs.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -7,13 +8,17 @@ use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
 
 use super::negative::NegativeKey;
+use super::parts::Wanted;
 use super::store::MirrorStore;
 use crate::cache::Lending;
 use crate::cluster::Election;
 use crate::fill::{BlobSource, Fill, FillObserver, FillRequest, Fills, UpstreamBlob};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Error, RepoKey};
-use crate::upstream::{LastDemand, Priority, Purpose, UpstreamRepo};
+use crate::support::LruMap;
+use crate::upstream::{HoldUp, LastDemand, Priority, Purpose, UpstreamRepo};
+
+const CLIENT_LIMIT: u64 = 20_000;
 
 /// Counts the bytes of a prefetched blob until a client asks for it.
 pub(crate) struct PrefetchAccount {
@@ -64,19 +69,30 @@ pub(crate) struct Downloads {
     pub(crate) fills: Arc<Fills>,
     pub(crate) lending: ArcSwap<Lending>,
     pub(super) last_demand: LastDemand,
+    /// For each client that has lately waited for a download.
+    pub(super) hold_ups: LruMap<IpAddr, Arc<HoldUp>>,
 }
 
 impl Downloads {
+    pub(super) fn new(store: Arc<MirrorStore>, fills: Arc<Fills>, lending: Lending) -> Arc<Self> {
+        let (lending, hold_ups) = (ArcSwap::from_pointee(lending), LruMap::new(CLIENT_LIMIT));
+        Arc::new(Self { store, fills, lending, last_demand: Arc::default(), hold_ups })
+    }
+
+    fn priority(&self, purpose: Purpose, Wanted { likely_size, place }: Wanted) -> Arc<Priority> {
+        Priority::new(purpose, place, likely_size, &self.last_demand)
+    }
+
     pub(super) fn on_demand(&self) -> Arc<Priority> {
-        Priority::new(Purpose::Demand, &self.last_demand)
+        self.priority(Purpose::Demand, Wanted::alone(None))
     }
 
     /// The account of a download that no client has asked for.
-    pub(super) fn account(&self, upstream: &str, purpose: Purpose) -> Arc<PrefetchAccount> {
+    pub(super) fn account(&self, upstream: &str, purpose: Purpose, wanted: Wanted) -> Arc<PrefetchAccount> {
         let is_prefetch = purpose == Purpose::Prefetch;
         let total = if is_prefetch { &METRICS.prefetched_bytes } else { &METRICS.completed_bytes };
         Arc::new(PrefetchAccount {
-            priority: Priority::new(purpose, &self.last_demand),
+            priority: self.priority(purpose, wanted),
             bytes: Mutex::default(),
             total: total.with_label_values(&[upstream]),
             unused: is_prefetch.then(|| METRICS.prefetch_unused.with_label_values(&[upstream])),
@@ -98,15 +114,17 @@ impl Downloads {
     }
 
     /// A request to fill a blob. It has an `account` if no client has asked for the blob yet.
-    pub(crate) fn request(
+    pub(super) fn request(
         &self,
         remote: &UpstreamRepo,
         digest: &Digest,
-        likely_size: Option<u64>,
+        wanted: Wanted,
         account: Option<Arc<PrefetchAccount>>,
     ) -> FillRequest {
-        let priority =
-            account.as_ref().map_or_else(|| self.on_demand(), |account| Arc::clone(&account.priority));
+        let likely_size = wanted.likely_size;
+        let priority = account
+            .as_ref()
+            .map_or_else(|| self.priority(Purpose::Demand, wanted), |account| Arc::clone(&account.priority));
         let observer = Observer {
             store: Arc::clone(&self.store),
             remote: remote.clone(),

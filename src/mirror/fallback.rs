@@ -12,11 +12,10 @@ use super::history::Histories;
 use super::manifests::Manifests;
 
 use super::singleflight::SingleFlight;
-use super::source::Source;
 use super::store::MirrorStore;
 use super::whole::{Holdings, PlatformState, State, platforms};
 use crate::cache::Role;
-use crate::metrics::METRICS;
+use crate::metrics::{METRICS, Source};
 use crate::oci::{Code, Digest, Document, Error, RepoKey, Result, Tag};
 use crate::support::{LruMap, Seen, unix_seconds};
 use crate::upstream::{Cause, Failure, UpstreamRepo};

@@ -4,8 +4,6 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
-
 use super::ageing::Ageing;
 use super::blobs::Blobs;
 use super::completion::{Completer, Resolve};
@@ -15,16 +13,17 @@ use super::held::Held;
 use super::history::{Histories, History};
 use super::manifests::Manifests;
 use super::usage::Usage;
+use super::whole::Holdings;
 
 use super::prefetch::Prefetcher;
 use super::ref_name::RefName;
-use super::source::Source;
 use super::store::MirrorStore;
 use super::tags::Tags;
 use crate::cache::{Cache, Lending, Pins, Role};
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::fill::{Commits, FillStatus, Fills};
+use crate::metrics::Source;
 use crate::oci::{Descriptor, Digest, Document, Reference, RepoKey, Result, Tag};
 use crate::upstream::UpstreamRepo;
 
@@ -61,9 +60,7 @@ impl Mirror {
     ) -> Self {
         let fills = Fills::new(Arc::clone(&cache), commits);
         let store = MirrorStore::new(cache, cluster, config.not_found_ttl.0);
-        let lending = ArcSwap::from_pointee(Lending::new(config));
-        let downloads =
-            Arc::new(Downloads { store: store.clone(), fills, lending, last_demand: Arc::default() });
+        let downloads = Downloads::new(store.clone(), fills, Lending::new(config));
         let prefetcher = Prefetcher::new(downloads.clone());
         let blobs = Arc::new(Blobs::new(downloads.clone(), prefetcher.clone()));
         let manifests = Arc::new(Manifests::new(store.clone()));
@@ -138,6 +135,13 @@ impl Mirror {
         }
         let tag = if let Reference::Tag(tag) = reference { Some(tag) } else { None };
         self.usage.manifest(&remote.key, Some(client), &manifest.digest, tag, is_fetched);
+    }
+
+    /// Starts on the config of an image that a container runtime is about to pull.
+    pub(crate) async fn expect_pull(&self, client: IpAddr, remote: &UpstreamRepo, manifest: &Digest) {
+        if let Some(parts) = Held::here(&self.store, &remote.key).parts(manifest).await {
+            self.prefetcher.expect_pull(client, remote, manifest, parts);
+        }
     }
 
     /// Notes that a client has asked for all of a blob. If that is a layer, its image has been pulled.

@@ -44,7 +44,7 @@ impl History {
                 None => self.0.push(version.clone()),
             }
         }
-        self.0.sort_by(|a, b| (b.since, &b.digest).cmp(&(a.since, &a.digest)));
+        self.0.sort_unstable_by(|a, b| (b.since, &b.digest).cmp(&(a.since, &a.digest)));
     }
 
     /// Adds the digest of a stored pointer, whose time is when it was first seen.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::negative::NegativeKey;
 use super::singleflight::SingleFlight;
-use super::source::Source;
 use super::store::MirrorStore;
 use crate::cache::Role;
+use crate::metrics::Source;
 use crate::oci::{Code, Digest, Document, Reference, RepoKey, Result};
 use crate::upstream::UpstreamRepo;
 

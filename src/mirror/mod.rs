@@ -19,7 +19,7 @@ mod prefetch;
 mod recent;
 mod ref_name;
 mod singleflight;
-mod source;
+
 mod store;
 mod tags;
 mod usage;
@@ -29,6 +29,6 @@ pub(crate) use self::blobs::PrefetchHint;
 pub(crate) use self::front::{Inventory, Mirror};
 pub(crate) use self::parts::Parts;
 pub(crate) use self::ref_name::COSIGN_SUFFIXES;
-pub(crate) use self::source::Source;
+
 pub(crate) use self::tags::STALE_AFTER;
 pub(crate) use self::whole::{Holdings, State, platforms};

@@ -2,6 +2,10 @@
 
 use crate::oci::{Digest, Document, Manifest};
 use crate::support::compute;
+use crate::upstream::Place;
+
+/// Runtimes take at most 127 layers.
+const LAYERS_RANKED: usize = 128;
 
 const TOC_ANNOTATION: &str = "containerd.io/snapshot/stargz/toc.digest";
 
@@ -25,6 +29,19 @@ pub(crate) struct Part {
     pub(super) size: Option<u64>,
     /// Whether the manifest has the digest of the layer's table of contents, by which a stargz client checks each range.
     pub(super) has_toc: bool,
+}
+
+/// What is known of a blob before it is fetched.
+#[derive(Clone)]
+pub(super) struct Wanted {
+    pub(super) likely_size: Option<u64>,
+    pub(super) place: Place,
+}
+
+impl Wanted {
+    pub(super) fn alone(likely_size: Option<u64>) -> Self {
+        Self { likely_size, place: Place::first() }
+    }
 }
 
 /// What one manifest names. A manifest that does not parse names nothing.
@@ -80,6 +97,15 @@ impl Parts {
 
     pub(super) fn position(&self, blob: &Digest) -> Option<usize> {
         self.blobs.iter().position(|part| part.digest == *blob)
+    }
+
+    /// The blob at `index`, with the layers that a client unpacks before it.
+    pub(super) fn wanted(&self, index: usize) -> Wanted {
+        let below =
+            if index < self.stacked { &self.blobs[index.saturating_sub(LAYERS_RANKED)..index] } else { &[] };
+        let own = &self.blobs[index];
+        let below = below.iter().map(|layer| &layer.digest).filter(|digest| **digest != own.digest);
+        Wanted { likely_size: own.size, place: Place::After(below.cloned().collect()) }
     }
 
     /// Whether a blob is one of its layers, or of its files if it is an artifact.

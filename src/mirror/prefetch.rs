@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 use super::downloads::{Downloads, PrefetchAccount};
 use super::held::Held;
 use super::negative::NegativeKey;
-use super::parts::Parts;
+use super::parts::{Part, Parts, Wanted};
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
 use super::whole::Holdings;
@@ -23,8 +23,8 @@ use crate::cluster::Note;
 use crate::fill::{FillRequest, Running, SHORT_RANGE, StartedFill};
 
 use crate::oci::{Digest, Document, MediaType, RepoKey};
-use crate::support::LruMap;
-use crate::upstream::{Purpose, UpstreamRepo};
+use crate::support::{LruMap, Seen, unix_seconds};
+use crate::upstream::{HoldUp, Purpose, SHORT, UpstreamRepo};
 
 const CLIENT_LIMIT: u64 = 20_000;
 /// Manifests remembered per client and repository: enough for a pull of every platform of an image at once.
@@ -44,6 +44,8 @@ pub(crate) struct Prefetcher {
     store: Arc<MirrorStore>,
     downloads: Arc<Downloads>,
     recent: LruMap<(IpAddr, RepoKey), Recent>,
+    /// Each client's latest manifest, so that repeating it within a second costs no look-up.
+    latest: Seen,
 
     /// The prefetches under way, by manifest and by the layer that started them.
     running: SingleFlight<(RepoKey, Digest, usize), ()>,
@@ -59,6 +61,7 @@ impl Prefetcher {
             store: Arc::clone(&downloads.store),
             downloads,
             recent: LruMap::new(CLIENT_LIMIT),
+            latest: Seen::new(),
 
             running: SingleFlight::default(),
             bytes: AtomicU64::new(0),
@@ -87,7 +90,11 @@ impl ListedBlob {
         self.listed.blobs[self.index].has_toc && bytes <= SHORT_RANGE && Some(bytes) < self.size()
     }
 
-    pub(crate) fn size(&self) -> Option<u64> {
+    pub(super) fn wanted(&self) -> Wanted {
+        self.listed.wanted(self.index)
+    }
+
+    fn size(&self) -> Option<u64> {
         self.listed.blobs[self.index].size
     }
 }
@@ -95,7 +102,11 @@ impl ListedBlob {
 impl Prefetcher {
     /// Remembers that a client has fetched a manifest. This alone starts nothing.
     pub(crate) fn note_manifest(&self, client: IpAddr, remote: &UpstreamRepo, manifest: &Document) {
-        if !matches!(manifest.media_type.as_str(), MediaType::OCI_MANIFEST | MediaType::DOCKER_MANIFEST) {
+        if !matches!(manifest.media_type.as_str(), MediaType::OCI_MANIFEST | MediaType::DOCKER_MANIFEST)
+            || !self
+                .latest
+                .insert((client, &remote.key), self.latest.hash_of((&manifest.digest, unix_seconds())))
+        {
             return;
         }
         let recent = self.recent.get_or_insert_with(&(client, remote.key.clone()), Recent::default);
@@ -151,7 +162,11 @@ impl Prefetcher {
         self: &Arc<Self>,
         remote: &UpstreamRepo,
         ListedBlob { manifest, listed, index }: ListedBlob,
+        hold_up: Arc<HoldUp>,
     ) {
+        if index < listed.stacked {
+            self.start_config(remote, &listed);
+        }
         if !remote.upstream.config.prefetch || index + 1 >= listed.stacked {
             return;
         }
@@ -162,23 +177,80 @@ impl Prefetcher {
             Box::pin(async move {
                 let mut room = (prefetcher.store.cache.unheld_room() / 2)
                     .checked_sub(listed.blobs[index].size.unwrap_or(0));
-                let above = listed.blobs[index + 1..listed.stacked].iter();
-                let mut layers: Vec<_> =
-                    above.filter_map(|layer| Some((layer.digest.clone(), layer.size?))).collect();
-                layers.retain(|(digest, size)| {
+                let above = (index + 1..listed.stacked).zip(&listed.blobs[index + 1..]);
+                let mut layers: Vec<_> = above
+                    .filter_map(|(index, layer)| Some((layer.digest.clone(), layer.size?, index)))
+                    .collect();
+                layers.retain(|(digest, size, _)| {
                     !prefetcher.store.cache.contains(digest) && {
                         room = room.and_then(|room| room.checked_sub(*size));
                         room.is_some()
                     }
                 });
                 stream::iter(layers)
-                    .for_each_concurrent(LAYERS_AT_ONCE, |(digest, size)| {
-                        prefetcher.prefetch_layer(&remote, digest, size)
+                    .for_each_concurrent(LAYERS_AT_ONCE, |(digest, size, index)| {
+                        prefetcher.prefetch_layer(&remote, digest, size, listed.wanted(index), &hold_up)
                     })
                     .await;
                 Ok(())
             }),
         );
+    }
+
+    /// Starts on what is small of an image that a runtime is about to pull: its config, and its short layers if the
+    /// client cannot ask for them until a longer download ends.
+    pub(super) fn expect_pull(
+        self: &Arc<Self>,
+        client: IpAddr,
+        remote: &UpstreamRepo,
+        manifest: &Digest,
+        image: Arc<Parts>,
+    ) {
+        self.start_config(remote, &image);
+        let Some(hold_up) = self.downloads.hold_ups.get(&client).filter(|_| image.stacked > 0) else {
+            return;
+        };
+        hold_up.begin(manifest);
+        let layers = &image.blobs[..image.stacked];
+        if layers.iter().all(|layer| layer.size > Some(SHORT) || self.store.cache.contains(&layer.digest)) {
+            return;
+        }
+        let (key, prefetcher, remote) =
+            ((remote.key.clone(), manifest.clone(), image.stacked), Arc::clone(self), remote.clone());
+        self.running.join(
+            key,
+            Box::pin(async move {
+                hold_up.settled().await;
+                if remote.upstream.limits.schedule.holds_up(&hold_up) {
+                    let short = image.blobs[..image.stacked].iter().filter(|layer| layer.size <= Some(SHORT));
+                    short.take(LAYERS_AT_ONCE).for_each(|layer| prefetcher.start_small(&remote, layer));
+                }
+                Ok(())
+            }),
+        );
+    }
+
+    fn start_config(&self, remote: &UpstreamRepo, image: &Parts) {
+        let config =
+            image.config.as_ref().filter(|_| image.stacked > 0).and_then(|config| image.position(config));
+        config.inspect(|index| self.start_small(remote, &image.blobs[*index]));
+    }
+
+    fn start_small(&self, remote: &UpstreamRepo, Part { digest, size, .. }: &Part) {
+        let is_small = size.is_some_and(|size| size <= SHORT.min(self.store.cache.unheld_room() / 16));
+        if !is_small || !remote.upstream.config.prefetch || self.store.cache.contains(digest) {
+            return;
+        }
+        let mut fills = self.downloads.fills.lock();
+        if self.is_to_be_fetched(&fills, remote, digest) {
+            self.start_unasked(&mut fills, remote, digest, Wanted::alone(*size), Purpose::Prefetch);
+        }
+    }
+
+    fn is_to_be_fetched(&self, fills: &Running, remote: &UpstreamRepo, digest: &Digest) -> bool {
+        fills.of(digest).is_empty()
+            && !self.store.cache.contains(digest)
+            && self.store.negative.check(remote, NegativeKey::Blob(digest.clone())).is_ok()
     }
 
     /// Starts a download that no client has asked for, if upstream has a connection to spare.
@@ -187,34 +259,42 @@ impl Prefetcher {
         fills: &mut Running,
         remote: &UpstreamRepo,
         digest: &Digest,
-        size: Option<u64>,
+        wanted: Wanted,
         purpose: Purpose,
     ) -> Option<StartedFill> {
         let slot = Some(remote.upstream.slots.spare_slot()?);
-        let account = self.downloads.account(remote.upstream.name(), purpose);
-        let request = self.downloads.request(remote, digest, size, Some(Arc::clone(&account)));
+        let account = self.downloads.account(remote.upstream.name(), purpose, wanted.clone());
+        let request = self.downloads.request(remote, digest, wanted, Some(Arc::clone(&account)));
         let started = self.downloads.fills.start(fills, FillRequest { slot, ..request }).ok()?;
         self.accounts.insert(digest.clone(), account);
         Some(started)
     }
 
-    async fn prefetch_layer(self: &Arc<Self>, remote: &UpstreamRepo, digest: Digest, size: u64) {
+    async fn prefetch_layer(
+        self: &Arc<Self>,
+        remote: &UpstreamRepo,
+        digest: Digest,
+        size: u64,
+        wanted: Wanted,
+        hold_up: &Arc<HoldUp>,
+    ) {
         let started = Instant::now();
         let ended = loop {
             {
                 let mut fills = self.downloads.fills.lock();
-                if !fills.of(&digest).is_empty()
-                    || self.store.cache.contains(&digest)
-                    || started.elapsed() > SLOT_WAIT
-                    || self.store.negative.check(remote, NegativeKey::Blob(digest.clone())).is_err()
-                {
+                if !self.is_to_be_fetched(&fills, remote, &digest) || started.elapsed() > SLOT_WAIT {
                     return;
                 }
                 if self.bytes.load(Relaxed) + size <= self.store.cache.unheld_room() / 2
                     && let Some(started) =
-                        self.start_unasked(&mut fills, remote, &digest, Some(size), Purpose::Prefetch)
+                        self.start_unasked(&mut fills, remote, &digest, wanted.clone(), Purpose::Prefetch)
                 {
                     self.bytes.fetch_add(size, Relaxed);
+                    started
+                        .fill
+                        .source
+                        .priority()
+                        .inspect(|priority| priority.add_client(Arc::clone(hold_up)));
                     break started.task;
                 }
             }

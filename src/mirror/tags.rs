@@ -1,7 +1,7 @@
 //! Tags and listings. They can change upstream, so cached ones are revalidated after their TTL.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::absences::Absences;
 use super::choice::choose;
@@ -10,14 +10,13 @@ use super::history::{Histories, History};
 use super::negative::NegativeKey;
 use super::ref_name::RefName;
 use super::singleflight::{Flight, SingleFlight};
-use super::source::Source;
 use super::store::MirrorStore;
 use crate::cache::{CachedRef, Pins, Role, pin_name};
-use crate::metrics::METRICS;
+use crate::metrics::{METRICS, Source};
 use crate::oci::{
     Algorithm, Code, Descriptor, Digest, Document, Error, MediaType, Reference, RepoKey, Result, Tag, TagList,
 };
-use crate::support::{LruMap, age_of, compute, run_blocking, wall_clock};
+use crate::support::{LruMap, Seen, age_of, compute, micros, run_blocking, spawn_task, wall_clock};
 use crate::upstream::{Cause, Failure, UpstreamRepo};
 
 /// How long a client waits for upstream when layby has something else to tell it, such as a stale answer.
@@ -32,6 +31,9 @@ type Checked = (Document, Source);
 struct LastAnswer {
     document: Document,
     is_fresh: bool,
+    /// When upstream gave it, and how much of its TTL has gone since.
+    checked: SystemTime,
+    spent: f32,
 }
 
 /// A cached referrers list.
@@ -50,6 +52,8 @@ pub(crate) struct Tags {
     checks: SingleFlight<(Key, u64), Checked>,
     histories: Histories,
     absences: Absences,
+    /// The busy tags, and those that have been checked early, each for one TTL.
+    late_uses: Seen,
     pins: Arc<dyn Pins>,
 }
 
@@ -71,6 +75,7 @@ impl Tags {
             checks: SingleFlight::default(),
             histories: Histories(Arc::clone(&store)),
             absences: Absences(Arc::clone(&store)),
+            late_uses: Seen::new(),
             pins,
             store,
         })
@@ -131,20 +136,67 @@ impl Tags {
         ref_name: RefName,
     ) -> Result<Checked> {
         let key = (remote.key.clone(), ref_name);
-        let old = match self.last_answer(remote, &key).await? {
-            Some(LastAnswer { document, is_fresh: true }) => {
+        match self.last_answer(remote, &key).await? {
+            Some(LastAnswer { document, is_fresh: true, checked, spent }) => {
+                if spent > 0.5 {
+                    self.note_late_use(remote, &key, &document.digest, checked, spent);
+                }
                 self.store.note_use(remote, &document, key.1.role());
-                return Ok((document, Source::Hit));
+                Ok((document, Source::Hit))
             }
-            Some(stale) => Some(stale.document),
-            None => self.store.negative.check(remote, NegativeKey::Ref(key.1.clone())).map(|()| None)?,
-        };
-        let (tags, upstream, owned, name) =
-            (Arc::clone(self), &remote.upstream, remote.clone(), key.1.clone());
-        let flight = self.checks.join(
-            (key.clone(), upstream.recoveries()),
-            Box::pin(async move { tags.check(&owned, key).await }),
-        );
+            stale => Box::pin(self.await_check(remote, key, stale.map(|stale| stale.document))).await,
+        }
+    }
+
+    /// Checks a busy tag before its time is up, so that no client waits. It is busy if it is used twice in the second
+    /// half of its TTL, and the check comes with a use in the last third.
+    fn note_late_use(
+        self: &Arc<Self>,
+        remote: &UpstreamRepo,
+        key: &Key,
+        digest: &Digest,
+        checked: SystemTime,
+        spent: f32,
+    ) {
+        let is_first = |step: &str| self.late_uses.insert((key, step), micros(checked));
+        let RefName::Tag(tag) = &key.1 else { return };
+        if is_first("use") || spent < 2.0 / 3.0 || remote.upstream.is_silent() || !is_first("check") {
+            return;
+        }
+        let (tags, remote, key, tag, digest) =
+            (Arc::clone(self), remote.clone(), key.clone(), tag.clone(), digest.clone());
+        spawn_task(async move {
+            // Only a HEAD is sent, which costs no quota. If it tells nothing, the tag is checked when its time is up.
+            let asked = wall_clock();
+            match remote.upstream.tag_digest(&remote.name, &tag).await {
+                Ok(Some(stated)) if stated == digest => {
+                    if tags.recent.get(&key).is_some_and(|known| known.checked == checked) {
+                        tags.recent.insert(key, CachedRef { digest, checked: asked });
+                    }
+                }
+                Ok(Some(_)) => drop(tags.start_check(&remote, key, true)),
+                _ => {}
+            }
+        });
+    }
+
+    fn start_check(self: &Arc<Self>, remote: &UpstreamRepo, key: Key, has_moved: bool) -> Flight<Checked> {
+        let (tags, owned) = (Arc::clone(self), remote.clone());
+        let flight_key = (key.clone(), remote.upstream.recoveries());
+        self.checks.join(flight_key, Box::pin(async move { tags.check(&owned, key, has_moved).await }))
+    }
+
+    async fn await_check(
+        self: &Arc<Self>,
+        remote: &UpstreamRepo,
+        key: Key,
+        old: Option<Document>,
+    ) -> Result<Checked> {
+        if old.is_none() {
+            self.store.negative.check(remote, NegativeKey::Ref(key.1.clone()))?;
+        }
+        let (upstream, name) = (&remote.upstream, key.1.clone());
+        let flight = self.start_check(remote, key, false);
         let Some(old) = old else { return Box::pin(self.first_answer(remote, name, flight)).await };
         // There is a stale answer to fall back on, so wait only briefly. The revalidation goes on in the background.
         if !upstream.is_silent() {
@@ -192,7 +244,7 @@ impl Tags {
     async fn last_answer(&self, remote: &UpstreamRepo, key: &Key) -> Result<Option<LastAnswer>> {
         let known = match self.recent.get(key) {
             Some(known) => known,
-            None => match self.store.cache.pointer(remote.key.clone(), key.1.stored()).await {
+            None => match Box::pin(self.store.cache.pointer(remote.key.clone(), key.1.stored())).await {
                 Ok(Some(pointer)) => self.recent.get_or_insert_with(key, || pointer),
                 Ok(None) => return Ok(None),
                 Err(error) => {
@@ -202,15 +254,17 @@ impl Tags {
             },
         };
         let tag = if let RefName::Tag(tag) = &key.1 { Some(tag.as_str()) } else { None };
-        let is_fresh = age_of(known.checked).is_some_and(|age| age < remote.upstream.config.ttl(tag));
+        let (age, ttl) = (age_of(known.checked).unwrap_or(Duration::MAX), remote.upstream.config.ttl(tag));
+        let (is_fresh, checked, spent) = (age < ttl, known.checked, age.div_duration_f32(ttl));
         Ok(self
             .store
             .cached_document(remote, &known.digest, key.1.role())
             .await?
-            .map(|document| LastAnswer { document, is_fresh }))
+            .map(|document| LastAnswer { document, is_fresh, checked, spent }))
     }
 
-    async fn check(&self, remote: &UpstreamRepo, key: Key) -> Result<Checked> {
+    /// Asks upstream, unless the answer is fresh and the tag is not known to have moved.
+    async fn check(&self, remote: &UpstreamRepo, key: Key, has_moved: bool) -> Result<Checked> {
         if let Some(cluster) = &self.store.cluster
             && self.last_answer(remote, &key).await?.is_none()
             && let Ok(Some(pointer)) = Box::pin(cluster.shared.pointer(&remote.key, &key.1.stored())).await
@@ -234,7 +288,9 @@ impl Tags {
         }
         let old = match self.last_answer(remote, &key).await? {
             // Another check has ended since the caller looked.
-            Some(LastAnswer { document, is_fresh: true }) => return Ok((document, Source::Hit)),
+            Some(LastAnswer { document, is_fresh: true, .. }) if !has_moved => {
+                return Ok((document, Source::Hit));
+            }
             stale => stale.map(|stale| stale.document),
         };
         let (checked, started) = (wall_clock(), tokio::time::Instant::now());

@@ -191,6 +191,7 @@ impl Usage {
             self.recent.insert(key, recent);
         }
         for pulled in pulls {
+            self.downloads.hold_ups.get(&request.client).inspect(|hold_up| hold_up.end(&pulled.manifest));
             let manifests: Vec<_> = [&pulled.manifest].into_iter().chain(&pulled.indexes).cloned().collect();
             self.ageing.touch_manifests(repo, &manifests);
             later.keep(repo, &pulled.manifest, manifests);

@@ -11,7 +11,8 @@ use super::front::Registry;
 use super::repo::Repo;
 use crate::fs::blocking;
 use crate::hosted::{RecordKey, RecordKind};
-use crate::mirror::{Inventory, STALE_AFTER, Source};
+use crate::metrics::Source;
+use crate::mirror::{Inventory, STALE_AFTER};
 use crate::oci::{Code, Descriptor, Digest, Page, Result};
 
 const READS_AT_ONCE: usize = 8;
@@ -80,7 +81,7 @@ impl Registry {
         let mut tags = upstream.map(|list| list.page(page)).unwrap_or_default();
         if repo.is_pushed {
             tags.extend(self.store().list(&repo.name, RecordKind::Tags, page).await?);
-            tags.sort();
+            tags.sort_unstable();
             tags.dedup();
             tags.truncate(page.limit);
         }

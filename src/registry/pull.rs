@@ -11,7 +11,8 @@ use super::repo::Repo;
 use crate::fill::Content;
 use crate::fs::{OpenFile, missing_file};
 use crate::hosted::{Record, RecordKey, RecordKind};
-use crate::mirror::{PrefetchHint, STALE_AFTER, Source};
+use crate::metrics::Source;
+use crate::mirror::{PrefetchHint, STALE_AFTER};
 use crate::oci::{Code, Digest, Document, Error, Reference, Result, subject_of_tag};
 use crate::upstream::UpstreamRepo;
 
@@ -67,6 +68,9 @@ impl Registry {
         kind: RecordKind,
         item: &impl ToString,
     ) -> Result<Option<Arc<Record>>> {
+        if !repo.is_pushed {
+            return Ok(None);
+        }
         match self.pushed(repo, kind.clone(), item).await {
             Err(error) if error.is_outage() => {
                 match self.store().last_known(&RecordKey::new(&repo.name, kind.clone(), item)) {
@@ -109,7 +113,7 @@ impl Registry {
     /// Restarts the grace period of pushed content for a HEAD that a push may rely on.
     async fn note_head(&self, repo: &Repo, digest: &Digest, intent: HeadIntent) {
         if intent != HeadIntent::Pull && repo.is_pushed {
-            self.hosted().restart_grace(&repo.name, digest).await;
+            Box::pin(self.hosted().restart_grace(&repo.name, digest)).await;
         }
     }
 
@@ -153,7 +157,8 @@ impl Registry {
             Some(remote) if is_of_pushed || intent == HeadIntent::PullOrPush => {
                 // The mirror gives a stale answer only after its own wait, so this waits twice as long.
                 let wait = if repo.is_pushed { 2 * STALE_AFTER } else { LONGEST_SILENCE };
-                let found = tokio::time::timeout(wait, self.mirror().manifest(remote, reference)).await;
+                let found =
+                    Box::pin(tokio::time::timeout(wait, self.mirror().manifest(remote, reference))).await;
                 let found = found.map_err(|_| repo.lacks(Code::ManifestUnknown, reference))?;
                 found.map_err(|error| as_unknown(Code::ManifestUnknown, error))
             }

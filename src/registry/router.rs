@@ -115,7 +115,9 @@ impl Router {
         let remote_name = if is_official { format!("library/{rest}").parse()? } else { typed };
         let is_default = routes.is_default(upstream, remote_name.as_str());
         let config = &upstream.config;
-        let name = match path.parse() {
+        let own =
+            if is_default && rest == path && !is_official { Ok(remote_name.clone()) } else { path.parse() };
+        let name = match own {
             Ok(name) if is_default || rest != path => name,
             _ => format!("{}/{rest}", config.prefix).parse()?,
         };

@@ -191,7 +191,7 @@ impl Catalog {
     /// replica wrote first.
     pub(crate) async fn change(
         &self,
-        mut change: impl FnMut(&mut CatalogContents) -> bool,
+        change: &mut (dyn FnMut(&mut CatalogContents) -> bool + Send),
     ) -> StorageResult<()> {
         let _turn = self.changing.lock().await;
         loop {

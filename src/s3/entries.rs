@@ -39,9 +39,9 @@ impl Catalog {
 
     pub(crate) async fn change_accounts(
         &self,
-        mut change: impl FnMut(&mut AccountMap) -> bool,
+        mut change: impl FnMut(&mut AccountMap) -> bool + Send,
     ) -> StorageResult<()> {
-        self.change(|contents| change(Arc::make_mut(&mut contents.accounts))).await?;
+        self.change(&mut |contents| change(Arc::make_mut(&mut contents.accounts))).await?;
         sleep(CATALOG_TRUST).await;
         Ok(())
     }
@@ -58,13 +58,13 @@ impl Catalog {
         };
         let mut found = agreed(&self.snapshot.load().contents);
         if found.is_none() && aliases.len() > 1 {
-            let claim = |contents: &mut CatalogContents| {
+            let mut claim = |contents: &mut CatalogContents| {
                 found = agreed(contents);
                 contents.claims.retain(|_, at| now.saturating_sub(*at) < CLAIM_SECONDS);
                 contents.claims.insert(name.to_string(), now);
                 found.is_none()
             };
-            self.change(claim).await?;
+            self.change(&mut claim).await?;
         }
         Ok(found.unwrap_or_else(|| name.clone()))
     }

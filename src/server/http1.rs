@@ -1,4 +1,4 @@
-//! One HTTP/1 connection. pingora parses each request, and `wire` writes each reply.
+//! One HTTP/1 connection. `plain_head` or pingora parses each request, and `wire` writes each reply.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -14,6 +14,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::plain_head;
 use super::wire::{self, Exchange};
 use crate::access::Peer;
 use crate::api::{Handler, Reply, Request};
@@ -27,19 +28,13 @@ const LINGER: Duration = Duration::from_secs(2);
 pub(super) async fn serve(
     mut stream: Stream,
     peer: &Peer,
-    handler: &impl Handler,
+    handler: &dyn Handler,
     limits: Limits,
     stopping: &CancellationToken,
 ) {
     let (mut stopped, mut idle) = (pin!(stopping.cancelled()), pin!(sleep(limits.idle_timeout.0)));
-    let mut received = BytesMut::new();
-    let last = Exchange {
-        is_head: false,
-        is_modern: true,
-        keep_alive: false,
-        is_tls: peer.is_tls,
-        stall: limits.stall_timeout.0,
-    };
+    let (mut received, mut head) = (BytesMut::new(), http::Request::new(()).into_parts().0);
+    let last = Exchange::last(peer, limits);
     loop {
         if received.is_empty() {
             received.reserve(1000);
@@ -50,49 +45,73 @@ pub(super) async fn serve(
                 () = &mut stopped => if !matches!(timeout(LAST_CALL, stream.read_buf(&mut received)).await, Ok(Ok(1..))) { return },
                 () = &mut idle => return,
             }
-        }
-        if let Err(error) = read_head(&mut stream, &mut received, limits).await {
-            return refuse(stream, error, last).await;
-        }
-        let mut session = HttpSession::new(stream);
-        session.set_pipelining_enabled(true);
-        session.set_pipelined_prefix(received);
-        // pingora's error is not shown, because it quotes the request, credentials included.
-        if !matches!(session.read_request().await, Ok(Some(_))) {
-            return refuse(session.into_inner(), malformed(), last).await;
-        }
-
-        let has_body = !session.is_body_done();
-        let head = session.req_header();
-        let (is_head, is_modern) = (head.method == Method::HEAD, head.version == Version::HTTP_11);
-        let reply = if has_body {
-            let head = head.as_owned_parts();
-            session.set_read_timeout(Some(limits.stall_timeout.0));
-            let body = Some(body(&mut session, is_modern && head.headers.contains_key(EXPECT))).into();
-            Box::pin(handler.handle(Request { head: &head, peer, body })).await
         } else {
-            handler.handle(Request { head, peer, body: None.into() }).await
-        };
-
-        let is_read = session.is_body_done();
-        let is_framed = is_modern || reply.body.length().is_some();
-        let keep_alive = is_read && is_framed && session.will_keepalive() && !stopping.is_cancelled();
-        let exchange = Exchange { is_head, is_modern, keep_alive, ..last };
-        if !keep_alive {
-            let mut stream = session.into_inner();
-            if wire::send(&mut stream, reply, exchange).await {
-                close(stream, is_read).await;
-            }
-            return;
+            // A client that pipelines must not keep the thread to itself.
+            tokio::task::coop::consume_budget().await;
         }
-        let Ok(Some(reusable)) = session.reuse().await else { return };
-        let pipelined;
-        (stream, pipelined) = reusable.into_parts();
-        received = pipelined.unwrap_or_default();
+        let allowed = received.len().min(usize::try_from(limits.header_size.0).unwrap_or(usize::MAX));
+        let Some(length) = plain_head::parse(&received[..allowed], &mut head) else {
+            let answered = Box::pin(answer_any(stream, received, peer, handler, limits, stopping)).await;
+            let Some(kept) = answered else { return };
+            (stream, received) = kept;
+            continue;
+        };
+        received.advance(length);
+        let reply = handler.handle(Request { head: &head, peer, body: None.into() }).await;
+        let exchange =
+            Exchange { is_head: head.method == Method::HEAD, keep_alive: !stopping.is_cancelled(), ..last };
         if !wire::send(&mut stream, reply, exchange).await {
             return;
         }
+        if !exchange.keep_alive {
+            return Box::pin(close(stream, true)).await;
+        }
     }
+}
+
+/// Reads and answers a request of any kind. Returns the connection and what has arrived after that, if it stays open.
+async fn answer_any(
+    mut stream: Stream,
+    mut received: BytesMut,
+    peer: &Peer,
+    handler: &dyn Handler,
+    limits: Limits,
+    stopping: &CancellationToken,
+) -> Option<(Stream, BytesMut)> {
+    let last = Exchange::last(peer, limits);
+    if let Err(error) = read_head(&mut stream, &mut received, limits).await {
+        refuse(stream, error, last).await;
+        return None;
+    }
+    let mut session = HttpSession::new(stream);
+    session.set_pipelining_enabled(true);
+    session.set_pipelined_prefix(received);
+    // pingora's error is not shown, because it quotes the request, credentials included.
+    if !matches!(session.read_request().await, Ok(Some(_))) {
+        refuse(session.into_inner(), malformed(), last).await;
+        return None;
+    }
+
+    let head = session.req_header().as_owned_parts();
+    let (is_head, is_modern) = (head.method == Method::HEAD, head.version == Version::HTTP_11);
+    session.set_read_timeout(Some(limits.stall_timeout.0));
+    let expects_continue = is_modern && head.headers.contains_key(EXPECT);
+    let body = (!session.is_body_done()).then(|| body(&mut session, expects_continue)).into();
+    let reply = handler.handle(Request { head: &head, peer, body }).await;
+
+    let is_read = session.is_body_done();
+    let is_framed = is_modern || reply.body.length().is_some();
+    let keep_alive = is_read && is_framed && session.will_keepalive() && !stopping.is_cancelled();
+    let exchange = Exchange { is_head, is_modern, keep_alive, ..last };
+    if !keep_alive {
+        let mut stream = session.into_inner();
+        if wire::send(&mut stream, reply, exchange).await {
+            close(stream, is_read).await;
+        }
+        return None;
+    }
+    let (mut stream, pipelined) = session.reuse().await.ok()??.into_parts();
+    wire::send(&mut stream, reply, exchange).await.then(|| (stream, pipelined.unwrap_or_default()))
 }
 
 fn body(session: &mut HttpSession, expects_continue: bool) -> BoxStream<'_, Result<Bytes, Error>> {

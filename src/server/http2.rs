@@ -32,10 +32,10 @@ const HANDLER_LIMIT: usize = 500;
 /// At shutdown, how long the last frames of ended replies get to leave.
 const CLOSING_TIME: std::time::Duration = std::time::Duration::from_secs(10);
 
-pub(super) async fn serve<H: Handler>(
+pub(super) async fn serve(
     stream: Stream,
     peer: Peer,
-    handler: &Arc<H>,
+    handler: &Arc<dyn Handler>,
     limits: Limits,
     stopping: &CancellationToken,
 ) {
@@ -70,7 +70,7 @@ pub(super) async fn serve<H: Handler>(
     replies.join_all().await;
 }
 
-async fn answer(mut session: HttpSession, peer: Peer, handler: Arc<impl Handler>, limits: Limits) {
+async fn answer(mut session: HttpSession, peer: Peer, handler: Arc<dyn Handler>, limits: Limits) {
     let head = session.req_header().as_owned_parts();
     let chunks = stream::try_unfold(&mut session, async |session| {
         let chunk = timeout(limits.stall_timeout.0, session.read_body_bytes()).await;
@@ -88,11 +88,12 @@ async fn answer(mut session: HttpSession, peer: Peer, handler: Arc<impl Handler>
 
 async fn send(session: &mut HttpSession, mut reply: Reply, is_head: bool) -> io::Result<()> {
     let has_length = reply.has_length();
-    let mut head = ResponseHeader::build_no_case(reply.status, Some(reply.headers.len() + 2))
-        .map_err(io::Error::other)?;
-    let length = reply.body.length().filter(|_| has_length).map(|length| ("content-length", length.into()));
-    for (name, value) in reply.headers.into_iter().chain(length) {
-        head.append_header(name, value).map_err(io::Error::other)?;
+    let mut head = ResponseHeader::build_no_case(reply.status, None).map_err(io::Error::other)?;
+    let length = reply.body.length().filter(|_| has_length).map(|length| length.to_string());
+    for (name, value) in
+        reply.headers.iter().chain(length.as_deref().map(|length| ("content-length", length)))
+    {
+        head.append_header(name.to_owned(), value).map_err(io::Error::other)?;
     }
     let mut left = if is_head || !has_length { Some(0) } else { reply.body.length() };
     session.write_response_header(Box::new(head), left == Some(0)).map_err(io::Error::other)?;

@@ -55,9 +55,9 @@ impl Listener {
     }
 
     /// Accepts until `stopping`, and returns when the replies that were running have ended.
-    pub(super) async fn serve<H: Handler>(
+    pub(super) async fn serve(
         self,
-        handler: H,
+        handler: Arc<dyn Handler>,
         tls: Option<Arc<Tls>>,
         limits: Limits,
         stopping: CancellationToken,
@@ -65,13 +65,7 @@ impl Listener {
         let (name, open) = (self.address.to_string(), TaskTracker::new());
         let mut service = Service::new(
             name.clone(),
-            Connections {
-                handler: Arc::new(handler),
-                tls,
-                limits,
-                open: open.clone(),
-                stopping: stopping.clone(),
-            },
+            Connections { handler, tls, limits, open: open.clone(), stopping: stopping.clone() },
         );
         // `http1` and `wire` do their own buffering, and sendfile must not overtake buffered bytes.
         service.add_listener(ListenerConfig::tcp(&name).l4_buffer(L4BufferSettings::unbuffered()));
@@ -93,8 +87,8 @@ impl Listener {
 /// With more connections than this, their send queues could use up the kernel's memory for TCP.
 const CROWD: usize = 128;
 
-struct Connections<H> {
-    handler: Arc<H>,
+struct Connections {
+    handler: Arc<dyn Handler>,
     tls: Option<Arc<Tls>>,
     limits: Limits,
     open: TaskTracker,
@@ -102,7 +96,7 @@ struct Connections<H> {
 }
 
 #[async_trait]
-impl<H: Handler> ServerApp for Connections<H> {
+impl ServerApp for Connections {
     async fn process_new(self: &Arc<Self>, stream: Stream, _: &ShutdownWatch) -> Option<Stream> {
         let _open = (self.open.token(), Counted::new(&METRICS.connections));
         let most = self.limits.connections.get();
@@ -112,14 +106,15 @@ impl<H: Handler> ServerApp for Connections<H> {
         if self.open.len() <= most {
             self.converse(stream, &self.handler).await;
         } else {
-            let _ = timeout(REFUSAL_TIME, Box::pin(self.converse(stream, &Arc::new(Full(most))))).await;
+            let full: Arc<dyn Handler> = Arc::new(Full(most));
+            let _ = timeout(REFUSAL_TIME, Box::pin(self.converse(stream, &full))).await;
         }
         None
     }
 }
 
-impl<H> Connections<H> {
-    async fn converse(&self, mut stream: Stream, handler: &Arc<impl Handler>) -> Option<()> {
+impl Connections {
+    async fn converse(&self, mut stream: Stream, handler: &Arc<dyn Handler>) -> Option<()> {
         let address = stream.get_socket_digest().and_then(|socket| socket.peer_addr()?.as_inet().copied());
         let address =
             address.map_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED), |address| address.ip().to_canonical());
@@ -155,6 +150,7 @@ const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
 struct Full(usize);
 
+#[async_trait]
 impl Handler for Full {
     async fn handle(&self, _: Request<'_>) -> Reply {
         let message = format!("layby is at its limit of {} connections", self.0);

@@ -5,6 +5,7 @@ pub(crate) mod app;
 mod http1;
 mod http2;
 mod listener;
+mod plain_head;
 mod sendfile;
 mod tls;
 mod upgrade;
@@ -27,7 +28,7 @@ use crate::api::{Admin, Controls, History, V2};
 use crate::config::Config;
 use crate::oci::Result;
 use crate::registry::{Registry, Routes};
-use crate::support::run_blocking;
+use crate::support::{run_blocking, spawn_task};
 
 /// Threads for blocking work. Each takes memory, and more would only queue at the disk.
 const DISK_THREADS: usize = 64;
@@ -129,7 +130,7 @@ async fn serve(
         is_on_loopback,
         reload: Arc::clone(&reload),
     });
-    tokio::spawn(async move {
+    spawn_task(async move {
         while hangup.recv().await.is_some() {
             let reload = Arc::clone(&reload);
             let _ = run_blocking(move || reload()).await;
@@ -137,21 +138,21 @@ async fn serve(
     });
     let (stopping, replaced) = (CancellationToken::new(), CancellationToken::new());
     // The admin and metrics listeners go on answering while the registry drains, unless a new process takes over.
-    let admin = tokio::spawn(admin.serve(
-        Admin { stopping: stopping.clone(), controls },
+    let admin = spawn_task(admin.serve(
+        Arc::new(Admin { stopping: stopping.clone(), controls }),
         admin_tls,
         limits,
         replaced.clone(),
     ));
     if let Some(metrics) = metrics {
-        tokio::spawn(metrics.serve(
-            Admin { stopping: stopping.clone(), controls: None },
+        spawn_task(metrics.serve(
+            Arc::new(Admin { stopping: stopping.clone(), controls: None }),
             None,
             limits,
             replaced.clone(),
         ));
     }
-    let replies = tokio::spawn(api.serve(v2, tls, limits, stopping.clone()));
+    let replies = spawn_task(api.serve(Arc::new(v2), tls, limits, stopping.clone()));
     let handed_over = async {
         loop {
             quit.recv().await;

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use pingora::protocols::Stream;
 use rustix::net::sockopt::set_tcp_cork;
 use tokio::io::Interest;
@@ -12,6 +13,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::time::timeout;
 
 use crate::fs::{FileSpan, blocking};
+use crate::support::unix_seconds;
 
 /// The most that one call sends, so that one fast client cannot hold up the others on its thread.
 const STEP: usize = 2 << 20;
@@ -34,6 +36,8 @@ pub(super) struct Sender {
     stall: Duration,
     /// pingora does not expose its socket's readiness, so a duplicate is registered when one is needed.
     duplicate: Option<Arc<AsyncFd<OwnedFd>>>,
+    /// Whether other tasks have had a turn during this step.
+    has_waited: bool,
 }
 
 fn sendfile(socket: impl AsFd, span: &FileSpan) -> io::Result<u64> {
@@ -46,7 +50,7 @@ fn sendfile(socket: impl AsFd, span: &FileSpan) -> io::Result<u64> {
 
 impl Sender {
     pub(super) fn new(stall: Duration) -> Self {
-        Self { stall, duplicate: None }
+        Self { stall, duplicate: None, has_waited: false }
     }
 
     fn duplicate(&mut self, stream: &Stream) -> io::Result<Arc<AsyncFd<OwnedFd>>> {
@@ -71,26 +75,54 @@ impl Sender {
             set_tcp_cork(socket_of(stream), true)?;
         }
         while !span.range.is_empty() {
+            let mut step = span.head(STEP);
+            span.range.start = step.range.end;
+            self.send_step(stream, &mut step, &count).await?;
+            if !span.range.is_empty() {
+                if !std::mem::take(&mut self.has_waited) {
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        if is_long {
+            set_tcp_cork(socket_of(stream), false)?;
+        }
+        Ok(())
+    }
+
+    async fn send_step(
+        &mut self,
+        stream: &Stream,
+        step: &mut FileSpan,
+        count: &impl Fn(u64),
+    ) -> io::Result<()> {
+        // When its pages were last seen in memory. A slow client leaves the kernel time to drop them.
+        let mut seen = None;
+        while !step.range.is_empty() {
             let registered = self.duplicate.clone();
             let readiness = match &registered {
-                Some(socket) => Some(timeout(self.stall, socket.writable()).await??),
+                Some(socket) => Some(match socket.writable().now_or_never() {
+                    Some(readiness) => readiness?,
+                    None => {
+                        self.has_waited = true;
+                        timeout(self.stall, socket.writable()).await??
+                    }
+                }),
                 None => None,
             };
-            let step = span.head(STEP);
-            let result = if step.is_in_memory() {
-                sendfile(socket_of(stream), &step)
+            let now = unix_seconds();
+            let result = if seen == Some(now) || step.is_in_memory() {
+                seen = Some(now);
+                sendfile(socket_of(stream), step)
             } else {
                 // The socket never blocks, so this thread waits for the disk alone.
-                let socket = self.duplicate(stream)?;
+                let (socket, step) = (self.duplicate(stream)?, step.clone());
                 blocking(move || sendfile(socket, &step)).await
             };
             match result {
                 Ok(sent) => {
-                    span.range.start += sent;
+                    step.range.start += sent;
                     count(sent);
-                    if !span.range.is_empty() {
-                        tokio::task::yield_now().await;
-                    }
                 }
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
                 Err(_) => match readiness {
@@ -98,9 +130,6 @@ impl Sender {
                     None => drop(self.duplicate(stream)?),
                 },
             }
-        }
-        if is_long {
-            set_tcp_cork(socket_of(stream), false)?;
         }
         Ok(())
     }

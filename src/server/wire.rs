@@ -6,14 +6,17 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use pingora::protocols::Stream;
+use rustix::net::SendFlags;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::sendfile::Sender;
+use super::sendfile::{Sender, socket_of};
+use crate::access::Peer;
 use crate::api::Reply;
+use crate::config::Limits;
 use crate::fs::Piece;
 use crate::metrics::METRICS;
-use crate::support::wall_clock;
+use crate::support::unix_seconds;
 
 /// How much of a file is read at a time where sendfile cannot be used.
 pub(super) const READ_STEP: usize = 128 << 10;
@@ -31,47 +34,60 @@ pub(super) struct Exchange {
     pub(super) stall: Duration,
 }
 
+impl Exchange {
+    /// For a reply after which the connection is closed.
+    pub(super) fn last(peer: &Peer, limits: Limits) -> Self {
+        Self {
+            is_head: false,
+            is_modern: true,
+            keep_alive: false,
+            is_tls: peer.is_tls,
+            stall: limits.stall_timeout.0,
+        }
+    }
+}
+
 /// Says whether the whole reply was sent. If not, the stream must be dropped.
-pub(super) async fn send(stream: &mut Stream, reply: Reply, exchange: Exchange) -> bool {
+pub(super) async fn send(stream: &mut Stream, mut reply: Reply, exchange: Exchange) -> bool {
+    let has_body = reply.has_length() && !exchange.is_head;
     let ends_by_closing = reply.body.length().is_none() && !exchange.is_modern;
-    let result = write_reply(stream, reply, exchange).await;
+    let mut out = head_of(&reply, exchange);
+    let result = match if has_body { reply.body.in_memory(COPY_LIMIT) } else { Some(&[][..]) } {
+        Some(body) => {
+            out.extend_from_slice(body);
+            reply.meter.iter().for_each(|meter| meter.inc_by(body.len() as u64));
+            let sent = send_now(stream, &out, exchange, SendFlags::empty());
+            if sent == out.len() {
+                return true;
+            }
+            Box::pin(write(stream, &out[sent..], exchange.stall)).await
+        }
+        None => Box::pin(write_body(stream, out, &mut reply, exchange)).await,
+    };
     if let Err(error) = &result {
         METRICS.aborted_replies.inc();
         tracing::debug!(%error, "reply aborted");
         if ends_by_closing {
             // An orderly close would pass for the end of the body, so make it a reset.
-            let _ = rustix::net::sockopt::set_socket_linger(
-                super::sendfile::socket_of(stream),
-                Some(Duration::ZERO),
-            );
+            let _ = rustix::net::sockopt::set_socket_linger(socket_of(stream), Some(Duration::ZERO));
         }
     }
     result.is_ok()
 }
 
-async fn write_reply(stream: &mut Stream, mut reply: Reply, exchange: Exchange) -> io::Result<()> {
-    let has_length = reply.has_length();
-    let has_body = has_length && !exchange.is_head;
-    let chunked = has_body && reply.body.length().is_none() && exchange.is_modern;
-    let mut out = Vec::with_capacity(
-        512 + reply.body.length().filter(|length| *length <= COPY_LIMIT).unwrap_or(0) as usize,
-    );
-    write_head(&mut out, &reply, exchange);
-    match reply.body.length() {
-        Some(length) if has_length => write!(out, "Content-Length: {length}\r\n")?,
-        None if chunked => out.extend(b"Transfer-Encoding: chunked\r\n"),
-        _ => {}
-    }
-    out.extend(b"\r\n");
-    if !has_body {
-        return flush(stream, &mut out, exchange.stall).await;
-    }
-
+/// Sends the body, behind the head that is in `out`.
+async fn write_body(
+    stream: &mut Stream,
+    mut out: Vec<u8>,
+    reply: &mut Reply,
+    exchange: Exchange,
+) -> io::Result<()> {
+    let chunked = reply.body.length().is_none() && exchange.is_modern;
     let mut sender = Sender::new(exchange.stall);
     let count = |bytes| reply.meter.iter().for_each(|meter| meter.inc_by(bytes));
     loop {
         if reply.body.is_arriving() || out.len() as u64 > 4 * COPY_LIMIT {
-            flush(stream, &mut out, exchange.stall).await?;
+            flush(stream, &mut out, exchange).await?;
         }
         let Some(piece) = reply
             .body
@@ -87,7 +103,9 @@ async fn write_reply(stream: &mut Stream, mut reply: Reply, exchange: Exchange) 
         }
         let bytes = match piece {
             Piece::File(span) if length > COPY_LIMIT && !exchange.is_tls => {
-                flush(stream, &mut out, exchange.stall).await?;
+                // The head leaves in one packet with the file's start.
+                out.drain(..send_now(stream, &out, exchange, SendFlags::MORE));
+                flush(stream, &mut out, exchange).await?;
                 sender.send(stream, span, count).await?;
                 Bytes::new()
             }
@@ -95,7 +113,7 @@ async fn write_reply(stream: &mut Stream, mut reply: Reply, exchange: Exchange) 
             Piece::Memory(bytes) => bytes,
         };
         if bytes.len() as u64 > COPY_LIMIT {
-            flush(stream, &mut out, exchange.stall).await?;
+            flush(stream, &mut out, exchange).await?;
             write(stream, &bytes, exchange.stall).await?;
         } else {
             out.extend_from_slice(&bytes);
@@ -108,10 +126,14 @@ async fn write_reply(stream: &mut Stream, mut reply: Reply, exchange: Exchange) 
     if chunked {
         out.extend(b"0\r\n\r\n");
     }
-    flush(stream, &mut out, exchange.stall).await
+    flush(stream, &mut out, exchange).await
 }
 
-fn write_head(out: &mut Vec<u8>, reply: &Reply, exchange: Exchange) {
+fn head_of(reply: &Reply, exchange: Exchange) -> Vec<u8> {
+    let (headers, length) = (reply.headers.as_lines(), reply.body.length());
+    let mut out = Vec::with_capacity(
+        160 + headers.len() + length.filter(|length| *length <= COPY_LIMIT).unwrap_or(0) as usize,
+    );
     let reason = reply.status.canonical_reason().unwrap_or_default();
     for part in ["HTTP/1.1 ", reply.status.as_str(), " ", reason, "\r\nDate: "] {
         out.extend_from_slice(part.as_bytes());
@@ -122,17 +144,27 @@ fn write_head(out: &mut Vec<u8>, reply: &Reply, exchange: Exchange) {
         Exchange { is_modern: false, .. } => b"\r\nConnection: keep-alive\r\n",
         _ => b"\r\n",
     });
-    for (name, value) in &reply.headers {
-        for part in [name.as_bytes(), b": ", value.as_bytes(), b"\r\n"] {
-            out.extend_from_slice(part);
+    out.extend_from_slice(headers.as_bytes());
+    match length {
+        _ if !reply.has_length() => {}
+        Some(length) => {
+            out.extend_from_slice(b"Content-Length: ");
+            out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+            out.extend_from_slice(b"\r\n");
         }
+        None if exchange.is_modern && !exchange.is_head => {
+            out.extend_from_slice(b"Transfer-Encoding: chunked\r\n")
+        }
+        None => {}
     }
+    out.extend_from_slice(b"\r\n");
+    out
 }
 
 /// The Date header, formatted once a second.
 fn with_date(use_date: impl FnOnce(&str)) {
     thread_local!(static DATE: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
-    let second = wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let second = unix_seconds();
     DATE.with_borrow_mut(|date| {
         if date.0 != second {
             *date = (second, httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(second)));
@@ -141,8 +173,20 @@ fn with_date(use_date: impl FnOnce(&str)) {
     });
 }
 
-async fn flush(stream: &mut Stream, out: &mut Vec<u8>, stall: Duration) -> io::Result<()> {
-    write(stream, out, stall).await?;
+/// Hands a plain socket what it takes at once, which needs no timer. Returns how much that was. An error is met
+/// again by the write that follows.
+fn send_now(stream: &Stream, bytes: &[u8], exchange: Exchange, flags: SendFlags) -> usize {
+    if exchange.is_tls || bytes.is_empty() {
+        return 0;
+    }
+    rustix::net::send(socket_of(stream), bytes, flags | SendFlags::NOSIGNAL).unwrap_or(0)
+}
+
+async fn flush(stream: &mut Stream, out: &mut Vec<u8>, exchange: Exchange) -> io::Result<()> {
+    let sent = send_now(stream, out, exchange, SendFlags::empty());
+    if sent < out.len() {
+        write(stream, &out[sent..], exchange.stall).await?;
+    }
     out.clear();
     Ok(())
 }

@@ -70,7 +70,7 @@ struct Stored<V: ?Sized> {
 type AnyValue = Arc<Stored<dyn Any + Send + Sync>>;
 
 struct Erased {
-    entries: moka::sync::Cache<OwnedKey, AnyValue>,
+    entries: moka::sync::Cache<OwnedKey, AnyValue, ahash::RandomState>,
     life: Option<Duration>,
     /// Makes a look-up and the insert that follows it one step.
     updating: parking_lot::Mutex<()>,
@@ -85,7 +85,11 @@ impl Erased {
         if let Some(life) = life {
             builder = builder.time_to_live(life);
         }
-        Arc::new(Self { entries: builder.build(), life, updating: Default::default() })
+        Arc::new(Self {
+            entries: builder.build_with_hasher(Default::default()),
+            life,
+            updating: Default::default(),
+        })
     }
 
     fn get(&self, key: &dyn AnyKey) -> Option<AnyValue> {

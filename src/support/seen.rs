@@ -1,7 +1,9 @@
 //! A set of recent keys that costs one hash and no lock, for the path of a hit.
 
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use ahash::RandomState;
 
 const SLOTS: usize = 16_384;
 
@@ -24,6 +26,10 @@ impl Seen {
     pub(crate) fn contains(&self, key: impl Hash, round: u64) -> bool {
         let (slot, stamp) = self.slot(key, round);
         slot.load(Relaxed) == stamp
+    }
+
+    pub(crate) fn hash_of(&self, value: impl Hash) -> u64 {
+        self.hasher.hash_one(value)
     }
 
     /// Says whether the key is new.

@@ -1,8 +1,12 @@
 //! Starting tasks. tokio compiles its whole task machinery again for each type of future or closure, so these hand
 //! it only one of each.
 
+use std::any::Any;
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
 use futures_util::future::BoxFuture;
-use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::oci::Result;
@@ -21,13 +25,26 @@ pub(crate) fn spawn_task(work: impl Future<Output = ()> + Send + 'static) -> Joi
 }
 
 /// Starts `work` on a blocking thread at once. It runs to its end even if the future is dropped.
-pub(crate) fn run_blocking<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
-    work: F,
-) -> impl Future<Output = Result<T, TaskStopped>> + Unpin + use<T, F> {
-    fn spawn(work: Box<dyn FnOnce() + Send>) {
-        tokio::task::spawn_blocking(work);
+pub(crate) fn run_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Blocking<T> {
+    fn spawn(work: Box<dyn FnOnce() -> Box<dyn Any + Send> + Send>) -> JoinHandle<Box<dyn Any + Send>> {
+        tokio::task::spawn_blocking(work)
     }
-    let (sender, result) = oneshot::channel();
-    spawn(Box::new(move || drop(sender.send(work()))));
-    futures_util::TryFutureExt::map_err(result, |_| TaskStopped)
+    Blocking(spawn(Box::new(move || Box::new(work()))), PhantomData)
+}
+
+/// The result of [`run_blocking`].
+pub(crate) struct Blocking<T>(JoinHandle<Box<dyn Any + Send>>, PhantomData<fn() -> T>);
+
+impl<T: 'static> Future for Blocking<T> {
+    type Output = Result<T, TaskStopped>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let Ok(result) = std::task::ready!(Pin::new(&mut self.0).poll(context)) else {
+            return Poll::Ready(Err(TaskStopped));
+        };
+        Poll::Ready(match result.downcast() {
+            Ok(result) => Ok(*result),
+            Err(_) => Err(TaskStopped),
+        })
+    }
 }

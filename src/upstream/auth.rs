@@ -1,5 +1,7 @@
 //! What is sent to a token server, and what comes back.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::time::Instant;
 
@@ -67,6 +69,8 @@ pub(crate) fn basic(login: &Login) -> Result<Option<HeaderValue>, Failure> {
 pub(crate) struct Token {
     pub(crate) header: HeaderValue,
     expires: Instant,
+    renewal_due: Instant,
+    is_being_renewed: Arc<AtomicBool>,
     /// The scopes that it was asked for, beside the right to pull its repository.
     pub(super) scopes: Vec<String>,
 }
@@ -84,11 +88,13 @@ impl Token {
         let reply: Reply = serde_json::from_slice(body).map_err(|_| missing())?;
         let token = [reply.token, reply.access_token].into_iter().flatten().find(|token| !token.is_empty());
         let life = Duration::from_secs(reply.expires_in.as_u64().unwrap_or(60).min(86_400));
-        // Renewed early, so that it does not expire on its way.
+        // It counts as expired early, so that it does not expire on its way.
         let expires = Instant::now() + life.mul_f32(0.9);
         Ok(Self {
             header: secret_header(format!("Bearer {}", token.ok_or_else(missing)?))?,
             expires,
+            renewal_due: Instant::now() + life / 2,
+            is_being_renewed: Arc::default(),
             scopes: Vec::new(),
         })
     }
@@ -99,6 +105,11 @@ impl Token {
             .scopes
             .iter()
             .all(|scope| self.scopes.contains(scope) || *scope == format!("repository:{name}:pull"))
+    }
+
+    /// Says yes once, in the second half of its life.
+    pub(super) fn claim_renewal(&self) -> bool {
+        Instant::now() >= self.renewal_due && !self.is_being_renewed.swap(true, Relaxed)
     }
 
     pub(super) fn is_live(&self) -> bool {

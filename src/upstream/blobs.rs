@@ -1,4 +1,4 @@
-//! One request for a blob's bytes.
+//! Fetching a part of a blob, in its turn.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,6 +13,8 @@ use super::failure::{Cause, Failure};
 use super::host::Target;
 use super::priority::Priority;
 use super::repo::UpstreamRepo;
+use super::response::Response;
+use super::schedule::Turn;
 use crate::oci::range::{ContentRange, asking_for};
 use crate::oci::{Digest, Result};
 
@@ -24,8 +26,81 @@ pub(crate) struct BlobReply {
     pub(crate) chunks: BoxStream<'static, Result<Bytes, Failure>>,
 }
 
+/// One part of a blob. It takes one request, or several if the schedule allows only some of it at a time.
+struct PartFetch {
+    remote: UpstreamRepo,
+    digest: Digest,
+    is_extra: bool,
+    priority: Arc<Priority>,
+    turn: Turn,
+    /// What is still to come.
+    rest: Range<u64>,
+    /// The blob's size, while the open reply stops short of the part's end.
+    short_of: Option<u64>,
+}
+
+impl PartFetch {
+    /// Goes through the registry's own URL, because the signed ones that it redirects to expire.
+    async fn request(&self, span: &Range<u64>) -> Result<(Response, ContentRange), Failure> {
+        let headers = if *span == (0..u64::MAX) { HeaderMap::new() } else { header(RANGE, asking_for(span)) };
+        let path = format!("blobs/{}", self.digest);
+        let target = if self.is_extra { Target::Extra(&path) } else { Target::Path(&path) };
+        let response = self.remote.upstream.request(Method::GET, &self.remote.name, target, headers).await?;
+        let (status, length) = (response.status, response.content_length());
+        let range = ContentRange::of_reply(status.as_u16(), length, response.header(CONTENT_RANGE));
+        let odd = || Cause::Protocol.because(format!("its {status} is no part of {}", self.digest));
+        Ok((response, range.ok_or_else(odd)?))
+    }
+
+    /// Waits for its turn, and asks for as much as it may. The range is that of all the replies to come.
+    async fn open(&mut self) -> Result<(Response, ContentRange), Failure> {
+        self.short_of = None;
+        if let Some(limit) = self.turn.wait().await {
+            let some = self.rest.start..self.rest.end.min(self.rest.start + limit);
+            match Box::pin(self.request(&some)).await {
+                Ok((response, ContentRange { span, total: Some(total) })) if span == some => {
+                    self.rest.end = self.rest.end.min(total);
+                    self.short_of = (some.end < self.rest.end).then_some(total);
+                    self.turn.opened(Some(self.rest.end.saturating_sub(some.start)), self.short_of.is_some());
+                    return Ok((response, ContentRange { span: self.rest.clone(), total: Some(total) }));
+                }
+                Ok((response, range)) if response.status == StatusCode::OK => {
+                    return Ok(self.opened(response, range));
+                }
+                // Some servers refuse ranges, or do not tell the total.
+                Ok(_) | Err(Failure { cause: Cause::Protocol, .. }) => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+        let (response, range) = Box::pin(self.request(&self.rest)).await?;
+        Ok(self.opened(response, range))
+    }
+
+    fn opened(&self, response: Response, range: ContentRange) -> (Response, ContentRange) {
+        self.turn.opened(response.content_length(), false);
+        (response, range)
+    }
+
+    async fn next(&mut self, response: &mut Response) -> Result<Option<Bytes>, Failure> {
+        loop {
+            if let Some(chunk) = response.chunk().await? {
+                self.remote.upstream.limits.pace(chunk.len(), &self.priority).await;
+                self.turn.received(chunk.len() as u64);
+                self.rest.start += chunk.len() as u64;
+                return Ok(Some(chunk));
+            }
+            let Some(total) = self.short_of.filter(|_| !self.rest.is_empty()) else { return Ok(None) };
+            self.turn.requeue();
+            let (next, range) = Box::pin(self.open()).await?;
+            if range.span.start != self.rest.start || range.total != Some(total) {
+                return Err(Cause::Cut.because(format!("its next reply does not continue {}", self.digest)));
+            }
+            *response = next;
+        }
+    }
+}
+
 impl UpstreamRepo {
-    /// Opens a blob through the registry's own URL, because the signed ones that it redirects to expire.
     pub(crate) async fn open_blob(
         &self,
         digest: &Digest,
@@ -33,20 +108,15 @@ impl UpstreamRepo {
         is_extra: bool,
         priority: &Arc<Priority>,
     ) -> Result<BlobReply, Failure> {
-        let headers = if span == (0..u64::MAX) { HeaderMap::new() } else { header(RANGE, asking_for(&span)) };
-        let path = format!("blobs/{}", digest);
-        let target = if is_extra { Target::Extra(&path) } else { Target::Path(&path) };
-        let response = self.upstream.request(Method::GET, &self.name, target, headers).await?;
-        let (is_ranged, length) = (response.status == StatusCode::PARTIAL_CONTENT, response.content_length());
-        let range = ContentRange::of_reply(response.status.as_u16(), length, response.header(CONTENT_RANGE));
-        let range = range.ok_or_else(|| {
-            Cause::Protocol.because(format!("its {} is no part of {}", response.status, digest))
-        })?;
-        let paced = (response, Arc::clone(&self.upstream.limits), Arc::clone(priority));
-        let chunks = try_unfold(paced, |(mut response, limits, priority)| async move {
-            let Some(chunk) = response.chunk().await? else { return Ok(None) };
-            limits.pace(chunk.len(), &priority).await;
-            Ok(Some((chunk, (response, limits, priority))))
+        let end = Some(span.end).filter(|end| *end < u64::MAX).or(priority.likely_size);
+        let length = end.map(|end| end.saturating_sub(span.start));
+        let turn = self.upstream.limits.schedule.enter(digest, span.start, length, priority, is_extra);
+        let (remote, digest, priority) = (self.clone(), digest.clone(), Arc::clone(priority));
+        let mut fetch = PartFetch { remote, digest, is_extra, priority, turn, rest: span, short_of: None };
+        let (response, range) = fetch.open().await?;
+        let is_ranged = response.status == StatusCode::PARTIAL_CONTENT;
+        let chunks = try_unfold(Box::new((fetch, response)), |mut both| async move {
+            Ok(both.0.next(&mut both.1).await?.map(|chunk| (chunk, both)))
         });
         Ok(BlobReply { range, is_ranged, chunks: Box::pin(chunks) })
     }

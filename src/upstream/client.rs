@@ -15,7 +15,7 @@ use super::limits::Limits;
 use super::response::Response;
 use super::slots::Slots;
 use crate::config::UpstreamConfig;
-use crate::metrics::METRICS;
+use crate::metrics::{METRICS, ServedMeters};
 use crate::oci::{Name, Result};
 use crate::support::spawn_task;
 
@@ -30,6 +30,7 @@ pub(crate) struct Upstream {
     health: Health,
     pub(crate) slots: Slots,
     pub(crate) failures: FailureLog,
+    pub(crate) served: ServedMeters,
 }
 
 impl Upstream {
@@ -56,10 +57,11 @@ impl Upstream {
             .map_err(|error| error.context(format!("upstream {}", config.name)))?;
         Ok(Arc::new(Self {
             hosts,
-            limits,
             health: Health::new(&config.name),
-            slots: Slots::new(&config),
+            slots: Slots::new(&config, Arc::clone(&limits.schedule)),
+            limits,
             failures: FailureLog::new(&config.name),
+            served: ServedMeters::new(&config.name),
             config,
         }))
     }
@@ -80,8 +82,9 @@ impl Upstream {
         if self.config.offline {
             return Err(Cause::Offline.because("it is not cached, and layby is in offline mode"));
         }
-        let mut order: Vec<_> = self.hosts.iter().enumerate().collect();
-        order.sort_by_key(|(_, host)| host.is_resting());
+        let (resting, mut order): (Vec<_>, Vec<_>) =
+            self.hosts.iter().enumerate().partition(|(_, host)| host.is_resting());
+        order.extend(resting);
         if let Target::Page(url) = target {
             order = vec![order.iter().copied().find(|(_, host)| host.is_home(url)).unwrap_or(order[0])];
         }

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use pingora::connectors::{ConnectorOptions, TransportConnector};
+use pingora::protocols::Stream;
+use pingora::upstreams::peer::{HttpPeer, Peer};
 use prometheus::IntCounter;
 use tokio::time::timeout;
 use url::Url;
@@ -13,14 +15,35 @@ use crate::metrics::METRICS;
 use crate::oci::Result;
 
 const IDLE_CONNECTIONS: usize = 64;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The host as DNS and TLS want it: an IPv6 address has no brackets.
 pub(super) fn bare_host(url: &Url) -> &str {
     url.host_str().unwrap_or_default().trim_matches(['[', ']'])
 }
 
+/// A host as pingora's pool knows it.
+pub(super) fn peer_of(url: &Url) -> Result<HttpPeer, Failure> {
+    let port = url.port_or_known_default().filter(|_| matches!(url.scheme(), "http" | "https"));
+    let port =
+        port.ok_or_else(|| Cause::Protocol.because("it pointed at a URL that is not http or https"))?;
+    // The unspecified address makes pingora pool by host name, so reuse needs no DNS.
+    Ok(HttpPeer::new((std::net::Ipv4Addr::UNSPECIFIED, port), url.scheme() == "https", bare_host(url).into()))
+}
+
+/// An idle connection.
+pub(super) struct Idle {
+    pub(super) stream: Stream,
+    /// Whether it has carried a long reply, so that its sender is past TCP's slow start.
+    pub(super) is_up_to_speed: bool,
+}
+
+fn grouped(peer: &HttpPeer, is_up_to_speed: bool) -> HttpPeer {
+    HttpPeer { group_key: is_up_to_speed.into(), ..peer.clone() }
+}
+
 pub(crate) struct Connections {
-    pub(super) connector: TransportConnector,
+    connector: TransportConnector,
     pub(crate) read_timeout: Duration,
     pub(crate) fetched: IntCounter,
 }
@@ -35,6 +58,20 @@ impl Connections {
             read_timeout: config.read_timeout.0,
             fetched: METRICS.fetched_bytes.with_label_values(&[&config.name]),
         }
+    }
+
+    /// Takes a connection from the pool, if possible one that is up to speed.
+    pub(super) async fn take(&self, peer: &HttpPeer) -> Option<Idle> {
+        for is_up_to_speed in [true, false] {
+            if let Some(stream) = self.connector.reused_stream(&grouped(peer, is_up_to_speed)).await {
+                return Some(Idle { stream, is_up_to_speed });
+            }
+        }
+        None
+    }
+
+    pub(super) fn put(&self, peer: &HttpPeer, Idle { stream, is_up_to_speed }: Idle) {
+        self.connector.release_stream(stream, grouped(peer, is_up_to_speed).reuse_hash(), Some(IDLE_TIMEOUT));
     }
 
     /// Waits for one step of an exchange, for at most `read_timeout`. pingora's messages can quote the bytes received,

@@ -33,7 +33,7 @@ pub(crate) enum Target<'a> {
 
 pub(crate) struct Host {
     endpoint: Endpoint,
-    session: Session,
+    session: Arc<Session>,
     failed: Mutex<Option<Instant>>,
     throttle: Throttle,
 }
@@ -86,10 +86,14 @@ impl Host {
                 url
             }
         };
+        // A HEAD may be all that a client wants, but after one GET others follow.
+        let top_up = || (method == Method::GET).then(|| self.session.transport.top_up());
+        top_up();
         let mut failure = match self.session.send(method, &name, &url, &headers).await {
             Ok(response) if response.status.is_success() => {
                 *self.failed.lock() = None;
                 self.throttle.answered(&kind);
+                top_up();
                 return Ok(response);
             }
             Ok(response) => {

@@ -10,10 +10,12 @@ use tokio::time::Instant;
 
 use super::failure::{Cause, Failure};
 use super::priority::Priority;
+use super::schedule::Schedule;
 use crate::config::UpstreamConfig;
 
 /// The burst that the bandwidth cap allows after an idle time. It also absorbs the timer's coarseness.
 const BURST: Duration = Duration::from_millis(50);
+const PLENTY: usize = 16;
 const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
 /// The right to one connection, held for as long as that is in use.
@@ -22,6 +24,7 @@ pub(super) type Permit = Option<OwnedSemaphorePermit>;
 pub(crate) struct Limits {
     connections: Arc<Semaphore>,
     pace: Option<Pace>,
+    pub(crate) schedule: Arc<Schedule>,
 }
 
 struct Pace {
@@ -47,6 +50,7 @@ impl Limits {
 
         Self {
             connections: Arc::new(Semaphore::new(connections)),
+            schedule: Schedule::new(),
 
             pace: config
                 .max_bandwidth
@@ -57,6 +61,12 @@ impl Limits {
 
     pub(crate) async fn connection(&self) -> Result<Permit, Failure> {
         Ok(Some(wait_for_turn(&self.connections).await?))
+    }
+
+    /// The right to a connection that nobody needs yet, if plenty are unused.
+    pub(super) fn spare_connection(&self) -> Permit {
+        (self.connections.available_permits() > PLENTY)
+            .then(|| Arc::clone(&self.connections).try_acquire_owned().ok())?
     }
 
     /// Waits until `bytes` more fit under the bandwidth cap, which all downloads share.
@@ -80,7 +90,7 @@ impl Limits {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::upstream::Purpose;
+    use crate::upstream::{Place, Purpose};
 
     #[tokio::test(start_paused = true)]
     async fn downloads_share_the_bandwidth_cap_and_demand_goes_first() {
@@ -91,6 +101,8 @@ mod tests {
             let download = async |can_wait: bool| {
                 let priority = Priority::new(
                     if can_wait { Purpose::Prefetch } else { Purpose::Demand },
+                    Place::first(),
+                    None,
                     &Default::default(),
                 );
                 for _ in 0..32 {

@@ -1,5 +1,6 @@
 //! Meeting the challenges of one URL of an upstream, and of the registries that it redirects to.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use super::failure::{Cause, Failure};
 use super::response::{Response, failure_of};
 use super::transport::Transport;
 use crate::metrics::METRICS;
-use crate::support::{LruMap, SharedLoads};
+use crate::support::{LruMap, SharedLoads, spawn_task};
 
 const TOKEN_BODY_LIMIT: usize = 256 << 10;
 const TOKEN_CACHE_BYTES: u64 = 8 << 20;
@@ -36,7 +37,7 @@ pub(super) struct Session {
     upstream: String,
     /// The registry's `/v2/`.
     pub(super) base: Url,
-    transport: Transport,
+    pub(super) transport: Arc<Transport>,
     pub(super) credentials: Credentials,
     /// The last challenge, which lets a new repository get its token without drawing a 401 first.
     challenge: Mutex<Option<Challenge>>,
@@ -47,25 +48,30 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(upstream: &str, url: &Url, transport: Transport, credentials: Credentials) -> Self {
+    pub(super) fn new(
+        upstream: &str,
+        url: &Url,
+        transport: Transport,
+        credentials: Credentials,
+    ) -> Arc<Self> {
         let mut base = url.clone();
         base.set_path(&format!("{}v2/", url.path()));
-        Self {
+        Arc::new(Self {
             upstream: upstream.into(),
             base,
-            transport,
+            transport: Arc::new(transport),
             credentials,
             challenge: Mutex::default(),
             pinged: Default::default(),
             has_served: false.into(),
             tokens: LruMap::weighed(TOKEN_CACHE_BYTES, |token| token.header.len() + 512),
             token_requests: SharedLoads::default(),
-        }
+        })
     }
 
     /// Sends a request for a repository, and again with a login if one is asked for.
     pub(super) async fn send(
-        &self,
+        self: &Arc<Self>,
         method: &Method,
         name: &str,
         url: &Url,
@@ -187,7 +193,7 @@ impl Session {
 
     /// Meets the challenge of another registry that a request was redirected to. That one never gets layby's login.
     async fn answer_elsewhere(
-        &self,
+        self: &Arc<Self>,
         method: &Method,
         refusal: Response,
         headers: &HeaderMap,
@@ -211,22 +217,47 @@ impl Session {
     }
 
     /// The Authorization header that meets a challenge.
-    async fn answer(&self, challenge: &Challenge, key: &TokenKey) -> Result<Option<HeaderValue>, Failure> {
+    async fn answer(
+        self: &Arc<Self>,
+        challenge: &Challenge,
+        key: &TokenKey,
+    ) -> Result<Option<HeaderValue>, Failure> {
         match challenge {
             Challenge::Bearer(realm) => self.token(realm, key).await.map(Some),
             Challenge::Basic => self.credentials.get().await?.as_ref().map_or(Ok(None), basic),
         }
     }
 
-    /// Concurrent callers share one token request.
-    async fn token(&self, realm: &Realm, key: &TokenKey) -> Result<HeaderValue, Failure> {
-        let live = || self.tokens.get(key).filter(|token| token.is_live() && token.covers(realm, &key.name));
-        if let Some(token) = live() {
-            return Ok(token.header);
+    /// A token that is used late in its life is renewed in the background, so that a busy repository never waits for one.
+    async fn token(self: &Arc<Self>, realm: &Realm, key: &TokenKey) -> Result<HeaderValue, Failure> {
+        let Some(token) = self.live_token(realm, key) else {
+            return Ok(Box::pin(self.replace_token(realm, key, None)).await?.header);
+        };
+        if token.claim_renewal() {
+            let (session, key, old) = (Arc::clone(self), key.clone(), token.header.clone());
+            let realm = Realm { scopes: token.scopes, ..realm.clone() };
+            // If this fails, the token expires and the next request asks again.
+            spawn_task(async move { drop(session.replace_token(&realm, &key, Some(old)).await) });
         }
+        Ok(token.header)
+    }
+
+    fn live_token(&self, realm: &Realm, key: &TokenKey) -> Option<Token> {
+        self.tokens.get(key).filter(|token| token.is_live() && token.covers(realm, &key.name))
+    }
+
+    /// Concurrent callers share one token request.
+    async fn replace_token(
+        &self,
+        realm: &Realm,
+        key: &TokenKey,
+        old: Option<HeaderValue>,
+    ) -> Result<Token, Failure> {
         let fetch = async {
-            // Another request may have ended since the look above.
-            if let Some(token) = live() {
+            // Another request may have ended since the caller looked.
+            if let Some(token) =
+                self.live_token(realm, key).filter(|token| Some(&token.header) != old.as_ref())
+            {
                 return Ok(token);
             }
             let mut token = self.fetch_token(realm, key).await?;
@@ -234,7 +265,7 @@ impl Session {
             self.tokens.insert(key.clone(), token.clone());
             Ok(token)
         };
-        Ok(Box::pin(self.token_requests.share((key.clone(), realm.scopes.clone()), fetch)).await?.header)
+        self.token_requests.share((key.clone(), realm.scopes.clone()), fetch).await
     }
 
     async fn fetch_token(&self, realm: &Realm, key: &TokenKey) -> Result<Token, Failure> {

@@ -1,11 +1,14 @@
 //! Which downloads give way to which.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
+
+use super::hold_up::HoldUp;
+use crate::oci::Digest;
 
 /// How long after the last bytes of another download the link still counts as in use.
 const BUSY_FOR: Duration = Duration::from_millis(250);
@@ -13,6 +16,24 @@ const BUSY_FOR: Duration = Duration::from_millis(250);
 /// and lets it end some day.
 const PERIOD: Duration = Duration::from_secs(5);
 const TURN: Duration = Duration::from_millis(100);
+
+/// For how many images at most a download remembers the layers below it.
+const IMAGE_LIMIT: usize = 4;
+
+/// Why a blob is wanted when it is.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Place {
+    /// It is unpacked after these layers.
+    After(Arc<[Digest]>),
+    /// Its client reads ranges in an order of its own, so that no part of it may wait.
+    Unordered,
+}
+
+impl Place {
+    pub(crate) fn first() -> Self {
+        Self::After([].into())
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
@@ -31,14 +52,32 @@ pub(crate) type LastDemand = Arc<Mutex<Option<Instant>>>;
 pub(crate) struct Priority {
     purpose: Purpose,
     is_demanded: AtomicBool,
+    /// What its manifest says of its size.
+    pub(super) likely_size: Option<u64>,
+    places: Mutex<Vec<Place>>,
+    /// That of the first client that it is fetched for.
+    hold_up: OnceLock<Arc<HoldUp>>,
     started: Instant,
     last_demand: LastDemand,
 }
 
 impl Priority {
-    pub(crate) fn new(purpose: Purpose, last_demand: &LastDemand) -> Arc<Self> {
+    pub(crate) fn new(
+        purpose: Purpose,
+        place: Place,
+        likely_size: Option<u64>,
+        last_demand: &LastDemand,
+    ) -> Arc<Self> {
         let is_demanded = (purpose == Purpose::Demand).into();
-        Arc::new(Self { purpose, is_demanded, started: Instant::now(), last_demand: Arc::clone(last_demand) })
+        Arc::new(Self {
+            purpose,
+            is_demanded,
+            likely_size,
+            places: vec![place].into(),
+            hold_up: OnceLock::new(),
+            started: Instant::now(),
+            last_demand: Arc::clone(last_demand),
+        })
     }
 
     /// Notes that a client has asked for the blob. Says whether it is the first.
@@ -50,9 +89,42 @@ impl Priority {
         !self.is_demanded.load(Relaxed)
     }
 
+    pub(super) fn is_in_background(&self) -> bool {
+        self.purpose == Purpose::Background && self.can_wait()
+    }
+
+    /// Notes where another client needs the blob. The most pressing place counts.
+    pub(crate) fn add_place(&self, place: Place) {
+        let mut places = self.places.lock();
+        if !places.contains(&place) && places[0] != Place::Unordered {
+            places.truncate(IMAGE_LIMIT - 1);
+            places.insert(0, place);
+        }
+    }
+
+    pub(crate) fn add_client(&self, hold_up: Arc<HoldUp>) {
+        let _ = self.hold_up.set(hold_up);
+    }
+
+    /// Names its client, if that has another pull waiting for a download to end.
+    pub(super) fn held_up_client(&self) -> Option<*const HoldUp> {
+        self.hold_up.get().filter(|hold_up| hold_up.is_on()).map(Arc::as_ptr)
+    }
+
+    /// How many of the layers that are still `arriving` come before it. `None` if it has no place in the order.
+    pub(super) fn layers_ahead(&self, arriving: impl Fn(&Digest) -> bool) -> Option<usize> {
+        let ahead = |place: &Place| match place {
+            Place::After(below) if !self.is_in_background() => {
+                Some(below.iter().filter(|layer| arriving(layer)).count())
+            }
+            _ => None,
+        };
+        self.places.lock().iter().map(ahead).min().flatten()
+    }
+
     /// Comes after each chunk. A background download stops reading while others run, and TCP then slows its sender.
     pub(super) async fn give_way(&self) {
-        while self.purpose == Purpose::Background && self.can_wait() {
+        while self.is_in_background() {
             let is_busy = self.last_demand.lock().is_some_and(|at| at.elapsed() < BUSY_FOR);
             let has_turn =
                 (self.started.elapsed() + TURN).as_millis() % PERIOD.as_millis() < TURN.as_millis();
@@ -73,8 +145,8 @@ mod tests {
     async fn a_background_download_gets_little_beside_demand_and_all_once_it_is_asked_for() {
         for (is_asked_for, expected) in [(false, 1..=40), (true, 900..=1000)] {
             let last_demand = LastDemand::default();
-            let [demand, background] =
-                [Purpose::Demand, Purpose::Background].map(|purpose| Priority::new(purpose, &last_demand));
+            let [demand, background] = [Purpose::Demand, Purpose::Background]
+                .map(|purpose| Priority::new(purpose, Place::first(), None, &last_demand));
             if is_asked_for {
                 background.demand();
             }

@@ -10,13 +10,14 @@ use pingora::protocols::http::v1::client::HttpSession;
 use tokio::time::{Instant, timeout};
 use url::Url;
 
-use super::connections::{Connections, bare_host};
+use super::connections::{Connections, Idle, bare_host, peer_of};
 use super::failure::{Cause, Failure};
 use super::limits::Permit;
 use crate::oci::Result;
 use crate::support::wall_clock;
 
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// A reply of this length has brought its connection up to speed.
+const LONG: u64 = 1 << 20;
 /// The most that is read of a body that nobody needs, to keep its connection.
 const DISCARD_LIMIT: usize = 64 << 10;
 const DISCARD_WAIT: Duration = Duration::from_millis(100);
@@ -31,7 +32,7 @@ pub(crate) struct Response {
     pub(crate) url: Url,
     pub(crate) session: Option<HttpSession>,
     pub(super) permit: Permit,
-    pub(super) pool_key: u64,
+    pub(super) is_up_to_speed: bool,
     pub(crate) connections: Arc<Connections>,
     /// Whether [`Self::detached`] found a registry's list of errors, and not what a proxy says when the registry is gone.
     pub(super) has_registry_errors: bool,
@@ -54,8 +55,10 @@ impl Response {
     pub(super) async fn release_if_done(&mut self) {
         if let Some(mut session) = self.session.take_if(|session| session.is_body_done()) {
             session.respect_keepalive();
-            if let Some(stream) = session.reuse().await {
-                self.connections.connector.release_stream(stream, self.pool_key, Some(IDLE_TIMEOUT));
+            if let (Some(stream), Ok(peer)) = (session.reuse().await, peer_of(&self.url)) {
+                let is_up_to_speed =
+                    self.is_up_to_speed || (!self.is_to_head && self.content_length() >= Some(LONG));
+                self.connections.put(&peer, Idle { stream, is_up_to_speed });
             }
             self.permit = None;
         }

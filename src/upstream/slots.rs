@@ -9,10 +9,14 @@ use tokio::time::Instant;
 
 use super::failure::Failure;
 use super::limits::wait_for_turn;
+use super::schedule::Schedule;
 use crate::config::UpstreamConfig;
 
 /// How long each blob gets only one connection, after the source has answered an extra one with 429.
 const CROWDED_FOR: Duration = Duration::from_secs(600);
+
+/// A large blob has this many parts even on a link that needs only one connection, so that more can be tried.
+const FEWEST_PARTS: usize = 4;
 
 /// The right to keep one connection busy with a download.
 pub(crate) struct Slot {
@@ -24,6 +28,7 @@ pub(crate) struct Slots {
     /// Slots that only a download with a waiting client may take.
     reserved: usize,
     per_blob: u8,
+    schedule: Arc<Schedule>,
     /// How long a large download that has clients waits for its source to come back.
     pub(crate) resume_timeout: Duration,
     /// When the source last answered an extra connection with 429.
@@ -31,7 +36,7 @@ pub(crate) struct Slots {
 }
 
 impl Slots {
-    pub(crate) fn new(config: &UpstreamConfig) -> Self {
+    pub(crate) fn new(config: &UpstreamConfig, schedule: Arc<Schedule>) -> Self {
         let connections = usize::from(config.max_connections.get());
         // Long downloads must leave some connections to tags and manifests.
         let downloads = (connections - connections.div_ceil(8)).max(1);
@@ -39,14 +44,20 @@ impl Slots {
             free: Arc::new(Semaphore::new(downloads)),
             reserved: downloads.div_ceil(2),
             per_blob: config.connections_per_blob.get(),
+            schedule,
             resume_timeout: config.resume_timeout.0,
             crowded: Mutex::default(),
         }
     }
 
-    pub(crate) fn connections_per_blob(&self) -> u8 {
+    pub(crate) fn most_per_blob(&self) -> u8 {
         let is_crowded = self.crowded.lock().is_some_and(|at| at.elapsed() < CROWDED_FOR);
         if is_crowded { 1 } else { self.per_blob }
+    }
+
+    /// How many parts of a large blob to have under way, as the link is now.
+    pub(crate) fn useful_per_blob(&self) -> u8 {
+        self.most_per_blob().min(self.schedule.width().max(FEWEST_PARTS).try_into().unwrap_or(u8::MAX))
     }
 
     pub(crate) fn note_crowded(&self) {

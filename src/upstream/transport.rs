@@ -15,20 +15,22 @@ use pingora::http::RequestHeader;
 use pingora::protocols::Stream;
 use pingora::protocols::http::v1::client::HttpSession;
 use pingora::protocols::tls::client::handshake;
-use pingora::upstreams::peer::{HttpPeer, Peer};
+use pingora::upstreams::peer::HttpPeer;
 use prometheus::IntCounter;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use url::{Position, Url};
 
-use super::connections::{Connections, bare_host};
+use super::connections::{Connections, Idle, bare_host, peer_of};
 use super::failure::{Cause, Failure};
 use super::limits::Limits;
 use super::proxy::Proxy;
 use super::response::Response;
+use super::spares::{SPARES, Spares};
 use super::tls::tls_connector;
 use crate::config::UpstreamConfig;
 use crate::metrics::METRICS;
 use crate::oci::Result;
+use crate::support::spawn_task;
 
 /// Sent with every request, so that this process can tell when an upstream leads back to it.
 pub(crate) static INSTANCE_HEADER: HeaderName = HeaderName::from_static("x-layby-instance");
@@ -40,6 +42,7 @@ const REDIRECT_LIMIT: usize = 10;
 
 pub(super) struct Transport {
     connections: Arc<Connections>,
+    spares: Spares,
     tls: pingora::tls::TlsConnector,
     /// The TLS connector that presents `client_cert`, and the settings that say which hosts may see it.
     certified: Option<(pingora::tls::TlsConnector, UpstreamConfig)>,
@@ -62,6 +65,7 @@ impl Transport {
         };
         Ok(Self {
             connections: Arc::new(Connections::new(config)),
+            spares: Spares::default(),
             tls: tls_connector(config, None)?,
             certified,
             proxies: Matcher::from_env(),
@@ -134,50 +138,80 @@ impl Transport {
         headers: &HeaderMap,
         body: &[u8],
     ) -> Result<Response, Failure> {
-        let Some(port) = url.port_or_known_default().filter(|_| matches!(url.scheme(), "http" | "https"))
-        else {
-            return Err(Cause::Protocol.because("it pointed at a URL that is not http or https"));
-        };
-        // The unspecified address makes pingora pool by host name, so reuse needs no DNS.
-        let peer = HttpPeer::new(
-            (std::net::Ipv4Addr::UNSPECIFIED, port),
-            url.scheme() == "https",
-            bare_host(url).into(),
-        );
+        let peer = peer_of(url)?;
         let proxy = Proxy::for_url(&self.proxies, url)?;
         let request = request(method, url, headers, proxy.as_ref().filter(|_| !peer.is_tls()))
             .map_err(|_| Cause::Protocol.because(format!("cannot form a request for {}", peer.sni)))?;
         let permit = self.limits.connection().await?;
         self.requests.inc();
-        let reused = match self.connections.connector.reused_stream(&peer).await {
-            Some(stream) => Some(self.exchange(stream, request.clone(), body, &peer).await),
-            None => None,
+        let (mut reused, mut is_up_to_speed, mut connecting) = (None, false, None);
+        if let Some(idle) = self.connections.take(&peer).await {
+            let result = self.exchange(idle.stream, request.clone(), body, &peer).await;
+            // The other side may close an idle connection at any moment.
+            if !matches!(result, Err(Failure { cause: Cause::Cut, .. })) {
+                (reused, is_up_to_speed) = (Some(result?), idle.is_up_to_speed);
+            }
+        }
+        let (session, head) = match reused {
+            Some(answered) => answered,
+            None => {
+                let began = Instant::now();
+                let stream = self.connect_in_time(url, &peer).await?;
+                connecting = Some(began.elapsed());
+                self.exchange(stream, request, body, &peer).await?
+            }
         };
-        // The other side may close an idle connection at any moment.
-        let (session, head) =
-            match reused.filter(|result| !matches!(result, Err(Failure { cause: Cause::Cut, .. }))) {
-                Some(result) => result?,
-                None => {
-                    let slow =
-                        || format!("connecting to {} timed out after {:?}", peer.sni, self.connect_timeout);
-                    let stream = timeout(self.connect_timeout, self.connect(url, &peer, port, proxy)).await;
-                    self.exchange(stream.map_err(|_| Cause::Timeout.because(slow()))??, request, body, &peer)
-                        .await?
-                }
-            };
+        self.spares.note(url, connecting);
         let mut response = Response {
             status: head.status,
             headers: head.headers,
             url: url.clone(),
             session: Some(session),
             permit,
-            pool_key: peer.reuse_hash(),
+            is_up_to_speed,
             has_registry_errors: false,
             is_to_head: method == Method::HEAD,
             connections: Arc::clone(&self.connections),
         };
         response.release_if_done().await;
         Ok(response)
+    }
+
+    /// Connects in advance to the hosts that this upstream has lately needed. Only a fetch calls it, so an idle layby
+    /// sends nothing, and its spare connections lapse.
+    pub(super) fn top_up(self: &Arc<Self>) {
+        for url in self.spares.due() {
+            let transport = Arc::clone(self);
+            spawn_task(async move { transport.add_spares(&url).await });
+        }
+    }
+
+    async fn add_spares(&self, url: &Url) {
+        let (Ok(peer), mut idle) = (peer_of(url), Vec::new()) else { return };
+        // The pool cannot be counted, but it hands over its connections without waiting.
+        while idle.len() < SPARES
+            && let Some(connection) = self.connections.take(&peer).await
+        {
+            idle.push(connection);
+        }
+        let missing = idle.len()..SPARES;
+        idle.into_iter().for_each(|connection| self.connections.put(&peer, connection));
+        let add = async |_| {
+            if let Some(_permit) = self.limits.spare_connection()
+                && let Ok(stream) = self.connect_in_time(url, &peer).await
+            {
+                self.connections.put(&peer, Idle { stream, is_up_to_speed: false });
+            }
+        };
+        futures_util::future::join_all(missing.map(add)).await;
+    }
+
+    async fn connect_in_time(&self, url: &Url, peer: &HttpPeer) -> Result<Stream, Failure> {
+        let slow = |_| {
+            Cause::Timeout
+                .because(format!("connecting to {} timed out after {:?}", peer.sni, self.connect_timeout))
+        };
+        timeout(self.connect_timeout, Box::pin(self.connect(url, peer))).await.map_err(slow)?
     }
 
     /// Resolves a host and, unless it is the configured one, refuses it if it lies where it should not.
@@ -201,15 +235,9 @@ impl Transport {
         Ok(addresses)
     }
 
-    async fn connect(
-        &self,
-        url: &Url,
-        peer: &HttpPeer,
-        port: u16,
-        proxy: Option<Proxy>,
-    ) -> Result<Stream, Failure> {
-        let host = &peer.sni;
-        let tcp = match proxy {
+    async fn connect(&self, url: &Url, peer: &HttpPeer) -> Result<Stream, Failure> {
+        let (host, port) = (&peer.sni, url.port_or_known_default().unwrap_or_default());
+        let tcp = match Proxy::for_url(&self.proxies, url)? {
             None => super::dial::connect(host, self.addresses(url, port).await?).await?,
             // Behind a proxy, outside names often do not resolve, and are then the proxy's to judge.
             Some(proxy) => match timeout(PROXIED_DNS_WAIT, self.addresses(url, port)).await {
@@ -240,7 +268,7 @@ impl Transport {
         body: &[u8],
         peer: &HttpPeer,
     ) -> Result<(HttpSession, http::response::Parts), Failure> {
-        let mut session = HttpSession::new(stream);
+        let (mut session, began) = (HttpSession::new(stream), Instant::now());
         let head = async {
             session.write_request_header(Box::new(request)).await?;
             if !body.is_empty() {
@@ -255,6 +283,7 @@ impl Transport {
             }
         };
         let head = self.connections.in_time(head, &peer.sni).await?;
+        self.limits.schedule.note_round_trip(began.elapsed());
         Ok((session, head))
     }
 }

@@ -95,7 +95,7 @@ impl V1 {
             _ => vec!["latest".into()],
         };
         tags.extend(held.keys().take(TAG_LIMIT).cloned());
-        tags.sort();
+        tags.sort_unstable();
         tags.dedup();
         let mut images = BTreeMap::new();
         for tag in tags {

@@ -5,6 +5,7 @@ mod controls;
 mod history;
 mod status;
 
+use async_trait::async_trait;
 use http::{Method, StatusCode};
 use tokio_util::sync::CancellationToken;
 
@@ -29,6 +30,7 @@ pub(crate) struct Admin {
     pub(crate) controls: Option<Controls>,
 }
 
+#[async_trait]
 impl Handler for Admin {
     fn is_local_admin(&self) -> bool {
         self.controls.as_ref().is_some_and(|controls| controls.is_on_loopback)
@@ -49,7 +51,7 @@ impl Handler for Admin {
             if path.starts_with("/v2/") {
                 // A browser that has logged in to the status page would send that login for other sites' pages too.
                 return match calls::refuse_other_origins(&request) {
-                    Ok(()) => Box::pin(controls.v2.handle(request)).await,
+                    Ok(()) => controls.v2.handle(request).await,
                     Err(error) => error.into(),
                 };
             }

@@ -12,7 +12,7 @@ impl Controls {
     /// The running downloads of the repositories that the caller may read.
     fn downloads(&self, caller: &Caller<'_>) -> Vec<Value> {
         let (router, mut downloads) = (self.registry.router(), self.registry.mirror().running_downloads());
-        downloads.sort();
+        downloads.sort_unstable();
         let describe = |FillStatus { repo, digest, received, size, clients }| {
             let (path, mut repo) = (router.path_of(&repo)?, router.resolve_cached(&repo)?);
             let is_visible = caller.may_read(&mut repo) && repo.remote().is_some();

@@ -12,6 +12,7 @@ use crate::api::representation::Representation;
 use crate::api::request::Request;
 use crate::config::Action;
 use crate::hosted::Chunk;
+use crate::metrics::Kind;
 use crate::oci::legacy::{ImageId, ImageJson};
 use crate::oci::{Code, Result};
 use crate::registry::{HeadIntent, Repo};
@@ -102,7 +103,7 @@ impl V1Api {
                 // The reply is not marked immutable, since in another repository the same id may be another image.
                 let representation = Representation::new(&image.layer, "application/octet-stream", false);
                 let (content, source) = registry.blob(&image.repo, &image.layer, None).await?;
-                account(representation.reply(request, content).await?, &image.repo, "blob", source)
+                account(representation.reply(request, content).await?, &image.repo, Kind::Blob, source)
             }
             Part::Checksum => {
                 if let Some(stated) = checksum {

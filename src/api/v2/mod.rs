@@ -1,6 +1,7 @@
 //! The Docker V2 and OCI distribution API.
 
 mod listing;
+mod meters;
 mod pull;
 pub(super) mod push;
 pub(super) mod route;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use async_trait::async_trait;
 use http::{Method, StatusCode};
 
 use self::route::{Endpoint, Route};
@@ -23,7 +25,7 @@ use super::reply::{Reply, deletes_are_off};
 use super::request::Request;
 use crate::config::Action;
 use crate::hosted::RecordKind;
-use crate::metrics::METRICS;
+
 use crate::oci::legacy::BlobName;
 use crate::oci::{Code, Error, Reference, Result};
 use crate::upstream::{INSTANCE, INSTANCE_HEADER};
@@ -204,10 +206,13 @@ async fn in_time(
     match (futures_util::poll!(reply.as_mut()), limit) {
         (Poll::Ready(reply), _) => reply,
         (Poll::Pending, None) => reply.await,
-        (Poll::Pending, Some(limit)) => tokio::time::timeout(limit, reply).await.unwrap_or_else(|_| {
-            let message = format!("upstream has not answered, or has had no connection free, for {limit:?}");
-            Err(Error::new(Code::Unavailable, message).with_status(StatusCode::GATEWAY_TIMEOUT))
-        }),
+        (Poll::Pending, Some(limit)) => {
+            Box::pin(tokio::time::timeout(limit, reply)).await.unwrap_or_else(|_| {
+                let message =
+                    format!("upstream has not answered, or has had no connection free, for {limit:?}");
+                Err(Error::new(Code::Unavailable, message).with_status(StatusCode::GATEWAY_TIMEOUT))
+            })
+        }
     }
 }
 
@@ -230,8 +235,7 @@ async fn audit(call: &Call<'_, '_>, endpoint: Endpoint<'_>, action: Action, repl
         _ => ("blob", None),
     };
     let told = reply.headers.iter().filter(|(name, _)| matches!(*name, "Docker-Content-Digest" | "OCI-Tag"));
-    let mut targets: Vec<_> =
-        named.into_iter().chain(told.filter_map(|(_, value)| value.to_str().ok())).collect();
+    let mut targets: Vec<_> = named.into_iter().chain(told.map(|(_, value)| value)).collect();
     targets.dedup();
     call.caller
         .audit(&format!("{} {kind}", action.name()), call.repo.name().as_str(), &targets.join(" "))
@@ -247,23 +251,22 @@ fn parse<T: std::str::FromStr<Err = Error>>(part: &str) -> Result<T> {
     }
 }
 
+#[async_trait]
 impl Handler for V2 {
     async fn handle(&self, request: Request<'_>) -> Reply {
         let started = Instant::now();
         let (method, path) = (&request.head.method, request.head.uri.path());
         let route = Route::parse(path);
-        let reply = self
+        let mut reply = self
             .dispatch(route, &request)
             .await
             .inspect_err(super::accounting::report)
             .unwrap_or_else(Reply::from);
 
-        let known = [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
-        let method = if known.contains(method) { method.as_str() } else { "other" };
         let seconds = started.elapsed().as_secs_f64();
-        METRICS.requests.with_label_values(&[route.label(), method, reply.status.as_str()]).inc();
-        METRICS.request_seconds.with_label_values(&[route.label()]).observe(seconds);
+        let method = self.meters.count(route, method, reply.status, seconds);
         tracing::debug!(client = %request.peer.address, method, ?path, status = reply.status.as_u16(), seconds, "request");
-        reply.fixed("Docker-Distribution-API-Version", "registry/2.0")
+        reply.headers.push("Docker-Distribution-API-Version", &["registry/2.0"]);
+        reply
     }
 }

@@ -11,7 +11,8 @@ use crate::api::request::Request;
 use crate::cluster::PEER_REPOSITORY;
 use crate::config::Action;
 use crate::fill::Content;
-use crate::mirror::{PrefetchHint, Source};
+use crate::metrics::{Kind, Source};
+use crate::mirror::PrefetchHint;
 use crate::oci::range::closed_length;
 use crate::oci::{Digest, Reference, RepoKey, Result};
 use crate::registry::HeadIntent;
@@ -59,11 +60,19 @@ impl V2 {
                 &manifest,
                 is_fetched,
             );
+            // A runtime asks for a manifest by its digest only when it has decided to pull that platform.
+            if is_fetched
+                && matches!(reference, Reference::Digest(_))
+                && request.agent_has(&["docker/", "containerd", "cri-o/"])
+            {
+                Box::pin(self.registry.mirror().expect_pull(call.caller.client(), remote, &manifest.digest))
+                    .await;
+            }
         }
         let immutable = matches!(reference, Reference::Digest(_));
         let representation = Representation::new(&manifest.digest, manifest.media_type.as_str(), immutable);
         let reply = representation.reply(request, Content::Memory(manifest.served())).await?;
-        Ok(account(reply, repo, "manifest", source))
+        Ok(account(reply, repo, Kind::Manifest, source))
     }
 
     /// Serves a blob to another replica, which has already checked that its own client may read it.
@@ -81,7 +90,7 @@ impl V2 {
         // A HEAD and a 304 need no bytes, so neither starts a download.
         if request.head.method == Method::HEAD || representation.is_held_by_client(request) {
             let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call, true)).await?;
-            return Ok(account(representation.describe(request, size), repo, "blob", source));
+            return Ok(account(representation.describe(request, size), repo, Kind::Blob, source));
         }
         // containerd's parallel fetch asks for a whole blob by this range.
         let wants_all = request.header(RANGE).is_none_or(|range| range == "bytes=0-");
@@ -104,8 +113,8 @@ impl V2 {
         let mut reply = representation.reply(request, content).await?;
         if let Some(target) = request.head.uri.path_and_query().filter(|_| reply.status == StatusCode::OK) {
             // ollama expects a redirect, and fetches the blob's parts from wherever this header points.
-            reply = reply.header("Location", target.as_str());
+            reply.headers.push("Location", &[target.as_str()]);
         }
-        Ok(account(reply, repo, "blob", source))
+        Ok(account(reply, repo, Kind::Blob, source))
     }
 }

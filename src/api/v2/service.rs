@@ -2,20 +2,22 @@
 
 use std::sync::Arc;
 
-use super::route::Route;
+use super::meters::RequestMeters;
 use crate::access::{Access, Caller};
+use crate::api::accounting::WITHOUT_UPSTREAM;
 use crate::api::request::Request;
 use crate::api::v1::V1Api;
 use crate::config::Config;
 use crate::metrics::METRICS;
-use crate::mirror::Source;
-use crate::registry::{NO_UPSTREAM, Registry, Repo};
+
+use crate::registry::{Registry, Repo};
 
 #[derive(Clone)]
 pub(crate) struct V2 {
     pub(super) registry: Arc<Registry>,
     pub(super) access: Arc<Access>,
     pub(super) allow_delete: bool,
+    pub(super) meters: Arc<RequestMeters>,
     /// The V1 API, which shares V2's listener and request metrics.
     pub(super) v1: V1Api,
 }
@@ -31,22 +33,8 @@ pub(super) struct Call<'r, 'a> {
 
 impl V2 {
     pub(crate) fn new(registry: Arc<Registry>, access: Arc<Access>, config: &Config) -> Self {
-        // A series that starts at zero lets `rate` see its first increase.
-        for route in Route::LABELS {
-            METRICS.request_seconds.with_label_values(&[route]);
-        }
-        for route in ["manifest", "blob"] {
-            for status in ["200", "404", "429", "500", "502", "504"] {
-                METRICS.requests.with_label_values(&[route, "GET", status]);
-            }
-        }
-        let upstreams = config.upstream.0.iter().map(|upstream| upstream.name.as_str());
-        for upstream in upstreams.chain(config.upstream.0.is_empty().then_some(NO_UPSTREAM)) {
-            for result in Source::ALL.map(Source::label) {
-                METRICS.served_bytes.with_label_values(&[upstream, result]);
-                METRICS.cache_requests.with_label_values(&[upstream, "blob", result]);
-                METRICS.cache_requests.with_label_values(&[upstream, "manifest", result]);
-            }
+        if config.upstream.0.is_empty() {
+            std::sync::LazyLock::force(&WITHOUT_UPSTREAM);
         }
         for kind in ["blob", "manifest"] {
             METRICS.pushes.with_label_values(&[kind]);
@@ -56,6 +44,7 @@ impl V2 {
             registry,
             access,
             allow_delete: config.allow_delete,
+            meters: Arc::new(RequestMeters::new()),
         }
     }
 }

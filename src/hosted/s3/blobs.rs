@@ -15,7 +15,7 @@ use crate::fs::{OpenFile, StorageResult, blocking, has_digest, unavailable};
 use crate::metrics::METRICS;
 use crate::oci::{Descriptor, Digest, Hasher, MANIFEST_LIMIT, RepoKey, Result};
 use crate::s3::{Client, Lease, ObjectRange};
-use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Slots};
+use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Schedule, Slots};
 
 /// How long a push waits for another push of the same blob, which may be a large one.
 const FILE_WAIT: Duration = Duration::from_secs(3600);
@@ -92,7 +92,7 @@ impl S3Blobs {
             fills: Fills::new(Arc::clone(&cache), commits),
             cache,
             hot: MemoryCache::new(),
-            slots: Slots::new(&UpstreamConfig::default()),
+            slots: Slots::new(&UpstreamConfig::default(), Schedule::new()),
             failures: FailureLog::new(METRICS_LABEL),
         }
     }

@@ -62,7 +62,7 @@ impl S3Records {
             return Ok(false);
         }
         let mut was_mended = false;
-        let mend = |contents: &mut CatalogContents| {
+        let mut mend = |contents: &mut CatalogContents| {
             was_mended = self.catalog.snapshot.load().is_lost;
             for (name, is_private) in &found {
                 was_mended |= !self.catalog.holds(name) || (*is_private && !self.catalog.is_private(name));
@@ -70,7 +70,7 @@ impl S3Records {
             }
             was_mended
         };
-        self.catalog.change(mend).await?;
+        self.catalog.change(&mut mend).await?;
         if was_mended {
             METRICS.storage_errors.inc();
             tracing::error!(

@@ -132,12 +132,12 @@ impl S3Records {
         let (lease, name) = (self.leases.fence(&key.repo).await?, key.repo.as_str());
         let private = key.is_private_mark();
         if !self.catalog.holds(&key.repo) || (private && !self.catalog.is_private(&key.repo)) {
-            let enter = |contents: &mut CatalogContents| {
+            let mut enter = |contents: &mut CatalogContents| {
                 contents.claims.remove(name);
                 contents.repositories.entry(name.into()).or_default().private |= private;
                 true
             };
-            self.catalog.change(enter).await?;
+            self.catalog.change(&mut enter).await?;
         }
         lease.check()?;
         let at = Instant::now();
@@ -159,7 +159,7 @@ impl S3Records {
         self.known.remove(&key);
         if key.is_private_mark() && self.catalog.is_private(&key.repo) {
             self.catalog
-                .change(|contents| {
+                .change(&mut |contents| {
                     contents.repositories.insert(name.into(), RepositoryEntry::default()).is_some()
                 })
                 .await?;
@@ -173,7 +173,7 @@ impl S3Records {
         let lease = self.leases.fence(repo).await?;
         if self.client.list(&repo_folder(repo), "").try_next().await?.is_none() {
             self.catalog
-                .change(|contents| {
+                .change(&mut |contents| {
                     lease.check().is_ok() && contents.repositories.remove(repo.as_str()).is_some()
                 })
                 .await?;

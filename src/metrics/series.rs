@@ -1,4 +1,4 @@
-//! Prometheus metrics. Every label takes its values from a fixed list or from the configuration.
+//! Every metric, with its name and its help text.
 
 use std::sync::LazyLock;
 

@@ -1,0 +1,7 @@
+//! Prometheus metrics. Every label takes its values from a fixed list or from the configuration.
+
+mod series;
+mod served;
+
+pub(crate) use self::series::{Counted, METRICS, set};
+pub(crate) use self::served::{Kind, ServedMeters, Source};

@@ -1,0 +1,296 @@
+//! When each part of a blob is asked for from one upstream.
+//!
+//! Each pull always has its first missing part arriving, so a long pull starves no other. Further parts follow in the
+//! order in which clients unpack them, as many at once as [`Width`] allows. A request cannot be called back, since the
+//! kernel buffers megabytes of a reply that is not read. So one that goes out of turn asks for only a short range.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+use super::hold_up::HoldUp;
+use super::priority::Priority;
+use super::width::Width;
+use crate::oci::Digest;
+
+/// A reply of up to this size takes less time than waiting for it would.
+pub(crate) const SHORT: u64 = 1 << 20;
+/// After this long with no bytes, and its usual wait for the first, a reply holds up no other.
+const STALL: Duration = Duration::from_secs(1);
+/// A layer that a client waits for gets this much in each such time, so that nobody on its way gives it up.
+const TRICKLE: (u64, Duration) = (64 << 10, Duration::from_secs(10));
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
+/// Clients ask for several layers at once and in any order, so a layer waits this long for those below it.
+const GRACE: Duration = Duration::from_millis(10);
+/// The bounds of how often the order is worked out again.
+const TICKS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(10));
+
+/// One request for a part of a blob.
+struct Flow {
+    blob: Digest,
+    start: u64,
+    priority: Arc<Priority>,
+    /// The bytes that are still to come, if that is known.
+    left: Option<u64>,
+    is_short: bool,
+    has_unqueued_parts: bool,
+    is_running: bool,
+    /// The most that it may ask for in this turn.
+    limit: Option<u64>,
+    /// When it last got bytes or its turn. While it waits, the earliest time for that turn.
+    active: Instant,
+    /// When its first bytes of this turn came, and how many have since.
+    received: Option<(Instant, u64)>,
+}
+
+impl Flow {
+    fn run(&mut self, limit: Option<u64>, now: Instant) {
+        if !self.is_running {
+            tracing::debug!(blob = %self.blob, start = self.start, left = self.left, limit, "asking for a part");
+            (self.is_running, self.limit, self.active, self.received) = (true, limit, now, None);
+        }
+    }
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    /// False for the first missing part of a pull.
+    is_behind: bool,
+    layers_ahead: usize,
+    start: u64,
+    id: u64,
+}
+
+struct State {
+    flows: HashMap<u64, Flow>,
+    next_id: u64,
+    width: Width,
+    /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
+    round_trip: Option<Duration>,
+    opening: Duration,
+    planned: Option<Instant>,
+    running: usize,
+    queued: usize,
+}
+
+impl State {
+    fn tick(&self) -> Duration {
+        (self.round_trip.unwrap_or_default() / 8).clamp(TICKS.0, TICKS.1)
+    }
+
+    /// Whether a flow is no reason for others to wait: it has stalled, or will have ended before they get going.
+    fn makes_way(&self, flow: &Flow, now: Instant) -> bool {
+        let lead = self.opening + self.tick();
+        let is_ending = flow.limit.is_none()
+            && flow.received.zip(flow.left).is_some_and(|((since, bytes), left)| {
+                let span = now - since;
+                span > lead && left as f64 * span.as_secs_f64() < bytes as f64 * lead.as_secs_f64()
+            });
+        flow.left == Some(0)
+            || (flow.is_running && (flow.is_short || is_ending || now > flow.active + self.opening + STALL))
+    }
+
+    /// The flows that compete for turns, the most pressing first, and those that need no turn.
+    fn order(&self, now: Instant) -> (Vec<Rank>, Vec<u64>) {
+        let rivals: Vec<_> = self.flows.iter().filter(|(_, flow)| !self.makes_way(flow, now)).collect();
+        // For each blob, where its first part starts and how many bytes are to come.
+        let mut blobs = HashMap::new();
+        for (_, flow) in rivals.iter().filter(|(_, flow)| !flow.priority.is_in_background()) {
+            let (first, left) = blobs.entry(&flow.blob).or_insert((flow.start, 0u64));
+            (*first, *left) = (flow.start.min(*first), left.saturating_add(flow.left.unwrap_or(u64::MAX)));
+        }
+        let mut shortest = HashMap::new();
+        for (_, flow) in &rivals {
+            if let Some((client, (_, left))) = flow.priority.held_up_client().zip(blobs.get(&flow.blob)) {
+                let known = shortest.entry(client).or_insert((*left, &flow.blob));
+                *known = (*left, &flow.blob).min(*known);
+            }
+        }
+        let (mut order, mut unranked) = (Vec::with_capacity(rivals.len()), Vec::new());
+        for (&id, flow) in rivals {
+            let Some(mut layers_ahead) = flow.priority.layers_ahead(|blob| blobs.contains_key(blob)) else {
+                unranked.push(id);
+                continue;
+            };
+            if let Some((_, blob)) = flow.priority.held_up_client().and_then(|client| shortest.get(&client)) {
+                layers_ahead = if **blob == flow.blob { 0 } else { layers_ahead + 1 };
+            }
+            let is_behind =
+                layers_ahead > 0 || blobs.get(&flow.blob).is_some_and(|(first, _)| *first < flow.start);
+            order.push(Rank { is_behind, layers_ahead, start: flow.start, id });
+        }
+        order.sort_unstable();
+        (order, unranked)
+    }
+
+    fn plan(&mut self, now: Instant) {
+        if self.planned.is_some_and(|at| now < at + self.tick()) {
+            return;
+        }
+        let (order, unranked) = self.order(now);
+        self.running = order.iter().filter(|rank| self.flows[&rank.id].is_running).count();
+        for id in unranked {
+            self.flows.entry(id).and_modify(|flow| flow.run(None, now));
+        }
+        let mut is_order_complete = true;
+        for Rank { id, is_behind, .. } in &order {
+            let Some(flow) = self.flows.get_mut(id) else { continue };
+            let has_room = is_order_complete && self.running < self.width.get();
+            if !flow.is_running && now >= flow.active && (!is_behind || has_room) {
+                flow.run(self.width.trial_bytes(self.running).filter(|_| *is_behind), now);
+                self.running += 1;
+            }
+            // A large blob's other parts are queued only once its first is arriving.
+            is_order_complete &= !flow.has_unqueued_parts;
+        }
+        (self.queued, self.planned) = (order.len() - self.running, Some(now));
+    }
+}
+
+pub(crate) struct Schedule(Mutex<State>);
+
+impl Schedule {
+    pub(crate) fn new() -> Arc<Self> {
+        Arc::new(Self(Mutex::new(State {
+            flows: HashMap::new(),
+            next_id: 0,
+            width: Width::new(Instant::now()),
+            round_trip: None,
+            opening: Duration::ZERO,
+            planned: None,
+            running: 0,
+            queued: 0,
+        })))
+    }
+
+    /// How many replies are read at once, if as many are wanted.
+    pub(super) fn width(&self) -> usize {
+        self.0.lock().width.get()
+    }
+
+    /// Whether downloads from here keep a client's next pull from beginning.
+    pub(crate) fn holds_up(&self, client: &HoldUp) -> bool {
+        self.0.lock().flows.values().any(|flow| flow.priority.held_up_client() == Some(client))
+    }
+
+    /// Notes how long a request took to be answered. The estimate falls at once and rises slowly.
+    pub(super) fn note_round_trip(&self, took: Duration) {
+        let round_trip = &mut self.0.lock().round_trip;
+        *round_trip = Some(round_trip.map_or(took, |usual| took.min(usual + usual / 16)));
+    }
+
+    /// Queues the part of `blob` that begins at `start`. An extra connection's part is not the one that clients wait for.
+    pub(super) fn enter(
+        self: &Arc<Self>,
+        blob: &Digest,
+        start: u64,
+        length: Option<u64>,
+        priority: &Arc<Priority>,
+        is_extra: bool,
+    ) -> Turn {
+        let (now, is_short) = (Instant::now(), length.is_some_and(|length| length <= SHORT));
+        let active = if start == 0 && !is_short && priority.layers_ahead(|_| true) > Some(0) {
+            now + GRACE
+        } else {
+            now
+        };
+        let has_unqueued_parts = start == 0 && length < priority.likely_size;
+        let (blob, own) = (blob.clone(), Arc::clone(priority));
+        let flow = Flow {
+            blob,
+            start,
+            priority: own,
+            left: length,
+            is_short,
+            has_unqueued_parts,
+            is_running: is_short,
+            limit: None,
+            active,
+            received: None,
+        };
+        let mut state = self.0.lock();
+        let id = state.next_id;
+        state.flows.insert(id, flow);
+        (state.next_id, state.planned) = (id + 1, None);
+        Turn { schedule: Arc::clone(self), id, is_extra, asked: now }
+    }
+}
+
+/// One part's place in the schedule.
+pub(super) struct Turn {
+    schedule: Arc<Schedule>,
+    id: u64,
+    is_extra: bool,
+    asked: Instant,
+}
+
+impl Turn {
+    /// Waits until it is time for the part's next request. Returns the most bytes that this may ask for.
+    pub(super) async fn wait(&mut self) -> Option<u64> {
+        let began = Instant::now();
+        loop {
+            let tick = {
+                let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
+                state.plan(now);
+                let flow = state.flows.get_mut(&self.id)?;
+                let is_awaited = !self.is_extra && !flow.priority.can_wait();
+                if now >= began + if is_awaited { TRICKLE.1 } else { LONGEST_WAIT } {
+                    flow.run(Some(TRICKLE.0), now);
+                }
+                if flow.is_running {
+                    self.asked = now;
+                    // A last short request is not worth its round trips.
+                    flow.limit = flow.limit.filter(|limit| flow.left > Some(limit + limit / 2));
+                    return flow.limit;
+                }
+                state.tick()
+            };
+            sleep(tick).await;
+        }
+    }
+
+    /// Notes that a reply's headers have come, how many bytes of the part are left, and whether it has only some.
+    pub(super) fn opened(&self, left: Option<u64>, is_limited: bool) {
+        let mut state = self.schedule.0.lock();
+        let took = self.asked.elapsed().min(STALL);
+        state.opening = if state.opening.is_zero() { took } else { (state.opening + took) / 2 };
+        if let Some(flow) = state.flows.get_mut(&self.id) {
+            flow.is_short &= left.is_some_and(|left| left <= SHORT);
+            (flow.left, flow.limit) = (left, flow.limit.filter(|_| is_limited));
+        }
+    }
+
+    pub(super) fn received(&self, bytes: u64) {
+        let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
+        if let Some(flow) = state.flows.get_mut(&self.id) {
+            (flow.left, flow.active) = (flow.left.map(|left| left.saturating_sub(bytes)), now);
+            flow.has_unqueued_parts = false;
+            flow.received = Some(flow.received.map_or((now, 0), |(since, before)| (since, before + bytes)));
+        }
+        state.plan(now);
+        state.width.count(bytes, state.running, state.queued, state.round_trip.unwrap_or_default(), now);
+    }
+
+    /// Queues the rest of the part again, after a reply that had only some of it.
+    pub(super) fn requeue(&self) {
+        let mut state = self.schedule.0.lock();
+        state.flows.entry(self.id).and_modify(|flow| flow.is_running = false);
+        state.planned = None;
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let mut state = self.schedule.0.lock();
+        if let Some(flow) = state.flows.remove(&self.id) {
+            tracing::debug!(blob = %flow.blob, start = flow.start, left = flow.left, "a part ended");
+        }
+        state.planned = None;
+        if state.flows.is_empty() {
+            state.width.interrupt();
+        }
+    }
+}
