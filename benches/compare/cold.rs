@@ -52,7 +52,7 @@ pub fn image() {
         0 => through(0, &upstream.url, timed),
         _ => timed(&http::Client::new(&upstream.url)),
     });
-    at_most("time over the direct pull's", layby / direct, 0.4);
+    at_most("time over the direct pull's", layby / direct, 0.25);
 }
 
 /// Hashing needs a core of its own to keep up, so here every process may use both.
@@ -60,15 +60,14 @@ pub fn unthrottled() {
     let _unpinned = BothCores::new();
     let (origin, blob) = (Nginx::origin(), Blob::random(1, 1024 * MIB));
     origin.add(&blob.path("app"), &blob.bytes);
-    let [[layby], [nginx], [hash]] =
-        rounds([MIRRORS[0], MIRRORS[1], "SHA-256 on one core"], ["GiB/s"], |index| {
-            let get = |client: &http::Client| {
-                seconds(|| assert_eq!(Discarder::new(client).get(&blob.path("app")), blob.bytes.len()))
-            };
-            let hash = || seconds(|| assert_eq!(content::sha256(&blob.bytes), blob.digest));
-            [1.0 / if index < 2 { through(index, &origin.client.url, get) } else { hash() }]
-        });
-    at_least("the rate over the slower of the two", layby / nginx.min(hash), 0.7);
+    let [[layby], _, [hash]] = rounds([MIRRORS[0], MIRRORS[1], "SHA-256 on one core"], ["GiB/s"], |index| {
+        let get = |client: &http::Client| {
+            seconds(|| assert_eq!(Discarder::new(client).get(&blob.path("app")), blob.bytes.len()))
+        };
+        let hash = || seconds(|| assert_eq!(content::sha256(&blob.bytes), blob.digest));
+        [1.0 / if index < 2 { through(index, &origin.client.url, get) } else { hash() }]
+    });
+    at_least("the rate over SHA-256's", layby / hash, 0.7);
 }
 
 pub fn crowd() {

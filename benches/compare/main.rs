@@ -6,6 +6,7 @@
 
 mod cold;
 mod fleet;
+mod link;
 mod load;
 mod peers;
 mod push;
@@ -15,6 +16,7 @@ mod scale;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
+mod wan;
 mod warm;
 
 use std::process::Command;
@@ -40,6 +42,8 @@ fn main() {
         ("cold-crowd", cold::crowd),
         ("cold-memory", cold::memory),
         ("cold-interrupted", cold::interrupted),
+        ("wan-slow", wan::slow),
+        ("wan-fast", wan::fast),
         ("scale-entries", scale::entries),
         ("scale-downloads", scale::downloads),
         ("replay-ci", replay::hit_ratio),
@@ -57,16 +61,14 @@ fn main() {
     for (name, run) in benchmarks {
         if wanted.is_empty() || wanted.iter().any(|part| name.contains(part)) {
             println!("\n== {name}");
-            run();
-            if ["warm-blob", "warm-tls", "cold-unthrottled", "cold-crowd"].contains(name) {
-                peers::with_equal_congestion_control(*run);
-            }
+            // The link brings its own networks, and a real one has the system's congestion control.
+            if name.starts_with("wan") { run() } else { peers::with_equal_congestion_control(*run) }
         }
     }
 }
 
 fn provide_tools() {
-    let script = r#"source scripts/setup && need_packages docker-registry nginx wrk nghttp2-client iproute2 && need_seaweedfs && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
+    let script = r#"source scripts/setup && need_packages docker-registry docker.io containerd nginx wrk nghttp2-client iproute2 && need_seaweedfs && echo "$PATH" && echo "$LD_LIBRARY_PATH""#;
     let output = support::daemons::run(Command::new("bash").args(["-ec", script]));
     for (value, name) in output.lines().rev().zip(["LD_LIBRARY_PATH", "PATH"]) {
         // SAFETY: no other thread has been started yet.

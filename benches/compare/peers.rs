@@ -59,21 +59,18 @@ pub fn on_server_core<T>(start: impl FnOnce() -> T) -> T {
     server
 }
 
-/// On loopback layby turns pacing off and the peers cannot. If the system paces, this runs a benchmark
-/// again in a network of its own, where nobody does.
+/// On loopback layby uses Reno, which the peers cannot choose. So unless the system does too, this runs a benchmark in
+/// a network of its own, where all do.
 pub fn with_equal_congestion_control(benchmark: fn()) {
     const SETTING: &str = "/proc/sys/net/ipv4/tcp_congestion_control";
-    if !std::fs::read_to_string(SETTING).unwrap().starts_with("bbr") {
-        return;
-    }
-    println!("-- again, with Reno in place of BBR for every server");
-    let again = move || {
-        if isolate(&[]) {
+    let equalised = move || {
+        if !std::fs::read_to_string(SETTING).unwrap().starts_with("reno") {
+            assert!(isolate(&[]), "the benchmarks need root, or Reno as the system's congestion control");
             std::fs::write(SETTING, "reno").unwrap();
-            benchmark();
         }
+        benchmark();
     };
-    std::thread::spawn(again).join().unwrap();
+    std::thread::spawn(equalised).join().unwrap();
 }
 
 pub struct Nginx {
@@ -105,7 +102,7 @@ impl Nginx {
         on_server_core(|| Self::start(&server, "http"))
     }
 
-    fn start(server: &str, scheme: &str) -> Self {
+    pub fn start(server: &str, scheme: &str) -> Self {
         let dir = TempDir::new().unwrap();
         // nginx cannot listen on port 0.
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();

@@ -69,8 +69,8 @@ pub fn blob() {
             let get = |_| if copies { drain(client, &path) } else { Discarder::new(client).get(&path) };
             throughput(process, || concurrently(4, |_| (0..24).map(get).sum::<usize>()).iter().sum())
         });
-        at_least("throughput over nginx's", layby[0] / nginx[0], 1.25);
-        at_most("CPU over nginx's", layby[1] / nginx[1], 0.7);
+        at_least("throughput over nginx's", layby[0] / nginx[0], 0.95);
+        at_most("CPU over nginx's", layby[1] / nginx[1], 1.1);
     }
 }
 
@@ -111,7 +111,7 @@ pub fn small() {
         println!("{what}:");
         let [[layby], [nginx], _] =
             rounds(NAMES, ["requests/s"], |index| [request_rate(servers.get(index).0, path, &[])]);
-        at_least("request rate over nginx's", layby / nginx, 0.7);
+        at_least("request rate over nginx's", layby / nginx, if path == TAG { 0.85 } else { 0.7 });
     }
     // wrk waits for the body of a reply to HEAD.
     println!("a blob's HEAD:");

@@ -72,6 +72,10 @@ struct PartSink {
 }
 
 impl Sink for PartSink {
+    fn position(&self) -> u64 {
+        self.position
+    }
+
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
         let Transfer { fill, writer, written, noting, .. } = &*self.transfer;
         let span = self.position..writer.write_at(self.position, batch)?;

@@ -203,6 +203,10 @@ struct Appender {
 }
 
 impl Sink for Appender {
+    fn position(&self) -> u64 {
+        self.upload.size()
+    }
+
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
         let file = match &self.file {
             Some(file) => file,

@@ -169,12 +169,10 @@ impl Tags {
             // Only a HEAD is sent, which costs no quota. If it tells nothing, the tag is checked when its time is up.
             let asked = wall_clock();
             match remote.upstream.tag_digest(&remote.name, &tag).await {
-                Ok(Some(stated)) if stated == digest => {
-                    if tags.recent.get(&key).is_some_and(|known| known.checked == checked) {
-                        tags.recent.insert(key, CachedRef { digest, checked: asked });
-                    }
+                Ok(Some(stated)) if stated != digest => drop(tags.start_check(&remote, key, true)),
+                Ok(Some(_)) if tags.recent.get(&key).is_some_and(|known| known.checked == checked) => {
+                    tags.recent.insert(key, CachedRef { digest, checked: asked });
                 }
-                Ok(Some(_)) => drop(tags.start_check(&remote, key, true)),
                 _ => {}
             }
         });
@@ -552,6 +550,28 @@ mod tests {
         skip(2 * MINUTE).await;
         assert_eq!(pull(&node).await, (new, Source::Miss));
         assert_eq!(upstream.borrow().methods, ["GET", "HEAD", "HEAD", "GET"]);
+    }
+
+    #[tokio::test]
+    async fn a_busy_tag_is_checked_before_its_time_is_up() {
+        for (image, expected) in [("old", &["GET", "HEAD"][..]), ("new", &["GET", "HEAD", "HEAD", "GET"])] {
+            let (node, upstream) = start().await;
+            pull(&node).await;
+            upstream.send_modify(|upstream| upstream.image = Some(image));
+            for time in [6 * MINUTE, 2 * MINUTE, Duration::ZERO] {
+                skip(time).await;
+                assert_eq!(pull(&node).await.1, Source::Hit);
+            }
+            let (repo, tags) = (node.repo("app"), &node.app.registry.mirror().tags);
+            let key = (repo.remote().unwrap().key.clone(), RefName::Tag("latest".parse().unwrap()));
+            while age_of(tags.recent.get(&key).unwrap().checked) > Some(MINUTE) {
+                tokio::task::yield_now().await;
+            }
+            upstream.send_modify(|upstream| upstream.image = None);
+            skip(3 * MINUTE).await;
+            assert_eq!(pull(&node).await, (manifest(image).digest, Source::Hit));
+            assert_eq!(upstream.borrow().methods, expected);
+        }
     }
 
     #[tokio::test]

@@ -239,9 +239,9 @@ mod tests {
     }
 
     async fn add(catalog: &Catalog, name: &str) {
-        let change =
+        let mut change =
             |all: &mut CatalogContents| all.repositories.insert(name.into(), Default::default()).is_none();
-        catalog.change(change).await.unwrap();
+        catalog.change(&mut change).await.unwrap();
         catalog.spread(name).await;
     }
 

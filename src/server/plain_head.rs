@@ -1,5 +1,5 @@
 //! The head of an ordinary GET or HEAD, which is nearly every request. It is parsed without setting up a pingora
-//! session, which costs a quarter of a hit. Whatever is in any way unusual is left to pingora, to accept or refuse.
+//! session, which would be much of a hit's cost. Whatever is in any way unusual is left to pingora, to accept or refuse.
 
 use std::mem::MaybeUninit;
 

@@ -78,10 +78,8 @@ impl Sender {
             let mut step = span.head(STEP);
             span.range.start = step.range.end;
             self.send_step(stream, &mut step, &count).await?;
-            if !span.range.is_empty() {
-                if !std::mem::take(&mut self.has_waited) {
-                    tokio::task::yield_now().await;
-                }
+            if !span.range.is_empty() && !std::mem::take(&mut self.has_waited) {
+                tokio::task::yield_now().await;
             }
         }
         if is_long {

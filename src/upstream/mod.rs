@@ -26,6 +26,8 @@ mod response;
 mod schedule;
 mod slots;
 mod spares;
+#[cfg(test)]
+mod tests;
 mod throttle;
 mod tls;
 mod transport;

@@ -10,6 +10,7 @@ mod cache;
 mod clients;
 mod collection;
 mod commands;
+mod far_upstreams;
 mod fetching;
 mod fleet;
 mod immutable;

@@ -23,15 +23,16 @@ fn fetched(layby: &Layby, upstream: &Upstream, blobs: &[Blob]) -> Vec<usize> {
 }
 
 #[test]
-fn a_missed_layer_starts_those_above_it_and_the_unused_are_counted() {
+fn a_missed_layer_starts_those_above_it_and_the_config_and_the_unused_are_counted() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10, 20, 3000, 40_000]));
     upstream.add_image("app", "v1", &image);
     let layby = start(&upstream);
     layby.get(TAG).expect(200);
     pull(&layby, &image.blobs[1]);
-    let sizes = [2, 3].map(|index| image.blobs[index].bytes.len() as f64);
+    let sizes =
+        [2..3, 3..5].map(|blobs| image.blobs[blobs].iter().map(|blob| blob.bytes.len() as f64).sum::<f64>());
     eventually("they arrive", || layby.metric("layby_prefetch_unused_bytes", "") == sizes[0] + sizes[1]);
-    assert_eq!(fetched(&layby, &upstream, &image.blobs), [0, 1, 1, 1, 0]);
+    assert_eq!(fetched(&layby, &upstream, &image.blobs), [0, 1, 1, 1, 1]);
     layby.get(&image.blobs[2].path("app")).expect_source("hit");
     assert_eq!(layby.metric("layby_prefetch_unused_bytes", ""), sizes[1]);
     assert_eq!(layby.metric("layby_prefetched_bytes_total", ""), sizes[0] + sizes[1]);
@@ -48,7 +49,7 @@ fn manifests_configs_ranges_heads_and_other_platforms_start_nothing() {
     layby.with("Range", "bytes=0-1").get(&image.blobs[0].path("app")).expect(206);
     assert_eq!(fetched(&layby, &upstream, &image.blobs), [1, 0, 0, 1, 0, 0, 0, 0]);
     layby.with("Range", "bytes=0-").get(&image.blobs[5].path("app")).expect(206);
-    assert_eq!(fetched(&layby, &upstream, &image.blobs), [1, 0, 0, 1, 0, 1, 1, 0]);
+    assert_eq!(fetched(&layby, &upstream, &image.blobs), [1, 0, 0, 1, 0, 1, 1, 1]);
 }
 
 #[test]
@@ -80,13 +81,13 @@ fn an_artifacts_files_are_not_prefetched() {
 
 #[test]
 fn nothing_is_prefetched_when_it_is_off_or_would_crowd_the_cache() {
-    for (keys, cache_size) in [("prefetch = false", "1g"), ("", "3MiB")] {
+    for (keys, cache_size, configs) in [("prefetch = false", "1g", 0), ("", "3MiB", 1)] {
         let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[MIB, MIB]));
         upstream.add_image("app", "v1", &image);
         let layby = Layby::setup_with(&upstream.url, keys).args(&["--cache-size", cache_size]).start();
         layby.get(TAG).expect(200);
         pull(&layby, &image.blobs[0]);
-        assert_eq!(fetched(&layby, &upstream, &image.blobs), [1, 0, 0]);
+        assert_eq!(fetched(&layby, &upstream, &image.blobs), [1, 0, configs]);
     }
 }
 
@@ -99,10 +100,11 @@ fn stalled_prefetches_leave_connections_to_clients() {
     }
     let layby = Layby::setup_with(&upstream.url, "max_connections = 5\nread_timeout = '10m'").start();
     layby.get(TAG).expect(200);
+    pull(&layby, &image.blobs[9]);
     pull(&layby, &image.blobs[0]);
-    eventually("two of four connections prefetch", || upstream.count("GET /blobs/") == 3);
+    eventually("two of four connections prefetch", || upstream.count("GET /blobs/") == 4);
     pull(&layby, &image.blobs[8]);
-    assert_eq!(upstream.count("GET /blobs/"), 4);
+    assert_eq!(upstream.count("GET /blobs/"), 5);
     gate.open();
     image.blobs.iter().for_each(|blob| pull(&layby, blob));
     assert_eq!(fetched(&layby, &upstream, &image.blobs), [1; 10]);

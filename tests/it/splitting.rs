@@ -36,7 +36,7 @@ fn a_large_blob_comes_once_over_four_connections_while_clients_stream() {
 fn sizes_from_the_manifest_give_equal_parts_and_leave_smaller_blobs_whole() {
     let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[31 * MIB, 33 * MIB]));
     upstream.add_image("app", "v1", &image);
-    let layby = Layby::setup_with(&upstream.url, "connections_per_blob = 2").start();
+    let layby = Layby::setup_with(&upstream.url, "connections_per_blob = 2\nprefetch = false").start();
     layby.get("/v2/app/manifests/v1").expect(200);
     image.blobs[..2].iter().for_each(|blob| _ = layby.get(&blob.path("app")).expect_blob(blob));
     assert_eq!(ranges(&upstream), ["all", "bytes=0-17825791", "bytes=17825792-"]);

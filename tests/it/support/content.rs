@@ -107,11 +107,22 @@ pub struct Image {
 impl Image {
     /// One platform, with a layer of each size. The config is the last blob.
     pub fn single(seed: u64, architecture: &str, sizes: &[usize]) -> Self {
-        let (mut blobs, mut diff_ids) = (Vec::new(), Vec::new());
-        for (index, &size) in sizes.iter().enumerate() {
+        let tars = sizes.iter().enumerate().map(|(index, &size)| {
             let file = Blob::random(seed * 1000 + index as u64, size);
-            let tar = super::tars::tar(&[(&format!("file-{index}"), &file.bytes)]);
-            let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+            super::tars::tar(&[(&format!("file-{index}"), &file.bytes)])
+        });
+        Self::of_archives(architecture, tars, flate2::Compression::none())
+    }
+
+    /// One platform, with a layer of each tar archive.
+    pub fn of_archives(
+        architecture: &str,
+        tars: impl Iterator<Item = Vec<u8>>,
+        level: flate2::Compression,
+    ) -> Self {
+        let (mut blobs, mut diff_ids) = (Vec::new(), Vec::new());
+        for tar in tars {
+            let mut gzip = flate2::write::GzEncoder::new(Vec::new(), level);
             gzip.write_all(&tar).unwrap();
             diff_ids.push(sha256(&tar));
             blobs.push(Blob::new(gzip.finish().unwrap()));
@@ -122,7 +133,7 @@ impl Image {
             "os": "linux",
             "config": { "Cmd": ["/file-0"] },
             "rootfs": { "type": "layers", "diff_ids": diff_ids },
-            "history": vec![json!({ "created": "2020-01-01T00:00:00Z" }); sizes.len()],
+            "history": vec![json!({ "created": "2020-01-01T00:00:00Z" }); layers.len()],
         });
         let config = Blob::new(config.to_string());
         let manifest =

@@ -157,6 +157,10 @@ pub struct Distribution {
 impl Distribution {
     /// `extra` is further top-level YAML.
     pub fn start(extra: &str) -> Self {
+        Self::start_with(extra, &[])
+    }
+
+    pub fn start_with(extra: &str, variables: &[(&str, &PathBuf)]) -> Self {
         let dir = TempDir::new().unwrap();
         let (config, root) = (dir.path().join("config.yml"), dir.path().display());
         let storage =
@@ -168,7 +172,9 @@ impl Distribution {
             format!("version: 0.1\nlog: {log}\nstorage: {storage}\nhttp: {http}\n{extra}"),
         )
         .unwrap();
-        let process = Process::spawn(Command::new("docker-registry").arg("serve").arg(config));
+        let process = Process::spawn(
+            Command::new("docker-registry").arg("serve").arg(config).envs(variables.iter().copied()),
+        );
         let line = process.wait_for_line("listening on ");
         let address = line.split("listening on ").nth(1).unwrap().split('"').next().unwrap();
         Self { client: Client::new(&format!("http://{address}")), process, dir }
@@ -224,6 +230,9 @@ impl Dockerd {
         let containerd = Containerd::start();
         let dir = containerd.dir.path();
         let mut settings: serde_json::Value = serde_json::from_str(settings).unwrap();
+        if settings["storage-driver"].is_null() {
+            settings["storage-driver"] = "vfs".into();
+        }
         settings["deprecated-key-path"] = dir.join("key.json").to_str().into();
         std::fs::write(dir.join("daemon.json"), settings.to_string()).unwrap();
         let mut command = Command::new("dockerd");
@@ -240,7 +249,7 @@ impl Dockerd {
             .arg(containerd.socket())
             .arg(format!("--host=unix://{}/docker.sock", dir.display()));
         command.envs(variables.iter().copied());
-        command.args(["--storage-driver=vfs", "--iptables=false", "--bridge=none"]);
+        command.args(["--iptables=false", "--bridge=none"]);
         let mut process = Process::spawn(command.args(["--ip-forward=false", "--userland-proxy=false"]));
         // It must get the chance to undo its mounts.
         process.farewell = Signal::TERM;

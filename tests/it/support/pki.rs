@@ -60,9 +60,12 @@ impl Authority {
 
     /// Valid for the loopback addresses.
     pub fn issue(&self, common_name: &str) -> Identity {
+        self.issue_for(common_name, &["localhost", "127.0.0.1", "::1"])
+    }
+
+    pub fn issue_for(&self, common_name: &str, hosts: &[&str]) -> Identity {
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
-        let certificate =
-            named(common_name, &["localhost", "127.0.0.1", "::1"]).signed_by(&key, &self.0).unwrap();
+        let certificate = named(common_name, hosts).signed_by(&key, &self.0).unwrap();
         Identity { certificate: certificate.pem(), key: key.serialize_pem() }
     }
 

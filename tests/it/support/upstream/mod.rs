@@ -141,6 +141,10 @@ pub struct Habits {
     pub careless_challenges: bool,
     /// The token server takes only OAuth's POST.
     pub tokens_only_by_post: bool,
+    /// Seconds, in place of 300.
+    pub token_life: Option<u64>,
+    /// How long a new connection waits for its first answer, as on a distant host.
+    pub slow_to_connect: std::time::Duration,
 }
 
 struct Rule {
@@ -158,6 +162,8 @@ pub struct State {
     pub tokens: HashSet<String>,
     pub seen: Vec<Seen>,
     pub connections: usize,
+    /// The TLS connections that went on from an earlier session.
+    pub resumed: usize,
     pub body_bytes: usize,
     blobs: HashMap<(String, String), Blob>,
     links: HashSet<String>,
@@ -196,11 +202,15 @@ impl Upstream {
                 let (state, tls) = (Arc::clone(&shared), tls.clone());
                 std::thread::spawn(move || {
                     let plain = socket.try_clone().unwrap();
-                    match tls.map(|config| rustls::ServerConnection::new(config).unwrap()) {
-                        Some(session) => {
-                            wire::serve(rustls::StreamOwned::new(session, socket), &plain, &state)
-                        }
-                        None => wire::serve(socket, &plain, &state),
+                    let delay = state.lock().habits.slow_to_connect;
+                    std::thread::sleep(delay);
+                    let Some(config) = tls else { return wire::serve(socket, &plain, &state) };
+                    let mut secure =
+                        rustls::StreamOwned::new(rustls::ServerConnection::new(config).unwrap(), socket);
+                    if secure.conn.complete_io(&mut secure.sock).is_ok() {
+                        state.lock().resumed +=
+                            usize::from(secure.conn.handshake_kind() == Some(rustls::HandshakeKind::Resumed));
+                        wire::serve(secure, &plain, &state);
                     }
                 });
             }

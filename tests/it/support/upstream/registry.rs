@@ -167,7 +167,10 @@ impl State {
         let token = format!("{}#{}", queries(request, "scope").join(" "), self.seen.len());
         self.tokens.insert(token.clone());
         let field = if self.habits.access_token_only { "access_token" } else { "token" };
-        Answer::new(200, json!({ field: token, "expires_in": 300 }).to_string())
+        Answer::new(
+            200,
+            json!({ field: token, "expires_in": self.habits.token_life.unwrap_or(300) }).to_string(),
+        )
     }
 
     fn tags(&self, request: &Seen, repo: &str) -> Option<Answer> {

@@ -1,0 +1,128 @@
+//! The schedule, over simulated links on a paused clock.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::hold_up::HoldUp;
+use super::priority::{Place, Priority, Purpose};
+use super::schedule::Schedule;
+use crate::oci::Digest;
+use crate::testing::describe;
+
+const MB: u64 = 1_000_000;
+const CHUNK: u64 = 50_000;
+const ROUND_TRIP: Duration = Duration::from_millis(50);
+
+struct Link {
+    schedule: Arc<Schedule>,
+    /// Megabytes a second, for all connections together and for each.
+    shared: u64,
+    each: u64,
+    busy_until: Mutex<Instant>,
+    started: Instant,
+}
+
+/// When a layer's first and last bytes came, in seconds.
+type Arrival = (f64, f64);
+
+impl Link {
+    fn new(shared: u64, each: u64) -> Self {
+        let (schedule, started) = (Schedule::new(), Instant::now());
+        schedule.note_round_trip(ROUND_TRIP);
+        Self { schedule, shared, each, busy_until: started.into(), started }
+    }
+
+    async fn fetch(&self, blob: &Digest, mut left: u64, priority: &Arc<Priority>) -> Arrival {
+        let (mut turn, mut first) = (self.schedule.enter(blob, 0, Some(left), priority, false), None);
+        let time = |rate: u64| Duration::from_micros(CHUNK / rate);
+        while left > 0 {
+            let limit = turn.wait().await;
+            sleep(2 * ROUND_TRIP).await;
+            turn.opened(Some(left), limit.is_some());
+            for _ in 0..limit.unwrap_or(left).min(left).div_ceil(CHUNK) {
+                let due = {
+                    let mut busy_until = self.busy_until.lock();
+                    *busy_until = Instant::now().max(*busy_until) + time(self.shared);
+                    (Instant::now() + time(self.each)).max(*busy_until)
+                };
+                sleep_until(due).await;
+                first.get_or_insert(self.started.elapsed().as_secs_f64());
+                turn.received(CHUNK);
+                left -= CHUNK;
+            }
+            turn.requeue();
+        }
+        (first.unwrap(), self.started.elapsed().as_secs_f64())
+    }
+
+    /// Asks for all of an image's layers at once, the top one first.
+    async fn pull(&self, image: u8, megabytes: &[u64], hold_up: &Arc<HoldUp>) -> Vec<Arrival> {
+        let layers: Vec<_> =
+            (0..megabytes.len()).map(|index| describe(&[image, index as u8]).digest).collect();
+        let fetch = async |index: usize| {
+            let (place, size) = (Place::After(layers[..index].into()), megabytes[index] * MB);
+            let priority = Priority::new(Purpose::Demand, place, Some(size), &Default::default());
+            priority.add_client(Arc::clone(hold_up));
+            self.fetch(&layers[index], size, &priority).await
+        };
+        join_all((0..layers.len()).rev().map(fetch)).await.into_iter().rev().collect()
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_shared_link_layers_arrive_in_order_with_no_gap() {
+    let arrivals = Link::new(10, 10).pull(1, &[40, 20, 30, 10], &Arc::default()).await;
+    // Trials take a little from the layer whose turn it is.
+    for ((_, last), alone) in arrivals.iter().zip([4.0, 6.0, 9.0, 10.0]) {
+        assert!((alone..alone + 0.8).contains(last), "{arrivals:?}");
+    }
+    assert!(arrivals[3].1 < 10.2, "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn where_each_connection_is_limited_more_are_added_and_the_next_pull_starts_with_them() {
+    let link = Link::new(50, 2);
+    let end = |arrivals: Vec<Arrival>| arrivals.into_iter().map(|(_, last)| last).fold(0.0, f64::max);
+    let first = end(link.pull(1, &[20; 8], &Arc::default()).await);
+    let second = end(link.pull(2, &[20; 8], &Arc::default()).await) - first;
+    assert!(first < 13.0 && second < 10.3, "{first} {second}");
+
+    // Once the link is shared, the width falls again.
+    let link = Link { shared: 10, each: 10, ..link };
+    link.pull(3, &[1000; 8], &Arc::default()).await;
+    assert_eq!(link.schedule.width(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_short_pull_gets_its_share_and_a_waiting_layer_some_bytes() {
+    let (link, client) = (Link::new(10, 10), Arc::default());
+    let short = async {
+        sleep(Duration::from_secs(3)).await;
+        link.pull(2, &[5, 5], &client).await
+    };
+    let (long, short) = tokio::join!(link.pull(1, &[300, 300, 300, 300], &client), short);
+    assert!(short[1].1 < 5.6, "{short:?}");
+    assert!(long[3].0 < 10.5 && long[0].1 < 34.0, "{long:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stalled_layer_holds_up_no_other() {
+    let (link, [stalled, next]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
+    let priority = |place| Priority::new(Purpose::Prefetch, place, None, &Default::default());
+    let mut turn = link.schedule.enter(&stalled, 0, Some(10 * MB), &priority(Place::first()), false);
+    turn.wait().await;
+    let (first, _) = link.fetch(&next, 10 * MB, &priority(Place::After([stalled].into()))).await;
+    assert!((1.0..1.2).contains(&first), "{first}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_shortest_layers_go_first_while_their_client_has_another_pull_waiting() {
+    let (link, client) = (Link::new(10, 10), Arc::<HoldUp>::default());
+    client.begin(&describe(b"another manifest").digest);
+    let arrivals = link.pull(1, &[10, 40, 20, 10], &client).await;
+    assert!([0, 3, 2, 1].map(|index| arrivals[index].1).is_sorted(), "{arrivals:?}");
+}

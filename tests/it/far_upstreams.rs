@@ -1,0 +1,96 @@
+//! Saving time on a link with delay: the order of layers, and round trips that clients need not wait for.
+
+use std::time::Duration;
+
+use crate::support::pki::Authority;
+use crate::support::upstream::Login;
+use crate::support::*;
+
+const TAG: &str = "/v2/app/manifests/v1";
+
+#[test]
+fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_once() {
+    for habit in [None, Some(Fault::IgnoreRange), Some(Fault::status(400)), Some(Fault::CutAt(1000))] {
+        let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[3 * MIB, 8 * MIB]));
+        let second = format!("GET {}", image.blobs[1].digest);
+        upstream.add_image("app", "v1", &image);
+        upstream.always(&image.blobs[0].digest, &[Fault::Throttle(MIB)]);
+        habit.iter().for_each(|fault| upstream.script(&second, 1, std::slice::from_ref(fault)));
+        let layby = Layby::start(&upstream.url);
+        Node::fresh("amd64").pull(&layby, "app", "v1").unwrap();
+
+        let first_range = upstream.requests(&second)[0].header("range").unwrap().to_owned();
+        assert!(first_range.strip_prefix("bytes=0-").unwrap().parse::<usize>().unwrap() < 4 * MIB);
+        let size: usize = image.blobs.iter().chain([&image.top().blob]).map(|blob| blob.bytes.len()).sum();
+        assert_eq!(upstream.state().body_bytes, size);
+    }
+}
+
+#[test]
+fn spare_connections_follow_a_fetch_and_not_a_check_and_resume_its_tls_session() {
+    let authority = Authority::new();
+    let upstream = Upstream::start_tls(authority.server());
+    upstream.state().habits.slow_to_connect = Duration::from_millis(30);
+    let blobs = [1, 2, 3, 4].map(|seed| upstream.blob("app", seed, 10));
+    let setup = Layby::setup_with(&upstream.url, "ca_file = 'ca.pem'");
+    setup.write("ca.pem", authority.pem());
+    let layby = setup.start();
+    blobs.iter().for_each(|blob| _ = layby.remote().head(&blob.path("app")).expect(200));
+    assert_eq!(upstream.state().connections, 1);
+
+    layby.get(&blobs[0].path("app")).expect(200);
+    eventually("there are spares, and one is resumed", || {
+        let state = upstream.state();
+        state.connections >= 4 && state.resumed > 0
+    });
+    assert!(upstream.state().connections <= 5);
+}
+
+#[test]
+fn a_token_in_use_is_renewed_with_nobody_waiting() {
+    let (upstream, gate) = (Upstream::start(), Gate::default());
+    upstream.state().habits.login = Login::Bearer;
+    upstream.state().habits.token_life = Some(8);
+    upstream.manifest("app", "v1", "image");
+    let layby = Layby::setup(&upstream.url).args(&["--tag-ttl", "0s"]).start();
+    layby.get(TAG).expect(200);
+    upstream.always("/token", &[Fault::Silent(gate.clone())]);
+    eventually("the token is being renewed", || {
+        layby.get(TAG).expect_source("hit");
+        upstream.count("/token") == 2
+    });
+    layby.get(TAG).expect_source("hit");
+    let last_token =
+        || upstream.requests("/manifests/").last().unwrap().header("authorization").unwrap().to_owned();
+    let old = last_token();
+    gate.open();
+    eventually("the new token is used", || layby.get(TAG).status == 200 && last_token() != old);
+    assert_eq!(upstream.count("/token"), 2);
+}
+
+#[test]
+fn the_config_is_started_when_a_runtime_has_chosen_its_platform() {
+    let (upstream, image) = (Upstream::start(), Image::multi_platform(1));
+    upstream.add_image("app", "v1", &image);
+    let layby = Layby::start(&upstream.url);
+    layby.with("User-Agent", "skopeo/1.9").get(&image.manifests[0].path("app")).expect(200);
+    layby.with("User-Agent", "containerd/2.1").get(&image.manifests[1].path("app")).expect(200);
+    layby.settle();
+    let fetched: Vec<_> = image.blobs.iter().map(|blob| upstream.count(&blob.digest)).collect();
+    assert_eq!(fetched, [0, 0, 0, 0, 0, 0, 0, 1]);
+}
+
+#[test]
+fn the_short_layers_of_a_pull_that_waits_behind_another_are_fetched_meanwhile() {
+    let (upstream, dockerd) = (Upstream::start(), "docker/20.10.24");
+    let [long, short] = [(1, 4 * MIB), (2, 10)].map(|(seed, size)| Image::single(seed, "amd64", &[size, 20]));
+    upstream.add_image("app", "v1", &long);
+    upstream.add_image("other", "v1", &short);
+    let (layby, gate) = (Layby::start(&upstream.url), upstream.pause(&long.blobs[0].digest, 1000));
+    layby.get(TAG).expect(200);
+    let running = layby.stream(&long.blobs[0].path("app"));
+    layby.with("User-Agent", dockerd).get(&short.top().path("other")).expect(200);
+    eventually("they are cached", || short.blobs.iter().all(|blob| layby.cached_path(blob).exists()));
+    gate.open();
+    running.finish().unwrap().expect_blob(&long.blobs[0]);
+}
