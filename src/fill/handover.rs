@@ -14,8 +14,9 @@ use crate::oci::Result;
 use crate::support::run_blocking;
 
 const LOOK_EVERY: Duration = Duration::from_millis(50);
-/// How long the old process may write nothing before this one fetches the rest for itself.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long the old process may write nothing before this one fetches the rest for itself. A layer that waits for
+/// its turn there gets bytes more often than this.
+const PATIENCE: Duration = Duration::from_secs(15);
 
 /// Serves the fill's readers from a borrowed file as it grows. Returns once the writer has a file of its own.
 pub(super) async fn follow(fill: &Fill, mut writer: CacheWriter) -> Result<CacheWriter> {

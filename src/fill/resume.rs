@@ -90,7 +90,9 @@ impl Download {
         loop {
             match download.connect(end, false).await {
                 // Some servers refuse ranges, or do not tell the total.
-                Err(Failure { cause: Cause::Protocol, .. }) if end != u64::MAX => end = u64::MAX,
+                Err(Failure { cause: Cause::Protocol | Cause::Denied, .. }) if end != u64::MAX => {
+                    end = u64::MAX
+                }
                 Ok(()) if download.size.is_none() && download.is_ranged() && end != u64::MAX => {
                     end = u64::MAX
                 }
@@ -103,6 +105,10 @@ impl Download {
                     }
                     tokio::time::sleep(FIRST_PAUSE * attempts).await;
                     attempts += 1;
+                    // The range may be what the server fails at.
+                    if attempts == OPENING_LIMIT && failure.cause == Cause::ServerError {
+                        end = u64::MAX;
+                    }
                 }
             }
         }

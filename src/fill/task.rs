@@ -233,7 +233,10 @@ impl Fills {
         let writer = match blocking(create).await {
             Ok(writer) => writer,
             Err(error) => {
-                report_unstorable(digest, &error);
+                // After an upgrade, that is no failure of the disk.
+                if !self.cache.index.is_closed() {
+                    report_unstorable(digest, &error);
+                }
 
                 fill.progress.send_modify(|progress| progress.size = size);
                 return Ok(Downloaded::Unstorable(

@@ -74,8 +74,11 @@ impl Blobs {
                 listed = Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
             }
             let mut wanted = listed.as_ref().map_or(Wanted::alone(None), |listed| listed.wanted());
-            if hint.is_some_and(|hint| !hint.wants_all) {
-                wanted.place = Place::Unordered;
+            let puller =
+                hint.map(|hint| self.downloads.pullers.get_or_insert_with(&hint.address, Arc::default));
+            if let Some((hint, puller)) = hint.zip(puller.as_ref()) {
+                puller.note_miss(digest);
+                wanted.place = if hint.wants_all { wanted.place.asked_by(puller) } else { Place::Unordered };
             }
             match self.join(remote, digest, is_confirmed, wanted)? {
                 Joined::Cached => {}
@@ -84,18 +87,16 @@ impl Blobs {
                     is_confirmed = true;
                 }
                 Joined::Fill(fill) => {
-                    let hold_up = hint
-                        .map(|hint| self.downloads.hold_ups.get_or_insert_with(&hint.address, Arc::default));
-                    if let Some((priority, hold_up)) = fill.source.priority().zip(hold_up.clone()) {
-                        priority.add_client(hold_up);
+                    if let Some((priority, puller)) = fill.source.priority().zip(puller.clone()) {
+                        priority.add_client(puller);
                     }
                     let asked = listed.as_ref().zip(hint.and_then(|hint| hint.closed_bytes));
                     let is_checked_by_client =
                         asked.is_some_and(|(listed, bytes)| listed.is_checked_by_client(bytes));
-                    if let Some((listed, hold_up)) =
-                        listed.zip(hold_up).filter(|_| hint.is_some_and(|hint| hint.wants_all))
+                    if let Some((listed, puller)) =
+                        listed.zip(puller).filter(|_| hint.is_some_and(|hint| hint.wants_all))
                     {
-                        self.prefetcher.prefetch_above(remote, listed, hold_up);
+                        self.prefetcher.prefetch_above(remote, listed, puller);
                     }
                     let is_own = *fill.repo() == remote.key;
                     let own_source =

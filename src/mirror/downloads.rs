@@ -16,7 +16,7 @@ use crate::fill::{BlobSource, Fill, FillObserver, FillRequest, Fills, UpstreamBl
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Error, RepoKey};
 use crate::support::LruMap;
-use crate::upstream::{HoldUp, LastDemand, Priority, Purpose, UpstreamRepo};
+use crate::upstream::{LastDemand, Priority, Puller, Purpose, UpstreamRepo};
 
 const CLIENT_LIMIT: u64 = 20_000;
 
@@ -70,13 +70,13 @@ pub(crate) struct Downloads {
     pub(crate) lending: ArcSwap<Lending>,
     pub(super) last_demand: LastDemand,
     /// For each client that has lately waited for a download.
-    pub(super) hold_ups: LruMap<IpAddr, Arc<HoldUp>>,
+    pub(super) pullers: LruMap<IpAddr, Arc<Puller>>,
 }
 
 impl Downloads {
     pub(super) fn new(store: Arc<MirrorStore>, fills: Arc<Fills>, lending: Lending) -> Arc<Self> {
-        let (lending, hold_ups) = (ArcSwap::from_pointee(lending), LruMap::new(CLIENT_LIMIT));
-        Arc::new(Self { store, fills, lending, last_demand: Arc::default(), hold_ups })
+        let (lending, pullers) = (ArcSwap::from_pointee(lending), LruMap::new(CLIENT_LIMIT));
+        Arc::new(Self { store, fills, lending, last_demand: Arc::default(), pullers })
     }
 
     fn priority(&self, purpose: Purpose, Wanted { likely_size, place }: Wanted) -> Arc<Priority> {

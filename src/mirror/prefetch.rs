@@ -24,7 +24,7 @@ use crate::fill::{FillRequest, Running, SHORT_RANGE, StartedFill};
 
 use crate::oci::{Digest, Document, MediaType, RepoKey};
 use crate::support::{LruMap, Seen, unix_seconds};
-use crate::upstream::{HoldUp, Purpose, SHORT, UpstreamRepo};
+use crate::upstream::{Puller, Purpose, SHORT, UpstreamRepo};
 
 const CLIENT_LIMIT: u64 = 20_000;
 /// Manifests remembered per client and repository: enough for a pull of every platform of an image at once.
@@ -162,7 +162,7 @@ impl Prefetcher {
         self: &Arc<Self>,
         remote: &UpstreamRepo,
         ListedBlob { manifest, listed, index }: ListedBlob,
-        hold_up: Arc<HoldUp>,
+        puller: Arc<Puller>,
     ) {
         if index < listed.stacked {
             self.start_config(remote, &listed);
@@ -189,7 +189,7 @@ impl Prefetcher {
                 });
                 stream::iter(layers)
                     .for_each_concurrent(LAYERS_AT_ONCE, |(digest, size, index)| {
-                        prefetcher.prefetch_layer(&remote, digest, size, listed.wanted(index), &hold_up)
+                        prefetcher.prefetch_layer(&remote, digest, size, listed.wanted(index), &puller)
                     })
                     .await;
                 Ok(())
@@ -207,10 +207,10 @@ impl Prefetcher {
         image: Arc<Parts>,
     ) {
         self.start_config(remote, &image);
-        let Some(hold_up) = self.downloads.hold_ups.get(&client).filter(|_| image.stacked > 0) else {
+        let Some(puller) = self.downloads.pullers.get(&client).filter(|_| image.stacked > 0) else {
             return;
         };
-        hold_up.begin(manifest);
+        puller.note_manifest(manifest);
         let layers = &image.blobs[..image.stacked];
         if layers.iter().all(|layer| layer.size > Some(SHORT) || self.store.cache.contains(&layer.digest)) {
             return;
@@ -220,8 +220,8 @@ impl Prefetcher {
         self.running.join(
             key,
             Box::pin(async move {
-                hold_up.settled().await;
-                if remote.upstream.limits.schedule.holds_up(&hold_up) {
+                puller.settled().await;
+                if remote.upstream.limits.schedule.holds_up(&puller) {
                     let short = image.blobs[..image.stacked].iter().filter(|layer| layer.size <= Some(SHORT));
                     short.take(LAYERS_AT_ONCE).for_each(|layer| prefetcher.start_small(&remote, layer));
                 }
@@ -276,7 +276,7 @@ impl Prefetcher {
         digest: Digest,
         size: u64,
         wanted: Wanted,
-        hold_up: &Arc<HoldUp>,
+        puller: &Arc<Puller>,
     ) {
         let started = Instant::now();
         let ended = loop {
@@ -294,7 +294,7 @@ impl Prefetcher {
                         .fill
                         .source
                         .priority()
-                        .inspect(|priority| priority.add_client(Arc::clone(hold_up)));
+                        .inspect(|priority| priority.add_client(Arc::clone(puller)));
                     break started.task;
                 }
             }

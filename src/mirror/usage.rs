@@ -191,7 +191,10 @@ impl Usage {
             self.recent.insert(key, recent);
         }
         for pulled in pulls {
-            self.downloads.hold_ups.get(&request.client).inspect(|hold_up| hold_up.end(&pulled.manifest));
+            self.downloads
+                .pullers
+                .get(&request.client)
+                .inspect(|puller| puller.note_layer_of(&pulled.manifest));
             let manifests: Vec<_> = [&pulled.manifest].into_iter().chain(&pulled.indexes).cloned().collect();
             self.ageing.touch_manifests(repo, &manifests);
             later.keep(repo, &pulled.manifest, manifests);

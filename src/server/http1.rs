@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::plain_head;
+use super::sendfile::socket_of;
 use super::wire::{self, Exchange};
 use crate::access::Peer;
 use crate::api::{Handler, Reply, Request};
@@ -34,21 +35,28 @@ pub(super) async fn serve(
 ) {
     let (mut stopped, mut idle) = (pin!(stopping.cancelled()), pin!(sleep(limits.idle_timeout.0)));
     let (mut received, mut head) = (BytesMut::new(), http::Request::new(()).into_parts().0);
-    let last = Exchange::last(peer, limits);
+    let (last, mut has_asked) = (Exchange::last(peer, limits), false);
     loop {
+        skip_blank_lines(&mut received);
         if received.is_empty() {
             received.reserve(1000);
-            idle.as_mut().reset(Instant::now() + limits.idle_timeout.0);
+            // Blank lines must not keep a connection open.
+            if std::mem::take(&mut has_asked) {
+                idle.as_mut().reset(Instant::now() + limits.idle_timeout.0);
+            }
             tokio::select! {
-                biased;
-                read = stream.read_buf(&mut received) => if !matches!(read, Ok(1..)) { return },
-                () = &mut stopped => if !matches!(timeout(LAST_CALL, stream.read_buf(&mut received)).await, Ok(Ok(1..))) { return },
-                () = &mut idle => return,
+            biased;
+            read = stream.read_buf(&mut received) => if !matches!(read, Ok(1..)) { return },
+            () = &mut stopped => if !matches!(timeout(LAST_CALL, stream.read_buf(&mut received)).await, Ok(Ok(1..))) { return },
+            () = &mut idle => return, }
+            if matches!(received[0], b'\r' | b'\n') {
+                continue;
             }
         } else {
             // A client that pipelines must not keep the thread to itself.
             tokio::task::coop::consume_budget().await;
         }
+        has_asked = true;
         let allowed = received.len().min(usize::try_from(limits.header_size.0).unwrap_or(usize::MAX));
         let Some(length) = plain_head::parse(&received[..allowed], &mut head) else {
             let answered = Box::pin(answer_any(stream, received, peer, handler, limits, stopping)).await;
@@ -114,6 +122,11 @@ async fn answer_any(
     wire::send(&mut stream, reply, exchange).await.then(|| (stream, pipelined.unwrap_or_default()))
 }
 
+/// Some clients send a line end after a body.
+fn skip_blank_lines(received: &mut BytesMut) {
+    received.advance(received.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count());
+}
+
 fn body(session: &mut HttpSession, expects_continue: bool) -> BoxStream<'_, Result<Bytes, Error>> {
     let chunks = stream::try_unfold((session, expects_continue), async |(session, must_invite)| {
         if must_invite {
@@ -141,9 +154,6 @@ async fn read_head(stream: &mut Stream, received: &mut BytesMut, limits: Limits)
     let most = usize::try_from(limits.header_size.0).unwrap_or(usize::MAX);
     let (mut searched, mut deadline) = (0, None);
     loop {
-        while searched == 0 && matches!(received.first(), Some(b'\r' | b'\n')) {
-            received.advance(1);
-        }
         // Clients try TLS first on an insecure registry, and wait for this refusal.
         if received.first().is_some_and(|first| !first.is_ascii_alphabetic()) {
             return Err(malformed());
@@ -183,7 +193,8 @@ async fn refuse(mut stream: Stream, error: Error, exchange: Exchange) {
 async fn close(mut stream: Stream, is_read: bool) {
     let _ = timeout(LINGER, async {
         AsyncWriteExt::shutdown(&mut stream).await?;
-        if !is_read {
+        // A client that pipelines has sent requests that will not be answered.
+        if !is_read || rustix::io::ioctl_fionread(socket_of(&stream)).is_ok_and(|unread| unread > 0) {
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await?;
         }
         std::io::Result::Ok(())

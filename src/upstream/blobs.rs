@@ -68,7 +68,7 @@ impl PartFetch {
                     return Ok(self.opened(response, range));
                 }
                 // Some servers refuse ranges, or do not tell the total.
-                Ok(_) | Err(Failure { cause: Cause::Protocol, .. }) => {}
+                Ok(_) | Err(Failure { cause: Cause::Protocol | Cause::Denied | Cause::ServerError, .. }) => {}
                 Err(failure) => return Err(failure),
             }
         }
@@ -110,7 +110,7 @@ impl UpstreamRepo {
     ) -> Result<BlobReply, Failure> {
         let end = Some(span.end).filter(|end| *end < u64::MAX).or(priority.likely_size);
         let length = end.map(|end| end.saturating_sub(span.start));
-        let turn = self.upstream.limits.schedule.enter(digest, span.start, length, priority, is_extra);
+        let turn = self.upstream.limits.schedule.enter(digest, span.start, length, priority);
         let (remote, digest, priority) = (self.clone(), digest.clone(), Arc::clone(priority));
         let mut fetch = PartFetch { remote, digest, is_extra, priority, turn, rest: span, short_of: None };
         let (response, range) = fetch.open().await?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::hold_up::HoldUp;
+use super::puller::Puller;
 use crate::oci::Digest;
 
 /// How long after the last bytes of another download the link still counts as in use.
@@ -17,14 +17,18 @@ const BUSY_FOR: Duration = Duration::from_millis(250);
 const PERIOD: Duration = Duration::from_secs(5);
 const TURN: Duration = Duration::from_millis(100);
 
-/// For how many images at most a download remembers the layers below it.
-const IMAGE_LIMIT: usize = 4;
+/// For how many clients at most a download remembers the layers below it.
+const PLACE_LIMIT: usize = 4;
+/// A client that has not asked for a lower layer by this time after a higher one has it already.
+const ASKS_WITHIN: Duration = Duration::from_secs(1);
 
 /// Why a blob is wanted when it is.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(crate) enum Place {
     /// It is unpacked after these layers.
     After(Arc<[Digest]>),
+    /// The same for a client that has asked for it at this time, and may have some of those layers.
+    Asked(Arc<[Digest]>, Arc<Puller>, Instant),
     /// Its client reads ranges in an order of its own, so that no part of it may wait.
     Unordered,
 }
@@ -32,6 +36,13 @@ pub(crate) enum Place {
 impl Place {
     pub(crate) fn first() -> Self {
         Self::After([].into())
+    }
+
+    pub(crate) fn asked_by(self, client: &Arc<Puller>) -> Self {
+        match self {
+            Self::After(below) if !below.is_empty() => Self::Asked(below, Arc::clone(client), Instant::now()),
+            other => other,
+        }
     }
 }
 
@@ -56,7 +67,7 @@ pub(crate) struct Priority {
     pub(super) likely_size: Option<u64>,
     places: Mutex<Vec<Place>>,
     /// That of the first client that it is fetched for.
-    hold_up: OnceLock<Arc<HoldUp>>,
+    puller: OnceLock<Arc<Puller>>,
     started: Instant,
     last_demand: LastDemand,
 }
@@ -74,7 +85,7 @@ impl Priority {
             is_demanded,
             likely_size,
             places: vec![place].into(),
-            hold_up: OnceLock::new(),
+            puller: OnceLock::new(),
             started: Instant::now(),
             last_demand: Arc::clone(last_demand),
         })
@@ -96,28 +107,31 @@ impl Priority {
     /// Notes where another client needs the blob. The most pressing place counts.
     pub(crate) fn add_place(&self, place: Place) {
         let mut places = self.places.lock();
-        if !places.contains(&place) && places[0] != Place::Unordered {
-            places.truncate(IMAGE_LIMIT - 1);
+        if !matches!(places[0], Place::Unordered) {
+            places.truncate(PLACE_LIMIT - 1);
             places.insert(0, place);
         }
     }
 
-    pub(crate) fn add_client(&self, hold_up: Arc<HoldUp>) {
-        let _ = self.hold_up.set(hold_up);
+    pub(crate) fn add_client(&self, puller: Arc<Puller>) {
+        let _ = self.puller.set(puller);
     }
 
     /// Names its client, if that has another pull waiting for a download to end.
-    pub(super) fn held_up_client(&self) -> Option<*const HoldUp> {
-        self.hold_up.get().filter(|hold_up| hold_up.is_on()).map(Arc::as_ptr)
+    pub(super) fn held_up_client(&self) -> Option<*const Puller> {
+        self.puller.get().filter(|puller| puller.is_held_up()).map(Arc::as_ptr)
     }
 
     /// How many of the layers that are still `arriving` come before it. `None` if it has no place in the order.
     pub(super) fn layers_ahead(&self, arriving: impl Fn(&Digest) -> bool) -> Option<usize> {
         let ahead = |place: &Place| match place {
-            Place::After(below) if !self.is_in_background() => {
-                Some(below.iter().filter(|layer| arriving(layer)).count())
+            _ if self.is_in_background() => None,
+            Place::After(below) => Some(below.iter().filter(|layer| arriving(layer)).count()),
+            Place::Asked(below, client, at) => {
+                let may_lack = |layer: &Digest| at.elapsed() < ASKS_WITHIN || client.has_asked_for(layer);
+                Some(below.iter().filter(|layer| arriving(layer) && may_lack(layer)).count())
             }
-            _ => None,
+            Place::Unordered => None,
         };
         self.places.lock().iter().map(ahead).min().flatten()
     }

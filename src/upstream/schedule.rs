@@ -11,8 +11,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::hold_up::HoldUp;
 use super::priority::Priority;
+use super::puller::Puller;
 use super::width::Width;
 use crate::oci::Digest;
 
@@ -22,6 +22,8 @@ pub(crate) const SHORT: u64 = 1 << 20;
 const STALL: Duration = Duration::from_secs(1);
 /// A layer that a client waits for gets this much in each such time, so that nobody on its way gives it up.
 const TRICKLE: (u64, Duration) = (64 << 10, Duration::from_secs(10));
+/// Its first bytes come sooner. They give the client its headers, and the download a file that can be gone on from.
+const FIRST_TRICKLE: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// Clients ask for several layers at once and in any order, so a layer waits this long for those below it.
 const GRACE: Duration = Duration::from_millis(10);
@@ -47,6 +49,11 @@ struct Flow {
 }
 
 impl Flow {
+    /// A trickle is too little to count as a use of the link.
+    fn takes_a_share(&self) -> bool {
+        self.is_running && self.limit != Some(TRICKLE.0)
+    }
+
     fn run(&mut self, limit: Option<u64>, now: Instant) {
         if !self.is_running {
             tracing::debug!(blob = %self.blob, start = self.start, left = self.left, limit, "asking for a part");
@@ -93,6 +100,14 @@ impl State {
             || (flow.is_running && (flow.is_short || is_ending || now > flow.active + self.opening + STALL))
     }
 
+    /// Whether a client has asked for a flow's blob, and no earlier part of that is still to come.
+    fn is_awaited(&self, id: u64) -> bool {
+        self.flows.get(&id).is_some_and(|flow| {
+            !flow.priority.can_wait()
+                && self.flows.values().all(|other| other.start >= flow.start || other.blob != flow.blob)
+        })
+    }
+
     /// The flows that compete for turns, the most pressing first, and those that need no turn.
     fn order(&self, now: Instant) -> (Vec<Rank>, Vec<u64>) {
         let rivals: Vec<_> = self.flows.iter().filter(|(_, flow)| !self.makes_way(flow, now)).collect();
@@ -131,7 +146,7 @@ impl State {
             return;
         }
         let (order, unranked) = self.order(now);
-        self.running = order.iter().filter(|rank| self.flows[&rank.id].is_running).count();
+        self.running = order.iter().filter(|rank| self.flows[&rank.id].takes_a_share()).count();
         for id in unranked {
             self.flows.entry(id).and_modify(|flow| flow.run(None, now));
         }
@@ -172,7 +187,7 @@ impl Schedule {
     }
 
     /// Whether downloads from here keep a client's next pull from beginning.
-    pub(crate) fn holds_up(&self, client: &HoldUp) -> bool {
+    pub(crate) fn holds_up(&self, client: &Puller) -> bool {
         self.0.lock().flows.values().any(|flow| flow.priority.held_up_client() == Some(client))
     }
 
@@ -182,14 +197,13 @@ impl Schedule {
         *round_trip = Some(round_trip.map_or(took, |usual| took.min(usual + usual / 16)));
     }
 
-    /// Queues the part of `blob` that begins at `start`. An extra connection's part is not the one that clients wait for.
+    /// Queues the part of `blob` that begins at `start`.
     pub(super) fn enter(
         self: &Arc<Self>,
         blob: &Digest,
         start: u64,
         length: Option<u64>,
         priority: &Arc<Priority>,
-        is_extra: bool,
     ) -> Turn {
         let (now, is_short) = (Instant::now(), length.is_some_and(|length| length <= SHORT));
         let active = if start == 0 && !is_short && priority.layers_ahead(|_| true) > Some(0) {
@@ -215,7 +229,12 @@ impl Schedule {
         let id = state.next_id;
         state.flows.insert(id, flow);
         (state.next_id, state.planned) = (id + 1, None);
-        Turn { schedule: Arc::clone(self), id, is_extra, asked: now }
+        Turn {
+            schedule: Arc::clone(self),
+            id,
+            asked: now,
+            patience: if start == 0 { FIRST_TRICKLE } else { TRICKLE.1 },
+        }
     }
 }
 
@@ -223,8 +242,9 @@ impl Schedule {
 pub(super) struct Turn {
     schedule: Arc<Schedule>,
     id: u64,
-    is_extra: bool,
     asked: Instant,
+    /// How long its next request waits at most, if a client needs it.
+    patience: Duration,
 }
 
 impl Turn {
@@ -235,13 +255,13 @@ impl Turn {
             let tick = {
                 let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
                 state.plan(now);
+                let is_due = now >= began + self.patience && state.is_awaited(self.id);
                 let flow = state.flows.get_mut(&self.id)?;
-                let is_awaited = !self.is_extra && !flow.priority.can_wait();
-                if now >= began + if is_awaited { TRICKLE.1 } else { LONGEST_WAIT } {
+                if is_due || now >= began + LONGEST_WAIT {
                     flow.run(Some(TRICKLE.0), now);
                 }
                 if flow.is_running {
-                    self.asked = now;
+                    (self.asked, self.patience) = (now, TRICKLE.1);
                     // A last short request is not worth its round trips.
                     flow.limit = flow.limit.filter(|limit| flow.left > Some(limit + limit / 2));
                     return flow.limit;

@@ -7,8 +7,8 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::hold_up::HoldUp;
 use super::priority::{Place, Priority, Purpose};
+use super::puller::Puller;
 use super::schedule::Schedule;
 use crate::oci::Digest;
 use crate::testing::describe;
@@ -37,7 +37,7 @@ impl Link {
     }
 
     async fn fetch(&self, blob: &Digest, mut left: u64, priority: &Arc<Priority>) -> Arrival {
-        let (mut turn, mut first) = (self.schedule.enter(blob, 0, Some(left), priority, false), None);
+        let (mut turn, mut first) = (self.schedule.enter(blob, 0, Some(left), priority), None);
         let time = |rate: u64| Duration::from_micros(CHUNK / rate);
         while left > 0 {
             let limit = turn.wait().await;
@@ -60,13 +60,15 @@ impl Link {
     }
 
     /// Asks for all of an image's layers at once, the top one first.
-    async fn pull(&self, image: u8, megabytes: &[u64], hold_up: &Arc<HoldUp>) -> Vec<Arrival> {
+    async fn pull(&self, image: u8, megabytes: &[u64], puller: &Arc<Puller>) -> Vec<Arrival> {
         let layers: Vec<_> =
             (0..megabytes.len()).map(|index| describe(&[image, index as u8]).digest).collect();
         let fetch = async |index: usize| {
             let (place, size) = (Place::After(layers[..index].into()), megabytes[index] * MB);
-            let priority = Priority::new(Purpose::Demand, place, Some(size), &Default::default());
-            priority.add_client(Arc::clone(hold_up));
+            puller.note_miss(&layers[index]);
+            let priority =
+                Priority::new(Purpose::Demand, place.asked_by(puller), Some(size), &Default::default());
+            priority.add_client(Arc::clone(puller));
             self.fetch(&layers[index], size, &priority).await
         };
         join_all((0..layers.len()).rev().map(fetch)).await.into_iter().rev().collect()
@@ -106,14 +108,55 @@ async fn a_short_pull_gets_its_share_and_a_waiting_layer_some_bytes() {
     };
     let (long, short) = tokio::join!(link.pull(1, &[300, 300, 300, 300], &client), short);
     assert!(short[1].1 < 5.6, "{short:?}");
-    assert!(long[3].0 < 10.5 && long[0].1 < 34.0, "{long:?}");
+    assert!(long[3].0 < 1.5 && long[0].1 < 34.0, "{long:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_does_not_wait_for_a_lower_layer_that_only_another_lacks() {
+    let (link, [other, client]) = (Link::new(10, 10), <[Arc<Puller>; 2]>::default());
+    let (base, top) = (describe(&[1, 0]).digest, describe(b"top").digest);
+    let priority = Priority::new(
+        Purpose::Demand,
+        Place::After([base].into()).asked_by(&client),
+        None,
+        &Default::default(),
+    );
+    let (_, (_, last)) = tokio::join!(link.pull(1, &[300], &other), link.fetch(&top, 10 * MB, &priority));
+    assert!(last < 3.5, "{last}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn whichever_part_of_a_waiting_layer_is_next_gets_some_bytes() {
+    let (link, top) = (Link::new(10, 10), describe(b"top").digest);
+    let priority = Priority::new(
+        Purpose::Demand,
+        Place::After([describe(&[1, 0]).digest].into()),
+        None,
+        &Default::default(),
+    );
+    let waits = async {
+        let mut longest = Duration::ZERO;
+        let [mut next, _later] =
+            [1, 2].map(|part| link.schedule.enter(&top, part * 100 * MB, Some(100 * MB), &priority));
+        while link.started.elapsed() < Duration::from_secs(90) {
+            let began = Instant::now();
+            next.wait().await;
+            longest = longest.max(began.elapsed());
+            sleep(ROUND_TRIP).await;
+            next.requeue();
+        }
+        longest
+    };
+    let client = Arc::default();
+    let (_, longest) = tokio::join!(link.pull(1, &[1000], &client), waits);
+    assert_eq!(longest.as_secs(), 10);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_stalled_layer_holds_up_no_other() {
     let (link, [stalled, next]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
     let priority = |place| Priority::new(Purpose::Prefetch, place, None, &Default::default());
-    let mut turn = link.schedule.enter(&stalled, 0, Some(10 * MB), &priority(Place::first()), false);
+    let mut turn = link.schedule.enter(&stalled, 0, Some(10 * MB), &priority(Place::first()));
     turn.wait().await;
     let (first, _) = link.fetch(&next, 10 * MB, &priority(Place::After([stalled].into()))).await;
     assert!((1.0..1.2).contains(&first), "{first}");
@@ -121,8 +164,8 @@ async fn a_stalled_layer_holds_up_no_other() {
 
 #[tokio::test(start_paused = true)]
 async fn the_shortest_layers_go_first_while_their_client_has_another_pull_waiting() {
-    let (link, client) = (Link::new(10, 10), Arc::<HoldUp>::default());
-    client.begin(&describe(b"another manifest").digest);
+    let (link, client) = (Link::new(10, 10), Arc::<Puller>::default());
+    client.note_manifest(&describe(b"another manifest").digest);
     let arrivals = link.pull(1, &[10, 40, 20, 10], &client).await;
     assert!([0, 3, 2, 1].map(|index| arrivals[index].1).is_sorted(), "{arrivals:?}");
 }

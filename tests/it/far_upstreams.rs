@@ -10,7 +10,10 @@ const TAG: &str = "/v2/app/manifests/v1";
 
 #[test]
 fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_once() {
-    for habit in [None, Some(Fault::IgnoreRange), Some(Fault::status(400)), Some(Fault::CutAt(1000))] {
+    for habit in [None, Some(Fault::IgnoreRange), Some(Fault::CutAt(1000))]
+        .into_iter()
+        .chain([400, 403, 501].map(|status| Some(Fault::status(status))))
+    {
         let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[3 * MIB, 8 * MIB]));
         let second = format!("GET {}", image.blobs[1].digest);
         upstream.add_image("app", "v1", &image);
@@ -24,6 +27,24 @@ fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_
         let size: usize = image.blobs.iter().chain([&image.top().blob]).map(|blob| blob.bytes.len()).sum();
         assert_eq!(upstream.state().body_bytes, size);
     }
+}
+
+#[test]
+fn a_layer_that_waits_for_its_turn_crosses_once_in_an_upgrade() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[8 * MIB, 48 * MIB]));
+    upstream.add_image("app", "v1", &image);
+    upstream.always(&image.blobs[0].digest, &[Fault::Throttle(MIB)]);
+    let old = Layby::start(&upstream.url);
+    old.get(TAG).expect(200);
+    let ask = |layby: &Layby| {
+        [0, 1].map(|index| (layby.stream(&image.blobs[index].path("app")), &image.blobs[index]))
+    };
+    let before = ask(&old);
+    let new = old.setup.clone().args(&["--upgrade"]).start();
+    for (stream, blob) in ask(&new).into_iter().chain(before) {
+        stream.finish().unwrap().expect_blob(blob);
+    }
+    assert!(upstream.state().body_bytes < 57 * MIB);
 }
 
 #[test]

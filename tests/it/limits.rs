@@ -25,6 +25,10 @@ fn slow_large_idle_and_stalled_clients_are_dropped() {
     });
     layby.with("X-Pad", &"x".repeat(1024)).get("/v2/").expect(431);
     assert_eq!(layby.raw(b""), "");
+    assert!(
+        !layby.raw(b"GET /v2/ HTTP/1.1\r\nHost: a\r\n\r\n\r\n").contains("HTTP/1.1 408"),
+        "a stray line end is no request"
+    );
     let upload =
         format!("PATCH {} HTTP/1.1\r\nHost: h\r\nContent-Length: 9\r\n\r\nx", layby.begin_upload("app"));
     assert!(layby.raw(upload.as_bytes()).contains("broke off"));

@@ -37,7 +37,7 @@ fn interrupt(layby: &Layby, upstream: &Upstream, blob: &Blob) {
     upstream.heal();
 }
 
-const GIVES_UP: &str = "resume_timeout = '0s'\ntag_ttl = '0s'";
+const GIVES_UP: &str = "resume_timeout = '0s'\ntag_ttl = '0s'\nread_timeout = '5m'";
 
 #[test]
 fn a_download_waits_out_an_outage_while_it_has_a_client() {

@@ -39,7 +39,12 @@ fn sizes_from_the_manifest_give_equal_parts_and_leave_smaller_blobs_whole() {
     let layby = Layby::setup_with(&upstream.url, "connections_per_blob = 2\nprefetch = false").start();
     layby.get("/v2/app/manifests/v1").expect(200);
     image.blobs[..2].iter().for_each(|blob| _ = layby.get(&blob.path("app")).expect_blob(blob));
-    assert_eq!(ranges(&upstream), ["all", "bytes=0-17825791", "bytes=17825792-"]);
+    // The second part may come in several ranges, while its connection is on trial.
+    let ranges = ranges(&upstream);
+    assert_eq!(ranges[..2], ["all", "bytes=0-17825791"]);
+    assert!(ranges[2].starts_with("bytes=17825792-"), "{ranges:?}");
+    let size: usize = image.blobs[..2].iter().chain([&image.top().blob]).map(|blob| blob.bytes.len()).sum();
+    assert_eq!(upstream.state().body_bytes, size);
 }
 
 #[test]
@@ -48,12 +53,19 @@ fn one_connection_is_used_when_told_to_or_when_ranges_are_not_honoured() {
         ("connections_per_blob = 1", None, 1),
         ("", Some((usize::MAX, Fault::IgnoreRange)), 1),
         ("", Some((1, Fault::status(400))), 2),
+        ("", Some((1, Fault::status(403))), 2),
+        ("", Some((2, Fault::status(502))), 3),
     ] {
         let upstream = Upstream::start();
         let (layby, blob) = (Layby::setup_with(&upstream.url, keys).start(), upstream.blob("app", 1, SIZE));
         fault.into_iter().for_each(|(times, fault)| upstream.script("GET", times, &[fault]));
         layby.get(&blob.path("app")).expect_blob(&blob);
-        assert_eq!((upstream.count("GET"), upstream.state().body_bytes), (requests, SIZE));
+        // A 403 makes layby look for a challenge at `/v2/`, whose answer is `{}`.
+        let pings = upstream.count("GET") - upstream.count("GET /blobs/");
+        assert_eq!(
+            (upstream.count("GET /blobs/"), upstream.state().body_bytes),
+            (requests, SIZE + 2 * pings)
+        );
     }
 }
 

@@ -1,5 +1,6 @@
 //! Replacing the process under load.
 
+use std::io::{Read, Write};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use crate::support::*;
@@ -48,4 +49,17 @@ fn an_upgrade_drops_no_download_and_refuses_no_connection() {
     new.finish_upload(&upload, &content::sha256(b"x"), b"x").expect(201);
     assert_eq!((upstream.count(&warm.digest), new.cache_files().len()), (1, 1));
     assert!(new.setup.with_upstream("none").refused().contains("in use"));
+}
+
+#[test]
+fn the_last_reply_to_a_client_that_pipelines_is_whole() {
+    let (mut old, blob) = (Layby::start("none"), Blob::random(1, 16 * MIB));
+    old.push_blob("own", &blob);
+    let (mut socket, mut received) = (old.connect(), vec![0]);
+    let request = format!("GET {} HTTP/1.1\r\nHost: layby\r\n\r\n", blob.path("own"));
+    socket.write_all(request.repeat(100).as_bytes()).unwrap();
+    socket.read_exact(&mut received).unwrap();
+    let _new = old.setup.clone().args(&["--upgrade"]).start();
+    socket.read_to_end(&mut received).unwrap();
+    assert!(received.ends_with(&blob.bytes) && old.process.wait().success());
 }
