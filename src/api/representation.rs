@@ -84,7 +84,8 @@ impl<'a> Representation<'a> {
         let wanted = (request.header(RANGE))
             .filter(|_| request.header(IF_RANGE).is_none_or(|validator| validator == self.etag))
             // All of a blob of unknown length can be sent without waiting to learn the length.
-            // For a large blob that is passed through, the 200 also stops containerd from asking for each chunk separately.
+            // For a large blob that is passed through, the 200 also stops containerd from asking for each chunk
+            // separately.
             .filter(|header| {
                 *header != "bytes=0-"
                     || content.size().is_some_and(|size| content.is_seekable() || size <= SMALL_BLOB)

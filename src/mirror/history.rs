@@ -105,7 +105,8 @@ fn row_key(repo: &RepoKey, tag: &Tag) -> String {
 }
 
 impl Histories {
-    /// Whether a tag may have named another digest before, as far as this replica knows. It answers from memory if it can.
+    /// Whether a tag may have named another digest before, as far as this replica knows. It answers from memory if it
+    /// can.
     pub(super) async fn has_moved(&self, repo: &RepoKey, tag: &Tag) -> bool {
         let key = (repo.clone(), tag.clone());
         if let Some(has_moved) = self.0.moved_tags.get(&key) {

@@ -45,10 +45,11 @@ pub(super) async fn serve(
                 idle.as_mut().reset(Instant::now() + limits.idle_timeout.0);
             }
             tokio::select! {
-            biased;
-            read = stream.read_buf(&mut received) => if !matches!(read, Ok(1..)) { return },
-            () = &mut stopped => if !matches!(timeout(LAST_CALL, stream.read_buf(&mut received)).await, Ok(Ok(1..))) { return },
-            () = &mut idle => return, }
+                biased;
+                read = stream.read_buf(&mut received) => if !matches!(read, Ok(1..)) { return },
+                () = &mut stopped => if !matches!(timeout(LAST_CALL, stream.read_buf(&mut received)).await, Ok(Ok(1..))) { return },
+                () = &mut idle => return,
+            }
             if matches!(received[0], b'\r' | b'\n') {
                 continue;
             }

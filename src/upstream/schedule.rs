@@ -158,8 +158,8 @@ impl State {
                 flow.run(self.width.trial_bytes(self.running).filter(|_| *is_behind), now);
                 self.running += 1;
             }
-            // Nothing overtakes a flow that will be back after its trickle, nor the other parts of a large blob, which are
-            // queued only once its first is arriving.
+            // Nothing overtakes a flow that will be back after its trickle, nor the other parts of a large blob, which
+            // are queued only once its first is arriving.
             is_order_complete &= !flow.has_unqueued_parts && flow.is_running == flow.takes_a_share();
         }
         (self.queued, self.planned) = (order.len() - self.running, Some(now));

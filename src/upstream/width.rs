@@ -65,8 +65,8 @@ impl Width {
             .map_or(self.proven, |(width, _)| width)
     }
 
-    /// How much one more reply beside the `running` ones may ask for, if it is only on trial. That is what it would get in most of
-    /// the trial, if the link turns out to be shared.
+    /// How much one more reply beside the `running` ones may ask for, if it is only on trial. That is what it
+    /// would get in most of the trial, if the link turns out to be shared.
     pub(super) fn trial_bytes(&self, running: usize) -> Option<u64> {
         let Measurement { length, trial, .. } = self.measurement.as_ref()?;
         let (_, before) = trial.filter(|_| running >= self.proven)?;
