@@ -9,7 +9,7 @@ use url::Url;
 /// dockerd asks for a config and three layers at once.
 pub(super) const SPARES: usize = 4;
 const HOST_LIMIT: usize = 4;
-/// A connection that is made faster than this is not worth making in advance.
+/// A plain connection takes only one round trip. One with TLS that is made faster than this is not worth making in advance.
 const WORTHWHILE: Duration = Duration::from_millis(10);
 const TOP_UP_EVERY: Duration = Duration::from_secs(10);
 const IN_USE_FOR: Duration = Duration::from_secs(3600);
@@ -45,7 +45,8 @@ impl Spares {
     pub(super) fn due(&self) -> Vec<Url> {
         let mut hosts = self.0.lock();
         let due = hosts.iter_mut().filter(|known| {
-            known.connecting >= WORTHWHILE
+            known.url.scheme() == "https"
+                && known.connecting >= WORTHWHILE
                 && known.used.elapsed() < IN_USE_FOR
                 && known.topped_up.is_none_or(|at| at.elapsed() >= TOP_UP_EVERY)
         });

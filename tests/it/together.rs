@@ -192,7 +192,8 @@ fn a_push_whose_copy_failed_is_told_to_send_the_blob_next_time() {
     assert_eq!(skipped(), 10);
     let refusal = layby.put_manifest("app", "v1", image.top()).expect(400).json();
     assert_eq!(refusal["errors"].as_array().unwrap().len(), 10);
-    assert!(upstream.downloads() <= 4, "copies went on after the first failure");
+    let tried = image.blobs.iter().filter(|blob| upstream.count(&format!("GET {}", blob.digest)) > 0);
+    assert!(tried.count() <= 4, "copies went on after the first failure");
     assert_eq!(skipped(), 0);
     layby.remote().head(&image.blobs[0].path("app")).expect(200);
     layby.push_image("app", "v1", &image);

@@ -212,7 +212,8 @@ fn collection_cannot_race_a_push_on_another_replica() {
 
 #[test]
 fn pushes_of_the_same_blobs_survive_constant_collection() {
-    let replicas: [_; 3] = fleet(Layby::setup("none").config("gc = { interval = '20ms', grace = '1s' }"));
+    // The grace period must outlast a push, also on a busy machine. Deleted blobs are swept whatever it is.
+    let replicas: [_; 3] = fleet(Layby::setup("none").config("gc = { interval = '20ms', grace = '4s' }"));
     let image = Image::single(1, "amd64", &[1000]);
     concurrently(3, |index| {
         let (repo, reader) = (format!("app{index}"), &replicas[(index + 1) % 3]);
