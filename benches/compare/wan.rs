@@ -1,6 +1,6 @@
 //! A real dockerd pulls images of real files over a shared link with delay: directly, and through a cold mirror.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -12,28 +12,18 @@ use crate::support::daemons::{Distribution, Dockerd, isolate, run};
 use crate::support::pki::Authority;
 use crate::support::*;
 
-/// Each image's layers, as folders that Debian has once a compiler and git are installed.
+/// Each image's layers, as folders that a machine with a compiler has.
 const IMAGES: [(&str, &[&str]); 3] = [
-    (
-        "big",
-        &[
-            "usr/share/perl usr/lib/python3.11",
-            "usr/lib/gcc",
-            "usr/include",
-            "usr/lib/git-core",
-            "usr/share/zoneinfo",
-        ],
-    ),
-    ("small", &["usr/lib/apt", "etc/ssl", "usr/share/misc"]),
+    ("big", &["usr/share/perl", "usr/lib/gcc", "usr/include", "usr/sbin", "usr/share/zoneinfo"]),
+    ("small", &["usr/lib/apt", "etc/ssl", "usr/share/dpkg"]),
     ("other", &["etc/apt"]),
 ];
 const ROUTES: [&str; 3] = ["layby", "direct", "distribution as a proxy"];
 
-fn image_of(layers: &[&str]) -> Image {
-    let tar = |folders: &&str| {
-        Command::new("tar").args(["-c", "-C", "/"]).args(folders.split(' ')).output().unwrap().stdout
-    };
-    Image::of_archives("amd64", layers.iter().map(tar), flate2::Compression::default())
+fn image_of(folders: &[&str]) -> Image {
+    let tar = |folder: &&str| Command::new("tar").args(["-c", "-C", "/", folder]).output().unwrap().stdout;
+    let present = folders.iter().filter(|folder| Path::new("/").join(folder).exists());
+    Image::of_archives("amd64", present.map(tar), flate2::Compression::new(4))
 }
 
 struct Site {
@@ -45,7 +35,7 @@ struct Site {
 
 impl Site {
     fn behind(link: Link) -> Self {
-        let (dir, authority) = (tempfile::tempdir_in("/dev/shm").unwrap(), Authority::new());
+        let (dir, authority) = (tempfile::tempdir().unwrap(), Authority::new());
         let identity = authority.issue_for("registry", &[FAR]);
         let [authority, certificate, key] =
             [("ca", authority.pem()), ("certificate", identity.certificate), ("key", identity.key)].map(
@@ -71,10 +61,8 @@ impl Site {
                 origin.add(&path, &image.top().blob.bytes);
             }
         }
-        // Its files are in memory, since a disk's syncs vary by more than what is measured.
-        let settings =
-            serde_json::json!({ "storage-driver": "overlay2", "data-root": dir.path().join("docker") });
-        let dockerd = Dockerd::start_with(&settings.to_string(), &[("SSL_CERT_FILE", &authority)]);
+        let dockerd =
+            Dockerd::start_with(r#"{"storage-driver": "overlay2"}"#, &[("SSL_CERT_FILE", &authority)]);
         Self { dockerd, authority, _origin: origin, _dir: dir }
     }
 
@@ -88,7 +76,7 @@ impl Site {
     /// Times `work` with the host of each route, with no image on the node or in the mirror.
     fn compare(&self, what: &str, target: f64, work: impl Fn(&str) -> f64) {
         println!("{what}:");
-        let [[layby], [direct], _] = rounds_of(3, ROUTES, ["s"], |route| {
+        let [[layby], [direct], _] = rounds(ROUTES, ["s"], |route| {
             run(&mut self.dockerd.docker(&["image", "prune", "--all", "--force"]));
             rustix::fs::sync();
             let proxy = format!("proxy: {{remoteurl: 'https://{FAR}'}}");

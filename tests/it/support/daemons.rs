@@ -233,14 +233,15 @@ impl Dockerd {
         if settings["storage-driver"].is_null() {
             settings["storage-driver"] = "vfs".into();
         }
-        if settings["data-root"].is_null() {
-            settings["data-root"] = dir.join("docker").to_str().into();
-        }
         settings["deprecated-key-path"] = dir.join("key.json").to_str().into();
         std::fs::write(dir.join("daemon.json"), settings.to_string()).unwrap();
         let mut command = Command::new("dockerd");
-        for (flag, name) in [("--config-file", "daemon.json"), ("--exec-root", "exec"), ("--pidfile", "pid")]
-        {
+        for (flag, name) in [
+            ("--config-file", "daemon.json"),
+            ("--data-root", "docker"),
+            ("--exec-root", "exec"),
+            ("--pidfile", "pid"),
+        ] {
             command.arg(flag).arg(dir.join(name));
         }
         command
