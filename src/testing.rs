@@ -86,7 +86,7 @@ impl Node {
             Store::Disk => None,
             Store::Bucket(objects) => Some(Client::in_memory(objects)),
         };
-        Self { app: Box::pin(App::assemble(&config, client)).await.unwrap(), config, store, dir }
+        Self { app: Box::pin(App::assemble(&config, client, true)).await.unwrap(), config, store, dir }
     }
 
     pub(crate) async fn restart(self) -> Self {

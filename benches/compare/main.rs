@@ -54,6 +54,8 @@ fn main() {
         ("fleet-warm", fleet::warm),
         ("fleet-transfers", fleet::transfers),
         ("fleet-requests", fleet::requests),
+        ("fleet-idle", fleet::idle),
+        ("fleet-collection", fleet::collection),
     ];
     peers::use_load_core();
     let files = getrlimit(Resource::Nofile).maximum;

@@ -21,6 +21,10 @@ pub(crate) enum Role {
     Listing,
 }
 
+impl Role {
+    pub(crate) const ALL: [Self; 3] = [Self::Blob, Self::Manifest, Self::Listing];
+}
+
 /// The record that a repository holds some content.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Link {

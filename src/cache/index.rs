@@ -39,6 +39,8 @@ pub(crate) enum Table {
     Incomplete,
     /// By the same key, the images that are not whole and whose manifests were lately fetched.
     Begun,
+    /// In its one row, how far this replica has read the notices of removal in the bucket.
+    Removals,
 }
 
 impl Table {
@@ -47,6 +49,7 @@ impl Table {
             Self::Histories => "histories",
             Self::Incomplete => "incomplete",
             Self::Begun => "begun",
+            Self::Removals => "removals",
         })
     }
 }
@@ -193,6 +196,7 @@ impl Index {
             Table::Histories.definition(),
             Table::Incomplete.definition(),
             Table::Begun.definition(),
+            Table::Removals.definition(),
         ];
         let salvaged = tables.map(|table| (table, self.rows(table).unwrap_or_default()));
         self.let_go();

@@ -74,8 +74,8 @@ impl Election {
 
     /// A reply from the bucket or from another replica. `None` means that upstream is to be asked.
     async fn open_nearby(&self, span: &Range<u64>, is_extra: bool) -> Result<Option<BlobReply>, Failure> {
-        let Cluster { shared, peers, .. } = &*self.cluster;
-        let (own_url, mut dead, mut failures) = (peers.own_url.get().map_or("", |url| url), None, 0);
+        let Cluster { shared, peers, members, .. } = &*self.cluster;
+        let (own_url, mut dead, mut failures) = (members.own_url(), None, 0);
         // Each retry follows a failure of the lease's holder. The cap ends the loop if holders keep failing.
         while !self.is_decided.load(Relaxed) && failures < 4 * PEER_ATTEMPTS {
             if let Some(reply) = self.try_bucket(span).await? {

@@ -3,14 +3,18 @@
 
 mod breaker;
 mod election;
+mod eviction;
+mod members;
 mod peers;
 mod pins;
+mod removals;
 mod replica;
 mod shared_cache;
 
 pub(crate) use self::election::Election;
-pub(crate) use self::peers::{PEER_PATH, PEER_REPOSITORY, WITHHELD};
+pub(crate) use self::peers::{NEWS_PATH, PEER_PATH, PEER_REPOSITORY, WITHHELD};
 pub(crate) use self::pins::CatalogPins;
+pub(crate) use self::removals::{Bookmark, Removal, RemovalLog};
 pub(crate) use self::replica::Cluster;
 pub(crate) use self::shared_cache::Note;
 pub(crate) use self::shared_cache::SharedCache;

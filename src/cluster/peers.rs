@@ -1,21 +1,26 @@
-//! Reading a running download from another replica.
+//! Requests to other replicas: for a running download, and to tell them of news.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use http::header::{AUTHORIZATION, CONTENT_RANGE, RANGE};
 use ring::hmac;
 
+use super::members::Members;
 use crate::fill::nearby_reply;
 use crate::metrics::METRICS;
 use crate::oci::range::{ContentRange, asking_for};
-use crate::oci::{Digest, RepoKey};
-use crate::support::{Resolver, unix_seconds};
-use crate::upstream::{BlobReply, Cause};
+use crate::oci::{Algorithm, Digest, RepoKey};
+use crate::support::{Resolver, try_each, unix_seconds};
+use crate::upstream::{BlobReply, Cause, tls_trusting};
 
 pub(crate) const PEER_PATH: &str = "/peer/blobs/";
+/// A request for this makes a replica read the catalog. It needs no pass, since it can do nothing else.
+pub(crate) const NEWS_PATH: &str = "/peer/news";
+const NEWS_AT_ONCE: usize = 64;
+const NEWS_WAIT: Duration = Duration::from_secs(1);
 /// The header in which a replica names the repository that it wants a blob for.
 pub(crate) const PEER_REPOSITORY: &str = "x-layby-repository";
 /// The status with which a replica refuses to share a download, because it comes from a private upstream.
@@ -31,26 +36,36 @@ pub(crate) enum PeerAnswer {
 
 pub(crate) struct Peers {
     key: hmac::Key,
-    /// Where the others reach this replica, which is known once its listener is bound.
-    pub(crate) own_url: OnceLock<String>,
+    members: Arc<Members>,
     client: reqwest::Client,
 }
 
 impl Peers {
-    pub(crate) fn new(key: &[u8]) -> anyhow::Result<Self> {
-        crate::config::pem::provider()?;
+    pub(crate) fn new(key: &[u8], members: Arc<Members>) -> anyhow::Result<Self> {
         ["bucket", "peer"].iter().for_each(|source| _ = METRICS.fleet_bytes.with_label_values(&[source]));
-        // Certificates are not verified, because a replica's names the service and not its address. The pass
-        // authenticates the caller, and the digest verifies the bytes.
+        // A replica's certificate names the service and not its address, so it is known by the catalog instead.
+        let known = Arc::clone(&members);
+        let tls = tls_trusting(move |certificate| {
+            known.has_certificate(&Digest::of(Algorithm::Sha256, certificate))
+        })?;
         let client = reqwest::Client::builder()
             .no_proxy()
             .dns_resolver(Resolver)
             .http1_only()
             .redirect(reqwest::redirect::Policy::none())
-            .tls_danger_accept_invalid_certs(true);
+            .tls_backend_preconfigured(tls);
         let client =
             client.connect_timeout(Duration::from_secs(1)).read_timeout(Duration::from_secs(20)).build()?;
-        Ok(Self { key: hmac::Key::new(hmac::HMAC_SHA256, key), own_url: OnceLock::new(), client })
+        Ok(Self { key: hmac::Key::new(hmac::HMAC_SHA256, key), members, client })
+    }
+
+    /// Has the other replicas read the catalog. An idle one would otherwise not know of a change if an outage followed.
+    pub(super) async fn send_news(&self) {
+        let tell = |url: String| async move {
+            let _ = self.client.get(url + NEWS_PATH).timeout(NEWS_WAIT).send().await;
+            Ok::<_, std::convert::Infallible>(())
+        };
+        let Ok(_) = try_each(NEWS_AT_ONCE, self.members.other_urls(), tell).await;
     }
 
     /// Signs a pass: a credential for reading one blob from a replica for a few minutes. The signed text has spaces, so
@@ -79,10 +94,17 @@ impl Peers {
         digest: &Digest,
         span: &Range<u64>,
     ) -> PeerAnswer {
+        if url.starts_with("https:") {
+            self.members.learn_of(url).await;
+        }
         let request =
             self.client.get(format!("{url}{PEER_PATH}{digest}")).header(AUTHORIZATION, self.pass(digest));
         let request = request.header(PEER_REPOSITORY, repo.as_str()).header(RANGE, asking_for(span));
-        let Ok(reply) = request.send().await else { return PeerAnswer::Failed };
+        let reply = request
+            .send()
+            .await
+            .inspect_err(|error| tracing::debug!(url, ?error, "cannot ask another replica"));
+        let Ok(reply) = reply else { return PeerAnswer::Failed };
         let stated = reply.headers().get(CONTENT_RANGE).and_then(|range| range.to_str().ok());
         match ContentRange::of_reply(reply.status().as_u16(), reply.content_length(), stated) {
             Some(range) => {

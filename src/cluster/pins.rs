@@ -25,9 +25,8 @@ impl CatalogPins {
 
     /// Keeps the cache's pins those of the catalog, for as long as the future is polled.
     pub(crate) async fn follow(&self) {
-        while self.apply().await.is_ok() {
-            self.catalog.changed.notified().await;
-        }
+        let mut changes = self.catalog.changes();
+        while self.apply().await.is_ok() && changes.changed().await.is_ok() {}
     }
 }
 

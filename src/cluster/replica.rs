@@ -7,14 +7,17 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::eviction::EVICT_EVERY;
+use super::members::Members;
 use super::peers::Peers;
+use super::removals::RemovalLog;
 use super::shared_cache::{MARK_EVERY, SharedCache};
 use crate::cache::{Cache, Link, Role};
 use crate::config::BucketConfig;
 use crate::fs::StorageResult;
-use crate::metrics::METRICS;
+
 use crate::oci::{Digest, RepoKey};
-use crate::s3::Bucket;
+use crate::s3::{Bucket, patiently};
 use crate::support::{LruMap, spawn_task};
 
 /// How long a client waits for an upload to the shared cache. The circuit breaker's time-out is shorter, so a slow
@@ -22,11 +25,14 @@ use crate::support::{LruMap, spawn_task};
 const PUBLISH_WAIT: Duration = Duration::from_secs(4);
 const MARKS_AT_ONCE: usize = 8;
 const MARKS_REMEMBERED: u64 = 200_000;
-const EVICT_EVERY: Duration = Duration::from_secs(3600);
+/// How long a client waits for the other replicas to be told that a tag has moved. Some stores take one write a second.
+const ANNOUNCE_WAIT: Duration = Duration::from_millis(1200);
 
 pub(crate) struct Cluster {
     pub(crate) shared: SharedCache,
     pub(crate) peers: Peers,
+    pub(crate) members: Arc<Members>,
+    pub(crate) removals: RemovalLog,
     cache: Arc<Cache>,
     /// The links that this replica has marked as used within [`MARK_EVERY`].
     marked: LruMap<(Digest, RepoKey), u64>,
@@ -38,16 +44,13 @@ pub(crate) struct Cluster {
 }
 
 impl Cluster {
-    /// `key` signs requests between replicas.
-    pub(crate) fn new(
-        bucket: Bucket,
-        cache: Arc<Cache>,
-        config: &BucketConfig,
-        key: &[u8],
-    ) -> anyhow::Result<Arc<Self>> {
+    pub(crate) fn new(bucket: Bucket, cache: Arc<Cache>, config: &BucketConfig) -> anyhow::Result<Arc<Self>> {
+        let members = Members::new(Arc::clone(&bucket.catalog));
         Ok(Arc::new(Self {
+            peers: Peers::new(&bucket.signing_key, Arc::clone(&members))?,
+            members,
+            removals: RemovalLog(bucket.clone()),
             shared: SharedCache::new(bucket, config.cache_size.0),
-            peers: Peers::new(key)?,
             cache,
             marked: LruMap::expiring(MARKS_REMEMBERED, MARK_EVERY),
             round: AtomicU64::new(0),
@@ -148,8 +151,35 @@ impl Cluster {
         self.shared.signed_url(digest).await.ok()
     }
 
-    /// Keeps the shared cache inside its cap, for as long as the future is polled.
+    /// Counts up whenever a mirrored tag may have moved on any replica.
+    pub(crate) fn moves(&self) -> u64 {
+        self.shared.catalog.snapshot.load().moves
+    }
+
+    /// Tells the other replicas that a tag's pointer has changed. If that is slow, it goes on in the background.
+    pub(crate) async fn announce_move(&self) {
+        let catalog = Arc::clone(&self.shared.catalog);
+        let announced = spawn_task(patiently(Box::pin(async move { _ = catalog.announce_move().await })));
+        let _ = tokio::time::timeout(ANNOUNCE_WAIT, announced).await;
+    }
+
+    /// Another replica says that it has changed the catalog.
+    pub(crate) fn note_news(&self) {
+        self.shared.catalog.poll_soon();
+    }
+
+    /// Background work, for as long as the future is polled.
     pub(crate) async fn maintain(&self) {
+        let send_news = async {
+            loop {
+                self.shared.catalog.written.notified().await;
+                self.peers.send_news().await;
+            }
+        };
+        tokio::join!(Box::pin(self.keep_within_cap()), Box::pin(self.members.stay()), Box::pin(send_news));
+    }
+
+    async fn keep_within_cap(&self) {
         let mut last = None::<Instant>;
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -159,7 +189,7 @@ impl Cluster {
             {
                 last = Some(Instant::now());
                 if let Err(error) = self.shared.evict().await {
-                    METRICS.storage_failed("evict from the bucket", &error);
+                    tracing::warn!(%error, "cannot evict from the bucket");
                 }
             }
         }

@@ -1,10 +1,9 @@
 //! Mirrored content that replicas share, under a size cap. Losing any of it costs only a fetch.
 
-use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -14,21 +13,12 @@ use serde::{Deserialize, Serialize};
 use super::breaker::Breaker;
 use crate::cache::{CachedRef, Link, Role};
 use crate::fs::{OpenFile, StorageResult, has_digest};
-use crate::metrics;
-use crate::metrics::METRICS;
+
 use crate::oci::{Algorithm, Digest, Document, MANIFEST_LIMIT, RepoKey};
 use crate::s3::{Attempt, Bucket, Catalog, Client, Lease, ObjectRange, SMALL_OBJECT};
-use crate::support::{age_of, wall_clock};
 
 /// The most objects that `any_holder` reads. Beyond that, fetching the blob again is quicker.
 const HOLDERS_READ: usize = 32;
-const EVICTION_WAIT: Duration = Duration::from_secs(15);
-/// A download's lease that has not been renewed for this long is a dead replica's, and is deleted.
-const STALE_LEASE: Duration = Duration::from_secs(3600);
-
-/// Content up to this size, which manifests are, counts as used an hour later than its mark says. Marks are up to
-/// an hour old, and a manifest must not go before its layers.
-const MANIFEST_SIZE: u64 = 64 << 10;
 /// How often a replica tells the bucket that something is still in use.
 pub(super) const MARK_EVERY: Duration = Duration::from_secs(3600);
 const CHANGE_ATTEMPTS: usize = 5;
@@ -45,7 +35,7 @@ pub(crate) enum Note {
 }
 
 impl Note {
-    fn folder(self) -> &'static str {
+    pub(super) fn folder(self) -> &'static str {
         match self {
             Self::History => "histories",
             Self::Pulls => "pulls",
@@ -59,11 +49,11 @@ impl Note {
 }
 
 pub(crate) struct SharedCache {
-    client: Arc<Client>,
-    catalog: Arc<Catalog>,
-    limit: u64,
+    pub(super) client: Arc<Client>,
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) limit: u64,
     /// The bytes that this replica has added since it last evicted.
-    added: AtomicU64,
+    pub(super) added: AtomicU64,
     /// The bytes that this replica has added since its marks were last renewed.
     turnover: AtomicU64,
     /// The circuit breaker for the short calls that a pull may be waiting on.
@@ -85,13 +75,17 @@ fn hashed(parts: &[&str]) -> String {
     Digest::of(Algorithm::Sha256, parts.join(" ").as_bytes()).with_hex(str::to_owned)
 }
 
-fn link_path(digest: &Digest, repo: &RepoKey, role: Role) -> String {
+fn link_name(repo: &RepoKey, role: Role) -> String {
     let role = match role {
         Role::Blob => "blob",
         Role::Manifest => "manifest",
         Role::Listing => "listing",
     };
-    format!("cache/{digest}/{}", hashed(&[repo.as_str(), role]))
+    hashed(&[repo.as_str(), role])
+}
+
+fn link_path(digest: &Digest, repo: &RepoKey, role: Role) -> String {
+    format!("cache/{digest}/{}", link_name(repo, role))
 }
 
 fn pointer_path(repo: &RepoKey, label: &str) -> String {
@@ -99,7 +93,7 @@ fn pointer_path(repo: &RepoKey, label: &str) -> String {
 }
 
 impl SharedCache {
-    pub(crate) fn new(Bucket { client, catalog }: Bucket, limit: u64) -> Self {
+    pub(crate) fn new(Bucket { client, catalog, .. }: Bucket, limit: u64) -> Self {
         Self {
             client,
             catalog,
@@ -251,7 +245,7 @@ impl SharedCache {
     pub(crate) async fn publish(&self, digest: &Digest, link: Link, file: &OpenFile) -> StorageResult<()> {
         let (size, path) = (file.size(), data(digest));
         if size <= self.limit && self.size(digest).await? != Some(size) {
-            let upload = self.client.upload(&path, file);
+            let upload = self.client.upload(&path, file, None);
             if size <= SMALL_OBJECT { self.breaker.ask(upload).await } else { upload.await }?;
             self.added.fetch_add(size, Relaxed);
             self.turnover.fetch_add(size, Relaxed);
@@ -277,6 +271,18 @@ impl SharedCache {
             Some(SizedLink { link, size }) => self.mark(digest, link, size).await.map(|()| true),
             None => Ok(false),
         }
+    }
+
+    /// All that is linked to a repository. It lists the whole cache.
+    pub(crate) async fn links_of(&self, repo: &RepoKey) -> StorageResult<Vec<(Digest, Role)>> {
+        let names = Role::ALL.map(|role| (link_name(repo, role), role));
+        let (mut objects, mut links) = (self.client.list("cache", ""), Vec::new());
+        while let Some(object) = objects.try_next().await? {
+            let (digest, name) = object.name.split_once('/').unwrap_or_default();
+            let role = names.iter().find(|(wanted, _)| wanted == name).map(|(_, role)| *role);
+            links.extend(role.and_then(|role| Some((digest.parse().ok()?, role))));
+        }
+        Ok(links)
     }
 
     pub(crate) async fn unlink(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<bool> {
@@ -322,91 +328,6 @@ impl SharedCache {
             lease.delete_on_release();
         }
         Ok(attempt)
-    }
-
-    /// Whether enough has been added to justify an eviction pass, which lists the whole cache.
-    pub(super) fn is_due(&self) -> bool {
-        self.added.load(Relaxed) > self.limit / 100
-    }
-
-    /// Deletes what was least recently used until the rest fits, on one replica at a time.
-    pub(crate) async fn evict(&self) -> StorageResult<()> {
-        let lease = Lease::acquire(&self.client, "leases/eviction", EVICTION_WAIT).await?;
-        self.added.store(0, Relaxed);
-        let (mut objects, mut all) =
-            (self.client.list("cache", ""), HashMap::<Digest, (SystemTime, u64)>::new());
-        while let Some(object) = objects.try_next().await? {
-            let Some(digest) = object.name.split('/').next().and_then(|digest| digest.parse().ok()) else {
-                continue;
-            };
-            let (used, size) = all.entry(digest).or_insert((object.modified, 0));
-            (*used, *size) = (object.modified.max(*used), *size + object.size);
-        }
-        let pinned: HashSet<_> =
-            self.catalog.snapshot.load().contents.pins.values().flatten().cloned().collect();
-        let (before, mut oldest): (u64, Vec<_>) = (
-            all.values().map(|(_, size)| size).sum(),
-            all.iter()
-                .map(|(digest, (used, size))| {
-                    (*used + MARK_EVERY * u32::from(*size <= MANIFEST_SIZE), digest.clone())
-                })
-                .collect(),
-        );
-        oldest.sort_unstable();
-        let mut total = before;
-        for (_, digest) in oldest.into_iter().filter(|(_, digest)| !pinned.contains(digest)) {
-            if total <= self.limit {
-                break;
-            }
-            lease.check()?;
-            let mut objects = self.client.list(&format!("cache/{digest}"), "");
-            while let Some(object) = objects.try_next().await? {
-                self.client.delete(&format!("cache/{digest}/{}", object.name)).await?;
-            }
-            total -= all.remove(&digest).map_or(0, |(_, size)| size);
-        }
-        metrics::set(&METRICS.bucket_cache_bytes, total);
-        self.prune(&all, &pinned).await
-    }
-
-    /// Deletes the pointers to what is gone, and the leases that dead replicas have left.
-    async fn prune(
-        &self,
-        kept: &HashMap<Digest, (SystemTime, u64)>,
-        pinned: &HashSet<Digest>,
-    ) -> StorageResult<()> {
-        // A pointer that is newer than what eviction would take next cannot have lost its content to it.
-        let evictable = kept.iter().filter(|(digest, _)| !pinned.contains(digest));
-        let oldest = evictable.map(|(_, (used, _))| *used).min().unwrap_or_else(wall_clock);
-        let mut pointers = self.client.list("pointers", "");
-        while let Some(listed) = pointers.try_next().await? {
-            let path = format!("pointers/{}", listed.name);
-            if listed.modified < oldest
-                && let Some((bytes, _)) = self.client.get(&path).await?
-                && !CachedRef::decode(&bytes).is_some_and(|pointer| kept.contains_key(&pointer.digest))
-            {
-                self.client.delete(&path).await?;
-            }
-        }
-        let mut histories = self.client.list(Note::History.folder(), "");
-        while let Some(listed) = histories.try_next().await? {
-            let path = format!("{}/{}", Note::History.folder(), listed.name);
-            if listed.modified < oldest
-                && let Some((text, _)) = self.client.get(&path).await?
-                && !Digest::all_in(&text).iter().any(|digest| kept.contains_key(digest))
-            {
-                self.client.delete(&path).await?;
-            }
-        }
-        for folder in ["leases/downloads", Note::Pulls.folder(), Note::Failures.folder()] {
-            let mut objects = self.client.list(folder, "");
-            while let Some(listed) = objects.try_next().await? {
-                if age_of(listed.modified).is_some_and(|age| age > STALE_LEASE) {
-                    self.client.delete(&format!("{folder}/{}", listed.name)).await?;
-                }
-            }
-        }
-        Ok(())
     }
 
     /// Whether an eighth of the cap has been added since this last said so. Older marks are then at risk.

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
+use super::contents::{Contents, Items};
 use super::record::{Record, RecordKey, RecordKind};
 use super::spool::SpoolFile;
 use crate::fill::Content;
 use crate::fs::{StorageError, StorageResult, missing_file};
 use crate::oci::{Descriptor, Digest, Document, Manifest, Name, Page, Result};
-use crate::s3::AccountMap;
-use crate::support::compute;
+use crate::s3::{AccountMap, Start};
+use crate::support::{compute, try_each};
 
 /// Where the content of a new record comes from.
 pub(crate) enum Origin {
@@ -32,7 +33,12 @@ pub(super) type AccountChange<'a> = &'a mut (dyn FnMut(&mut AccountMap) -> bool 
 
 /// Content that is ready to get a record, and that no collection can take meanwhile.
 #[async_trait]
-pub(crate) trait Staged: Send {
+pub(crate) trait Staged: Send + Sync {
+    /// Links a blob that the repository does not have yet, without its lock. False if the lock is needed after all.
+    async fn link_new(&mut self, _key: &RecordKey, _record: Record) -> StorageResult<bool> {
+        Ok(false)
+    }
+
     /// Makes the content and then its record durable. The caller holds the repository's lock. False means that
     /// [`Origin::Held`] content turned out to be gone.
     async fn link(self: Box<Self>, key: RecordKey, record: Record) -> StorageResult<bool>;
@@ -44,14 +50,35 @@ pub(crate) struct Freed {
     pub(crate) bytes: u64,
 }
 
+/// What a collection has learnt from the records.
+#[derive(Default)]
+pub(crate) struct Findings {
+    /// The files that records name.
+    pub(crate) live: HashSet<Digest>,
+    /// The fingerprints of the repositories that will have no garbage until they change.
+    pub(crate) settled: Vec<String>,
+    /// Whether garbage was looked for in every repository.
+    pub(crate) is_full: bool,
+}
+
 /// One collection's right to delete files. A process has at most one at a time.
 #[async_trait]
-pub(crate) trait Sweep: Send {
+pub(crate) trait Sweep: Send + Sync {
     /// Every repository that had records when the sweep began, whatever was listed before.
     fn repositories(&self) -> Vec<Name>;
 
-    /// Deletes the files that are not `live`, except those that were linked since the sweep began.
-    async fn finish(self: Box<Self>, live: HashSet<Digest>, dry_run: bool) -> StorageResult<Freed>;
+    /// A repository's contents, if the sweep has listed them already. It gives them once.
+    fn take_contents(&self, _repo: &Name) -> Option<Contents> {
+        None
+    }
+
+    /// Whether the last collection had this among its [`Findings::settled`].
+    fn is_settled(&self, _fingerprint: &str) -> bool {
+        false
+    }
+
+    /// Deletes the files that are not live, except those that were linked since the sweep began.
+    async fn finish(self: Box<Self>, findings: Findings, dry_run: bool) -> StorageResult<Freed>;
 }
 
 /// A store of pushed content. Any async method can fail with [`StorageError::Outage`] or [`StorageError::Io`], one that
@@ -97,12 +124,22 @@ pub(crate) trait Backend: Send + Sync {
     /// Catches up with what other replicas have acknowledged, unless the store is down.
     async fn refresh(&self) {}
 
+    /// Whether the catalog is an earlier run's, so that any name may have been pushed since.
+    fn is_outdated(&self) -> bool {
+        false
+    }
+
+    /// How many records it pays to work on at once.
+    fn parallelism(&self) -> usize {
+        1
+    }
+
     /// Fails while the store is known to be out of reach.
     fn health(&self) -> StorageResult<()> {
         Ok(())
     }
 
-    /// Locks the other replicas out of a repository. The caller already holds this process's own lock of it.
+    /// Locks the other replicas out of a repository. The caller then takes this process's own lock of it.
     async fn lock(&self, _repo: &Name) -> StorageResult<Option<ReplicaLock>> {
         Ok(None)
     }
@@ -131,6 +168,11 @@ pub(crate) trait Backend: Send + Sync {
     /// Removes a record durably, and says whether it existed. The caller holds the repository's lock exclusively.
     async fn remove(&self, key: RecordKey) -> StorageResult<bool>;
 
+    /// Like [`Self::remove`], for a record that the caller has seen under the same lock.
+    async fn remove_listed(&self, key: RecordKey) -> StorageResult<()> {
+        self.remove(key).await.map(drop)
+    }
+
     /// Makes durable the records that are visible, whose own writers may have failed before their sync.
     async fn sync(&self, repo: &Name, kind: RecordKind) -> StorageResult<()>;
 
@@ -146,6 +188,32 @@ pub(crate) trait Backend: Send + Sync {
     /// Every record of a kind with its item, in order.
     async fn scan(&self, repo: &Name, kind: RecordKind) -> StorageResult<Vec<(String, Record)>>;
 
+    /// Lists a repository from the store. No record that is missing from it can come back after a crash.
+    async fn contents(&self, repo: &Name) -> StorageResult<Contents> {
+        let mut contents = Contents::default();
+        for kind in Contents::KINDS {
+            if matches!(kind, RecordKind::Blobs | RecordKind::Manifests) {
+                self.sync(repo, kind.clone()).await?;
+            }
+            for item in self.keys(repo, kind.clone()).await? {
+                contents.insert(kind.clone(), item, String::new());
+            }
+        }
+        Ok(contents)
+    }
+
+    /// Like [`Self::scan`], for some items of a listing.
+    async fn scan_listed(
+        &self,
+        repo: &Name,
+        kind: RecordKind,
+        items: &Items,
+    ) -> StorageResult<Vec<(String, Record)>> {
+        let mut records = self.scan(repo, kind).await?;
+        records.retain(|(item, _)| items.contains_key(item));
+        Ok(records)
+    }
+
     /// The manifests that a repository has referrers of.
     async fn subjects(&self, repo: &Name) -> StorageResult<Vec<Digest>>;
 
@@ -156,6 +224,11 @@ pub(crate) trait Backend: Send + Sync {
 
     /// The size of a digest's file, or `None` if there is none.
     async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>>;
+
+    /// Whether this process has stored the file a moment ago, so that looking for it would be a wasted request. It says so once.
+    fn take_just_stored(&self, _digest: &Digest) -> bool {
+        false
+    }
 
     /// Whether a HEAD may report a blob that has a record. `relies` is set for a pusher, who then skips the upload.
     async fn is_present(&self, content: &Descriptor, relies: bool) -> StorageResult<bool>;
@@ -190,8 +263,9 @@ pub(crate) trait Backend: Send + Sync {
         Ok(Vec::new())
     }
 
-    /// Starts a collection. The caller then reads the records of the sweep's repositories.
-    async fn begin_sweep(&self) -> StorageResult<Box<dyn Sweep>>;
+    /// Starts a collection, unless another replica has seen to it. The caller then reads the records of the sweep's
+    /// repositories.
+    async fn begin_sweep(&self, start: Start) -> StorageResult<Option<Box<dyn Sweep>>>;
 
     /// Background work, for as long as the future is polled.
     async fn maintain(&self) {}
@@ -221,6 +295,17 @@ impl dyn Backend + '_ {
     pub(crate) async fn touch(&self, key: RecordKey) -> StorageResult<bool> {
         let Some(record) = self.sound_record(key.clone()).await? else { return Ok(false) };
         self.write_record(key, Arc::unwrap_or_clone(record).renewed()).await.map(|()| true)
+    }
+
+    /// [`Backend::remove_listed`] for many items, in no particular order.
+    pub(crate) async fn remove_all(
+        &self,
+        repo: &Name,
+        kind: RecordKind,
+        items: Vec<String>,
+    ) -> StorageResult<()> {
+        let remove = |item| self.remove_listed(RecordKey { repo: repo.clone(), kind: kind.clone(), item });
+        try_each(self.parallelism(), items, remove).await.map(drop)
     }
 
     /// Whether the content has a file of the right size.

@@ -10,6 +10,7 @@ use futures_util::stream::BoxStream;
 use http::StatusCode;
 
 use super::spool::{Spool, SpoolFile};
+use crate::config::Limits;
 use crate::fs::{Pumped, Stopped, StorageError};
 use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Digest, Error, Name, Result};
@@ -26,10 +27,18 @@ pub(super) fn taken_over() -> Error {
         .with_status(StatusCode::CONFLICT)
 }
 
-pub(super) fn check_start(chunk: &Chunk<'_>, size: u64) -> Result<()> {
-    let Some(span) = chunk.span.as_ref().filter(|span| span.start != size) else { return Ok(()) };
+pub(super) fn check_start(span: &Option<Range<u64>>, size: u64) -> Result<()> {
+    let Some(span) = span.as_ref().filter(|span| span.start != size) else { return Ok(()) };
     let message = format!("this chunk starts at byte {}, but the upload has {size} bytes", span.start);
     Err(Error::new(Code::BlobUploadInvalid, message).with_status(StatusCode::RANGE_NOT_SATISFIABLE))
+}
+
+pub(super) fn check_size(size: u64, Limits { blob_size, .. }: Limits) -> Result<()> {
+    if size <= blob_size.0 {
+        return Ok(());
+    }
+    let message = format!("a blob may have at most {blob_size} (`limits.blob_size`)");
+    Err(Error::new(Code::SizeInvalid, message).with_status(StatusCode::PAYLOAD_TOO_LARGE))
 }
 
 pub(super) fn unknown_upload() -> Error {
@@ -61,19 +70,13 @@ impl SpoolFile {
     /// Appends a request's body within the size limits. `base` counts the upload's earlier bytes that are in the bucket
     /// and not in this file.
     pub(super) async fn append_chunk(self, chunk: Chunk<'_>, base: u64) -> Result<Self> {
-        let (start, limit) = (base + self.size(), self.limits().blob_size);
-        check_start(&chunk, start)?;
-        let within_limit = move |size: u64| {
-            let too_large = || {
-                Error::new(Code::SizeInvalid, format!("a blob may have at most {limit} (`limits.blob_size`)"))
-            };
-            if size <= limit.0 { Ok(()) } else { Err(too_large().with_status(StatusCode::PAYLOAD_TOO_LARGE)) }
-        };
-        within_limit(start.saturating_add(chunk.length.unwrap_or(0)))?;
+        let (start, limits) = (base + self.size(), self.limits());
+        check_start(&chunk.span, start)?;
+        check_size(start.saturating_add(chunk.length.unwrap_or(0)), limits)?;
         let mut size = start;
         let bytes = chunk.bytes.map(move |bytes| {
             size += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
-            within_limit(size).and(bytes)
+            check_size(size, limits).and(bytes)
         });
         let Pumped { sink: upload, stopped } = match self.expect(chunk.length.unwrap_or(0)).await {
             Ok(()) => self.append(bytes, taken_over).await?,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
 use super::backend::Backend;
@@ -12,13 +13,13 @@ use super::grace::GracePeriods;
 use super::last_pulls::LastPulls;
 use super::layers::LayerReader;
 use super::locks::{RepoLock, RepoLocks};
-use super::record::{RecordKey, RecordKind};
+use super::record::RecordKey;
 use super::spool::Spool;
 use super::uploads::Uploads;
 use crate::config::Config;
 use crate::fs::StorageResult;
 use crate::oci::{Code, Digest, Error, Name, Result};
-use crate::support::age_of;
+use crate::s3::patiently;
 
 pub(crate) struct Hosted {
     backend: Arc<dyn Backend>,
@@ -42,13 +43,13 @@ impl Hosted {
         config: &Config,
     ) -> Self {
         Self {
+            grace: GracePeriods::new(config.gc.grace.0, backend.is_shared()),
             backend,
             uploads,
             spool,
             locks: RepoLocks::new(),
             write_gate: Arc::default(),
             closings: SlowClosings::new(),
-            grace: GracePeriods::new(config.gc.grace.0),
             failed_copies: FailedCopies::new(),
             last_pulls: LastPulls::new(),
             layers: LayerReader::new(config.limits.expanded_size.0),
@@ -57,13 +58,6 @@ impl Hosted {
 
     pub(crate) fn store(&self) -> &dyn Backend {
         &*self.backend
-    }
-
-    /// Catches up with what other replicas have acknowledged. Every request calls it first.
-    pub(crate) async fn refresh(&self) {
-        if !self.backend.is_fresh() {
-            self.backend.refresh().await;
-        }
     }
 
     /// Admits a change to pushed content, unless an upgrade or an outage is under way. An upgrade waits for the guard.
@@ -75,6 +69,12 @@ impl Hosted {
         })
     }
 
+    /// Runs a change that [`Self::begin_change`] admits. Once it has begun, it sits out a short outage of the store.
+    pub(crate) async fn change<T>(&self, work: BoxFuture<'_, Result<T>>) -> Result<T> {
+        let _admitted = self.begin_change()?;
+        patiently(work).await
+    }
+
     /// Waits for running changes, and refuses new ones for as long as the guard lives.
     pub(crate) async fn end_changes(&self) -> OwnedRwLockWriteGuard<()> {
         let frozen = Arc::clone(&self.write_gate).write_owned().await;
@@ -83,10 +83,11 @@ impl Hosted {
     }
 
     pub(crate) async fn lock(&self, repo: &Name, is_exclusive: bool) -> Result<RepoLock<'_>> {
-        let lock = self.locks.of(repo);
+        // Other replicas are waited for first, so that this one's requests do not queue behind that wait.
+        let (_replicas, lock) = (self.backend.lock(repo).await?, self.locks.of(repo));
         let (_shared, _exclusive) =
             if is_exclusive { (None, Some(lock.write().await)) } else { (Some(lock.read().await), None) };
-        Ok(RepoLock { _replicas: self.backend.lock(repo).await?, _shared, _exclusive })
+        Ok(RepoLock { _replicas, _shared, _exclusive })
     }
 
     /// The lock for a push.
@@ -99,27 +100,25 @@ impl Hosted {
         self.lock(repo, true).await
     }
 
-    /// Keeps content from collection for a grace period, since a pusher now relies on it.
-    pub(crate) async fn restart_grace(&self, repo: &Name, digest: &Digest) {
-        if self.backend.is_shared() && !self.grace.length.is_zero() {
+    /// Keeps a record and its `content` from collection for a grace period, since a pusher now relies on them. A
+    /// collection that is running may still have taken them, so the caller reads the record after this.
+    pub(crate) async fn restart_grace(&self, key: RecordKey, content: &Digest) {
+        if !self.backend.is_shared() {
+            let _lock = self.locks.of(&key.repo).read().await;
+            self.grace.restart(&key.repo, content);
+        } else if !self.grace.length.is_zero() {
+            self.grace.restart(&key.repo, content);
             // A failure costs at worst a refused manifest, and the push is tried again.
-            let _ = Box::pin(self.share_grace(repo, digest)).await;
+            let _ = Box::pin(self.share_grace(key)).await;
         }
-        // This waits out a running collection, so that the answer which follows still holds afterwards.
-        let _lock = self.locks.of(repo).read().await;
-        self.grace.restart(repo, digest);
     }
 
-    /// Extends a grace period for the other replicas. They see only a record's time, so the record is rewritten once
-    /// half of the period has gone.
-    async fn share_grace(&self, repo: &Name, digest: &Digest) -> Result<()> {
-        for kind in [RecordKind::Blobs, RecordKind::Manifests] {
-            let key = RecordKey::new(repo, kind, digest);
-            let age = self.store().record(key.clone()).await?.and_then(|record| age_of(record.written()));
-            if age > Some(self.grace.length / 2) {
-                let _lock = self.shared(repo).await?;
-                self.store().touch(key).await?;
-            }
+    /// Restarts a grace period for the other replicas, which see only a record's time.
+    async fn share_grace(&self, key: RecordKey) -> Result<()> {
+        let record = self.store().record(key.clone()).await?;
+        if record.is_some_and(|record| self.grace.needs_rewrite(&record)) {
+            let _lock = self.shared(&key.repo).await?;
+            self.store().touch(key).await?;
         }
         Ok(())
     }

@@ -13,13 +13,23 @@ const ENTRY_LIMIT: u64 = 200_000;
 pub(crate) struct GracePeriods {
     /// What pushers have been told that they need not send.
     relied_on: LruMap<(Name, Digest), ()>,
-    started: Instant,
+    /// When this process began, unless the periods outlive it in a shared store.
+    started: Option<Instant>,
     pub(crate) length: Duration,
+    /// In a shared store, the age up to which a record that a pusher relies on is not rewritten. Records are kept for
+    /// that much longer, so the pusher still has the whole period.
+    slack: Duration,
 }
 
 impl GracePeriods {
-    pub(crate) fn new(length: Duration) -> Self {
-        Self { relied_on: LruMap::expiring(ENTRY_LIMIT, length), started: Instant::now(), length }
+    pub(crate) fn new(length: Duration, is_shared: bool) -> Self {
+        let (started, slack) =
+            if is_shared { (None, length / 8) } else { (Some(Instant::now()), Duration::ZERO) };
+        Self { relied_on: LruMap::expiring(ENTRY_LIMIT, length), started, length, slack }
+    }
+
+    pub(super) fn needs_rewrite(&self, record: &Record) -> bool {
+        age_of(record.written()) > Some(self.slack)
     }
 
     pub(crate) fn restart(&self, repo: &Name, digest: &Digest) {
@@ -27,13 +37,14 @@ impl GracePeriods {
     }
 
     pub(crate) fn is_running(&self, repo: &Name, digest: &Digest) -> bool {
-        // Grace periods are kept only in memory, so after a restart all content gets a new one.
-        self.started.elapsed() < self.length || self.relied_on.contains_key(&(repo.clone(), digest.clone()))
+        // On disk, grace periods are kept only in memory, so after a restart all content gets a new one.
+        self.started.is_some_and(|started| started.elapsed() < self.length)
+            || self.relied_on.contains_key(&(repo.clone(), digest.clone()))
     }
 
-    /// Whether a record was written within this time, or its content is in a grace period.
+    /// Whether a record was written within this time, or is in a grace period.
     pub(crate) fn is_recent(&self, repo: &Name, record: &Record, within: Duration) -> bool {
-        age_of(record.written()).is_none_or(|age| age < within)
+        age_of(record.written()).is_none_or(|age| age < within.max(self.length.saturating_add(self.slack)))
             || self.is_running(repo, &record.content.digest)
     }
 }

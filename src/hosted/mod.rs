@@ -4,6 +4,7 @@
 mod backend;
 mod chunk;
 mod closing;
+mod contents;
 mod disk;
 mod failed_copies;
 mod front;
@@ -22,9 +23,10 @@ mod upload;
 mod uploads;
 mod v1_roots;
 
-pub(crate) use self::backend::{Backend, Freed, Origin, Staged, parse_manifest};
+pub(crate) use self::backend::{Backend, Findings, Freed, Origin, Staged, Sweep, parse_manifest};
 pub(crate) use self::chunk::Chunk;
 pub(crate) use self::closing::Closing;
+pub(crate) use self::contents::{Contents, Items};
 pub(crate) use self::disk::{DiskBackend, DiskUploads};
 pub(crate) use self::front::Hosted;
 pub(crate) use self::locks::RepoLock;

@@ -19,8 +19,15 @@ impl Hosted {
         let Some(record) = self.store().record(RecordKey::new(repo, kind, key)).await? else {
             return Ok(None);
         };
+        self.read_note(&record.content).await
+    }
+
+    pub(super) async fn read_note<T: DeserializeOwned + Send + 'static>(
+        &self,
+        content: &Descriptor,
+    ) -> Result<Option<T>> {
         // A note whose file is damaged counts as absent, so that pushing again repairs it.
-        let Some(bytes) = self.store().read_small(&record.content).await? else { return Ok(None) };
+        let Some(bytes) = self.store().read_small(content).await? else { return Ok(None) };
         let note = compute(bytes.len(), move || serde_json::from_slice(&bytes)).await;
         Ok(Some(note.map_err(std::io::Error::other)?))
     }

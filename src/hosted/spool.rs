@@ -7,13 +7,13 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OwnedMutexGuard};
+use tokio::sync::{Notify, OwnedMutexGuard, watch};
 use tokio::time::timeout;
 
 use crate::cache::Cache;
@@ -24,6 +24,7 @@ use crate::fs::{
 use crate::metrics;
 use crate::metrics::METRICS;
 use crate::oci::{Algorithm, Digest, Hasher, Name, Result};
+use crate::s3::Multipart;
 use crate::support::{age_of, wall_clock};
 
 /// How long an earlier request on the same upload gets to end by itself.
@@ -44,7 +45,7 @@ pub(crate) struct Spool {
 struct OpenUpload {
     id: UploadId,
     repo: Name,
-    size: AtomicU64,
+    size: watch::Sender<u64>,
     state: Arc<tokio::sync::Mutex<State>>,
     /// Tells the request that holds `state` to give way.
     interrupt: Notify,
@@ -55,6 +56,8 @@ struct State {
     hasher: Option<Hasher>,
     active: SystemTime,
     ended: bool,
+    is_for_bucket: bool,
+    sent: Option<Multipart>,
 }
 
 impl Spool {
@@ -98,8 +101,14 @@ impl Spool {
         hasher: Option<Hasher>,
         active: SystemTime,
     ) -> Arc<OpenUpload> {
-        let state = Arc::new(State { hasher, active, ended: false }.into());
-        let session = Arc::new(OpenUpload { id, repo, size: size.into(), state, interrupt: Notify::new() });
+        let state = Arc::new(State { hasher, active, ended: false, is_for_bucket: false, sent: None }.into());
+        let session = Arc::new(OpenUpload {
+            id,
+            repo,
+            size: watch::Sender::new(size),
+            state,
+            interrupt: Notify::new(),
+        });
         let mut sessions = self.sessions.lock();
         sessions.insert(id, Arc::clone(&session));
         metrics::set(&METRICS.uploads, sessions.len() as u64);
@@ -150,7 +159,7 @@ impl Spool {
         let session = self.session(id)?;
         // What a dropped connection had sent may still be on its way to the file.
         drop(timeout(TURN_WAIT, session.state.lock()).await);
-        Some(session.size.load(Relaxed))
+        Some(*session.size.borrow())
     }
 
     /// Locks an upload for one request. An earlier request that does not end in time is interrupted, since its client
@@ -218,9 +227,9 @@ impl Sink for Appender {
             // Write at an offset, so that the remains of a failed write are overwritten by the next.
             file.write_all_at(chunk, self.upload.size())?;
             self.upload.state.hasher.iter_mut().for_each(|hasher| hasher.update(chunk));
-            self.upload.session.size.fetch_add(chunk.len() as u64, Relaxed);
+            self.upload.session.size.send_modify(|size| *size += chunk.len() as u64);
         }
-        if self.upload.size() / WRITEBACK_STEP > before / WRITEBACK_STEP {
+        if !self.upload.state.is_for_bucket && self.upload.size() / WRITEBACK_STEP > before / WRITEBACK_STEP {
             start_writeback(file);
         }
         Ok(())
@@ -237,7 +246,23 @@ impl SpoolFile {
     }
 
     pub(crate) fn size(&self) -> u64 {
-        self.session.size.load(Relaxed)
+        *self.session.size.borrow()
+    }
+
+    /// Follows the file's size as it is written.
+    pub(super) fn growth(&self) -> watch::Receiver<u64> {
+        self.session.size.subscribe()
+    }
+
+    /// Marks a file whose bytes go on to a bucket, so that they need never reach this disk.
+    pub(super) fn for_bucket(mut self) -> Self {
+        self.state.is_for_bucket = true;
+        self
+    }
+
+    /// The parts that were sent to the bucket while the file was written.
+    pub(super) fn sent(&mut self) -> &mut Option<Multipart> {
+        &mut self.state.sent
     }
 
     fn path(&self) -> PathBuf {
@@ -281,7 +306,7 @@ impl SpoolFile {
     pub(crate) async fn truncate(mut self, size: u64) -> io::Result<()> {
         blocking(move || {
             File::options().write(true).open(self.path())?.set_len(size)?;
-            self.session.size.store(size, Relaxed);
+            self.session.size.send_replace(size);
             self.state.hasher = None;
             Ok(())
         })

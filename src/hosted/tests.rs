@@ -1,18 +1,18 @@
 //! The contracts of `Backend` and `Uploads`, on the data directory and on a bucket.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::StatusCode;
 use serde_json::json;
 
-use super::backend::{Freed, Origin};
+use super::backend::{Findings, Freed, Origin};
 use super::chunk::Chunk;
 use super::closing::Closing;
 use super::record::{PRIVATE_MARK, RecordKey, RecordKind};
 use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Name, Page};
+use crate::s3::Start;
 use crate::testing::{Node, Store, chunk, describe, on_both_stores};
 
 on_both_stores!(
@@ -119,14 +119,15 @@ async fn content_linked_during_a_collection_is_not_swept(store: Store) {
     }
     // A bucket's leases are given back in the background.
     tokio::time::sleep(Duration::from_secs(1)).await;
-    let dry_run = node.backend().begin_sweep().await.unwrap().finish(HashSet::new(), true).await;
+    let begin = async || node.backend().begin_sweep(Start::Asked).await.unwrap().unwrap();
+    let dry_run = begin().await.finish(Findings::default(), true).await;
     assert_eq!(dry_run.unwrap(), Freed { files: 2, bytes: 11 });
 
-    let sweep = node.backend().begin_sweep().await.unwrap();
+    let sweep = begin().await;
     assert_eq!(sweep.repositories(), [name("a")]);
     assert!(mount("b", "mounted").await);
     node.push_blob("b", "new").await;
-    assert_eq!(sweep.finish(HashSet::new(), false).await.unwrap(), Freed { files: 1, bytes: 4 });
+    assert_eq!(sweep.finish(Findings::default(), false).await.unwrap(), Freed { files: 1, bytes: 4 });
     assert!(mount("c", "mounted").await && mount("c", "new").await && !mount("c", "dead").await);
 }
 
@@ -163,6 +164,8 @@ async fn an_upload_that_is_slow_to_store_is_answered_in_time_and_its_retry_joins
     let (node, app, patience) = (Node::open(&store, "").await, name("app"), Duration::from_secs(5));
     let id = node.hosted().begin_upload(&app, Algorithm::Sha256).await.unwrap().to_string();
     let put = || node.hosted().finish_upload(closing(&id, "slow"), |_| true, chunk(b"slow"), Some(patience));
+    // In a bucket, only a blob that is pushed again needs the lock.
+    node.push_blob("app", "slow").await;
     let collection = node.hosted().exclusive(&app).await.unwrap();
     for _ in 0..2 {
         assert_eq!(put().await.unwrap_err().status, StatusCode::SERVICE_UNAVAILABLE);
@@ -170,6 +173,7 @@ async fn an_upload_that_is_slow_to_store_is_answered_in_time_and_its_retry_joins
     assert!(tokio::time::timeout(patience, node.hosted().end_changes()).await.is_err());
     drop(collection);
     drop(node.hosted().end_changes().await);
+    assert!(node.hosted().find_upload(&id, |_| true).await.is_err());
     assert_eq!(node.pull_blob("app", &describe(b"slow").digest).await.unwrap(), b"slow");
     assert_eq!(put().await.unwrap(), describe(b"slow").digest);
 }

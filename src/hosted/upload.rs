@@ -17,6 +17,7 @@ use crate::fs::OpenFile;
 use crate::metrics::METRICS;
 use crate::oci::legacy::{BlobName, Tarsum};
 use crate::oci::{Algorithm, Code, Descriptor, Digest, Error, Name, Result};
+use crate::s3::patiently;
 
 /// A further check of a whole blob before it is kept, given its file and its digest.
 pub(crate) type BlobCheck<'a> = Box<dyn FnOnce(OpenFile, Digest) -> BoxFuture<'a, Result<()>> + Send + 'a>;
@@ -41,6 +42,17 @@ impl Hosted {
         upload.filter(|upload| is_own(upload.repository())).ok_or_else(unknown_upload)
     }
 
+    /// Adds a chunk to an upload that is found as by [`Self::find_upload`]. Returns its new size.
+    pub(crate) async fn append_upload(
+        &self,
+        id: &str,
+        is_own: impl Fn(&str) -> bool,
+        chunk: Chunk<'_>,
+    ) -> Result<u64> {
+        let upload = self.uploads.find_to_append(id.parse().map_err(|_| unknown_upload())?).await?;
+        upload.filter(|upload| is_own(upload.repository())).ok_or_else(unknown_upload)?.append(chunk).await
+    }
+
     /// Adds the last chunk, verifies the blob and stores it. Returns the digest that it is stored under.
     ///
     /// A client with a `patience` is answered within that time of its last byte.
@@ -56,10 +68,10 @@ impl Hosted {
             return self.closings.wait(closing, work, patience).await;
         }
         let upload = self.find_upload(&closing.upload, is_own).await?;
-        let last = upload.receive_last(last, algorithm_of(&closing.expected)).await?;
+        let last = upload.receive_last(last, &closing.expected).await?;
         let (hosted, Closing { repo, expected, .. }) = (Arc::clone(self), closing.clone());
         let work = async move { hosted.store_upload(&repo, &*upload, last, &expected).await };
-        self.closings.wait(closing, work.boxed().shared(), patience).await
+        self.closings.wait(closing, patiently(work.boxed()).boxed().shared(), patience).await
     }
 
     async fn store_upload(
@@ -101,7 +113,7 @@ impl Hosted {
     ) -> Result<Digest> {
         let file = self.spool.create(repo, algorithm_of(expected)).await?;
         let id = file.id();
-        let result = match file.append_chunk(whole, 0).await {
+        let result = match self.uploads.receive_whole(file, whole, expected).await {
             Ok(file) => Box::pin(self.commit(repo, file, expected, check)).await,
             Err(error) => Err(error),
         };
@@ -187,8 +199,17 @@ impl Hosted {
         }
     }
 
-    async fn link_staged(&self, repo: &Name, content: Descriptor, staged: Box<dyn Staged>) -> Result<bool> {
+    async fn link_staged(
+        &self,
+        repo: &Name,
+        content: Descriptor,
+        mut staged: Box<dyn Staged>,
+    ) -> Result<bool> {
+        let key = RecordKey::new(repo, RecordKind::Blobs, &content.digest);
+        if staged.link_new(&key, content.clone().into()).await? {
+            return Ok(true);
+        }
         let _lock = self.shared(repo).await?;
-        Ok(staged.link(RecordKey::new(repo, RecordKind::Blobs, &content.digest), content.into()).await?)
+        Ok(staged.link(key, content.into()).await?)
     }
 }

@@ -30,6 +30,21 @@ pub(crate) trait Uploads: Send + Sync {
     /// An open upload, for one request.
     async fn find(&self, id: UploadId) -> Result<Option<Box<dyn Upload>>>;
 
+    /// Like [`Self::find`], for a request that will only [`Upload::append`].
+    async fn find_to_append(&self, id: UploadId) -> Result<Option<Box<dyn Upload>>> {
+        self.find(id).await
+    }
+
+    /// Writes a whole blob to a new `file`, which belongs to no upload.
+    async fn receive_whole(
+        &self,
+        file: SpoolFile,
+        whole: Chunk<'_>,
+        _expected: &[BlobName],
+    ) -> Result<SpoolFile> {
+        file.append_chunk(whole, 0).await
+    }
+
     /// Deletes the uploads that no request has added to for `ttl`.
     async fn expire(&self, ttl: Duration) -> StorageResult<()>;
 }
@@ -46,8 +61,8 @@ pub(crate) trait Upload: Send + Sync {
     /// Returns the new size. What a broken request brought is kept, for a resume.
     async fn append(&self, chunk: Chunk<'_>) -> Result<u64>;
 
-    /// Reads the last chunk into a file, and does nothing else that takes long.
-    async fn receive_last(&self, last: Chunk<'_>, algorithm: Algorithm) -> Result<SpoolFile>;
+    /// Reads the last chunk into a file, and leaves whatever takes long after its last byte to [`Self::finish`].
+    async fn receive_last(&self, last: Chunk<'_>, expected: &[BlobName]) -> Result<SpoolFile>;
 
     /// Puts the blob together. The upload stays open until [`Self::cancel`], or until its own file is linked.
     async fn finish(&self, last: SpoolFile, expected: &[BlobName]) -> Result<Received>;

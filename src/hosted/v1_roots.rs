@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::contents::Contents;
 use super::front::Hosted;
 use super::record::{RecordKey, RecordKind};
 use crate::oci::legacy::{ImageId, ImageJson};
@@ -40,6 +41,8 @@ pub(crate) enum ImageState {
 pub(crate) struct V1Plan {
     pub(crate) dropped_notes: Vec<(RecordKind, String)>,
     pub(crate) kept_layers: HashSet<Digest>,
+    /// Whether more may go as time passes.
+    pub(crate) waits: bool,
 }
 
 /// The V1 image that a manifest was made from.
@@ -51,16 +54,19 @@ pub(crate) fn v1_source(manifest: &Manifest) -> Option<ImageId> {
 
 impl Hosted {
     /// Decides which V1 images a collection keeps: the recent ones, the `roots` that manifests were made from, and
-    /// their ancestors. The caller holds the repository's lock exclusively.
+    /// their ancestors.
     pub(crate) async fn plan_v1_images(
         &self,
         repo: &Name,
+        contents: &Contents,
         mut roots: Vec<ImageId>,
         has_manifests: bool,
     ) -> Result<V1Plan> {
         let (grace, mut going) = (&self.grace, HashMap::new());
-        for (key, record) in self.store().scan(repo, RecordKind::Images).await? {
-            if let Some(ImageNote { json, layer, .. }) = self.note(repo, RecordKind::Images, &key).await? {
+        for (_, record) in
+            self.store().scan_listed(repo, RecordKind::Images, contents.of(&RecordKind::Images)).await?
+        {
+            if let Some(ImageNote { json, layer, .. }) = self.read_note(&record.content).await? {
                 let is_relied_on = layer.as_ref().is_some_and(|layer| grace.is_running(repo, layer));
                 if is_relied_on || grace.is_recent(repo, &record, grace.length) {
                     roots.push(json.id.clone());
@@ -76,7 +82,8 @@ impl Hosted {
         }
         let mut dropped_notes: Vec<_> = going.keys().map(|id| (RecordKind::Images, id.to_string())).collect();
         // An abandoned push leaves only its list of images, which would keep the repository alive.
-        if !has_manifests
+        let is_only_announced = !has_manifests && contents.has(&RecordKind::Marks, &ANNOUNCED_MARK);
+        if is_only_announced
             && kept_layers.is_empty()
             && let Some(list) =
                 self.store().record(RecordKey::new(repo, RecordKind::Marks, &ANNOUNCED_MARK)).await?
@@ -84,6 +91,7 @@ impl Hosted {
         {
             dropped_notes.push((RecordKind::Marks, ANNOUNCED_MARK.into()));
         }
-        Ok(V1Plan { dropped_notes, kept_layers })
+        let waits = is_only_announced || !contents.of(&RecordKind::Images).is_empty();
+        Ok(V1Plan { dropped_notes, kept_layers, waits })
     }
 }

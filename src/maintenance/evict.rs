@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::listing::split_pin_name;
 use super::tree::HeldReader;
 use crate::cache::{Cache, Pins, pin_name};
-use crate::mirror::Inventory;
+use crate::mirror::{Inventory, Scope};
 use crate::oci::{Code, Digest, Error, Reference, Result};
 use crate::registry::{Registry, Repo};
 
@@ -63,9 +63,12 @@ impl Evictor {
     ) -> Result<Evicted> {
         let absent = || Error::new(Code::ManifestUnknown, "it is not in the cache");
         let (remote, mirror) = (repo.remote().ok_or_else(absent)?, self.registry.mirror());
-        let Inventory { manifests, last_used, tags } = mirror.inventory(remote).await?;
-        let mut doomed: HashSet<Digest> = last_used.into_keys().collect();
+        let (mut doomed, scope): (HashSet<Digest>, _);
         if let Some(reference) = reference {
+            let tag = if let Reference::Tag(tag) = reference { Some(tag) } else { None };
+            scope = tag.map_or(Scope::Digests, Scope::Tag);
+            mirror.removals.gather(remote, tag).await?;
+            let Inventory { manifests, tags, .. } = mirror.inventory(remote).await?;
             let top = match reference {
                 Reference::Digest(digest) => manifests.get(digest),
                 Reference::Tag(tag) => tags.get(tag.as_str()),
@@ -85,17 +88,13 @@ impl Evictor {
                 let needed = reader.held_tree(other, &manifests).await.unwrap_or_default();
                 needed.digests().for_each(|needed| _ = doomed.remove(needed));
             }
-            // Otherwise an outage would answer the tag with one of its older images.
-            if let Reference::Tag(tag) = reference {
-                mirror.tags.forget(remote, tag).await?;
+        } else {
+            (doomed, scope) = (mirror.removals.digests_of(remote).await?, Scope::Repository);
+            if doomed.is_empty() {
+                return Err(absent());
             }
-        } else if doomed.is_empty() {
-            return Err(absent());
         }
         let kept_by_pins = self.pins_holding(&doomed, may_read).await?;
-        Ok(Evicted {
-            entries: mirror.forget_unpinned(remote, doomed.into_iter().collect()).await?,
-            kept_by_pins,
-        })
+        Ok(Evicted { entries: mirror.removals.evict(remote, scope, doomed).await?, kept_by_pins })
     }
 }

@@ -119,7 +119,7 @@ impl Migration<'_> {
         let advice = "its file is missing or damaged; run `layby verify` and push or delete what that names";
         let file = self.disk.open_file(content).await?.context(advice)?;
         ensure!(is_intact(&file, &content.digest, None).await, advice);
-        Ok(self.bucket.stage_from(content, Some(ObjectSource::File(file))).await?)
+        Ok(self.bucket.stage_from(content, Some(ObjectSource::File(file, None))).await?)
     }
 
     async fn migrate_cache(&self) -> StorageResult<u64> {

@@ -5,6 +5,8 @@ mod evict;
 mod gc;
 mod listing;
 mod migrate;
+mod plan;
+mod prune;
 mod repair;
 mod retention;
 mod schedule;

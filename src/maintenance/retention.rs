@@ -1,4 +1,4 @@
-//! Which tags and manifests of a repository stay. `gc` carries the decisions out.
+//! Which tags and manifests of a repository stay. `prune` carries the decisions out.
 
 use std::collections::{HashMap, HashSet};
 use std::num::NonZeroUsize;
@@ -35,8 +35,11 @@ impl References {
 
 #[derive(Default)]
 pub(crate) struct Dropped {
+    /// In order.
     pub(crate) tags: Vec<String>,
     pub(crate) manifests: HashSet<Digest>,
+    /// Whether more may go with no change to the repository.
+    pub(crate) waits: bool,
 }
 
 /// Subjects of attachments that are known to be gone, each with the place where it lived.
@@ -114,28 +117,37 @@ impl<'a> RetentionRule<'a> {
         Some(Self { registry, repo, keep_tags, untagged_after })
     }
 
-    pub(super) async fn lost_subjects(&self, held: &Holdings<'_>) -> Lost {
-        let repo = self.repo;
-        let absent: Lost = held
-            .attachments()
+    /// All that decides whether it could ever drop anything from an unchanged repository.
+    pub(super) fn summary(&self) -> (Option<NonZeroUsize>, bool) {
+        (self.keep_tags, self.untagged_after.is_some())
+    }
+
+    /// The subjects that are not here, and whose loss would cost an attachment its place.
+    fn absent_subjects(&self, held: &Holdings<'_>) -> Lost {
+        held.attachments()
             .filter(|attachment| !held.manifests.contains_key(&attachment.subject))
             .filter(|attachment| attachment.tag.is_some() || self.untagged_after.is_some())
             .filter_map(|attachment| Some((attachment.subject, attachment.record.subject_home.clone()?)))
-            .collect();
+            .collect()
+    }
+
+    pub(super) async fn lost_subjects(&self, held: &Holdings<'_>) -> Lost {
         let mut lost = Lost::new();
-        for (subject, home) in absent {
-            if self.registry.is_lost(repo, &subject, &home).await {
+        for (subject, home) in self.absent_subjects(held) {
+            if self.registry.is_lost(self.repo, &subject, &home).await {
                 lost.insert((subject, home));
             }
         }
         lost
     }
 
-    pub(crate) fn apply(&self, held: &Holdings<'_>, lost: &Lost) -> Dropped {
+    /// `released` are the manifests that have lost a tag earlier in this collection.
+    pub(crate) fn apply(&self, held: &Holdings<'_>, lost: &Lost, released: &HashSet<Digest>) -> Dropped {
         let (repo, grace) = (self.repo, &self.registry.hosted().grace);
         let Holdings { manifests, records, tags } = *held;
         let (mut plan, wait) =
             (Dropped::default(), self.untagged_after.unwrap_or_default().max(grace.length));
+        plan.waits = !self.absent_subjects(held).is_empty();
         if let Some(keep) = self.keep_tags {
             let movable: Vec<_> = tags
                 .iter()
@@ -164,9 +176,13 @@ impl<'a> RetentionRule<'a> {
             let bound_tags: HashSet<_> = bound.iter().filter_map(|attachment| attachment.tag).collect();
             let tagged =
                 tags.iter().filter(|(tag, _)| !bound_tags.contains(tag.as_str())).map(|(_, record)| record);
+            let lasting = tagged.chain(free.iter().map(|attachment| attachment.record));
+            let mut roots: Vec<_> = lasting.map(|record| &record.content.digest).collect();
+            let kept_for_good = reachable(manifests, &bound, roots.clone()).len();
             let recent = records.iter().filter(|record| grace.is_recent(repo.name(), record, wait));
-            let roots = tagged.chain(recent).chain(free.iter().map(|attachment| attachment.record));
-            let kept = reachable(manifests, &bound, roots.map(|record| &record.content.digest).collect());
+            roots.extend(recent.map(|record| &record.content.digest).chain(released));
+            let kept = reachable(manifests, &bound, roots);
+            plan.waits |= kept.len() > kept_for_good;
             plan.tags.extend(
                 tags.iter()
                     .filter(|(_, record)| !kept.contains(&record.content.digest))
@@ -186,6 +202,7 @@ mod tests {
     use tokio::time::advance;
 
     use super::*;
+    use crate::hosted::{RecordKey, RecordKind};
     use crate::testing::{Node, Store, describe, manifest, on_both_stores};
 
     const HOUR: Duration = Duration::from_secs(3600);
@@ -227,12 +244,29 @@ mod tests {
         assert_eq!(node.pull_blob("app", &describe(b"new").digest).await.unwrap(), b"new");
     }
 
+    #[tokio::test(start_paused = true)]
+    async fn a_head_restarts_the_whole_grace_period_on_every_replica() {
+        for age in [HOUR / 2, 2 * HOUR, 5 * HOUR] {
+            let store = Store::Bucket(Default::default());
+            let (asked, other) = (Node::open(&store, "").await, Node::open(&store, "").await);
+            let (blob, grace) = (asked.push_blob("app", "layer").await, asked.config.gc.grace.0);
+            advance(age).await;
+            let key = RecordKey::new(asked.repo("app").name(), RecordKind::Blobs, &blob.digest);
+            asked.hosted().restart_grace(key, &blob.digest).await;
+            advance(grace - HOUR / 60).await;
+            assert_eq!(other.collect().await["files"], 0);
+            advance(HOUR).await;
+            assert_eq!(other.collect().await["files"], 1);
+        }
+    }
+
     async fn an_unused_blob_goes_a_grace_period_after_a_pusher_last_relied_on_it(store: Store) {
         let node = Node::open(&store, "").await;
         let (blob, grace) = (node.push_blob("app", "layer").await, node.config.gc.grace.0);
         advance(grace - HOUR).await;
         assert_eq!(node.collect().await["files"], 0);
-        node.hosted().restart_grace(node.repo("app").name(), &blob.digest).await;
+        let key = RecordKey::new(node.repo("app").name(), RecordKind::Blobs, &blob.digest);
+        node.hosted().restart_grace(key, &blob.digest).await;
         advance(grace - HOUR).await;
         assert_eq!(node.collect().await["files"], 0);
         advance(2 * HOUR).await;

@@ -8,15 +8,16 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::evict::Evictor;
-use super::gc::Collector;
+use super::gc::{Collector, report};
 use super::listing::Listing;
 use super::scope::AdminScope;
 use super::verify::Verifier;
 use super::warm::Warmer;
 use crate::cache::{Cache, Pins};
 use crate::config::{Config, Scrub, Warm};
-use crate::metrics::METRICS;
+
 use crate::registry::Registry;
+use crate::s3::Start;
 
 /// The shortest pause between runs of a job, so that a tiny setting cannot cause a busy loop.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
@@ -59,21 +60,26 @@ impl Maintenance {
     }
 
     async fn expire_uploads(&self, ttl: Duration) {
+        // In a bucket, each look costs requests.
+        let longest = Duration::from_secs(if self.registry.store().is_shared() { 600 } else { 60 });
         loop {
             if let Err(error) = self.registry.hosted().expire_uploads(ttl).await {
-                METRICS.storage_failed("delete an abandoned upload", &error);
+                report("delete an abandoned upload", &error.into());
             }
-            sleep((ttl / 10).clamp(SHORTEST_PAUSE, Duration::from_secs(60))).await;
+            sleep((ttl / 10).clamp(SHORTEST_PAUSE, longest)).await;
         }
     }
 
     async fn collect(&self, interval: Duration) {
         // The first comes within the hour, or a server that restarts often would never have one.
-        let mut pause = interval.min(Duration::from_secs(3600));
+        let soon = interval.min(Duration::from_secs(3600));
+        let mut pause = soon;
         while !pause.is_zero() {
-            sleep(std::mem::replace(&mut pause, interval)).await;
-            if let Err(error) = self.collector.collect(false, AdminScope::All).await {
-                METRICS.storage_failed("collect garbage", &error);
+            sleep(pause).await;
+            let outcome = self.collector.start(Start::Every(interval), false, AdminScope::All).await;
+            pause = if matches!(outcome, Ok(None)) { soon } else { interval };
+            if let Err(error) = outcome {
+                report("collect garbage", &error);
             }
         }
     }
@@ -84,7 +90,7 @@ impl Maintenance {
         while !pause.is_zero() {
             sleep(std::mem::replace(&mut pause, settings.interval.0)).await;
             if let Err(error) = self.verifier.verify(Some(settings.rate.0), AdminScope::All).await {
-                METRICS.storage_failed("scrub the store", &error);
+                report("scrub the store", &error);
             }
         }
     }
@@ -101,6 +107,7 @@ impl Maintenance {
 
     async fn keep_warm(&self, list: &Warm) {
         loop {
+            self.registry.refresh().await;
             self.warmer.warm_listed(list).await;
             sleep(list.every.0.max(SHORTEST_PAUSE)).await;
         }

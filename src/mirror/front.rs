@@ -17,6 +17,7 @@ use super::whole::Holdings;
 
 use super::prefetch::Prefetcher;
 use super::ref_name::RefName;
+use super::removals::Removals;
 use super::store::MirrorStore;
 use super::tags::Tags;
 use crate::cache::{Cache, Lending, Pins, Role};
@@ -30,6 +31,7 @@ use crate::upstream::UpstreamRepo;
 pub(crate) struct Mirror {
     pub(crate) blobs: Arc<Blobs>,
     pub(crate) tags: Arc<Tags>,
+    pub(crate) removals: Removals,
     prefetcher: Arc<Prefetcher>,
     manifests: Arc<Manifests>,
     fallback: Arc<Fallback>,
@@ -76,7 +78,20 @@ impl Mirror {
         );
         let usage = Usage::new(downloads.clone(), manifests.clone(), ageing.clone(), completer.clone());
         let tags = Tags::new(store.clone(), pins);
-        Self { blobs, tags, prefetcher, manifests, fallback, ageing, completer, usage, downloads, store }
+        let removals = Removals::new(store.clone(), downloads.clone(), tags.pointers.clone());
+        Self {
+            blobs,
+            tags,
+            removals,
+            prefetcher,
+            manifests,
+            fallback,
+            ageing,
+            completer,
+            usage,
+            downloads,
+            store,
+        }
     }
 
     pub(crate) fn reload(&self, config: &Config) {
@@ -86,7 +101,17 @@ impl Mirror {
     /// Housekeeping, for as long as the future is polled.
     pub(crate) async fn maintain(&self, resolve: Resolve<'_>) {
         self.usage.start();
-        tokio::join!(self.tags.maintain(), self.completer.run(resolve), self.usage.begun.maintain());
+        tokio::join!(
+            self.tags.maintain(),
+            self.completer.run(resolve),
+            self.usage.begun.maintain(),
+            self.removals.follow()
+        );
+    }
+
+    /// Another replica says that it has changed what they share.
+    pub(crate) fn note_news(&self) {
+        self.store.cluster.iter().for_each(|cluster| cluster.note_news());
     }
 
     /// Comes before a shutdown's last writes, so that the latest pulls are among them.
@@ -226,30 +251,5 @@ impl Mirror {
         let Some(entry) = self.store.cache.get(digest) else { return Ok(false) };
         self.store.cache.drop_damaged(&entry).await?;
         Ok(true)
-    }
-
-    /// Drops a repository's cached copy, and says whether there was one.
-    pub(crate) async fn forget(&self, remote: &UpstreamRepo, digest: &Digest, role: Role) -> Result<bool> {
-        // A client may delete a blob the moment that it has the last byte, while the fill still commits.
-        let fills = self.downloads.fills.lock().of(digest).to_vec();
-        for fill in fills {
-            fill.committed().await;
-        }
-        let was_shared = match &self.store.cluster {
-            Some(cluster) => Box::pin(cluster.shared.unlink(digest, &remote.key, role)).await?,
-            None => false,
-        };
-        Ok(self.store.cache.unlink(digest.clone(), remote.key.clone(), role).await? || was_shared)
-    }
-
-    /// Drops a repository's copies of those `digests` that are not pinned. Returns the number of links dropped.
-    pub(crate) async fn forget_unpinned(&self, remote: &UpstreamRepo, digests: Vec<Digest>) -> Result<usize> {
-        let mut count = 0;
-        for digest in digests.iter().filter(|digest| !self.store.cache.is_pinned(digest)) {
-            for role in [Role::Blob, Role::Manifest, Role::Listing] {
-                count += usize::from(self.forget(remote, digest, role).await?);
-            }
-        }
-        Ok(count)
     }
 }

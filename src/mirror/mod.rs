@@ -15,11 +15,12 @@ mod history;
 mod manifests;
 mod negative;
 mod parts;
+mod pointers;
 mod prefetch;
 mod recent;
 mod ref_name;
+mod removals;
 mod singleflight;
-
 mod store;
 mod tags;
 mod usage;
@@ -29,6 +30,6 @@ pub(crate) use self::blobs::PrefetchHint;
 pub(crate) use self::front::{Inventory, Mirror};
 pub(crate) use self::parts::Parts;
 pub(crate) use self::ref_name::COSIGN_SUFFIXES;
-
+pub(crate) use self::removals::Scope;
 pub(crate) use self::tags::STALE_AFTER;
 pub(crate) use self::whole::{Holdings, State, platforms};

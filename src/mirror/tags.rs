@@ -4,33 +4,30 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::absences::Absences;
-use super::choice::choose;
-use super::held::Held;
-use super::history::{Histories, History};
+
 use super::negative::NegativeKey;
+use super::pointers::{Key, Pointers};
 use super::ref_name::RefName;
 use super::singleflight::{Flight, SingleFlight};
 use super::store::MirrorStore;
 use crate::cache::{CachedRef, Pins, Role, pin_name};
-use crate::metrics::{METRICS, Source};
+use crate::metrics::Source;
 use crate::oci::{
-    Algorithm, Code, Descriptor, Digest, Document, Error, MediaType, Reference, RepoKey, Result, Tag, TagList,
+    Algorithm, Code, Descriptor, Digest, Document, Error, MediaType, Reference, Result, Tag, TagList,
 };
-use crate::support::{LruMap, Seen, age_of, compute, micros, run_blocking, spawn_task, wall_clock};
+use crate::support::{Seen, age_of, compute, micros, spawn_task, wall_clock};
 use crate::upstream::{Cause, Failure, UpstreamRepo};
 
 /// How long a client waits for upstream when layby has something else to tell it, such as a stale answer.
 pub(crate) const STALE_AFTER: Duration = Duration::from_millis(1800);
-const REFS_IN_MEMORY: u64 = 200_000;
+
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
 
-type Key = (RepoKey, RefName);
 type Checked = (Document, Source);
 
 /// The answer that upstream last gave.
 struct LastAnswer {
     document: Document,
-    is_fresh: bool,
     /// When upstream gave it, and how much of its TTL has gone since.
     checked: SystemTime,
     spent: f32,
@@ -45,12 +42,10 @@ pub(crate) struct Referrers {
 
 pub(crate) struct Tags {
     store: Arc<MirrorStore>,
-    /// The tags and listings in recent use, each with its digest and the time of its last revalidation.
-    recent: LruMap<Key, CachedRef>,
-    /// Running revalidations. The key includes upstream's count of recoveries, so that no new request joins one that is
-    /// stuck in an outage.
+    pub(super) pointers: Arc<Pointers>,
+    /// Running revalidations. The key includes a count of upstream's recoveries and of other replicas' moves, so that no new
+    /// request joins one that is stuck in an outage or out of date.
     checks: SingleFlight<(Key, u64), Checked>,
-    histories: Histories,
     absences: Absences,
     /// The busy tags, and those that have been checked early, each for one TTL.
     late_uses: Seen,
@@ -71,9 +66,9 @@ fn listing(media_type: &'static str, bytes: bytes::Bytes) -> impl Future<Output 
 impl Tags {
     pub(crate) fn new(store: Arc<MirrorStore>, pins: Arc<dyn Pins>) -> Arc<Self> {
         Arc::new(Self {
-            recent: LruMap::new(REFS_IN_MEMORY),
+            pointers: Pointers::new(Arc::clone(&store)),
             checks: SingleFlight::default(),
-            histories: Histories(Arc::clone(&store)),
+
             absences: Absences(Arc::clone(&store)),
             late_uses: Seen::new(),
             pins,
@@ -120,14 +115,8 @@ impl Tags {
         None
     }
 
-    /// Drops a cached tag, and says whether there was one.
-    pub(crate) async fn forget(&self, remote: &UpstreamRepo, tag: &Tag) -> Result<bool> {
-        let key = (remote.key.clone(), RefName::Tag(tag.clone()));
-        let was_cached = self.last_answer(remote, &key).await?.is_some();
-        if was_cached {
-            self.record(remote, key, None).await;
-        }
-        Ok(was_cached)
+    pub(crate) async fn is_cached(&self, remote: &UpstreamRepo, tag: &Tag) -> Result<bool> {
+        Ok(self.last_answer(remote, &(remote.key.clone(), RefName::Tag(tag.clone()))).await?.is_some())
     }
 
     pub(crate) async fn current(
@@ -136,8 +125,11 @@ impl Tags {
         ref_name: RefName,
     ) -> Result<Checked> {
         let key = (remote.key.clone(), ref_name);
+        if self.pointers.is_behind(&key) {
+            Box::pin(self.pointers.follow(remote, &key)).await;
+        }
         match self.last_answer(remote, &key).await? {
-            Some(LastAnswer { document, is_fresh: true, checked, spent }) => {
+            Some(LastAnswer { document, checked, spent }) if spent < 1.0 => {
                 if spent > 0.5 {
                     self.note_late_use(remote, &key, &document.digest, checked, spent);
                 }
@@ -170,8 +162,10 @@ impl Tags {
             let asked = wall_clock();
             match remote.upstream.tag_digest(&remote.name, &tag).await {
                 Ok(Some(stated)) if stated != digest => drop(tags.start_check(&remote, key, true)),
-                Ok(Some(_)) if tags.recent.get(&key).is_some_and(|known| known.checked == checked) => {
-                    tags.recent.insert(key, CachedRef { digest, checked: asked });
+                Ok(Some(_))
+                    if tags.pointers.recent.get(&key).is_some_and(|known| known.checked == checked) =>
+                {
+                    tags.pointers.recent.insert(key, CachedRef { digest, checked: asked });
                 }
                 _ => {}
             }
@@ -180,8 +174,17 @@ impl Tags {
 
     fn start_check(self: &Arc<Self>, remote: &UpstreamRepo, key: Key, has_moved: bool) -> Flight<Checked> {
         let (tags, owned) = (Arc::clone(self), remote.clone());
-        let flight_key = (key.clone(), remote.upstream.recoveries());
-        self.checks.join(flight_key, Box::pin(async move { tags.check(&owned, key, has_moved).await }))
+        let moves = self.pointers.moves();
+        let flight_key = (key.clone(), remote.upstream.recoveries() + moves);
+        let check = async move {
+            let checked = tags.check(&owned, key.clone(), has_moved).await;
+            // Upstream's answer may be older than a move that was announced meanwhile.
+            if tags.pointers.moves() != moves {
+                tags.pointers.doubt(&key);
+            }
+            checked
+        };
+        self.checks.join(flight_key, Box::pin(check))
     }
 
     async fn await_check(
@@ -240,53 +243,25 @@ impl Tags {
     }
 
     async fn last_answer(&self, remote: &UpstreamRepo, key: &Key) -> Result<Option<LastAnswer>> {
-        let known = match self.recent.get(key) {
-            Some(known) => known,
-            None => match Box::pin(self.store.cache.pointer(remote.key.clone(), key.1.stored())).await {
-                Ok(Some(pointer)) => self.recent.get_or_insert_with(key, || pointer),
-                Ok(None) => return Ok(None),
-                Err(error) => {
-                    METRICS.storage_failed("read the cache index", &error);
-                    return Ok(None);
-                }
-            },
-        };
+        let Some(known) = self.pointers.get(key).await else { return Ok(None) };
         let tag = if let RefName::Tag(tag) = &key.1 { Some(tag.as_str()) } else { None };
         let (age, ttl) = (age_of(known.checked).unwrap_or(Duration::MAX), remote.upstream.config.ttl(tag));
-        let (is_fresh, checked, spent) = (age < ttl, known.checked, age.div_duration_f32(ttl));
+        let (checked, spent) = (known.checked, if age < ttl { age.div_duration_f32(ttl) } else { 1.0 });
         Ok(self
             .store
             .cached_document(remote, &known.digest, key.1.role())
             .await?
-            .map(|document| LastAnswer { document, is_fresh, checked, spent }))
+            .map(|document| LastAnswer { document, checked, spent }))
     }
 
     /// Asks upstream, unless the answer is fresh and the tag is not known to have moved.
     async fn check(&self, remote: &UpstreamRepo, key: Key, has_moved: bool) -> Result<Checked> {
-        if let Some(cluster) = &self.store.cluster
-            && self.last_answer(remote, &key).await?.is_none()
-            && let Ok(Some(pointer)) = Box::pin(cluster.shared.pointer(&remote.key, &key.1.stored())).await
-            && self.store.shared_document(remote, &pointer.digest, key.1.role()).await.is_some()
-        {
-            if let RefName::Tag(tag) = &key.1 {
-                let history = self.histories.anywhere(&remote.key, tag).await;
-                if history.0.len() > 1 {
-                    self.histories
-                        .save_here(
-                            &remote.key,
-                            tag,
-                            &history,
-                            &self.still_needed(&remote.key, &history).await,
-                        )
-                        .await;
-                }
-            }
-            self.absences.clear(&remote.key, &key.1).await;
-            self.record_here(key.clone(), Some(pointer)).await;
+        if self.store.cluster.is_some() && self.last_answer(remote, &key).await?.is_none() {
+            Box::pin(self.pointers.adopt(remote, &key)).await;
         }
         let old = match self.last_answer(remote, &key).await? {
             // Another check has ended since the caller looked.
-            Some(LastAnswer { document, is_fresh: true, .. }) if !has_moved => {
+            Some(LastAnswer { document, spent, .. }) if spent < 1.0 && !has_moved => {
                 return Ok((document, Source::Hit));
             }
             stale => stale.map(|stale| stale.document),
@@ -300,7 +275,7 @@ impl Tags {
         match (answer, old) {
             (Ok(new), Some(old)) if new.digest == old.digest => {
                 // The new time stays in memory only, because losing it costs just one more HEAD after a restart.
-                self.recent.insert(key, CachedRef { digest: new.digest, checked });
+                self.pointers.recent.insert(key, CachedRef { digest: new.digest, checked });
                 Ok((old, Source::Hit))
             }
             (Ok(new), old) => {
@@ -317,11 +292,11 @@ impl Tags {
                 // at will.
                 if old.is_none() && new.bytes == "[]" {
                     self.absences.note(remote, &key.1).await;
-                    self.recent.insert(key, pointer);
+                    self.pointers.recent.insert(key, pointer);
                 } else {
                     self.store.negative.forget(remote, NegativeKey::Ref(key.1.clone()));
                     self.absences.clear(&remote.key, &key.1).await;
-                    self.record(remote, key, Some(pointer)).await;
+                    self.pointers.record(remote, key, Some(pointer)).await;
                 }
                 Ok((new, Source::Miss))
             }
@@ -336,7 +311,7 @@ impl Tags {
                     || self.is_pinned(&key).await
                     || (key.1.subject().is_some() && self.store.cache.is_pinned(&old.digest)) =>
             {
-                self.recent.insert(key, CachedRef { digest: old.digest.clone(), checked });
+                self.pointers.recent.insert(key, CachedRef { digest: old.digest.clone(), checked });
                 Ok((old, Source::Stale))
             }
             (Err(failure), old) => {
@@ -357,7 +332,7 @@ impl Tags {
                     self.absences.note(remote, &key.1).await;
                     // The tag's manifest may have been evicted, while an older one that could stand in for it has not.
                     if old.is_some() || self.has_versions(&key).await {
-                        self.record(remote, key, None).await;
+                        self.pointers.record(remote, key, None).await;
                     }
                 }
                 Err(error)
@@ -372,18 +347,7 @@ impl Tags {
 
     async fn has_versions(&self, key: &Key) -> bool {
         let (repo, RefName::Tag(tag)) = key else { return false };
-        self.histories.here(repo, tag).await.live().next().is_some() && !self.is_pinned(key).await
-    }
-
-    /// The versions that a full history must not drop: the pinned ones, and those that an outage would need.
-    async fn still_needed(&self, repo: &RepoKey, history: &History) -> Vec<Digest> {
-        if !history.is_full() {
-            return Vec::new();
-        }
-        let is_pinned = |digest: &Digest| self.store.cache.is_pinned(digest);
-        let choice = choose(&Held::anywhere(&self.store, repo), history, &is_pinned).await;
-        let pinned = history.0.iter().map(|version| version.digest.clone()).filter(is_pinned);
-        pinned.chain(choice.into_iter().flat_map(|choice| choice.needed)).collect()
+        self.pointers.histories.here(repo, tag).await.live().next().is_some() && !self.is_pinned(key).await
     }
 
     async fn ask(
@@ -435,36 +399,7 @@ impl Tags {
         let mut prune = tokio::time::interval(PRUNE_EVERY);
         loop {
             prune.tick().await;
-            // Pruned tags leave memory too, or one that comes back unchanged would never be written to the index again.
-            let (dropped, recent) = (self.store.cache.prune().await, self.recent.clone());
-            let _ = run_blocking(move || recent.retain(|to| !dropped.contains(&to.digest))).await;
-            self.histories.prune().await;
-        }
-    }
-
-    /// Stores what a tag or listing points at, here and for the other replicas. `None` deletes it.
-    async fn record(&self, remote: &UpstreamRepo, key: Key, to: Option<CachedRef>) {
-        if let RefName::Tag(tag) = &key.1 {
-            let mut history = self.histories.anywhere(&remote.key, tag).await;
-            if !history.0.is_empty() {
-                let spared = self.still_needed(&remote.key, &history).await;
-                history.advance(to.as_ref().map(|to| &to.digest));
-                self.histories.save(&remote.key, tag, &history, &spared).await;
-            }
-        }
-        if let Some(cluster) = &self.store.cluster {
-            let _ = Box::pin(cluster.shared.set_pointer(&key.0, &key.1.stored(), to.as_ref())).await;
-        }
-        self.record_here(key, to).await;
-    }
-
-    async fn record_here(&self, key: Key, to: Option<CachedRef>) {
-        if let Err(error) = self.store.cache.set_pointer(key.0.clone(), key.1.stored(), to.clone()).await {
-            METRICS.storage_failed("write the cache index", &error);
-        }
-        match to {
-            Some(pointer) => self.recent.insert(key, pointer),
-            None => _ = self.recent.remove(&key),
+            self.pointers.prune().await;
         }
     }
 }
@@ -564,7 +499,7 @@ mod tests {
             }
             let (repo, tags) = (node.repo("app"), &node.app.registry.mirror().tags);
             let key = (repo.remote().unwrap().key.clone(), RefName::Tag("latest".parse().unwrap()));
-            while age_of(tags.recent.get(&key).unwrap().checked) > Some(MINUTE) {
+            while age_of(tags.pointers.recent.get(&key).unwrap().checked) > Some(MINUTE) {
                 tokio::task::yield_now().await;
             }
             upstream.send_modify(|upstream| upstream.image = None);

@@ -5,7 +5,9 @@ use super::front::Registry;
 use super::repo::Repo;
 use crate::cache::Role;
 use crate::hosted::{Record, RecordKey, RecordKind, RepoLock};
+use crate::mirror::Scope;
 use crate::oci::{Code, Descriptor, Digest, Error, Reference, Result};
+use crate::support::try_each;
 
 fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> Result<()> {
     if any {
@@ -27,15 +29,16 @@ impl Registry {
     pub(crate) async fn delete_blob(&self, repo: &Repo, digest: &Digest) -> Result<()> {
         let lock = self.hosted().exclusive(&repo.name).await?;
         let key = RecordKey::new(&repo.name, RecordKind::Blobs, digest);
-        if self.store().text(key.clone()).await?.is_some() {
+        let pushed = self.store().text(key.clone()).await?.is_some();
+        if pushed {
             self.check_deletable(repo, digest).await?;
+            self.store().remove_listed(key).await?;
         }
-        let pushed = self.store().remove(key).await?;
+        self.spread(lock, pushed).await;
         let cached = match repo.remote() {
-            Some(remote) => self.mirror().forget(remote, digest, Role::Blob).await?,
+            Some(remote) => self.mirror().removals.remove(remote, digest, Role::Blob).await?,
             None => false,
         };
-        self.spread(lock, pushed).await;
         deleted(pushed || cached, Code::BlobUnknown, repo, digest)
     }
 
@@ -52,20 +55,21 @@ impl Registry {
                 let mut tags = self.store().scan(&repo.name, RecordKind::Tags).await?;
                 self.release_attachments(repo, digest, &tags).await?;
                 tags.retain(|(_, record)| record.content.digest == *digest);
-                for (tag, _) in &tags {
-                    self.store().remove(RecordKey::new(&repo.name, RecordKind::Tags, tag)).await?;
-                }
+                self.store()
+                    .remove_all(&repo.name, RecordKind::Tags, tags.into_iter().map(|(tag, _)| tag).collect())
+                    .await?;
                 self.remove_manifest(repo, digest).await?
             }
         };
+        self.spread(lock, pushed && matches!(reference, Reference::Digest(_))).await;
+        let removals = &self.mirror().removals;
         let cached = match (repo.remote(), reference) {
-            (Some(remote), Reference::Tag(tag)) => self.mirror().tags.forget(remote, tag).await?,
+            (Some(remote), Reference::Tag(tag)) => removals.remove_tag(remote, tag).await?,
             (Some(remote), Reference::Digest(digest)) => {
-                self.mirror().forget(remote, digest, Role::Manifest).await?
+                removals.remove(remote, digest, Role::Manifest).await?
             }
             (None, _) => false,
         };
-        self.spread(lock, pushed && matches!(reference, Reference::Digest(_))).await;
         deleted(pushed || cached, Code::ManifestUnknown, repo, reference)
     }
 
@@ -108,12 +112,10 @@ impl Registry {
         for tag in &tags {
             self.check_movable(repo, tag, None).await?;
         }
-        for tag in &tags {
-            self.store().remove(RecordKey::new(name, RecordKind::Tags, tag)).await?;
-        }
-        for digest in self.store().keys(name, RecordKind::Manifests).await? {
-            self.remove_manifest(repo, &digest.parse()?).await?;
-        }
+        self.store().remove_all(name, RecordKind::Tags, tags.into_iter().collect()).await?;
+        let remove = |digest: String| async move { self.remove_manifest(repo, &digest.parse()?).await };
+        try_each(self.store().parallelism(), self.store().keys(name, RecordKind::Manifests).await?, remove)
+            .await?;
         // The marks go last, so that what a crash leaves of a private repository is still private.
         for kind in [
             RecordKind::TagNotes,
@@ -122,26 +124,37 @@ impl Registry {
             RecordKind::Blobs,
             RecordKind::Marks,
         ] {
-            for key in self.store().keys(name, kind.clone()).await? {
-                self.store().remove(RecordKey::new(name, kind.clone(), &key)).await?;
-            }
+            let items = self.store().keys(name, kind.clone()).await?;
+            self.store().remove_all(name, kind, items.into_iter().collect()).await?;
         }
         self.store().tidy(name).await?;
-        let cached: Vec<_> = self.inventory(repo).await?.last_used.into_keys().collect();
-        let was_cached = !cached.is_empty();
-        if let Some(remote) = repo.remote() {
-            self.mirror().forget_unpinned(remote, cached).await?;
-        }
         self.spread(lock, was_pushed).await;
+        let was_cached = match repo.remote() {
+            Some(remote) => {
+                let cached = self.mirror().removals.digests_of(remote).await?;
+                !cached.is_empty()
+                    && self.mirror().removals.evict(remote, Scope::Repository, cached).await.map(|_| true)?
+            }
+            None => false,
+        };
         (was_pushed || was_cached)
             .then_some(())
             .ok_or_else(|| Error::new(Code::NameUnknown, format!("the repository {name} is not found")))
     }
 
     /// Removes a pushed tag, and says whether it existed. The caller holds the repository's lock exclusively.
-    pub(crate) async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
-        unless_full(self.release_tag(repo, tag).await.map(drop))?;
+    async fn remove_tag(&self, repo: &Repo, tag: &(impl ToString + Sync)) -> Result<bool> {
+        unless_full(self.release_tags(repo, &[tag.to_string()], None).await.map(drop))?;
         Ok(self.store().remove(RecordKey::new(&repo.name, RecordKind::Tags, tag)).await?)
+    }
+
+    /// Like [`Self::remove_tag`], for tags that the caller has read under the same lock.
+    pub(crate) async fn remove_tags(&self, repo: &Repo, tags: &[&(String, Record)]) -> Result<()> {
+        unless_full(
+            self.restart_clocks(repo, tags.iter().map(|(_, record)| &record.content).collect()).await,
+        )?;
+        let names = tags.iter().map(|(tag, _)| tag.clone()).collect();
+        Ok(self.store().remove_all(&repo.name, RecordKind::Tags, names).await?)
     }
 
     /// Removes a pushed manifest's records, and says whether it existed. The caller holds the repository's lock
@@ -150,15 +163,14 @@ impl Registry {
         let key = RecordKey::new(&repo.name, RecordKind::Manifests, digest);
         // An earlier attempt may have removed a tag and failed to sync that.
         self.store().sync(&repo.name, RecordKind::Tags).await?;
-        if let Some(record) = self.store().record(key.clone()).await? {
-            for subject in self.possible_subjects(repo, &record.content).await? {
-                self.store()
-                    .remove(RecordKey::new(&repo.name, RecordKind::Referrers(subject), digest))
-                    .await?;
-            }
+        let Some(record) = self.store().record(key.clone()).await? else {
+            return Ok(self.store().remove(key).await?);
+        };
+        for subject in self.possible_subjects(repo, &record.content).await? {
+            self.store().remove(RecordKey::new(&repo.name, RecordKind::Referrers(subject), digest)).await?;
         }
         self.hosted().last_pulls.forget(&repo.name, digest);
-        Ok(self.store().remove(key).await?)
+        Ok(self.store().remove_listed(key).await.map(|()| true)?)
     }
 
     /// The subjects that may list this manifest as a referrer. For a damaged manifest, that is all of them.

@@ -35,6 +35,16 @@ impl Registry {
         self.hosted.store()
     }
 
+    /// Catches up with what other replicas have acknowledged. Every request calls it first.
+    pub(crate) async fn refresh(&self) {
+        if !self.store().is_fresh() {
+            self.store().refresh().await;
+        }
+        if self.mirror.removals.is_behind() {
+            Box::pin(self.mirror.removals.catch_up()).await;
+        }
+    }
+
     /// Puts new upstreams and patterns in force.
     pub(crate) fn reload(&self, routes: Routes, config: &Config) {
         self.mirror.reload(config);

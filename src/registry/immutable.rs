@@ -30,22 +30,28 @@ impl Registry {
         self.immutable_as(repo, tag, record).is_some()
     }
 
-    /// Records the alias by which each tag is immutable, for tags pushed before their rule existed or by an older
-    /// layby. The caller holds the repository's lock exclusively.
-    pub(crate) async fn note_immutable_aliases(&self, repo: &Repo) -> Result<()> {
+    /// The tags whose records lack the alias by which they are immutable, with that alias added. They were pushed before
+    /// their rule existed, or by an older layby.
+    pub(crate) fn unnoted_aliases(&self, repo: &Repo, tags: &[(String, Record)]) -> Vec<(String, Record)> {
         let by_alias = |patterns: &Patterns| !patterns.matches(repo.name.as_str()) && repo.matches(patterns);
         if !self.router().routes().immutable.iter().any(|rule| by_alias(&rule.repositories)) {
-            return Ok(());
+            return Vec::new();
         }
-        for (tag, mut record) in self.store().scan(&repo.name, RecordKind::Tags).await? {
+        let noted = |(tag, record): &(String, Record)| {
             let alias =
-                self.immutable_as(repo, &tag, Some(&record)).filter(|alias| alias != repo.name.as_str());
-            if alias.is_some() && alias.as_deref() != record.immutable_as.as_deref() {
-                record.immutable_as = alias.map(Into::into);
-                self.store().write(RecordKey::new(&repo.name, RecordKind::Tags, &tag), record).await?;
-            }
-        }
-        Ok(())
+                self.immutable_as(repo, tag, Some(record)).filter(|alias| alias != repo.name.as_str())?;
+            let mut noted = record.clone();
+            noted.immutable_as = Some(alias.into());
+            (noted.immutable_as != record.immutable_as).then(|| (tag.clone(), noted))
+        };
+        tags.iter().filter_map(noted).collect()
+    }
+
+    /// A text that changes whenever the settings could change which of a repository's tags are immutable.
+    pub(crate) fn immutability_summary(&self, repo: &Repo) -> String {
+        let routes = self.router().routes();
+        let rules = routes.immutable.iter().map(|rule| (rule.repositories.texts(), rule.tags.texts()));
+        format!("{:?} {} {:?}", rules.collect::<Vec<_>>(), repo.name, repo.aliases())
     }
 
     /// The record of a tag that is set and immutable.

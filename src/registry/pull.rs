@@ -9,11 +9,11 @@ use http::StatusCode;
 use super::front::Registry;
 use super::repo::Repo;
 use crate::fill::Content;
-use crate::fs::{OpenFile, missing_file};
+use crate::fs::{OpenFile, missing_file, unavailable};
 use crate::hosted::{Record, RecordKey, RecordKind};
 use crate::metrics::Source;
 use crate::mirror::{PrefetchHint, STALE_AFTER};
-use crate::oci::{Code, Digest, Document, Error, Reference, Result, subject_of_tag};
+use crate::oci::{Code, Digest, Document, Error, Reference, Result, Tag, subject_of_tag};
 use crate::upstream::UpstreamRepo;
 
 /// How long a pusher's request waits for upstream. containerd and Docker 29 wait 30 s for a reply's headers.
@@ -85,7 +85,9 @@ impl Registry {
     /// Turns the mirror's not-found into the outage while the bucket is down, since the content may have been pushed.
     fn outage_or(&self, repo: &Repo, error: Error) -> Error {
         match self.store().health() {
-            Err(outage) if repo.is_pushed && error.is_not_found() => outage.into(),
+            Err(outage) if (repo.is_pushed || self.store().is_outdated()) && error.is_not_found() => {
+                outage.into()
+            }
             _ => error,
         }
     }
@@ -110,11 +112,32 @@ impl Registry {
             || (intent != HeadIntent::Pull && self.hosted().failed_copies.contains(&repo.name, digest))
     }
 
-    /// Restarts the grace period of pushed content for a HEAD that a push may rely on.
-    async fn note_head(&self, repo: &Repo, digest: &Digest, intent: HeadIntent) {
-        if intent != HeadIntent::Pull && repo.is_pushed {
-            Box::pin(self.hosted().restart_grace(&repo.name, digest)).await;
+    /// Like [`Self::pushed_for_pull`], and restarts the content's grace period for a HEAD that a push may rely on.
+    async fn pushed_by_digest(
+        &self,
+        repo: &Repo,
+        kind: RecordKind,
+        digest: &Digest,
+        intent: HeadIntent,
+    ) -> Result<Option<Arc<Record>>> {
+        let record = self.pushed_for_pull(repo, kind.clone(), digest).await?;
+        if record.is_none() || intent == HeadIntent::Pull {
+            return Ok(record);
         }
+        Box::pin(async {
+            self.hosted().restart_grace(RecordKey::new(&repo.name, kind.clone(), digest), digest).await;
+            self.pushed_for_pull(repo, kind, digest).await
+        })
+        .await
+    }
+
+    /// Fails for a tag that may have been pushed while this replica was stopped, for as long as the store cannot say.
+    async fn check_not_pushed(&self, remote: &UpstreamRepo, tag: &Tag) -> Result<()> {
+        if self.mirror().tags.is_cached(remote, tag).await? {
+            return Ok(());
+        }
+        Err(unavailable("it has not answered since this replica started, so this tag may have been pushed")
+            .into())
     }
 
     pub(crate) async fn manifest(
@@ -123,14 +146,13 @@ impl Registry {
         reference: &Reference,
         intent: HeadIntent,
     ) -> Result<(Document, Source)> {
-        let kind = match reference {
-            Reference::Tag(_) => RecordKind::Tags,
+        let pushed = match reference {
+            Reference::Tag(tag) => self.pushed_for_pull(repo, RecordKind::Tags, tag).await?,
             Reference::Digest(digest) => {
-                self.note_head(repo, digest, intent).await;
-                RecordKind::Manifests
+                self.pushed_by_digest(repo, RecordKind::Manifests, digest, intent).await?
             }
         };
-        if let Some(record) = self.pushed_for_pull(repo, kind, reference).await? {
+        if let Some(record) = pushed {
             self.hosted().last_pulls.note(&repo.name, &record.content.digest);
             return match self.store().read_manifest(&record.content).await {
                 Ok(manifest) => Ok((manifest, Source::Pushed)),
@@ -140,6 +162,12 @@ impl Registry {
                 }
                 Err(error) => Err(error),
             };
+        }
+
+        if self.store().is_outdated()
+            && let (Reference::Tag(tag), Some(remote)) = (reference, repo.remote())
+        {
+            Box::pin(self.check_not_pushed(remote, tag)).await?;
         }
 
         // Some clients ask for an image's signature in each pull, and a pushed image must not depend on upstream.
@@ -152,7 +180,9 @@ impl Registry {
             None => false,
         };
         match repo.remote().filter(|_| intent != HeadIntent::Push) {
-            None if intent == HeadIntent::Pull => Err(repo.lacks(Code::ManifestUnknown, reference)),
+            None if intent == HeadIntent::Pull => {
+                Err(self.outage_or(repo, repo.lacks(Code::ManifestUnknown, reference)))
+            }
             None => Err(as_unknown(Code::ManifestUnknown, repo.lacks(Code::ManifestUnknown, reference))),
             Some(remote) if is_of_pushed || intent == HeadIntent::PullOrPush => {
                 // The mirror gives a stale answer only after its own wait, so this waits twice as long.
@@ -180,7 +210,11 @@ impl Registry {
         }
         self.mirror()
             .blobs
-            .get(repo.remote().ok_or_else(|| repo.lacks(Code::BlobUnknown, digest))?, digest, hint)
+            .get(
+                repo.remote().ok_or_else(|| self.outage_or(repo, repo.lacks(Code::BlobUnknown, digest)))?,
+                digest,
+                hint,
+            )
             .await
             .map_err(|error| self.outage_or(repo, error))
     }
@@ -204,9 +238,8 @@ impl Registry {
         digest: &Digest,
         intent: HeadIntent,
     ) -> Result<(Option<u64>, Source)> {
-        self.note_head(repo, digest, intent).await;
         // A damaged file counts as absent, so that pushing it again repairs it.
-        if let Some(record) = self.pushed_for_pull(repo, RecordKind::Blobs, digest).await?
+        if let Some(record) = self.pushed_by_digest(repo, RecordKind::Blobs, digest, intent).await?
             && self.store().is_present(&record.content, intent != HeadIntent::Pull).await?
         {
             return Ok((Some(record.content.size), Source::Pushed));

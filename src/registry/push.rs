@@ -1,11 +1,11 @@
 //! Accepting manifests. One is acknowledged only when all that it needs is held as pushed content.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::future::ready;
+
 use std::sync::{Arc, OnceLock};
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt, stream};
 use tokio::time::Instant;
 
 use super::attachments::{expected_home, kept_home};
@@ -20,7 +20,7 @@ use crate::oci::{
     Code, Descriptor, Digest, Document, Error, Manifest, MediaType, Reference, Result, Tag,
     check_unambiguous, subject_of_tag,
 };
-use crate::support::compute;
+use crate::support::{compute, try_each};
 
 /// How deeply indexes that only upstream has may nest below a pushed one.
 const NESTING_LIMIT: usize = 8;
@@ -117,50 +117,38 @@ impl Registry {
                 };
             }
             let needs = needs(&parsed, legacy);
-            // Copying can take long, so it is done without the lock and everything is checked again under it.
-            // After one failure the manifest is refused anyway, so no further copy is begun.
-            // Those that have begun run to their end, or they would leave their uploads behind.
-            let (failure, mut own_failure) = (OnceLock::new(), None);
-            let mut copies = stream::iter(self.missing(repo, &needs).await?)
-                .take_while(|_| ready(failure.get().is_none()))
-                .map(|need| self.copy_mirrored(repo, need, descent).boxed())
-                .buffer_unordered(COPIES_AT_ONCE);
-            while let Some(copied) = copies.next().await {
-                let Err(error) = copied else { continue };
-                if error.is_storage() {
-                    own_failure = Some(error.clone());
-                }
-                let _ = failure.set(error);
-            }
-            own_failure.map_or(Ok(()), Err)?;
-
             let homes = self.find_homes(repo, &parsed, tags).await?;
 
             // The lock is exclusive for an immutable tag, so that only one of two racing pushes can set it.
-            let _lock = self
-                .hosted()
-                .lock(&repo.name, tags.iter().any(|tag| self.is_immutable(repo, tag.as_str(), None)))
-                .await?;
+            let is_exclusive = tags.iter().any(|tag| self.is_immutable(repo, tag.as_str(), None));
+            let mut _lock = self.hosted().lock(&repo.name, is_exclusive).await?;
+            let (mut missing, mut failure) = (self.missing(repo, &needs).await?, None);
+            if !missing.is_empty() && repo.remote().is_some() {
+                // Copying can take long, so it is done without the lock and everything is checked again under it.
+                drop(_lock);
+                failure = self.copy_all_mirrored(repo, missing, descent).await?;
+                _lock = self.hosted().lock(&repo.name, is_exclusive).await?;
+                missing = self.missing(repo, &needs).await?;
+            }
             let mut moving = Vec::new();
             for tag in tags {
                 if !self.check_movable(repo, tag.as_str(), Some(&manifest.digest)).await? {
                     moving.push(tag);
                 }
             }
-            let missing = self.missing(repo, &needs).await?;
             if !missing.is_empty() || !unknown.is_empty() {
-                if failure.get().is_some() {
+                if failure.is_some() {
                     missing
                         .iter()
                         .for_each(|need| self.hosted().failed_copies.note(&repo.name, &need.content.digest));
                 }
                 // Clients try a 503 again by themselves, and the download goes on meanwhile.
                 if let Some(slow) =
-                    failure.get().filter(|failure| failure.status == http::StatusCode::SERVICE_UNAVAILABLE)
+                    failure.as_ref().filter(|failure| failure.status == http::StatusCode::SERVICE_UNAVAILABLE)
                 {
                     return Err(slow.clone());
                 }
-                let cause = failure.get().map(|cause| format!(" ({cause})")).unwrap_or_default();
+                let cause = failure.map(|cause| format!(" ({cause})")).unwrap_or_default();
                 let error = Error::new(
                     Code::ManifestBlobUnknown,
                     format!("is needed by the manifest, and is not in {}{cause}", repo.name),
@@ -184,6 +172,22 @@ impl Registry {
             Ok(parsed.subject.map(|subject| subject.digest))
         }
         .boxed()
+    }
+
+    /// Copies what is `missing` from the mirror. Returns upstream's first failure, and fails only with layby's own.
+    async fn copy_all_mirrored(
+        &self,
+        repo: &Repo,
+        missing: Vec<Need>,
+        descent: Descent,
+    ) -> Result<Option<Error>> {
+        let own_failure = &OnceLock::new();
+        let copy = |need| async move {
+            let copied = self.copy_mirrored(repo, need, descent).await;
+            copied.inspect_err(|error| _ = error.is_storage().then(|| own_failure.set(error.clone())))
+        };
+        let failure = try_each(COPIES_AT_ONCE, missing, copy).await.err();
+        own_failure.get().cloned().map_or(Ok(failure), Err)
     }
 
     /// The homes that can be found for the subjects of a manifest and of its tags.
@@ -227,15 +231,16 @@ impl Registry {
             // A referrer that an older layby stored may be of a subject anywhere.
             record.subject_home = home.or_else(|| held.is_none().then(|| expected_home(repo)));
         }
+        let names: Vec<_> = tags.iter().map(ToString::to_string).collect();
         let mut tag_records = Vec::new();
-        for tag in tags {
-            let (old, mut record) = (self.release_tag(repo, tag).await?, Record::from(content.clone()));
+        for (tag, old) in tags.iter().zip(self.release_tags(repo, &names, Some(&manifest.digest)).await?) {
+            let mut record = Record::from(content.clone());
             if let Some(subject) = subject_of_tag(tag.as_str()) {
                 record.subject_home = kept_home(homes.get(&subject), old.as_deref());
             }
             let alias = self.immutable_as(repo, tag.as_str(), None).filter(|alias| alias != name.as_str());
             record.immutable_as = alias.map(Into::into);
-            tag_records.push(record);
+            tag_records.push((RecordKey::new(name, RecordKind::Tags, tag), record));
         }
         // The manifest is written first, so that a crash leaves no tag or referrer without it.
         self.store().link(key, record, Origin::Memory(manifest.bytes.clone())).await?;
@@ -243,50 +248,68 @@ impl Registry {
             let key = RecordKey::new(name, RecordKind::Referrers(subject.digest.clone()), &manifest.digest);
             self.store().write(key, parsed.as_referrer(manifest)).await?;
         }
-        for (tag, record) in tags.iter().zip(tag_records) {
-            self.store().write(RecordKey::new(name, RecordKind::Tags, tag), record.renewed()).await?;
-        }
+
+        let write = |(key, record): (RecordKey, Record)| self.store().write(key, record.renewed());
+        try_each(self.store().parallelism(), tag_records, write).await?;
         Ok(())
     }
 
-    /// Restarts the clock of the manifest that a tag is about to leave, since retention counts from then. Returns the
-    /// tag's record.
-    pub(super) async fn release_tag(&self, repo: &Repo, tag: &impl ToString) -> Result<Option<Arc<Record>>> {
-        let old = self.store().record(RecordKey::new(&repo.name, RecordKind::Tags, tag)).await?;
-        if let Some(old) = &old {
-            let key = RecordKey::new(&repo.name, RecordKind::Manifests, &old.content.digest);
-            if !self.store().touch(key.clone()).await? {
-                self.store().write(key, old.content.clone()).await?;
+    /// Restarts the clocks of the manifests that tags are about to leave, since retention counts from then. `next` is
+    /// the manifest that they move to. Returns the tags' records.
+    pub(super) async fn release_tags(
+        &self,
+        repo: &Repo,
+        tags: &[String],
+        next: Option<&Digest>,
+    ) -> Result<Vec<Option<Arc<Record>>>> {
+        let store = self.store();
+        let read = |tag| store.record(RecordKey::new(&repo.name, RecordKind::Tags, tag));
+        let old = try_each(store.parallelism(), tags, read).await?;
+        let left =
+            old.iter().flatten().map(|old| &old.content).filter(|content| Some(&content.digest) != next);
+        self.restart_clocks(repo, left.collect()).await.map(|()| old)
+    }
+
+    /// Sets the time of these manifests to now, once each.
+    pub(crate) async fn restart_clocks(&self, repo: &Repo, mut manifests: Vec<&Descriptor>) -> Result<()> {
+        manifests.sort_by(|a, b| a.digest.cmp(&b.digest));
+        manifests.dedup_by(|a, b| a.digest == b.digest);
+        let restart = |content: &Descriptor| {
+            let (key, content) =
+                (RecordKey::new(&repo.name, RecordKind::Manifests, &content.digest), content.clone());
+            async move {
+                if !self.store().touch(key.clone()).await? {
+                    self.store().write(key, content).await?;
+                }
+                Ok(())
             }
-        }
-        Ok(old)
+        };
+        try_each(self.store().parallelism(), manifests, restart).await.map(drop)
     }
 
     async fn missing(&self, repo: &Repo, needs: &[Need]) -> Result<Vec<Need>> {
-        let mut missing = Vec::new();
-        for need in needs {
-            let Descriptor { digest, size, .. } = &need.content;
-            let mut record = None;
-            if need.takes_a_blob() {
-                record = self.store().record(RecordKey::new(&repo.name, RecordKind::Blobs, digest)).await?;
-            }
-            if record.is_none() && need.is_child {
-                record =
-                    self.store().record(RecordKey::new(&repo.name, RecordKind::Manifests, digest)).await?;
-            }
-            match record {
-                Some(record) if need.is_sized && record.content.size != *size => {
-                    let message = format!(
-                        "the manifest gives {digest} a size of {size}, but it has {} bytes",
-                        record.content.size
-                    );
-                    return Err(Error::new(Code::SizeInvalid, message));
-                }
-                Some(record) if self.store().has(&record.content).await? => {}
-                _ => missing.push(need.clone()),
-            }
+        let met = try_each(self.store().parallelism(), needs, |need| self.is_met(repo, need)).await?;
+        Ok(needs.iter().zip(met).filter(|(_, is_met)| !is_met).map(|(need, _)| need.clone()).collect())
+    }
+
+    async fn is_met(&self, repo: &Repo, need: &Need) -> Result<bool> {
+        let (store, Descriptor { digest, size, .. }) = (self.store(), &need.content);
+        let mut record = None;
+        if need.takes_a_blob() {
+            record = store.record(RecordKey::new(&repo.name, RecordKind::Blobs, digest)).await?;
         }
-        Ok(missing)
+        if record.is_none() && need.is_child {
+            record = store.record(RecordKey::new(&repo.name, RecordKind::Manifests, digest)).await?;
+        }
+        let Some(record) = record else { return Ok(false) };
+        if need.is_sized && record.content.size != *size {
+            let message = format!(
+                "the manifest gives {digest} a size of {size}, but it has {} bytes",
+                record.content.size
+            );
+            return Err(Error::new(Code::SizeInvalid, message));
+        }
+        Ok(store.take_just_stored(digest) || store.has(&record.content).await?)
     }
 
     /// Copies what the client skipped because the mirror had it. What upstream lacks is no failure.

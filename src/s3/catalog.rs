@@ -1,94 +1,48 @@
 //! The one object that every replica keeps a copy of: the pushed repositories, the pins and the accounts.
 //!
-//! A copy is trusted for a second, and a change is acknowledged only a second after it was written. So
-//! requests need not ask the bucket, and still see every acknowledged change.
+//! A copy is trusted for a second, and a change is acknowledged only a second after it was written. So a busy
+//! replica's requests need not ask the bucket, and still see every acknowledged change.
 //!
 //! Its repositories are only an index of the records, from which `rebuild` completes it.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use bytes::Bytes;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::client::{Client, count_request, if_present};
+use super::client::{Client, is_patient};
+use super::contents::{CATALOG_TRUST, CatalogContents, Snapshot};
+use super::errors::{if_present, no_answer};
+use super::retry::RETRY_FOR;
 use crate::fs::{StorageResult, blocking, unavailable};
 use crate::metrics::METRICS;
-use crate::oci::Digest;
 use crate::support::{compute, spawn_task};
 
 const PATH: &str = "catalog.json";
 const DAMAGED_PATH: &str = "catalog.damaged";
-pub(crate) const CATALOG_TRUST: Duration = Duration::from_secs(1);
-const POLL_EVERY: Duration = Duration::from_millis(400);
-const DOWN_AFTER: Duration = Duration::from_secs(3);
+/// The age at which a copy in use is read again in the background, so that requests do not wait.
+const REFRESH_AFTER: Duration = Duration::from_millis(500);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const IDLE_PAUSE: Duration = Duration::from_secs(20);
+/// A poll is sent three times within this.
+pub(super) const DOWN_AFTER: Duration = Duration::from_secs(3);
+/// How long a request waits for a catalog that has lost repositories to be checked against the records.
+const MENDING_WAIT: Duration = Duration::from_secs(2);
 const SIZE_LIMIT: usize = 16 << 20;
+const WRITES_REMEMBERED: usize = 32;
 
-/// V1's accounts by name. Storage does not look into them.
-pub(crate) type AccountMap = BTreeMap<String, serde_json::Value>;
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct CatalogContents {
-    pub(crate) repositories: BTreeMap<String, RepositoryEntry>,
-    /// The aliases that first pushes have agreed on, with when, in seconds since 1970.
-    pub(crate) claims: BTreeMap<String, u64>,
-    pub(crate) pins: BTreeMap<String, Vec<Digest>>,
-    /// When each pin that expires does so, in seconds since 1970.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub(crate) pin_ends: BTreeMap<String, u64>,
-    pub(crate) accounts: Arc<AccountMap>,
-}
-
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct RepositoryEntry {
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) private: bool,
-}
-
-/// The catalog as this replica last read it.
+/// What the catalog has stopped listing since that was last checked against the records.
 #[derive(Default)]
-pub(crate) struct Snapshot {
-    pub(crate) contents: CatalogContents,
-    etag: Option<String>,
-    /// Set when the bucket's object has gone or is damaged, and these contents are only what this replica last saw.
-    pub(crate) is_lost: bool,
-    /// The damaged object, which the next change keeps for the operator.
-    damaged: Option<Bytes>,
-    /// When this replica first saw each new or changed repository, for as long as other replicas may not know of it.
-    news: HashMap<String, Instant>,
-}
-
-impl Snapshot {
-    /// The snapshot after reading `found` from the bucket, and the repositories that it drops or no longer marks
-    /// private.
-    fn followed_by(&self, found: Option<(Bytes, String)>) -> (Self, Vec<String>) {
-        let (bytes, etag) = found.unzip();
-        let mut news: HashMap<_, _> =
-            self.news.clone().into_iter().filter(|(_, at)| at.elapsed() < CATALOG_TRUST).collect();
-        let Some(contents) =
-            bytes.as_ref().and_then(|bytes| serde_json::from_slice::<CatalogContents>(bytes).ok())
-        else {
-            return (
-                Self { contents: self.contents.clone(), etag, is_lost: true, damaged: bytes, news },
-                Vec::new(),
-            );
-        };
-        let (before, now) = (&self.contents.repositories, &contents.repositories);
-        let added = now.iter().filter(|(name, entry)| before.get(*name) != Some(entry));
-        news.extend(added.map(|(name, _)| (name.clone(), Instant::now())));
-        let dropped = before
-            .iter()
-            .filter(|(name, was)| now.get(*name).is_none_or(|entry| was.private && !entry.private));
-        let dropped = dropped.map(|(name, _)| name.clone()).collect();
-        (Self { contents, etag, is_lost: false, damaged: None, news }, dropped)
-    }
+pub(crate) struct Losses {
+    /// The repositories that have gone, or are no longer private.
+    pub(crate) names: BTreeSet<String>,
+    /// Whether anything at all may be missing.
+    pub(crate) is_total: bool,
 }
 
 pub(crate) struct Catalog {
@@ -98,36 +52,65 @@ pub(crate) struct Catalog {
     confirmed: Mutex<Option<Instant>>,
     asking: tokio::sync::Mutex<()>,
     changing: tokio::sync::Mutex<()>,
-    pub(crate) changed: Notify,
-    /// Notified when the catalog has been lost, or lists less than it did.
-    pub(crate) shrunk: Notify,
-    /// The repositories that it has stopped listing, or listing as private, since they were last looked at.
-    pub(crate) dropped: Mutex<BTreeSet<String>>,
+    /// When this replica last began to announce that a tag has moved.
+    pub(super) last_move_sent: tokio::sync::Mutex<Option<Instant>>,
+    changed: watch::Sender<()>,
+    /// Notified when this replica has made a change that idle replicas should hear of.
+    pub(crate) written: Notify,
+    losses: watch::Sender<Option<Losses>>,
+    /// Whether there are losses that have yet to be mended.
+    is_in_doubt: watch::Sender<bool>,
 }
 
 impl Catalog {
-    pub(crate) async fn open(client: Arc<Client>) -> StorageResult<Arc<Self>> {
-        let catalog = Arc::new(Self {
+    /// A catalog that knows nothing but an earlier run's `saved` contents until [`Self::start`] succeeds.
+    pub(super) fn new(client: Arc<Client>, saved: Option<CatalogContents>) -> Arc<Self> {
+        let snapshot = Snapshot {
+            is_from_disk: saved.is_some(),
+            contents: saved.unwrap_or_default(),
+            ..Snapshot::default()
+        };
+        let (confirmed, asking, changing, last_move_sent, changed, written, losses, is_in_doubt) =
+            Default::default();
+        let snapshot = ArcSwap::from_pointee(snapshot);
+        Arc::new(Self {
             client,
-            snapshot: ArcSwap::default(),
-            confirmed: Mutex::default(),
-            asking: Default::default(),
-            changing: Default::default(),
-            changed: Notify::new(),
-            shrunk: Notify::new(),
-            dropped: Mutex::default(),
-        });
-        catalog.confirm(Instant::now()).await?;
-        spawn_task(Self::poll(Arc::downgrade(&catalog)));
-        Ok(catalog)
+            snapshot,
+            confirmed,
+            asking,
+            changing,
+            last_move_sent,
+            changed,
+            written,
+            losses,
+            is_in_doubt,
+        })
     }
 
-    /// Polls even with no requests, so that an idle replica has a recent copy when an outage begins.
-    async fn poll(catalog: Weak<Self>) {
-        while let Some(catalog) = catalog.upgrade() {
+    pub(super) async fn start(self: &Arc<Self>) -> StorageResult<()> {
+        self.as_of(Instant::now()).await?;
+        spawn_task(Self::poll(Arc::downgrade(self), Arc::clone(&self.client)));
+        Ok(())
+    }
+
+    /// Polls when asked to, and otherwise just often enough to notice an outage or a lost catalog.
+    async fn poll(catalog: Weak<Self>, client: Arc<Client>) {
+        loop {
+            let _ = timeout(IDLE_PAUSE, client.poll_wanted.notified()).await;
+            let Some(catalog) = catalog.upgrade() else { return };
             let _ = catalog.confirm(Instant::now()).await;
-            sleep(POLL_EVERY).await;
+            sleep(SHORTEST_PAUSE).await;
         }
+    }
+
+    /// Has the catalog read again soon, without waiting for that.
+    pub(crate) fn poll_soon(&self) {
+        self.client.poll_wanted.notify_one();
+    }
+
+    /// Wakes for each new snapshot.
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
     }
 
     /// Makes the snapshot at least as new as the bucket was at `since`. The outcome marks the bucket as up or down.
@@ -137,54 +120,82 @@ impl Catalog {
             return Ok(());
         }
         let sent = Instant::now();
-        let result = timeout(DOWN_AFTER, self.fetch())
-            .await
-            .unwrap_or_else(|_| Err(unavailable("it does not answer")));
+        let result = timeout(DOWN_AFTER, Box::pin(self.fetch())).await.unwrap_or_else(|_| Err(no_answer()));
         METRICS.bucket_up.set(result.is_ok().into());
         match (&result, self.client.is_down.send_replace(result.is_err())) {
             (Ok(()), true) => tracing::info!("the bucket answers again"),
             (Err(error), false) => tracing::error!("{error}"),
             _ => {}
         }
-        result.map(|()| *self.confirmed.lock() = Some(sent))
+        result.map(|()| *self.confirmed.lock() = Some(sent)).inspect_err(|_| self.poll_soon())
     }
 
     async fn fetch(&self) -> StorageResult<()> {
         let old = self.snapshot.load_full();
-        count_request("get");
         let found = match self.client.read(PATH, old.etag.clone()).await {
             Err(object_store::Error::NotModified { .. }) => return Ok(()),
             found => if_present(found)?,
         };
-        if found.is_none() && old.etag.is_none() {
+        let is_late_start = old.is_from_disk;
+        if found.is_none() && old.etag.is_none() && !is_late_start {
             return Ok(());
         }
         let (copy, dropped) = blocking(move || Ok(old.followed_by(found))).await?;
-        let has_shrunk = copy.is_lost || !dropped.is_empty();
+        let is_total = copy.is_lost || is_late_start;
         self.snapshot.store(Arc::new(copy));
-        self.changed.notify_one();
-        if has_shrunk {
-            self.dropped.lock().extend(dropped);
-            self.shrunk.notify_one();
+        self.changed.send_replace(());
+        if is_total || !dropped.is_empty() {
+            self.losses.send_modify(|losses| {
+                let losses = losses.get_or_insert_default();
+                losses.names.extend(dropped);
+                losses.is_total |= is_total;
+            });
+            self.is_in_doubt.send_replace(true);
         }
         Ok(())
     }
 
-    /// Like `confirm`, except that nobody waits for a bucket that is down.
+    /// Like `confirm`, except that only patient work waits for a bucket that is down.
     pub(crate) async fn as_of(&self, since: Instant) -> StorageResult<()> {
         if *self.confirmed.lock() > Some(since) {
             return Ok(());
         }
-        self.client.check_up()?;
-        let mut is_down = self.client.is_down.subscribe();
-        tokio::select! {
-            confirmed = self.confirm(since) => confirmed,
-            _ = is_down.wait_for(|is_down| *is_down) => self.client.check_up(),
+        let until_it_answers = async {
+            while let Err(error) = self.confirm(since).await {
+                if !is_patient() {
+                    return Err(error);
+                }
+                sleep(SHORTEST_PAUSE).await;
+            }
+            Ok(())
+        };
+        self.client.call(timeout(RETRY_FOR, until_it_answers)).await?.map_err(|_| no_answer())?
+    }
+
+    /// Brings the snapshot up to date, unless the bucket is down.
+    pub(crate) async fn refresh(&self) {
+        if self.as_of(Instant::now() - CATALOG_TRUST).await.is_ok() {
+            let _ = timeout(MENDING_WAIT, self.is_in_doubt.subscribe().wait_for(|doubt| !doubt)).await;
         }
     }
 
+    /// Whether the snapshot needs no [`Self::refresh`]. Asking this keeps it so.
     pub(crate) fn is_trusted(&self) -> bool {
-        self.confirmed.lock().is_some_and(|at| at.elapsed() < CATALOG_TRUST)
+        let age = self.confirmed.lock().map_or(Duration::MAX, |at| at.elapsed());
+        if (REFRESH_AFTER..CATALOG_TRUST).contains(&age) {
+            self.poll_soon();
+        }
+        age < CATALOG_TRUST
+    }
+
+    /// Waits until the catalog has been lost, or lists less than it did. The caller then calls [`Self::note_mended`].
+    pub(crate) async fn next_losses(&self) -> Losses {
+        let _ = self.losses.subscribe().wait_for(Option::is_some).await;
+        self.losses.send_replace(None).unwrap_or_default()
+    }
+
+    pub(crate) fn note_mended(&self) {
+        self.is_in_doubt.send_replace(self.losses.borrow().is_some());
     }
 
     /// Edits the catalog by compare-and-swap. `change` says whether it changed anything, and is run again if another
@@ -193,30 +204,44 @@ impl Catalog {
         &self,
         change: &mut (dyn FnMut(&mut CatalogContents) -> bool + Send),
     ) -> StorageResult<()> {
-        let _turn = self.changing.lock().await;
-        loop {
+        if self.change_quietly(change).await? {
+            self.written.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Like [`Self::change`], for a change that a replica need not know of before its next request.
+    pub(super) async fn change_quietly(
+        &self,
+        change: &mut (dyn FnMut(&mut CatalogContents) -> bool + Send),
+    ) -> StorageResult<bool> {
+        let (_turn, started) = (self.changing.lock().await, Instant::now());
+        while started.elapsed() < RETRY_FOR {
             self.as_of(Instant::now()).await?;
             let copy = self.snapshot.load_full();
             let (shared, entries) =
                 (Arc::clone(&copy), copy.contents.repositories.len() + copy.contents.pins.len());
             let mut contents = compute(entries * size_of::<String>(), move || shared.contents.clone()).await;
             if !change(&mut contents) {
-                return Ok(());
+                return Ok(false);
             }
             if let Some(damaged) = copy.damaged.clone() {
                 self.client.put(DAMAGED_PATH, damaged).await?;
             }
+            let mark = random_mark();
+            contents.writes.push(mark.clone());
+            contents.writes.drain(..contents.writes.len().saturating_sub(WRITES_REMEMBERED));
             let text = blocking(move || Ok(serde_json::to_vec(&contents)?)).await?;
             if text.len() > SIZE_LIMIT {
-                return Err(io::Error::other(format!(
-                    "the bucket's catalog is at its limit of {SIZE_LIMIT} bytes"
-                ))
-                .into());
+                let message = format!("the bucket's catalog is at its limit of {SIZE_LIMIT} bytes");
+                return Err(io::Error::other(message).into());
             }
-            if self.client.put_if(PATH, text.into(), copy.etag.as_deref()).await?.is_some() {
-                return self.as_of(Instant::now()).await;
+            let is_own = |stored: &[u8]| memchr::memmem::rfind(stored, mark.as_bytes()).is_some();
+            if self.client.put_or_find(PATH, text.into(), copy.etag.as_deref(), &is_own).await?.is_some() {
+                return self.as_of(Instant::now()).await.map(|()| true);
             }
         }
+        Err(unavailable("other replicas keep changing its catalog"))
     }
 
     /// Returns when every replica knows the repository as this one does.
@@ -228,13 +253,21 @@ impl Catalog {
     }
 }
 
+pub(super) fn random_mark() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     async fn two_replicas() -> (Arc<Catalog>, Arc<Catalog>) {
         let objects = Arc::default();
-        let open = async || Catalog::open(Client::in_memory(&objects)).await.unwrap();
+        let open = async || {
+            let catalog = Catalog::new(Client::in_memory(&objects), None);
+            catalog.start().await.unwrap();
+            catalog
+        };
         (open().await, open().await)
     }
 
@@ -254,20 +287,37 @@ mod tests {
         let (first, second) = two_replicas().await;
         tokio::join!(add(&first, "a"), add(&second, "b"));
         for catalog in [first, second] {
-            assert!(catalog.is_trusted());
+            catalog.refresh().await;
             assert_eq!(names(&catalog), ["a", "b"]);
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_copy_in_use_never_runs_out_and_an_idle_one_is_seldom_read() {
+        let (catalog, _) = two_replicas().await;
+        for _ in 0..100 {
+            sleep(CATALOG_TRUST / 10).await;
+            assert!(catalog.is_trusted());
+        }
+        let mut polls = BTreeSet::new();
+        for _ in 0..3600 {
+            sleep(Duration::from_secs(1)).await;
+            polls.insert(*catalog.confirmed.lock());
+        }
+        assert!((100..200).contains(&polls.len()), "{} in an hour", polls.len());
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_damaged_catalog_is_noticed_kept_and_written_anew() {
         let (first, second) = two_replicas().await;
         add(&first, "a").await;
+        second.refresh().await;
         first.client.put(PATH, "{broken".into()).await.unwrap();
-        timeout(CATALOG_TRUST, second.shrunk.notified()).await.unwrap();
+        assert!(timeout(2 * IDLE_PAUSE, second.next_losses()).await.unwrap().is_total);
         assert!(second.snapshot.load().is_lost);
 
         add(&second, "b").await;
+        first.refresh().await;
         assert_eq!(names(&first), ["a", "b"]);
         assert_eq!(first.client.get(DAMAGED_PATH).await.unwrap().unwrap().0, "{broken");
     }

@@ -1,58 +1,77 @@
 //! Single requests to the bucket, by paths below its prefix.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
-use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
+use object_store::aws::AmazonS3;
 use object_store::multipart::MultipartStore;
 use object_store::path::Path;
-use object_store::{
-    BackoffConfig, ClientConfigKey, ClientOptions, Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode,
-    RetryConfig, UpdateVersion,
-};
-use tokio::sync::{Semaphore, watch};
+use object_store::{Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use tokio::sync::{Notify, Semaphore, watch};
+use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
+use super::connect::{Stores, connect};
+use super::errors::{if_present, no_answer, s3_error};
 use crate::config::Storage;
-use crate::fs::{StorageError, StorageResult, unavailable};
-use crate::metrics::METRICS;
+use crate::fs::StorageResult;
 use crate::oci::Result;
-use crate::support::Resolver;
 
-const KINDS: [&str; 5] = ["get", "head", "put", "delete", "list"];
 /// Each part that is being uploaded is held in memory.
 const PARTS_AT_ONCE: usize = 8;
+const DELETES_AT_ONCE: usize = 16;
+/// A request that takes this long has the bucket checked.
+const SUSPECT_AFTER: Duration = Duration::from_secs(1);
+/// The longest wait for a small object, for a page of a listing, or for the next bytes of a large object.
+pub(super) const READ_WITHIN: Duration = Duration::from_secs(60);
 
-pub(super) trait BulkStore: ObjectStore + MultipartStore {}
-
-impl<S: ObjectStore + MultipartStore> BulkStore for S {}
-
-pub(crate) struct Client {
-    /// The client for small objects, with a short time-out.
-    small: Arc<dyn ObjectStore>,
-    /// The client for large transfers, with a longer time-out.
-    pub(super) bulk: Arc<dyn BulkStore>,
-    pub(crate) signer: Option<AmazonS3>,
-    prefix: String,
-    /// Whether the bucket is down. Requests then fail at once, so that nobody waits for their time-outs.
-    pub(super) is_down: watch::Sender<bool>,
-    pub(crate) parts: Semaphore,
-    /// The tasks that renew and release leases, which a shutdown waits for.
-    pub(crate) tasks: TaskTracker,
+tokio::task_local! {
+    static PATIENT: ();
 }
 
-/// object_store's own HTTP client, with DNS look-ups that do not occupy the blocking threads that the disk needs.
-#[derive(Debug)]
-struct Connector;
+/// Runs work that sits out an outage. Its requests are tried until their own deadline, even while the bucket counts
+/// as down.
+pub(crate) fn patiently<'a, T: 'a>(work: BoxFuture<'a, T>) -> impl Future<Output = T> + Send + 'a {
+    PATIENT.scope((), work)
+}
 
-impl HttpConnector for Connector {
-    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        ReqwestConnector::default().connect(&options.clone().with_dns_resolver(Arc::new(Resolver)))
-    }
+pub(super) fn is_patient() -> bool {
+    PATIENT.try_with(|()| ()).is_ok()
+}
+
+pub(super) trait Store: ObjectStore + MultipartStore {}
+
+impl<S: ObjectStore + MultipartStore> Store for S {}
+
+/// How stores differ. The probe at start finds it out.
+#[derive(Default)]
+pub(super) struct Habits {
+    /// Whether the ETag in `If-Match` must have no quotes.
+    pub(super) wants_bare_etags: AtomicBool,
+    pub(super) deletes_in_batches: AtomicBool,
+}
+
+pub(crate) struct Client {
+    pub(super) store: Arc<dyn Store>,
+    batching: Arc<dyn ObjectStore>,
+    pub(super) signer: Option<AmazonS3>,
+    prefix: String,
+    pub(super) habits: Habits,
+    /// Whether the bucket is down. Requests then fail at once, so that nobody waits for their time-outs.
+    pub(super) is_down: watch::Sender<bool>,
+    /// Asks for a poll of the catalog, which also tells whether the bucket is down.
+    pub(super) poll_wanted: Notify,
+    pub(super) parts: Semaphore,
+    /// The tasks that renew and release leases or abort uploads, which a shutdown waits for.
+    pub(super) tasks: TaskTracker,
+    /// Holds every request up while it is set.
+    #[cfg(test)]
+    pub(crate) is_cut: watch::Sender<bool>,
 }
 
 pub(crate) struct ListedObject {
@@ -63,63 +82,10 @@ pub(crate) struct ListedObject {
     pub(crate) modified: SystemTime,
 }
 
-/// Converts and counts an error. Only its status and code are kept, since S3's answer can repeat keys and tokens.
-pub(super) fn s3_error(error: Error) -> StorageError {
-    METRICS.bucket_errors.inc();
-    let text = error.to_string();
-    let between = |start, end| text.split_once(start).and_then(|(_, rest)| rest.split(end).next());
-    let mut root: &dyn std::error::Error = &error;
-    while let Some(source) = root.source() {
-        root = source;
-    }
-    match (between("status code: ", ":"), between("<Code>", "<")) {
-        (Some(status), code) => {
-            unavailable(format!("it answered {status:.40} {:.40}", code.unwrap_or_default()).trim())
-        }
-        _ => unavailable(&format!("{:.120}", root.to_string().split('<').next().unwrap_or_default())),
-    }
-}
-
-/// Turns a missing object into `None`. A missing bucket stays an error.
-pub(super) fn if_present<T>(result: Result<T, Error>) -> StorageResult<Option<T>> {
-    match result {
-        Err(error @ Error::NotFound { .. }) if !error.to_string().contains("NoSuchBucket") => Ok(None),
-        other => other.map(Some).map_err(s3_error),
-    }
-}
-
-pub(super) fn count_request(kind: &str) {
-    METRICS.bucket_requests.with_label_values(&[kind]).inc();
-}
-
 impl Client {
     pub(crate) fn new(storage: &Storage) -> anyhow::Result<Arc<Self>> {
-        KINDS.iter().for_each(|kind| _ = METRICS.bucket_requests.with_label_values(&[kind]));
-        crate::config::pem::provider()?;
-        let build = |timeout: &str, retry_timeout| {
-            let builder =
-                AmazonS3Builder::from_env().with_bucket_name(&storage.bucket).with_disable_bulk_delete(true);
-            // Whoever writes http:// into the endpoint means it.
-            let endpoints = [AmazonS3ConfigKey::Endpoint, AmazonS3ConfigKey::S3Endpoint];
-            let is_plain = endpoints
-                .iter()
-                .filter_map(|key| builder.get_config_value(key))
-                .any(|url| url.starts_with("http://"));
-            let backoff = BackoffConfig {
-                init_backoff: Duration::from_millis(50),
-                max_backoff: Duration::from_secs(2),
-                base: 2.0,
-            };
-            builder
-                .with_http_connector(Connector)
-                .with_allow_http(is_plain)
-                .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), timeout)
-                .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ReadTimeout), "60s")
-                .with_retry(RetryConfig { backoff, max_retries: 8, retry_timeout })
-                .build()
-        };
-        let (small, bulk) = (build("10s", Duration::from_secs(3))?, build("24h", Duration::from_secs(15))?);
-        Ok(Self::over(Arc::new(small), Arc::new(bulk.clone()), Some(bulk), storage.prefix.clone()))
+        let Stores { main, batching } = connect(storage)?;
+        Ok(Self::over(Arc::new(main.clone()), Arc::new(batching), Some(main), storage.prefix.clone()))
     }
 
     /// A client of a store in this process.
@@ -129,46 +95,78 @@ impl Client {
     }
 
     fn over(
-        small: Arc<dyn ObjectStore>,
-        bulk: Arc<dyn BulkStore>,
+        store: Arc<dyn Store>,
+        batching: Arc<dyn ObjectStore>,
         signer: Option<AmazonS3>,
         prefix: String,
     ) -> Arc<Self> {
-        let (is_down, tasks) = Default::default();
-        Arc::new(Self { small, bulk, signer, prefix, is_down, parts: Semaphore::new(PARTS_AT_ONCE), tasks })
+        let (habits, is_down, poll_wanted, tasks) = Default::default();
+        let parts = Semaphore::new(PARTS_AT_ONCE);
+        Arc::new(Self {
+            store,
+            batching,
+            signer,
+            prefix,
+            habits,
+            is_down,
+            poll_wanted,
+            parts,
+            tasks,
+            #[cfg(test)]
+            is_cut: watch::Sender::default(),
+        })
     }
 
-    pub(crate) fn path(&self, path: &str) -> Path {
+    /// Starts a task that a shutdown waits for.
+    pub(super) fn spawn(&self, task: BoxFuture<'static, ()>) {
+        crate::support::spawn_task(self.tasks.track_future(task));
+    }
+
+    pub(super) fn path(&self, path: &str) -> Path {
         Path::from(format!("{}/{path}", self.prefix))
     }
 
     pub(crate) fn check_up(&self) -> StorageResult<()> {
-        if *self.is_down.borrow() { Err(unavailable("it does not answer")) } else { Ok(()) }
+        if *self.is_down.borrow() { Err(no_answer()) } else { Ok(()) }
     }
 
-    /// Counts and runs a request, and gives up on it as soon as the bucket counts as down.
-    pub(crate) async fn call<T>(&self, kind: &str, request: impl Future<Output = T>) -> StorageResult<T> {
-        self.check_up()?;
-        count_request(kind);
+    /// Returns when the bucket counts as down, and until then has it checked every so often.
+    async fn outage(&self) {
         let mut is_down = self.is_down.subscribe();
+        while timeout(SUSPECT_AFTER, is_down.wait_for(|is_down| *is_down)).await.is_err() {
+            self.poll_wanted.notify_one();
+        }
+    }
+
+    /// Runs a request, and gives up on it as soon as the bucket counts as down, except within [`patiently`].
+    pub(crate) async fn call<T>(&self, request: impl Future<Output = T>) -> StorageResult<T> {
+        #[cfg(test)]
+        let _ = self.is_cut.subscribe().wait_for(|is_cut| !is_cut).await;
+        let gives_up = !is_patient();
         tokio::select! {
+            biased;
+            () = self.outage(), if gives_up => Err(no_answer()),
             result = request => Ok(result),
-            _ = is_down.wait_for(|is_down| *is_down) => Err(unavailable("it does not answer")),
         }
     }
 
     /// The content and the ETag of a small object. It is tried even while the bucket counts as down.
-    pub(crate) async fn read(&self, path: &str, unless: Option<String>) -> Result<(Bytes, String), Error> {
-        let found = self
-            .small
-            .get_opts(&self.path(path), GetOptions { if_none_match: unless, ..GetOptions::default() })
-            .await?;
-        let etag = found.meta.e_tag.clone().unwrap_or_default();
-        Ok((found.bytes().await?, etag))
+    pub(super) async fn read(&self, path: &str, unless: Option<String>) -> Result<(Bytes, String), Error> {
+        let options = GetOptions { if_none_match: unless, ..GetOptions::default() };
+        let read = async || {
+            let found = self.store.get_opts(&self.path(path), options.clone()).await?;
+            let etag = found.meta.e_tag.clone().unwrap_or_default();
+            Ok::<_, Error>(found.bytes().await.map(|bytes| (bytes, etag)))
+        };
+        // A body that breaks off is past the retries of its request.
+        match read().await? {
+            Err(_) => read().await?,
+            whole => whole,
+        }
     }
 
     pub(crate) async fn get(&self, path: &str) -> StorageResult<Option<(Bytes, String)>> {
-        if_present(self.call("get", self.read(path, None)).await?)
+        if_present(self.call(timeout(READ_WITHIN, self.read(path, None))).await?.map_err(|_| no_answer())?)
     }
 
     /// A small JSON object and its ETag. One that does not parse counts as absent.
@@ -180,12 +178,12 @@ impl Client {
     }
 
     pub(crate) async fn size(&self, path: &str) -> StorageResult<Option<u64>> {
-        Ok(if_present(self.call("head", self.small.head(&self.path(path))).await?)?.map(|object| object.size))
+        Ok(if_present(self.call(self.store.head(&self.path(path))).await?)?.map(|object| object.size))
     }
 
-    /// Writes a small object, and returns its new ETag.
+    /// Writes an object from memory, and returns its new ETag.
     pub(crate) async fn put(&self, path: &str, content: Bytes) -> StorageResult<String> {
-        let put = self.call("put", self.small.put(&self.path(path), content.into())).await?;
+        let put = self.call(self.store.put(&self.path(path), content.into())).await?;
         Ok(put.map_err(s3_error)?.e_tag.unwrap_or_default())
     }
 
@@ -196,36 +194,67 @@ impl Client {
         content: Bytes,
         etag: Option<&str>,
     ) -> StorageResult<Option<String>> {
+        let own = content.clone();
+        Ok(self.put_or_find(path, content, etag, &|stored| *stored == own).await?.map(|(_, etag)| etag))
+    }
+
+    /// Like [`Self::put_if`], but returns the object as it is stored.
+    ///
+    /// A write can land and still be answered with an error, and its retry is then refused like a rival's. So after a
+    /// refusal the object is read, and `is_own` says whether it has this write in it.
+    pub(crate) async fn put_or_find(
+        &self,
+        path: &str,
+        content: Bytes,
+        etag: Option<&str>,
+        is_own: &(dyn Fn(&[u8]) -> bool + Sync),
+    ) -> StorageResult<Option<(Bytes, String)>> {
         let mode = etag.map_or(PutMode::Create, |etag| {
+            let etag = if self.habits.wants_bare_etags.load(Relaxed) { etag.trim_matches('"') } else { etag };
             PutMode::Update(UpdateVersion { e_tag: Some(etag.into()), version: None })
         });
-        match self.call("put", self.small.put_opts(&self.path(path), content.into(), mode.into())).await? {
-            Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => Ok(None),
-            put => Ok(Some(put.map_err(s3_error)?.e_tag.unwrap_or_default())),
+        match self.call(self.store.put_opts(&self.path(path), content.clone().into(), mode.into())).await? {
+            Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => {
+                Ok(self.get(path).await?.filter(|(stored, _)| is_own(stored)))
+            }
+            put => Ok(Some((content, put.map_err(s3_error)?.e_tag.unwrap_or_default()))),
         }
     }
 
     pub(crate) async fn delete(&self, path: &str) -> StorageResult<()> {
-        if_present(self.call("delete", self.small.delete(&self.path(path))).await?).map(drop)
+        if_present(self.call(self.store.delete(&self.path(path))).await?).map(drop)
+    }
+
+    /// Deletes with S3's request for many objects. Says whether that worked, since not every store has it.
+    pub(super) async fn delete_batch(&self, paths: &[String]) -> StorageResult<bool> {
+        let paths: Vec<_> = paths.iter().map(|path| Ok(self.path(path))).collect();
+        let deleted = self.batching.delete_stream(stream::iter(paths).boxed()).all(async |one| one.is_ok());
+        Ok(self.call(timeout(READ_WITHIN, deleted)).await?.unwrap_or(false))
+    }
+
+    /// Deletes objects in no particular order.
+    pub(crate) async fn delete_all(&self, paths: &[String]) -> StorageResult<()> {
+        if paths.len() > 1 && self.habits.deletes_in_batches.load(Relaxed) && self.delete_batch(paths).await?
+        {
+            return Ok(());
+        }
+        crate::support::try_each(DELETES_AT_ONCE, paths, |path| self.delete(path)).await.map(drop)
     }
 
     /// The folders directly below a folder.
     pub(crate) async fn folders(&self, folder: &str) -> StorageResult<Vec<String>> {
-        let listing = self.call("list", self.small.list_with_delimiter(Some(&self.path(folder)))).await?;
-        let folders = listing.map_err(s3_error)?.common_prefixes;
+        let path = self.path(folder);
+        let listing = self.call(timeout(READ_WITHIN, self.store.list_with_delimiter(Some(&path)))).await?;
+        let folders = listing.map_err(|_| no_answer())?.map_err(s3_error)?.common_prefixes;
         Ok(folders.iter().filter_map(|folder| folder.filename().map(String::from)).collect())
     }
 
     /// Everything below a folder, in order from `after` on, a page at a time.
-    pub(crate) fn list(&self, folder: &str, after: &str) -> BoxStream<'static, StorageResult<ListedObject>> {
-        if let Err(error) = self.check_up() {
-            return futures_util::stream::iter([Err(error)]).boxed();
-        }
-        count_request("list");
+    pub(crate) fn list(&self, folder: &str, after: &str) -> BoxStream<'_, StorageResult<ListedObject>> {
         let path = self.path(folder);
         let objects = match after {
-            "" => self.small.list(Some(&path)),
-            after => self.small.list_with_offset(Some(&path), &self.path(&format!("{folder}/{after}"))),
+            "" => self.store.list(Some(&path)),
+            after => self.store.list_with_offset(Some(&path), &self.path(&format!("{folder}/{after}"))),
         };
         let listed = move |object: object_store::ObjectMeta| ListedObject {
             name: object.location.as_ref().get(path.as_ref().len() + 1..).unwrap_or_default().into(),
@@ -233,6 +262,12 @@ impl Client {
             etag: object.e_tag.unwrap_or_default(),
             modified: object.last_modified.into(),
         };
-        objects.map_ok(listed).map_err(s3_error).boxed()
+        let guarded = stream::try_unfold(objects, move |mut objects| async move {
+            // A page's thousand objects come without a wait, and must not hold the event loop for all of them.
+            tokio::task::consume_budget().await;
+            let next = self.call(timeout(READ_WITHIN, objects.try_next())).await?.map_err(|_| no_answer())?;
+            Ok(next.map_err(s3_error)?.map(|object| (object, objects)))
+        });
+        guarded.map_ok(listed).boxed()
     }
 }

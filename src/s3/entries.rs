@@ -1,10 +1,11 @@
-//! Reading and changing the catalog's repositories and accounts.
+//! Reading and changing the catalog's repositories, accounts and notices.
 
 use std::sync::Arc;
 
 use tokio::time::{Instant, sleep};
 
-use super::catalog::{AccountMap, CATALOG_TRUST, Catalog, CatalogContents};
+use super::catalog::{Catalog, random_mark};
+use super::contents::{AccountMap, CATALOG_TRUST, CatalogContents};
 use crate::fs::StorageResult;
 use crate::oci::Name;
 use crate::support::unix_seconds;
@@ -12,9 +13,30 @@ use crate::support::unix_seconds;
 const CLAIM_SECONDS: u64 = 24 * 3600;
 
 impl Catalog {
-    /// Brings this replica's snapshot of the catalog up to date, unless the bucket is down.
-    pub(crate) async fn refresh(&self) {
-        let _ = self.as_of(Instant::now() - CATALOG_TRUST).await;
+    /// Tells the other replicas that a mirrored tag has moved. Within a second each checks its tags as they are used.
+    pub(crate) async fn announce_move(&self) -> StorageResult<()> {
+        // A notice that is written after the move covers it, whichever move it was written for.
+        let (moved, mark) = (Instant::now(), random_mark());
+        let mut last_sent = self.last_move_sent.lock().await;
+        if *last_sent <= Some(moved) {
+            let sent = Instant::now();
+            let mut note = |contents: &mut CatalogContents| {
+                std::mem::replace(&mut contents.last_move, mark.clone()) != mark
+            };
+            self.change_quietly(&mut note).await?;
+            *last_sent = Some(sent);
+        }
+        Ok(())
+    }
+
+    /// Tells the other replicas to look for new notices of removal, and returns when each has seen that.
+    pub(crate) async fn announce_removal(&self) -> StorageResult<()> {
+        let mark = random_mark();
+        self.change(&mut |contents| std::mem::replace(&mut contents.last_removal, mark.clone()) != mark).await?;
+if self.snapshot.load().contents.replicas.len() > 1 {
+sleep(CATALOG_TRUST).await;
+}
+        Ok(())
     }
 
     pub(crate) fn is_empty(&self) -> bool {

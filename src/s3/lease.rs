@@ -4,50 +4,55 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::client::Client;
+use super::client::{Client, is_patient, patiently};
+use super::errors::no_answer;
 use crate::fs::{StorageResult, unavailable};
 
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 /// How long after a renewal the holder still starts writes. The rest of the lease's life lets those writes land.
 const RELIED_ON: Duration = Duration::from_secs(7);
+/// How long a write waits for a renewal that is overdue.
+const RENEWAL_WAIT: Duration = Duration::from_secs(15);
 /// How long a lease outlives its work if a delete under it got no answer, and so may yet take effect.
 const KEPT_IN_DOUBT: Duration = Duration::from_secs(60);
 
-/// The longest pause between two looks at a lease that another replica holds.
+/// The longest pause between two looks at a lease that another replica holds, in the first half minute.
 pub(crate) const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct LeaseObject {
     /// `None` once it has been released.
     pub(crate) holder: Option<String>,
-    /// Gives every write an ETag of its own.
+    /// The holder's random id and a count, which give every write an ETag of its own.
     nonce: String,
-}
-
-fn lease_object(holder: Option<&str>) -> Bytes {
-    let lease_object =
-        LeaseObject { holder: holder.map(String::from), nonce: uuid::Uuid::new_v4().to_string() };
-    serde_json::to_vec(&lease_object).unwrap_or_default().into()
 }
 
 /// A lease that this replica holds. It is renewed until it is dropped.
 pub(crate) struct Lease {
     pub(crate) since: Instant,
-    state: Arc<Mutex<State>>,
+    state: watch::Sender<State>,
     _release: DropGuard,
 }
 
+#[derive(Clone, Copy)]
 struct State {
-    good_until: Instant,
+    /// `None` once another replica has taken the lease.
+    good_until: Option<Instant>,
     /// Whether a release rewrites the lease's object instead of deleting it. That is safer, as a delete is
     /// unconditional.
     stays: bool,
     doubted: Option<Instant>,
+}
+
+impl State {
+    fn is_good(&self) -> bool {
+        Some(Instant::now()) < self.good_until && self.doubted.is_none()
+    }
 }
 
 pub(crate) enum Attempt {
@@ -60,6 +65,94 @@ pub(crate) enum Attempt {
     },
 }
 
+/// The task that takes, renews and releases a lease. It runs by itself, so that a request which is dropped halfway
+/// leaves no lease behind.
+struct Keeper {
+    client: Arc<Client>,
+    path: String,
+    holder: String,
+    etag: Option<String>,
+    id: String,
+    writes: u64,
+    state: watch::Sender<State>,
+}
+
+impl Keeper {
+    /// Writes the lease as held or as released. False if it is another's.
+    async fn write(&mut self, is_held: bool) -> StorageResult<bool> {
+        self.writes += 1;
+        let nonce = format!("{}-{}", self.id, self.writes);
+        let object = LeaseObject { holder: is_held.then(|| self.holder.clone()), nonce };
+        let (text, sent) = (Bytes::from(serde_json::to_vec(&object)?), Instant::now());
+        let is_own = |stored: &[u8]| memchr::memmem::find(stored, self.id.as_bytes()).is_some();
+        let found = self.client.put_or_find(&self.path, text.clone(), self.etag.as_deref(), &is_own).await?;
+        let Some((stored, etag)) = found else {
+            self.state.send_modify(|state| state.good_until = None);
+            return Ok(false);
+        };
+        self.etag = Some(etag);
+        // It can also be an earlier renewal that seemed to fail, which says nothing of the time.
+        if stored == text {
+            self.state.send_modify(|state| state.good_until = Some(sent + RELIED_ON));
+        }
+        Ok(true)
+    }
+
+    async fn run(mut self, taken: oneshot::Sender<StorageResult<Option<Lease>>>) {
+        let (outcome, released) = (self.write(true).await, CancellationToken::new());
+        let lease = Lease {
+            since: Instant::now(),
+            state: self.state.clone(),
+            _release: released.clone().drop_guard(),
+        };
+        let is_held = matches!(outcome, Ok(true));
+        let _ = taken.send(outcome.map(|is_held| is_held.then_some(lease)));
+        if !is_held {
+            return;
+        }
+        loop {
+            if released.run_until_cancelled(sleep(RENEW_EVERY)).await.is_none() {
+                if self.state.borrow().doubted.is_none_or(|at| at.elapsed() > KEPT_IN_DOUBT) {
+                    break;
+                }
+                sleep(RENEW_EVERY).await;
+            }
+            if matches!(self.write(true).await, Ok(false)) {
+                return;
+            }
+        }
+        let state = *self.state.borrow();
+        // If this fails, the lease lapses. A delete is not tried for longer than the lease is certain to last.
+        match state.good_until.filter(|_| !state.stays && state.is_good()) {
+            Some(until) => _ = tokio::time::timeout_at(until, self.client.delete(&self.path)).await,
+            None => _ = self.write(false).await,
+        }
+    }
+}
+
+/// What a replica that waits for a lease has seen of its holder.
+#[derive(Default)]
+struct Watch {
+    /// The ETag, and since when it has been the same.
+    seen: Option<(String, Instant)>,
+    has_changed: bool,
+}
+
+impl Watch {
+    async fn attempt(&mut self, client: &Arc<Client>, path: &str) -> StorageResult<Option<Lease>> {
+        let lapsed =
+            self.seen.as_ref().filter(|(_, at)| at.elapsed() > Lease::LAPSE).map(|(etag, _)| &**etag);
+        match Lease::attempt(client, path, "", lapsed).await? {
+            Attempt::Taken(lease) => return Ok(Some(lease)),
+            Attempt::Held { etag, .. } if self.seen.as_ref().is_some_and(|(known, _)| *known == etag) => {}
+            Attempt::Held { etag, .. } => {
+                self.has_changed = self.seen.replace((etag, Instant::now())).is_some()
+            }
+        }
+        Ok(None)
+    }
+}
+
 impl Lease {
     pub(crate) const LAPSE: Duration = Duration::from_secs(10);
 
@@ -70,44 +163,21 @@ impl Lease {
         holder: &str,
         etag: Option<&str>,
     ) -> StorageResult<Option<Self>> {
-        let sent = Instant::now();
-        let Some(mut etag) = client.put_if(path, lease_object(Some(holder)), etag).await? else {
-            return Ok(None);
+        if !is_patient() {
+            client.check_up()?;
+        }
+        let keeper = Keeper {
+            client: Arc::clone(client),
+            path: path.into(),
+            holder: holder.into(),
+            etag: etag.map(String::from),
+            id: uuid::Uuid::new_v4().to_string(),
+            writes: 0,
+            state: watch::Sender::new(State { good_until: None, stays: true, doubted: None }),
         };
-        let (state, released) = (
-            Arc::new(Mutex::new(State { good_until: sent + RELIED_ON, stays: true, doubted: None })),
-            CancellationToken::new(),
-        );
-        let lease = Self {
-            since: Instant::now(),
-            state: Arc::clone(&state),
-            _release: released.clone().drop_guard(),
-        };
-        let (tasks, client, path, holder) =
-            (&client.tasks, Arc::clone(client), path.to_owned(), holder.to_owned());
-        tasks.spawn(async move {
-            loop {
-                if released.run_until_cancelled(sleep(RENEW_EVERY)).await.is_none() {
-                    if state.lock().doubted.is_none_or(|at| at.elapsed() > KEPT_IN_DOUBT) {
-                        break;
-                    }
-                    sleep(RENEW_EVERY).await;
-                }
-                let sent = Instant::now();
-                match client.put_if(&path, lease_object(Some(&holder)), Some(&etag)).await {
-                    Ok(Some(next)) => (etag, state.lock().good_until) = (next, sent + RELIED_ON),
-                    Ok(None) => return state.lock().good_until = sent,
-                    Err(_) => {}
-                }
-            }
-            let State { good_until, stays, .. } = *state.lock();
-            // If this fails, the lease lapses.
-            let _ = match stays || Instant::now() > good_until {
-                true => client.put_if(&path, lease_object(None), Some(&etag)).await.map(drop),
-                false => client.delete(&path).await,
-            };
-        });
-        Ok(Some(lease))
+        let (taken, outcome) = oneshot::channel();
+        client.spawn(Box::pin(patiently(Box::pin(keeper.run(taken)))));
+        client.call(outcome).await?.map_err(|_| no_answer())?
     }
 
     /// Takes the lease if it is free, and otherwise says who holds it. `lapsed` is an ETag known to be a dead holder's.
@@ -137,39 +207,73 @@ impl Lease {
         path: &str,
         longest_wait: Duration,
     ) -> StorageResult<Self> {
-        let (started, mut pause, mut seen) =
-            (Instant::now(), Duration::from_millis(5), None::<(String, Instant)>);
+        let (started, mut pause, mut watch) = (Instant::now(), Duration::from_millis(5), Watch::default());
         while started.elapsed() < longest_wait {
-            let lapsed = seen.as_ref().filter(|(_, at)| at.elapsed() > Self::LAPSE).map(|(etag, _)| &**etag);
-            match Self::attempt(client, path, "", lapsed).await? {
-                Attempt::Taken(lease) => return Ok(lease),
-                Attempt::Held { etag, .. } if seen.as_ref().is_some_and(|(known, _)| *known == etag) => {}
-                Attempt::Held { etag, .. } => seen = Some((etag, Instant::now())),
+            if let Some(lease) = watch.attempt(client, path).await? {
+                return Ok(lease);
             }
             sleep(pause).await;
-            pause = (pause * 2).min(LONGEST_PAUSE);
+            pause = (pause * 2).min(LONGEST_PAUSE.max(started.elapsed() / 300));
         }
         Err(unavailable("another replica is still at work on this"))
     }
 
-    /// Fails if the lease may have been lost. Call it before each write that relies on the lease.
-    pub(crate) fn check(&self) -> StorageResult<()> {
-        let state = self.state.lock();
-        if Instant::now() < state.good_until && state.doubted.is_none() {
-            Ok(())
-        } else {
-            Err(unavailable("a lease could not be renewed"))
+    /// Like [`Self::acquire`], and a request cheaper, for a lease that has probably never been taken.
+    pub(crate) async fn acquire_new(
+        client: &Arc<Client>,
+        path: &str,
+        longest_wait: Duration,
+    ) -> StorageResult<Self> {
+        match Self::seize(client, path, "", None).await? {
+            Some(lease) => Ok(lease),
+            None => Self::acquire(client, path, longest_wait).await,
         }
+    }
+
+    /// Takes the lease unless a live replica holds it. A dead one's is waited out.
+    pub(super) async fn acquire_unless_busy(client: &Arc<Client>, path: &str) -> StorageResult<Option<Self>> {
+        let mut watch = Watch::default();
+        loop {
+            match watch.attempt(client, path).await? {
+                None if !watch.has_changed => sleep(RENEW_EVERY / 2).await,
+                outcome => return Ok(outcome),
+            }
+        }
+    }
+
+    pub(crate) fn is_good(&self) -> bool {
+        self.state.borrow().is_good()
+    }
+
+    /// Fails if the lease may have been lost. Call it before each write that relies on the lease.
+    ///
+    /// It waits for a renewal that is overdue, since one that succeeds proves that nobody else has had the lease.
+    pub(crate) async fn check(&self) -> StorageResult<()> {
+        let is_decided =
+            |state: &State| state.is_good() || state.good_until.is_none() || state.doubted.is_some();
+        if !self.is_good() {
+            let _ = timeout(RENEWAL_WAIT, self.state.subscribe().wait_for(is_decided)).await;
+        }
+        if self.is_good() { Ok(()) } else { Err(unavailable("a lease could not be renewed")) }
     }
 
     /// Deletes an object that the lease covers.
     pub(crate) async fn delete(&self, client: &Client, path: &str) -> StorageResult<()> {
-        self.check().and(client.check_up())?;
-        client.delete(path).await.inspect_err(|_| self.state.lock().doubted = Some(Instant::now()))
+        self.check().await?;
+        // Retries end with the time that the lease is certain to last, or they could hit its next holder's object.
+        let mut delete = std::pin::pin!(patiently(Box::pin(client.delete(path))));
+        let deleted = loop {
+            match timeout(LONGEST_PAUSE, &mut delete).await {
+                Ok(deleted) => break deleted,
+                Err(_) if self.is_good() => {}
+                Err(_) => break Err(no_answer()),
+            }
+        };
+        deleted.inspect_err(|_| self.state.send_modify(|state| state.doubted = Some(Instant::now())))
     }
 
     pub(crate) fn delete_on_release(&self) {
-        self.state.lock().stays = false;
+        self.state.send_modify(|state| state.stays = false);
     }
 }
 
@@ -189,7 +293,7 @@ mod tests {
         let (first, second) = two_replicas();
         let held = Lease::acquire(&first, "lease", MINUTE).await.unwrap();
         assert!(Lease::acquire(&second, "lease", 10 * MINUTE).await.is_err());
-        held.check().unwrap();
+        held.check().await.unwrap();
 
         drop(held);
         let released = Instant::now();
@@ -201,10 +305,10 @@ mod tests {
     async fn a_holder_that_is_cut_off_stops_writing_before_another_takes_over() {
         let (first, second) = two_replicas();
         let held = Lease::acquire(&first, "lease", MINUTE).await.unwrap();
-        first.is_down.send_replace(true);
+        first.is_cut.send_replace(true);
         let cut = Instant::now();
         let stops = async {
-            while held.check().is_ok() {
+            while held.is_good() {
                 sleep(LONGEST_PAUSE).await;
             }
             cut.elapsed()
@@ -212,9 +316,32 @@ mod tests {
         let (stopped, taken) = tokio::join!(stops, Lease::acquire(&second, "lease", MINUTE));
         assert!(stopped <= RELIED_ON + LONGEST_PAUSE && cut.elapsed() > Lease::LAPSE);
 
-        first.is_down.send_replace(false);
+        first.is_cut.send_replace(false);
         sleep(MINUTE).await;
-        assert!(held.check().is_err() && taken.unwrap().check().is_ok());
+        assert!(held.check().await.is_err() && taken.unwrap().is_good());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lease_that_nobody_took_during_an_outage_is_still_held() {
+        let (client, _) = two_replicas();
+        let held = Lease::acquire(&client, "lease", MINUTE).await.unwrap();
+        client.is_cut.send_replace(true);
+        sleep(Lease::LAPSE).await;
+        assert!(!held.is_good());
+        let recover = async {
+            sleep(RENEW_EVERY).await;
+            client.is_cut.send_replace(false);
+        };
+        tokio::join!(held.check(), recover).0.unwrap();
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_dead_holder_is_waited_out_by_one_who_has_other_things_to_do() {
+        let (first, second) = two_replicas();
+        let _held = Lease::acquire(&first, "lease", MINUTE).await.unwrap();
+        assert!(Lease::acquire_unless_busy(&second, "lease").await.unwrap().is_none());
+        first.is_cut.send_replace(true);
+        assert!(Lease::acquire_unless_busy(&second, "lease").await.unwrap().is_some());
     }
 
     #[tokio::test(start_paused = true)]

@@ -3,13 +3,25 @@
 mod bucket;
 mod catalog;
 mod client;
+mod connect;
+mod contents;
 mod entries;
+mod errors;
 mod format;
+mod job;
 mod lease;
+mod multipart;
+mod profile;
+mod retry;
+mod saved;
 mod transfer;
 
 pub(crate) use self::bucket::Bucket;
-pub(crate) use self::catalog::{AccountMap, CATALOG_TRUST, Catalog, CatalogContents, RepositoryEntry};
-pub(crate) use self::client::Client;
+pub(crate) use self::catalog::Catalog;
+pub(crate) use self::client::{Client, ListedObject, patiently};
+pub(crate) use self::contents::{AccountMap, CATALOG_TRUST, CatalogContents, ReplicaEntry, RepositoryEntry};
+pub(crate) use self::job::{Job, Start};
 pub(crate) use self::lease::{Attempt, LONGEST_PAUSE, Lease, LeaseObject};
+pub(crate) use self::multipart::{Multipart, PARTS_OF_ONE_AT_ONCE, part_size};
+pub(crate) use self::saved::SavedBucket;
 pub(crate) use self::transfer::{ObjectRange, SMALL_OBJECT};

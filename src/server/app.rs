@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use tokio::sync::watch;
 
 use crate::cache::{Cache, IndexPins, Pins};
 use crate::cluster::{CatalogPins, Cluster};
@@ -13,13 +14,16 @@ use crate::fs::DataDir;
 use crate::hosted::{Backend, DiskBackend, DiskUploads, Hosted, S3Backend, S3Uploads, Spool, Uploads};
 use crate::maintenance::{Maintenance, Migrated, Migration};
 use crate::mirror::Mirror;
-use crate::oci::RepoKey;
+use crate::oci::{Digest, RepoKey};
 use crate::registry::{Registry, Router, Routes};
-use crate::s3::{Bucket, Client};
+use crate::s3::{Bucket, Client, SavedBucket};
+
+const JOIN_WAIT: Duration = Duration::from_secs(2);
 
 /// The parts that exist only with `--storage`.
 struct Replica {
     bucket: Bucket,
+    saved: SavedBucket,
     backend: S3Backend,
     cluster: Arc<Cluster>,
     pins: Arc<CatalogPins>,
@@ -39,10 +43,15 @@ pub(crate) struct App {
     replica: Option<Replica>,
 }
 
+fn connect(config: &Config) -> anyhow::Result<Option<Arc<Client>>> {
+    let storage = config.storage.as_ref();
+    storage.map(|storage| Client::new(storage).with_context(|| format!("cannot use {storage}"))).transpose()
+}
+
 impl App {
     /// Opens everything for serving.
     pub(crate) async fn open(config: &Config) -> anyhow::Result<Self> {
-        let app = Self::open_stopped(config).await?;
+        let app = Box::pin(Self::assemble(config, connect(config)?, true)).await?;
         match &config.storage {
             None => app.data.set_migrated(None)?,
             Some(storage) => {
@@ -61,15 +70,16 @@ impl App {
 
     /// Opens a stopped data directory for a command. Unlike `open`, it neither checks nor clears the migration marker.
     pub(crate) async fn open_stopped(config: &Config) -> anyhow::Result<Self> {
-        let client = config
-            .storage
-            .as_ref()
-            .map(|storage| Client::new(storage).with_context(|| format!("cannot use {storage}")));
-        Box::pin(Self::assemble(config, client.transpose()?)).await
+        Box::pin(Self::assemble(config, connect(config)?, false)).await
     }
 
-    /// Builds all the parts. With a `client`, pushed content lives in its bucket, and otherwise on disk.
-    pub(crate) async fn assemble(config: &Config, client: Option<Arc<Client>>) -> anyhow::Result<Self> {
+    /// Builds all the parts. With a `client`, pushed content lives in its bucket, and otherwise on disk. A replica that
+    /// `is_serving` can start while its bucket is down.
+    pub(crate) async fn assemble(
+        config: &Config,
+        client: Option<Arc<Client>>,
+        is_serving: bool,
+    ) -> anyhow::Result<Self> {
         let routes = Routes::new(config)?;
         let data = DataDir::open(&config.data_dir()?)?;
         let cache = Cache::open(&data, config.cache_size.0, config.disk_reserve.map(|size| size.0))?;
@@ -81,16 +91,18 @@ impl App {
         let replica = match client {
             Some(client) => {
                 let storage = config.storage.as_ref().map(ToString::to_string).unwrap_or_default();
-                let bucket = Bucket::open(client).await.with_context(|| format!("cannot use {storage}"))?;
+                let saved = SavedBucket { dir: data.path().into(), storage: storage.clone() };
+                let bucket = Bucket::open(client, signing_key, is_serving.then_some(&saved)).await;
+                let bucket = bucket.with_context(|| format!("cannot use {storage}"))?;
                 let backend =
                     S3Backend::open(bucket.clone(), Arc::clone(&cache), Arc::clone(&commits), &config.bucket)
                         .await;
                 let backend = backend.with_context(|| format!("cannot check the catalog of {storage}"))?;
-                signing_key = bucket.signing_key(signing_key).await?;
-                let cluster = Cluster::new(bucket.clone(), Arc::clone(&cache), &config.bucket, &signing_key)?;
+                signing_key = bucket.signing_key;
+                let cluster = Cluster::new(bucket.clone(), Arc::clone(&cache), &config.bucket)?;
                 let pins =
                     Arc::new(CatalogPins { catalog: Arc::clone(&bucket.catalog), cache: Arc::clone(&cache) });
-                Some(Replica { bucket, backend, cluster, pins })
+                Some(Replica { bucket, saved, backend, cluster, pins })
             }
             None => None,
         };
@@ -117,10 +129,11 @@ impl App {
         Ok(Self { registry, maintenance, backend, signing_key, data, cache, commits, disk, spool, replica })
     }
 
-    /// Tells the other replicas, if there are any, where to reach this one.
-    pub(crate) fn set_peer_url(&self, url: String) {
+    /// Tells the other replicas, if there are any, where to reach this one and which certificate it shows.
+    pub(crate) async fn join_replicas(&self, url: String, certificate: watch::Receiver<Option<Digest>>) {
         if let Some(replica) = &self.replica {
-            let _ = replica.cluster.peers.own_url.set(url);
+            // After a failure, `maintain` tries again.
+            let _ = tokio::time::timeout(JOIN_WAIT, replica.cluster.members.join(url, certificate)).await;
         }
     }
 
@@ -128,8 +141,8 @@ impl App {
     pub(crate) async fn maintain(&self, config: &Config) {
         let resolve = |repo: &RepoKey| self.registry.router().resolve_cached(repo)?.remote().cloned();
         let share = async {
-            if let Some(Replica { cluster, pins, .. }) = &self.replica {
-                tokio::join!(Box::pin(cluster.maintain()), pins.follow());
+            if let Some(Replica { bucket, saved, cluster, pins, .. }) = &self.replica {
+                tokio::join!(Box::pin(cluster.maintain()), pins.follow(), bucket.keep_saved(saved));
             }
         };
         tokio::join!(

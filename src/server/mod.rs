@@ -17,6 +17,7 @@ use std::time::Duration;
 use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use self::announce::{announce, announce_upstreams, peer_url};
@@ -110,13 +111,15 @@ async fn serve(
     let is_on_loopback = admin.address.ip().is_loopback();
     // Admin passwords must not cross the network in the clear.
     let admin_tls = tls.clone().filter(|_| !is_on_loopback);
-    let registry_url = announce(config, &api, (&admin, admin_tls.is_some()), metrics.as_ref())?;
 
     if let Some(storage) = &config.storage {
         let url = peer_url(config, api.address).await;
         tracing::info!(%storage, peer_url = url, "sharing state with other replicas");
-        app.set_peer_url(url);
+        let certificate =
+            tls.as_ref().map_or_else(|| watch::channel(None).1, |tls| tls.certificate.subscribe());
+        app.join_replicas(url, certificate).await;
     }
+    let registry_url = announce(config, &api, (&admin, admin_tls.is_some()), metrics.as_ref())?;
     let reload = reloader(load, Arc::clone(&registry), Arc::clone(&access), policy);
     let (v2, history) =
         (V2::new(Arc::clone(&registry), Arc::clone(&access), config), Arc::<History>::default());

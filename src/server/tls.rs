@@ -8,9 +8,11 @@ use anyhow::Context;
 use arc_swap::ArcSwap;
 use pingora::listeners::tls::Acceptor;
 use pingora::protocols::{Ssl, Stream};
+use tokio::sync::watch;
 
 use crate::access::Certificate;
 use crate::config::{Config, pem};
+use crate::oci::{Algorithm, Digest};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 
@@ -37,7 +39,10 @@ impl Files {
         })
     }
 
-    fn load(&self) -> anyhow::Result<Acceptor> {
+    /// Also returns the digest of the certificate.
+    fn load(&self) -> anyhow::Result<(Acceptor, Option<Digest>)> {
+        let chain = pem::certificates(&self.chain)?;
+        let digest = chain.first().map(|own| Digest::of(Algorithm::Sha256, own));
         let clients = match &self.client_ca {
             Some(path) if self.client_required => pem::verifier(path)?.build()?,
             Some(path) => pem::verifier(path)?.allow_unauthenticated().build()?,
@@ -46,12 +51,12 @@ impl Files {
         let mut config = rustls::ServerConfig::builder_with_provider(pem::provider()?)
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(clients)
-            .with_single_cert(pem::certificates(&self.chain)?, pem::key(&self.key)?)
+            .with_single_cert(chain, pem::key(&self.key)?)
             .with_context(|| {
                 format!("{} and {} are not a usable pair", self.chain.display(), self.key.display())
             })?;
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok(Acceptor::from_server_config(Arc::new(config)))
+        Ok((Acceptor::from_server_config(Arc::new(config)), digest))
     }
 
     /// The files' contents, for detecting a renewal. A swapped symlink or a copy may leave modification times
@@ -65,14 +70,22 @@ impl Files {
     }
 }
 
-pub(super) struct Tls(ArcSwap<Acceptor>);
+pub(super) struct Tls {
+    acceptor: ArcSwap<Acceptor>,
+    /// The digest of the certificate in force, by which other replicas know this one.
+    pub(super) certificate: watch::Sender<Option<Digest>>,
+}
 
 impl Tls {
     /// Loads the configured files, if any, and watches them from then on.
     pub(super) fn start(config: &Config) -> anyhow::Result<Option<Arc<Self>>> {
         let Some(files) = Files::of(config) else { return Ok(None) };
         let mut seen = files.contents();
-        let tls = Arc::new(Self(ArcSwap::from_pointee(files.load()?)));
+        let (acceptor, digest) = files.load()?;
+        let tls = Arc::new(Self {
+            acceptor: ArcSwap::from_pointee(acceptor),
+            certificate: watch::Sender::new(digest),
+        });
         let shared = Arc::clone(&tls);
         std::thread::Builder::new().name("certificates".into()).spawn(move || {
             loop {
@@ -81,8 +94,9 @@ impl Tls {
                     continue;
                 }
                 match files.load() {
-                    Ok(acceptor) => {
-                        shared.0.store(Arc::new(acceptor));
+                    Ok((acceptor, digest)) => {
+                        shared.acceptor.store(Arc::new(acceptor));
+                        shared.certificate.send_replace(digest);
                         tracing::info!("loaded the renewed certificate");
                     }
                     Err(error) => tracing::error!("keeping the old certificate: {error:#}"),
@@ -96,7 +110,7 @@ impl Tls {
     pub(super) async fn accept(&self, stream: Stream) -> Option<(Stream, Option<Certificate>)> {
         let plain = stream.into_any().downcast::<pingora::protocols::l4::stream::Stream>().ok()?;
         let stream = self
-            .0
+            .acceptor
             .load_full()
             .tls_handshake(*plain)
             .await

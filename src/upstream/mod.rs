@@ -45,4 +45,5 @@ pub(crate) use self::puller::Puller;
 pub(crate) use self::repo::UpstreamRepo;
 pub(crate) use self::schedule::{SHORT, Schedule};
 pub(crate) use self::slots::{Slot, Slots};
+pub(crate) use self::tls::tls_trusting;
 pub(crate) use self::transport::{INSTANCE, INSTANCE_HEADER};

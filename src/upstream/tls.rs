@@ -1,17 +1,26 @@
-//! Which certificates layby accepts from an upstream, and which it shows.
+//! Which certificates layby accepts from an upstream or another replica, and which it shows.
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
 use anyhow::Context;
-use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{WantsClientCert, WebPkiServerVerifier};
 use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::{CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, Error, SignatureScheme};
 
 use crate::config::{UpstreamConfig, pem};
+
+/// Says whether a certificate is known well enough to need no check of its chain, its name or its dates.
+struct IsKnown(Box<dyn Fn(&[u8]) -> bool + Send + Sync>);
+
+impl std::fmt::Debug for IsKnown {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("IsKnown")
+    }
+}
 
 #[derive(Debug)]
 struct Verifier {
@@ -19,6 +28,7 @@ struct Verifier {
     chains: Option<Arc<WebPkiServerVerifier>>,
     /// The certificates of `ca_file`.
     listed: Vec<CertificateDer<'static>>,
+    is_known: Option<IsKnown>,
     skips_checks: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -48,7 +58,7 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.skips_checks {
+        if self.skips_checks || self.is_known.as_ref().is_some_and(|is_known| is_known.0(own)) {
             return Ok(ServerCertVerified::assertion());
         }
         if self.listed.contains(own) {
@@ -92,11 +102,11 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// `identity` is the paths of a certificate to present and of its key.
-pub(super) fn tls_connector(
-    config: &UpstreamConfig,
-    identity: Option<(&PathBuf, &PathBuf)>,
-) -> anyhow::Result<pingora::tls::TlsConnector> {
+fn client_config(
+    listed: Vec<CertificateDer<'static>>,
+    is_known: Option<IsKnown>,
+    skips_checks: bool,
+) -> anyhow::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
     static SYSTEM_ROOTS: LazyLock<rustls::RootCertStore> = LazyLock::new(|| {
         let (mut roots, system) = (rustls::RootCertStore::empty(), rustls_native_certs::load_native_certs());
         for error in &system.errors {
@@ -107,18 +117,34 @@ pub(super) fn tls_connector(
     });
     // Added to the system's, because redirects lead to hosts that the private authority does not cover.
     let mut roots = SYSTEM_ROOTS.clone();
-    let listed = config.ca_file.as_deref().map(pem::certificates).transpose()?.unwrap_or_default();
+
     roots.add_parsable_certificates(listed.iter().cloned());
     let provider = pem::provider()?;
     let verifier = Verifier {
         chains: WebPkiServerVerifier::builder_with_provider(roots.into(), Arc::clone(&provider)).build().ok(),
         listed,
-        skips_checks: config.insecure_skip_verify,
+        is_known,
+        skips_checks,
         algorithms: provider.signature_verification_algorithms,
     };
-    let builder =
-        rustls::ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+    Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)))
+}
+
+/// Accepts the certificates that `is_known` picks, and those that the system's authorities vouch for.
+pub(crate) fn tls_trusting(
+    is_known: impl Fn(&[u8]) -> bool + Send + Sync + 'static,
+) -> anyhow::Result<ClientConfig> {
+    Ok(client_config(Vec::new(), Some(IsKnown(Box::new(is_known))), false)?.with_no_client_auth())
+}
+
+/// `identity` is the paths of a certificate to present and of its key.
+pub(super) fn tls_connector(
+    config: &UpstreamConfig,
+    identity: Option<(&PathBuf, &PathBuf)>,
+) -> anyhow::Result<pingora::tls::TlsConnector> {
+    let listed = config.ca_file.as_deref().map(pem::certificates).transpose()?.unwrap_or_default();
+    let builder = client_config(listed, None, config.insecure_skip_verify)?;
     let tls = match identity {
         Some((chain, key)) => builder
             .with_client_auth_cert(pem::certificates(chain)?, pem::key(key)?)

@@ -100,7 +100,13 @@ impl V1 {
     pub(crate) async fn find_image(&self, scope: &SearchScope<'_>, id: &ImageId) -> Result<FoundImage> {
         let found = self.look_for(scope, id).await?.ok_or_else(|| unknown_image(id))?;
         // A pusher that finds an image does not send it, and so relies on it for a grace period.
-        self.registry.hosted().grace.restart(found.repo.name(), &found.layer);
+        let key = match found.is_derived() {
+            true => RecordKey::new(found.repo.name(), RecordKind::Blobs, &found.layer),
+            false => RecordKey::new(found.repo.name(), RecordKind::Images, id),
+        };
+        if found.repo.is_pushed() {
+            self.registry.hosted().restart_grace(key, &found.layer).await;
+        }
         Ok(found)
     }
 

@@ -50,7 +50,7 @@ pub(super) fn refuse_other_origins(request: &Request<'_>) -> Result<()> {
 impl Controls {
     pub(super) async fn call(&self, name: &str, request: &Request<'_>) -> Result<Reply> {
         refuse_other_origins(request)?;
-        self.registry.hosted().refresh().await;
+        self.registry.refresh().await;
         let caller = self.access.load_full().identify(request.peer, request.head).await;
         caller.check_host()?;
         let answer = match (&request.head.method, name) {

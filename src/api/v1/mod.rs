@@ -60,12 +60,22 @@ impl V1Api {
         }
         let caller = self.access.load_full().identify_v1(request.peer, request.head).await?;
         let is_read = matches!(*method, Method::GET | Method::HEAD);
-        let _change = (!is_read).then(|| self.registry.hosted().begin_change()).transpose()?;
+        let work = Box::pin(self.carry_out(route, request, &caller, is_read));
+        if is_read { work.await } else { self.registry.hosted().change(work).await }
+    }
+
+    async fn carry_out(
+        &self,
+        route: Route<'_>,
+        request: &Request<'_>,
+        caller: &Caller<'_>,
+        is_read: bool,
+    ) -> Result<Reply> {
         let form = || read_json(request, FORM_LIMIT, "an object with a username, a password and an email");
         match route {
-            Route::Image(id, part) => Box::pin(self.image(request, &caller, id.parse()?, part)).await,
+            Route::Image(id, part) => Box::pin(self.image(request, caller, id.parse()?, part)).await,
             Route::Repository(name, endpoint) => {
-                Box::pin(self.repository(request, &caller, name, endpoint)).await
+                Box::pin(self.repository(request, caller, name, endpoint)).await
             }
             Route::Users if is_read => caller.check_login().map(|()| answer(&"OK")),
             Route::Users => {
@@ -78,7 +88,7 @@ impl V1Api {
                 caller.audit("update account", "", name).await;
                 Ok(Reply::new(StatusCode::NO_CONTENT))
             }
-            _ => self.search(request, &caller).await,
+            _ => self.search(request, caller).await,
         }
     }
 

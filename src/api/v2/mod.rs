@@ -42,7 +42,11 @@ impl V2 {
         {
             return Box::pin(self.get_for_peer(request, digest.parse()?)).await;
         }
-        self.registry.hosted().refresh().await;
+        if route == Route::PeerNews {
+            self.registry.mirror().note_news();
+            return Ok(Reply::new(StatusCode::NO_CONTENT));
+        }
+        self.registry.refresh().await;
         if route == Route::V1 {
             return Ok(Box::pin(self.v1.handle(request)).await);
         }
@@ -60,7 +64,7 @@ impl V2 {
             Route::Catalog => {
                 (Box::pin(self.list_catalog(request, &caller)).await, Some("registry:catalog:*".into()))
             }
-            Route::Unknown | Route::V1 | Route::Peer(_) => {
+            Route::Unknown | Route::V1 | Route::Peer(_) | Route::PeerNews => {
                 let error = Error::quoting(
                     Code::Unsupported,
                     request.head.uri.path(),
@@ -127,9 +131,11 @@ impl V2 {
             }
             // The rarer calls are boxed, so that their state does not enlarge the future of every pull.
             _ => {
-                let _change =
-                    (action != Action::Pull).then(|| self.registry.hosted().begin_change()).transpose()?;
-                let reply = Box::pin(self.dispatch_rest(call, endpoint, action)).await?;
+                let work = Box::pin(self.dispatch_rest(call, endpoint, action));
+                let reply = match action {
+                    Action::Pull => work.await?,
+                    _ => Box::pin(self.registry.hosted().change(work)).await?,
+                };
                 Box::pin(audit(call, endpoint, action, &reply)).await;
                 reply
             }

@@ -141,9 +141,9 @@ impl V2 {
     /// Writes a chunk to an upload: a PATCH or, with `closes`, the final PUT.
     pub(super) async fn write_upload(&self, call: &Call<'_, '_>, id: &str, closes: bool) -> Result<Reply> {
         let written: Result<Reply> = async {
-            let chunk = call.chunk()?;
+            let (chunk, is_own) = (call.chunk()?, |name: &str| call.repo.is_called(name));
             if !closes {
-                let size = self.find_upload(call, id).await?.append(chunk).await?;
+                let size = self.registry.hosted().append_upload(id, is_own, chunk).await?;
                 return Ok(call.progress(Reply::new(StatusCode::ACCEPTED), id, size));
             }
             let expected = call.expected_digests()?;
@@ -151,7 +151,6 @@ impl V2 {
                 Closing { repo: call.repo.name().clone(), upload: id.into(), expected: expected.clone() };
             // Other clients wait as long as it takes, and some would not try again.
             let patience = call.request.is_from_containerd().then_some(LONGEST_SILENCE);
-            let is_own = |name: &str| call.repo.is_called(name);
             let digest = self.registry.hosted().finish_upload(closing, is_own, chunk, patience).await?;
             Ok(call.created("blobs", &expected[0], &digest))
         }

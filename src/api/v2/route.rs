@@ -1,6 +1,6 @@
 //! Which endpoint a path names. The parts stay text here, and are parsed before any use.
 
-use crate::cluster::PEER_PATH;
+use crate::cluster::{NEWS_PATH, PEER_PATH};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::api) enum Route<'a> {
@@ -9,6 +9,7 @@ pub(in crate::api) enum Route<'a> {
     Token,
     V1,
     Peer(&'a str),
+    PeerNews,
     Repository(&'a str, Endpoint<'a>),
     Unknown,
 }
@@ -43,6 +44,7 @@ impl<'a> Route<'a> {
         match path {
             "/v2/" | "/v2" => return Self::Base,
             crate::access::TOKEN_PATH => return Self::Token,
+            NEWS_PATH => return Self::PeerNews,
             "/v2/_catalog" => return Self::Catalog,
             "/_ping" | "/users" | "/users/" => return Self::V1,
             _ if path.starts_with("/v1/") => return Self::V1,
@@ -75,7 +77,7 @@ impl<'a> Route<'a> {
             Self::Catalog => "catalog",
             Self::Token => "token",
             Self::V1 => "v1",
-            Self::Peer(_) => "peer",
+            Self::Peer(_) | Self::PeerNews => "peer",
             Self::Repository(_, Endpoint::Referrers(_)) => "referrers",
             Self::Repository(_, Endpoint::Uploads | Endpoint::Upload(_)) => "upload",
             Self::Repository(_, Endpoint::Manifest(_)) => "manifest",

@@ -15,7 +15,7 @@ use crate::fs::{DataDir, OpenFile, StorageResult, blocking, empty_dir, is_intact
 use crate::hosted::backend::{AccountChange, Backend, Origin, Staged, Sweep};
 use crate::hosted::record::{Record, RecordKey, RecordKind};
 use crate::oci::{Descriptor, Digest, Name, Page, Result};
-use crate::s3::AccountMap;
+use crate::s3::{AccountMap, Start};
 use crate::support::LruMap;
 
 const CLAIM_LIMIT: u64 = 200_000;
@@ -201,9 +201,9 @@ impl Backend for DiskBackend {
         Ok(self.files.restore_intact().await?)
     }
 
-    async fn begin_sweep(&self) -> StorageResult<Box<dyn Sweep>> {
+    async fn begin_sweep(&self, _start: Start) -> StorageResult<Option<Box<dyn Sweep>>> {
         let sweep = DiskSweep::begin(Arc::clone(&self.files), Arc::clone(&self.records));
         self.mend_catalog().await?;
-        Ok(Box::new(sweep))
+        Ok(Some(Box::new(sweep)))
     }
 }

@@ -13,7 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use super::records::{DiskRecords, files_in};
 use crate::cache::MemoryCache;
 use crate::fs::{BlobDir, OpenFile, StorageResult, blocking, if_found, is_intact, sync_dir};
-use crate::hosted::backend::{Freed, Origin, Staged, Sweep};
+use crate::hosted::backend::{Findings, Freed, Origin, Staged, Sweep};
 use crate::hosted::record::{Record, RecordKey};
 use crate::metrics::METRICS;
 use crate::oci::{Descriptor, Digest, Name};
@@ -151,7 +151,7 @@ impl Sweep for DiskSweep {
         self.records.repos().iter().cloned().collect()
     }
 
-    async fn finish(self: Box<Self>, live: HashSet<Digest>, dry_run: bool) -> StorageResult<Freed> {
+    async fn finish(self: Box<Self>, Findings { live, .. }: Findings, dry_run: bool) -> StorageResult<Freed> {
         let sweep = move || {
             let (files, mut freed) = (&self.files, Freed::default());
             files.blobs.walk(|digest, file| {

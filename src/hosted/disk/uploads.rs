@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use crate::fs::StorageResult;
-use crate::hosted::chunk::{Chunk, unknown_upload};
+use crate::hosted::chunk::{Chunk, algorithm_of, unknown_upload};
 use crate::hosted::spool::{Spool, SpoolFile, UploadId};
 use crate::hosted::uploads::{Received, Upload, Uploads};
 use crate::oci::legacy::BlobName;
@@ -55,8 +55,8 @@ impl Upload for DiskUpload {
         Ok(self.take().await?.append_chunk(chunk, 0).await?.size())
     }
 
-    async fn receive_last(&self, last: Chunk<'_>, algorithm: Algorithm) -> Result<SpoolFile> {
-        self.take().await?.hashed_by(algorithm).append_chunk(last, 0).await
+    async fn receive_last(&self, last: Chunk<'_>, expected: &[BlobName]) -> Result<SpoolFile> {
+        self.take().await?.hashed_by(algorithm_of(expected)).append_chunk(last, 0).await
     }
 
     async fn finish(&self, last: SpoolFile, _expected: &[BlobName]) -> Result<Received> {

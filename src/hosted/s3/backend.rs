@@ -7,16 +7,17 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::blobs::{ObjectSource, S3Blobs};
-use super::records::S3Records;
+use super::records::{RECORDS_AT_ONCE, S3Records};
 use super::sweep::S3Sweep;
 use crate::cache::Cache;
 use crate::config::BucketConfig;
 use crate::fill::{Commits, Content};
-use crate::fs::StorageResult;
+use crate::fs::{StorageResult, unavailable};
 use crate::hosted::backend::{AccountChange, Backend, Origin, ReplicaLock, Staged, Sweep};
+use crate::hosted::contents::{Contents, Items};
 use crate::hosted::record::{Record, RecordKey, RecordKind};
 use crate::oci::{Descriptor, Digest, Name, Page, Result};
-use crate::s3::{AccountMap, Bucket, Lease};
+use crate::s3::{AccountMap, Bucket, Lease, Start, patiently};
 
 #[derive(Clone)]
 pub(crate) struct S3Backend {
@@ -28,16 +29,33 @@ pub(crate) struct S3Backend {
 /// Content that is in the bucket, where its lease keeps a sweep off it.
 struct StagedInBucket {
     records: Arc<S3Records>,
-    lease: Lease,
+    /// `None` once the content is linked.
+    lease: Option<Lease>,
+}
+
+impl StagedInBucket {
+    /// Comes before and after the record is written. Had the lease lapsed meanwhile, a sweep could have taken the file.
+    async fn check(&self) -> StorageResult<()> {
+        self.lease.as_ref().ok_or_else(|| unavailable("content was linked twice"))?.check().await
+    }
 }
 
 #[async_trait]
 impl Staged for StagedInBucket {
+    async fn link_new(&mut self, key: &RecordKey, record: Record) -> StorageResult<bool> {
+        self.check().await?;
+        if !self.records.create(key, record).await? {
+            return Ok(false);
+        }
+        self.check().await?;
+        self.lease = None;
+        self.records.make_known(key).await.map(|()| true)
+    }
+
     async fn link(self: Box<Self>, key: RecordKey, record: Record) -> StorageResult<bool> {
-        self.lease.check()?;
+        self.check().await?;
         self.records.write(key, record).await?;
-        // Had the lease lapsed meanwhile, a sweep could have taken the file.
-        self.lease.check().map(|()| true)
+        self.check().await.map(|()| true)
     }
 }
 
@@ -50,7 +68,10 @@ impl S3Backend {
     ) -> StorageResult<Self> {
         let blobs = Arc::new(S3Blobs::new(Arc::clone(&bucket.client), cache, commits));
         let records = Arc::new(S3Records::new(bucket));
-        records.rebuild_catalog().await?;
+        // After a start without the bucket, `maintain` does this once it answers.
+        if !records.catalog.snapshot.load().is_from_disk {
+            patiently(Box::pin(records.rebuild_catalog())).await?;
+        }
         Ok(Self { records, blobs, redirects_blobs: config.redirect_blobs })
     }
 
@@ -61,7 +82,9 @@ impl S3Backend {
         source: Option<ObjectSource>,
     ) -> StorageResult<Option<Box<dyn Staged>>> {
         let lease = self.blobs.stage(content, source).await?;
-        Ok(lease.map(|lease| Box::new(StagedInBucket { records: Arc::clone(&self.records), lease }) as _))
+        Ok(lease.map(|lease| {
+            Box::new(StagedInBucket { records: Arc::clone(&self.records), lease: Some(lease) }) as _
+        }))
     }
 }
 
@@ -96,7 +119,7 @@ impl Backend for S3Backend {
     }
 
     async fn mend_catalog(&self) -> StorageResult<bool> {
-        Ok(self.records.rebuild_catalog().await?.was_mended)
+        self.records.rebuild_catalog().await
     }
 
     fn is_shared(&self) -> bool {
@@ -109,6 +132,14 @@ impl Backend for S3Backend {
 
     async fn refresh(&self) {
         self.records.catalog.refresh().await;
+    }
+
+    fn is_outdated(&self) -> bool {
+        self.records.catalog.snapshot.load().is_from_disk
+    }
+
+    fn parallelism(&self) -> usize {
+        RECORDS_AT_ONCE
     }
 
     fn health(&self) -> StorageResult<()> {
@@ -144,7 +175,11 @@ impl Backend for S3Backend {
     }
 
     async fn remove(&self, key: RecordKey) -> StorageResult<bool> {
-        self.records.remove(key).await
+        self.records.remove(key, false).await
+    }
+
+    async fn remove_listed(&self, key: RecordKey) -> StorageResult<()> {
+        self.records.remove(key, true).await.map(drop)
     }
 
     /// In a bucket, what is visible is durable.
@@ -168,6 +203,19 @@ impl Backend for S3Backend {
         self.records.scan(repo, kind).await
     }
 
+    async fn contents(&self, repo: &Name) -> StorageResult<Contents> {
+        self.records.contents(repo).await
+    }
+
+    async fn scan_listed(
+        &self,
+        repo: &Name,
+        kind: RecordKind,
+        items: &Items,
+    ) -> StorageResult<Vec<(String, Record)>> {
+        self.records.scan_listed(repo, kind, items).await
+    }
+
     async fn subjects(&self, repo: &Name) -> StorageResult<Vec<Digest>> {
         self.records.subjects(repo).await
     }
@@ -178,6 +226,11 @@ impl Backend for S3Backend {
 
     async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>> {
         self.blobs.size(digest).await
+    }
+
+    fn take_just_stored(&self, digest: &Digest) -> bool {
+        let stored = &self.blobs.just_stored;
+        stored.contains_key(digest) && stored.remove(digest).is_some()
     }
 
     /// Checking the file costs a request, so only a pusher's HEAD does it. In an outage the record is believed.
@@ -209,10 +262,12 @@ impl Backend for S3Backend {
         match origin {
             Origin::Held => self.stage_from(content, None).await,
             Origin::Memory(bytes) => self.stage_from(content, Some(ObjectSource::Memory(bytes))).await,
-            Origin::Upload(upload) => {
-                let staged =
-                    async { self.stage_from(content, Some(ObjectSource::File(upload.open().await?))).await }
-                        .await;
+            Origin::Upload(mut upload) => {
+                let sent = upload.sent().take();
+                let staged = async {
+                    self.stage_from(content, Some(ObjectSource::File(upload.open().await?, sent))).await
+                }
+                .await;
                 upload.cancel().await?;
                 staged
             }
@@ -223,8 +278,8 @@ impl Backend for S3Backend {
         self.blobs.check(&content.digest).await
     }
 
-    async fn begin_sweep(&self) -> StorageResult<Box<dyn Sweep>> {
-        Ok(Box::new(S3Sweep::begin(&self.records).await?))
+    async fn begin_sweep(&self, start: Start) -> StorageResult<Option<Box<dyn Sweep>>> {
+        Ok(S3Sweep::begin(&self.records, start).await?.map(|sweep| Box::new(sweep) as _))
     }
 
     async fn maintain(&self) {

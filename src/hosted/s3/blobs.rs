@@ -14,16 +14,23 @@ use crate::fill::{BlobSource, Commits, Content, Fill, FillReader, FillRequest, F
 use crate::fs::{OpenFile, StorageResult, blocking, has_digest, unavailable};
 use crate::metrics::METRICS;
 use crate::oci::{Descriptor, Digest, Hasher, MANIFEST_LIMIT, RepoKey, Result};
-use crate::s3::{Client, Lease, ObjectRange};
+use crate::s3::{Client, Lease, Multipart, ObjectRange};
+use crate::support::LruMap;
 use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Schedule, Slots};
 
 /// How long a push waits for another push of the same blob, which may be a large one.
 const FILE_WAIT: Duration = Duration::from_secs(3600);
 
+/// Up to this size, storing a file again is about as quick as asking whether the bucket has it.
+const STORED_UNASKED: u64 = 2 << 20;
+const JUST_STORED_FOR: Duration = Duration::from_secs(30);
+const JUST_STORED_LIMIT: u64 = 10_000;
+
 /// What a file that the bucket lacks is made from.
 pub(crate) enum ObjectSource {
     Memory(Bytes),
-    File(OpenFile),
+    /// A file, and its parts if they have been sent already.
+    File(OpenFile, Option<Multipart>),
     Object(String),
 }
 
@@ -48,6 +55,7 @@ pub(super) struct S3Blobs {
     fills: Arc<Fills>,
     slots: Slots,
     failures: FailureLog,
+    pub(super) just_stored: LruMap<Digest, ()>,
 }
 
 /// A pushed blob as a fill's source.
@@ -94,6 +102,7 @@ impl S3Blobs {
             hot: MemoryCache::new(),
             slots: Slots::new(&UpstreamConfig::default(), Schedule::new()),
             failures: FailureLog::new(METRICS_LABEL),
+            just_stored: LruMap::expiring(JUST_STORED_LIMIT, JUST_STORED_FOR),
         }
     }
 
@@ -135,6 +144,7 @@ impl S3Blobs {
     }
 
     pub(crate) async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>> {
+        self.just_stored.remove(digest);
         self.client.size(&blob_path(digest)).await
     }
 
@@ -179,22 +189,27 @@ impl S3Blobs {
         content: &Descriptor,
         source: Option<ObjectSource>,
     ) -> StorageResult<Option<Lease>> {
-        let (lease, path) = (
-            Lease::acquire(&self.client, &lease_path(&content.digest), FILE_WAIT).await?,
-            blob_path(&content.digest),
-        );
+        let (client, lease_path, path) =
+            (&self.client, lease_path(&content.digest), blob_path(&content.digest));
+        let lease = match source {
+            Some(_) => Lease::acquire_new(client, &lease_path, FILE_WAIT).await?,
+            None => Lease::acquire(client, &lease_path, FILE_WAIT).await?,
+        };
+        let asks = source.is_none() || content.size > STORED_UNASKED;
         match source {
-            Some(ObjectSource::Memory(bytes)) => drop(self.client.put(&path, bytes).await?),
-            _ if self.client.size(&path).await? == Some(content.size) => {}
-            Some(ObjectSource::File(file)) => self.client.upload(&path, &file).await?,
-            Some(ObjectSource::Object(from)) => self.client.copy(&from, &path, content.size).await?,
-            None => return Ok(None),
+            Some(ObjectSource::Memory(bytes)) => return client.put(&path, bytes).await.map(|_| Some(lease)),
+            _ if asks && client.size(&path).await? == Some(content.size) => {}
+            Some(ObjectSource::File(file, sent)) => client.upload(&path, &file, sent).await?,
+            Some(ObjectSource::Object(from)) if client.copy(&from, &path).await? => {}
+            _ => return Ok(None),
         }
+        self.just_stored.insert(content.digest.clone(), ());
         Ok(Some(lease))
     }
 
     /// Deletes a file that fails its digest, so that pushing it again replaces it.
     pub(crate) async fn check(&self, digest: &Digest) -> StorageResult<bool> {
+        self.just_stored.remove(digest);
         if self.hash(digest).await?.is_none_or(|actual| actual != *digest) {
             // Hash it again under its lease, since a push may have replaced the file, or be about to rely on it.
             let lease = Lease::acquire(&self.client, &lease_path(digest), FILE_WAIT).await?;

@@ -19,6 +19,11 @@ pub(super) fn repo_folder(repo: &Name) -> String {
     format!("repositories/{}", repo.as_str().replace('/', "!"))
 }
 
+/// The inverse of [`repo_folder`], for the last part of its path.
+pub(super) fn repo_of_folder(folder: &str) -> Option<Name> {
+    Name::stored(&folder.replace('!', "/"))
+}
+
 #[derive(Default)]
 struct Held {
     /// Lets one request at a time acquire the lease, and holds the lease that was last acquired.
@@ -46,7 +51,7 @@ impl RepoLeases {
         };
         let mut shared = turn.lock().await;
         if let Some(lease) = shared.upgrade().filter(|lease| lease.since.elapsed() < SHARED_FOR) {
-            return lease.check().map(|()| lease);
+            return lease.check().await.map(|()| lease);
         }
         if shared.strong_count() > 0 {
             // This waits for the old lease's release, and then long enough for a waiting replica to find it free.
@@ -73,6 +78,6 @@ impl RepoLeases {
     pub(super) async fn fence(&self, repo: &Name) -> StorageResult<Arc<Lease>> {
         let lease = self.lease(repo).ok_or_else(|| unavailable("a write came without its lease"))?;
         self.bucket.catalog.as_of(lease.since).await?;
-        lease.check().map(|()| lease)
+        lease.check().await.map(|()| lease)
     }
 }

@@ -6,6 +6,7 @@ mod locks;
 mod rebuild;
 mod records;
 mod sessions;
+mod streaming;
 mod sweep;
 mod uploads;
 

@@ -5,19 +5,20 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt};
 use tokio::time::{Instant, sleep};
 
 use super::locks::{RepoLeases, repo_folder};
 use crate::fs::StorageResult;
+use crate::hosted::contents::{Contents, Items};
 use crate::hosted::record::{Record, RecordKey, RecordKind};
 use crate::oci::{Digest, Name, Page};
-use crate::s3::{Bucket, Catalog, CatalogContents, Client, RepositoryEntry};
-use crate::support::{LruMap, compute, spawn_task};
+use crate::s3::{Bucket, CATALOG_TRUST, Catalog, CatalogContents, Client, RepositoryEntry};
+use crate::support::{LruMap, compute, spawn_task, try_each};
 
 const KNOWN_RECORDS: u64 = 100_000;
 const SHARED_READS: u64 = 10_000;
-const READS_AT_ONCE: usize = 16;
+pub(super) const RECORDS_AT_ONCE: usize = 32;
 /// How long blob and manifest records are served from memory. They are keyed by digest, so only a delete changes them.
 const TRUST: Duration = Duration::from_millis(500);
 /// The age at which a record in use is read again in the background, so that its requests do not wait.
@@ -33,7 +34,7 @@ struct Known {
 
 struct LastRead {
     sent: Instant,
-    outcome: StorageResult<Option<Arc<Record>>>,
+    record: Option<Arc<Record>>,
 }
 
 pub(crate) struct S3Records {
@@ -91,12 +92,13 @@ impl S3Records {
             turns.insert(key.clone(), Arc::downgrade(&turn));
             turn
         });
-        let mut last = turn.lock().await;
+        let mut last = self.client.call(turn.lock()).await?;
+        // A failure is not shared, since the request that met it may have had less patience than this one.
         let read = match last.take().filter(|read| read.sent > came) {
             Some(read) => read,
-            None => LastRead { sent: Instant::now(), outcome: self.fetch(key).await },
+            None => LastRead { sent: Instant::now(), record: self.fetch(key).await? },
         };
-        last.insert(read).outcome.clone()
+        Ok(last.insert(read).record.clone())
     }
 
     /// A record from memory, if it is recent enough. Always `None` under a lease, since a write may depend on it.
@@ -127,32 +129,63 @@ impl S3Records {
         Ok(self.client.get(&record_path(&key)).await?.map(|(text, _)| text.into()))
     }
 
-    /// Writes a record. Its repository enters the catalog first, so that a collection cannot overlook the record.
-    pub(crate) async fn write(&self, key: RecordKey, record: Record) -> StorageResult<()> {
-        let (lease, name) = (self.leases.fence(&key.repo).await?, key.repo.as_str());
-        let private = key.is_private_mark();
-        if !self.catalog.holds(&key.repo) || (private && !self.catalog.is_private(&key.repo)) {
-            let mut enter = |contents: &mut CatalogContents| {
-                contents.claims.remove(name);
-                contents.repositories.entry(name.into()).or_default().private |= private;
-                true
-            };
-            self.catalog.change(&mut enter).await?;
+    /// Puts a record's repository into the catalog, unless the snapshot has it there.
+    async fn enter_repository(&self, key: &RecordKey) -> StorageResult<()> {
+        let (name, private) = (key.repo.as_str(), key.is_private_mark());
+        let is_entered = |contents: &CatalogContents| {
+            contents.repositories.get(name).is_some_and(|entry| entry.private || !private)
+        };
+        if is_entered(&self.catalog.snapshot.load().contents) {
+            return Ok(());
         }
-        lease.check()?;
-        let at = Instant::now();
-        let record = Arc::new(record);
+        let mut enter = |contents: &mut CatalogContents| {
+            let is_change = !is_entered(contents);
+            contents.claims.remove(name);
+            contents.repositories.entry(name.into()).or_default().private |= private;
+            is_change
+        };
+        self.catalog.change(&mut enter).await
+    }
+
+    /// Writes a record. Its repository enters the catalog first, so that no replica can overlook the record.
+    pub(crate) async fn write(&self, key: RecordKey, record: Record) -> StorageResult<()> {
+        let lease = self.leases.fence(&key.repo).await?;
+        self.enter_repository(&key).await?;
+        lease.check().await?;
+        let (at, record) = (Instant::now(), Arc::new(record));
         let shared = Arc::clone(&record);
         let text = compute(record.content.weight(), move || serde_json::to_vec(&shared)).await?;
         let etag = self.client.put(&record_path(&key), text.into()).await?;
         self.remember(&key, record, etag, at);
-        self.catalog.spread(name).await;
+        self.catalog.spread(key.repo.as_str()).await;
         Ok(())
     }
 
-    pub(crate) async fn remove(&self, key: RecordKey) -> StorageResult<bool> {
+    /// Writes a record unless there is one, and says whether it did. [`Self::make_known`] must follow.
+    ///
+    /// This needs no lease, since the lease's holder only removes records that it has seen.
+    pub(super) async fn create(&self, key: &RecordKey, record: Record) -> StorageResult<bool> {
+        self.enter_repository(key).await?;
+        let at = Instant::now();
+        let etag = self.client.put_if(&record_path(key), serde_json::to_vec(&record)?.into(), None).await?;
+        Ok(etag.map(|etag| self.remember(key, record.into(), etag, at)).is_some())
+    }
+
+    /// Returns when every replica knows the repository of a record that was written without its lease.
+    ///
+    /// The lease's holder may have found the repository empty just before. If it has taken it out of the catalog by
+    /// now, it is entered again here. Otherwise `guard_catalog` finds the record.
+    pub(super) async fn make_known(&self, key: &RecordKey) -> StorageResult<()> {
+        self.catalog.as_of(Instant::now() - CATALOG_TRUST).await?;
+        self.enter_repository(key).await?;
+        self.catalog.spread(key.repo.as_str()).await;
+        Ok(())
+    }
+
+    /// Says whether the record existed, which costs a request unless it `is_listed`.
+    pub(crate) async fn remove(&self, key: RecordKey, is_listed: bool) -> StorageResult<bool> {
         let (lease, name) = (self.leases.fence(&key.repo).await?, key.repo.as_str());
-        let was_there = self.client.size(&record_path(&key)).await?.is_some();
+        let was_there = is_listed || self.client.size(&record_path(&key)).await?.is_some();
         if was_there {
             lease.delete(&self.client, &record_path(&key)).await?;
         }
@@ -174,9 +207,10 @@ impl S3Records {
         if self.client.list(&repo_folder(repo), "").try_next().await?.is_none() {
             self.catalog
                 .change(&mut |contents| {
-                    lease.check().is_ok() && contents.repositories.remove(repo.as_str()).is_some()
+                    lease.is_good() && contents.repositories.remove(repo.as_str()).is_some()
                 })
                 .await?;
+            lease.delete_on_release();
         }
         Ok(())
     }
@@ -210,29 +244,41 @@ impl S3Records {
             .collect())
     }
 
-    /// Every record of a kind. Only those whose ETag in the listing has changed are read again.
     pub(crate) async fn scan(&self, repo: &Name, kind: RecordKind) -> StorageResult<Vec<(String, Record)>> {
-        let listed: Vec<_> = self.client.list(&folder(repo, &kind), "").try_collect().await?;
-        let wanted: Vec<_> = listed
-            .into_iter()
-            .filter(|listed| kind.takes(&listed.name))
-            .map(|listed| (RecordKey::new(repo, kind.clone(), &listed.name), listed.etag))
-            .collect();
-        let read = |(key, etag): (RecordKey, String)| async move {
-            let record = match self.known.get(&key).filter(|known| known.etag == etag) {
-                Some(known) => Some(Arc::clone(&known.record)),
-                None => self.fetch(&key).await?,
-            };
-            StorageResult::Ok(record.map(|record| (key.item, Arc::unwrap_or_clone(record))))
+        let (mut objects, mut items) = (self.client.list(&folder(repo, &kind), ""), Items::new());
+        while let Some(listed) = objects.try_next().await? {
+            items.extend(kind.takes(&listed.name).then_some((listed.name, listed.etag)));
+        }
+        self.scan_listed(repo, kind, &items).await
+    }
+
+    /// Only the records whose ETag has changed since this replica last saw them are read.
+    pub(super) async fn scan_listed(
+        &self,
+        repo: &Name,
+        kind: RecordKind,
+        items: &Items,
+    ) -> StorageResult<Vec<(String, Record)>> {
+        let read = |(item, etag): (&String, &String)| {
+            let key = RecordKey::new(repo, kind.clone(), item);
+            let known = self.known.get(&key).filter(|known| known.etag == *etag);
+            async move {
+                let record = match known {
+                    Some(known) => Some(Arc::clone(&known.record)),
+                    None => self.fetch(&key).await?,
+                };
+                StorageResult::Ok(record.map(|record| (key.item, Arc::unwrap_or_clone(record))))
+            }
         };
-        Ok(stream::iter(wanted)
-            .map(read)
-            .buffered(READS_AT_ONCE)
-            .try_collect::<Vec<_>>()
-            .await?
-            .into_iter()
-            .flatten()
-            .collect())
+        Ok(try_each(RECORDS_AT_ONCE, items, read).await?.into_iter().flatten().collect())
+    }
+
+    pub(super) async fn contents(&self, repo: &Name) -> StorageResult<Contents> {
+        let (mut objects, mut contents) = (self.client.list(&repo_folder(repo), ""), Contents::default());
+        while let Some(listed) = objects.try_next().await? {
+            contents.add_path(&listed.name, listed.etag);
+        }
+        Ok(contents)
     }
 
     pub(crate) async fn subjects(&self, repo: &Name) -> StorageResult<Vec<Digest>> {
@@ -253,8 +299,7 @@ impl S3Records {
         let read = |key: RecordKey| async move {
             self.fetch(&key).await.map(|record| record.map(|record| (record.written(), key.repo)))
         };
-        let holders: BTreeSet<_> =
-            stream::iter(keys).map(read).buffer_unordered(READS_AT_ONCE).try_collect().await?;
+        let holders: BTreeSet<_> = try_each(RECORDS_AT_ONCE, keys, read).await?.into_iter().collect();
         Ok(holders.into_iter().flatten().map(|(_, repo)| repo).collect())
     }
 }

@@ -1,5 +1,6 @@
 //! The objects of an open upload in a bucket. Each request adds a segment, and the closing one puts them together.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
@@ -7,20 +8,26 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
-use crate::fs::{OpenFile, StorageResult, unavailable};
+use crate::fs::{StorageResult, unavailable};
 use crate::hosted::spool::UploadId;
 use crate::metrics;
 use crate::metrics::METRICS;
 use crate::oci::{Descriptor, Digest, Name};
 use crate::s3::Client;
-use crate::support::age_of;
+use crate::support::{LruMap, age_of};
 
 /// A multipart upload that has been silent for this long is aborted. A live one marks itself far more often.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 /// The most that S3 copies in one request.
 const COPY_LIMIT: u64 = 5 << 30;
+
+const BEGUN_LIMIT: u64 = 10_000;
+const BEGUN_FOR: Duration = Duration::from_secs(10);
+const RECOUNT_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Session {
@@ -51,12 +58,18 @@ impl Session {
         self.segments.first().map(|(name, _)| path(id, name))
     }
 
+    /// The objects that it consists of.
+    pub(super) fn objects(&self, id: UploadId) -> Vec<String> {
+        let names = self.segments.iter().map(|(name, _)| &**name);
+        ["session"].into_iter().chain(names).map(|name| path(id, name)).collect()
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.segments.len() >= Self::SEGMENT_LIMIT
     }
 }
 
-fn path(id: UploadId, name: &str) -> String {
+pub(super) fn path(id: UploadId, name: &str) -> String {
     format!("uploads/{id}/{name}")
 }
 
@@ -64,15 +77,49 @@ pub(super) struct Sessions {
     client: Arc<Client>,
     /// The open uploads of all replicas as last counted, with those begun and ended here since.
     uploads: AtomicUsize,
+    counted: Mutex<Option<Instant>>,
+    /// The sessions that this replica has just begun, so that their first chunks need not read them.
+    begun: LruMap<UploadId, Session>,
+}
+
+/// A request's body, which is in the bucket and has yet to be added to its upload.
+pub(super) struct Segment {
+    pub(super) name: String,
+    pub(super) content: Descriptor,
 }
 
 impl Sessions {
     pub(crate) fn new(client: Arc<Client>) -> Self {
-        Self { client, uploads: AtomicUsize::new(0) }
+        let begun = LruMap::expiring(BEGUN_LIMIT, BEGUN_FOR);
+        Self { client, uploads: AtomicUsize::new(0), counted: Mutex::default(), begun }
     }
 
-    pub(super) fn open_uploads(&self) -> usize {
-        self.uploads.load(Relaxed)
+    /// At the `limit` they are counted again, since those that were begun here may have been ended elsewhere.
+    pub(super) async fn open_uploads(&self, limit: usize) -> StorageResult<usize> {
+        let is_due = || self.counted.lock().is_none_or(|at| at.elapsed() > RECOUNT_AFTER);
+        if self.uploads.load(Relaxed) >= limit && is_due() {
+            self.count().await?;
+        }
+        Ok(self.uploads.load(Relaxed))
+    }
+
+    fn recount(&self, change: impl Fn(usize) -> usize) {
+        let before = self.uploads.fetch_update(Relaxed, Relaxed, |count| Some(change(count)));
+        metrics::set(&METRICS.bucket_uploads, change(before.unwrap_or_default()) as u64);
+    }
+
+    /// Counts the open uploads, and returns when each was last added to.
+    async fn count(&self) -> StorageResult<HashMap<UploadId, SystemTime>> {
+        *self.counted.lock() = Some(Instant::now());
+        let (mut objects, mut latest) = (self.client.list("uploads", ""), HashMap::new());
+        while let Some(object) = objects.try_next().await? {
+            if let Some(id) = object.name.split('/').next().and_then(|id| id.parse().ok()) {
+                let latest = latest.entry(id).or_insert(object.modified);
+                *latest = object.modified.max(*latest);
+            }
+        }
+        self.recount(|_| latest.len());
+        Ok(latest)
     }
 
     pub(super) async fn begin_session(&self, repo: &Name) -> StorageResult<UploadId> {
@@ -80,9 +127,15 @@ impl Sessions {
             UploadId::new_v4(),
             Session { repository: repo.to_string(), segments: Vec::new(), first: None, etag: String::new() },
         );
-        self.client.put(&path(id, "session"), serde_json::to_vec(&session)?.into()).await?;
-        self.uploads.fetch_add(1, Relaxed);
+        let etag = self.client.put(&path(id, "session"), serde_json::to_vec(&session)?.into()).await?;
+        self.begun.insert(id, Session { etag, ..session });
+        self.recount(|count| count + 1);
         Ok(id)
+    }
+
+    /// The session as this replica has just begun it. Another replica may have changed it since.
+    pub(super) fn take_begun(&self, id: UploadId) -> Option<Session> {
+        self.begun.get(&id).and_then(|_| self.begun.remove(&id))
     }
 
     pub(crate) async fn session(&self, id: UploadId) -> StorageResult<Option<Session>> {
@@ -93,24 +146,22 @@ impl Sessions {
             .map(|(session, etag)| Session { etag, ..session }))
     }
 
-    /// Adds `file` as a segment. Returns the new size, or `None` if another request has changed the upload meanwhile.
+    /// Adds a segment. Returns the new size, or `None` if another request has changed the upload meanwhile.
     pub(super) async fn extend_session(
         &self,
         id: UploadId,
         mut session: Session,
-        file: OpenFile,
-        digest: Digest,
+        segment: &Segment,
     ) -> StorageResult<Option<u64>> {
-        if file.size() > 0 {
-            let name = UploadId::new_v4().to_string();
-            self.client.upload(&path(id, &name), &file).await?;
-            session.segments.push((name, file.size()));
-            session.first.get_or_insert(digest);
+        let Segment { name, content } = segment;
+        if content.size > 0 {
+            session.segments.push((name.clone(), content.size));
+            session.first.get_or_insert(content.digest.clone());
         }
-        let written = self
-            .client
-            .put_if(&path(id, "session"), serde_json::to_vec(&session)?.into(), Some(&session.etag))
-            .await?;
+        let (path, text) = (path(id, "session"), Bytes::from(serde_json::to_vec(&session)?));
+        let is_own =
+            |stored: &[u8]| stored == text || memchr::memmem::rfind(stored, name.as_bytes()).is_some();
+        let written = self.client.put_or_find(&path, text.clone(), Some(&session.etag), &is_own).await?;
         Ok(written.map(|_| session.size()))
     }
 
@@ -126,38 +177,24 @@ impl Sessions {
         stream::iter(session.segments).then(open).try_flatten().boxed()
     }
 
-    pub(super) async fn end_session(&self, id: UploadId) -> StorageResult<()> {
-        self.client.delete(&path(id, "session")).await?;
-        let _ = self.uploads.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
-        let segments = self.client.list(&format!("uploads/{id}"), "");
-        segments
-            .try_for_each_concurrent(8, |segment| async move {
-                self.client.delete(&path(id, &segment.name)).await
-            })
-            .await
+    /// Deletes an upload's `objects`. Any others expire.
+    pub(super) async fn end_session(&self, id: UploadId, objects: &[String]) -> StorageResult<()> {
+        self.begun.remove(&id);
+        self.client.delete_all(objects).await?;
+        self.recount(|count| count.saturating_sub(1));
+        Ok(())
     }
 
     /// Deletes the uploads that no request has added to for `ttl`, and what dead replicas have left.
     pub(super) async fn expire_sessions(&self, ttl: Duration) -> StorageResult<()> {
-        let (mut objects, mut latest) =
-            (self.client.list("uploads", ""), std::collections::HashMap::<UploadId, SystemTime>::new());
-        while let Some(object) = objects.try_next().await? {
-            if let Some(id) = object.name.split('/').next().and_then(|id| id.parse().ok()) {
-                latest
-                    .entry(id)
-                    .and_modify(|latest| *latest = object.modified.max(*latest))
-                    .or_insert(object.modified);
+        for (id, latest) in self.count().await? {
+            // S3 gives times in whole seconds.
+            if age_of(latest) > Some(ttl + Duration::from_secs(1)) {
+                let objects =
+                    self.client.list(&format!("uploads/{id}"), "").map_ok(|object| path(id, &object.name));
+                self.end_session(id, &objects.try_collect::<Vec<_>>().await?).await?;
             }
         }
-        self.uploads.store(latest.len(), Relaxed);
-        // S3 gives times in whole seconds.
-        for (id, _) in latest
-            .iter()
-            .filter(|(_, at)| age_of(**at).is_some_and(|idle| idle > ttl + Duration::from_secs(1)))
-        {
-            self.end_session(*id).await?;
-        }
-        metrics::set(&METRICS.bucket_uploads, self.open_uploads() as u64);
         self.client.abort_abandoned(ttl.min(ABANDONED_AFTER)).await
     }
 }

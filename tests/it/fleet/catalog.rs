@@ -42,12 +42,15 @@ fn a_replica_that_starts_rebuilds_it() {
 #[test]
 fn a_running_replica_notices_and_rebuilds_it() {
     let (layby, image) = with_private_image();
-    let whole = link(&layby).send("GET", "catalog.json", b"").json();
+    let whole = link(&layby).send("GET", "catalog.json", b"").json()["repositories"].take();
     for fault in FAULTS {
         layby.setup.tamper("catalog.json", fault);
         eventually("it is back", || {
-            serde_json::from_slice(&link(&layby).send("GET", "catalog.json", b"").body).ok().as_ref()
-                == Some(&whole)
+            layby.get("/v2/");
+            let catalog = serde_json::from_slice::<serde_json::Value>(
+                &link(&layby).send("GET", "catalog.json", b"").body,
+            );
+            catalog.is_ok_and(|catalog| catalog["repositories"] == whole)
         });
         expect_intact(&layby, &image);
     }

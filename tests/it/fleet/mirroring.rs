@@ -31,10 +31,9 @@ fn a_cold_blob_crosses_the_wan_once_and_streams_on_every_replica() {
     let (large, before) = (upstream.blob("app", 2, 40 * MIB), upstream.state().body_bytes);
     concurrently(6, |client| drop(replicas[client % 3].get(&large.path("app")).expect_blob(&large)));
     replicas.iter().for_each(Layby::settle);
-    assert!(
-        upstream.count(&format!("GET {}", large.digest)) <= 8
-            && upstream.state().body_bytes - before < 60 * MIB
-    );
+    let (requests, bytes) =
+        (upstream.count(&format!("GET {}", large.digest)), upstream.state().body_bytes - before);
+    assert!(requests <= 8 && bytes < 60 * MIB, "{requests} requests for {bytes} bytes");
     assert_eq!(
         replicas
             .iter()

@@ -1,19 +1,26 @@
 //! Several replicas on one bucket.
 
+mod agreeing;
 mod catalog;
 mod failures;
+mod maintenance;
 mod migration;
 mod mirroring;
 mod pushing;
+mod stores;
 mod whole;
 
-use crate::support::bucket::Link;
+use crate::support::bucket::{Habits, Link};
 use crate::support::layby::Setup;
 use crate::support::*;
 
 /// Each has a disk of its own, and a link of its own to a new bucket.
 fn fleet<const N: usize>(setup: Setup) -> [Layby; N] {
-    let setup = setup.on(&Bucket::new());
+    fleet_on(Habits::usual(), setup)
+}
+
+fn fleet_on<const N: usize>(habits: Habits, setup: Setup) -> [Layby; N] {
+    let setup = setup.on(&Bucket::with(habits));
     [(); N].map(|()| join(&setup))
 }
 

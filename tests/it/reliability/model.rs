@@ -37,10 +37,11 @@ fn needs(manifest: usize) -> [usize; 2] {
 }
 
 impl World {
-    fn new() -> Self {
+    fn new(bucket: Option<Bucket>) -> Self {
         let upstream = Upstream::start();
-        let setup =
+        let mut setup =
             Layby::setup(&upstream.url).args(&["--tag-ttl", "0", "--cache-size", &CACHE_SIZE.to_string()]);
+        setup.bucket = bucket;
         let blobs: Vec<_> =
             (0..BLOBS).map(|index| Blob::random(index as u64, (index + 1) * 7 * KIB)).collect();
         let manifest = |index| {
@@ -153,15 +154,20 @@ impl World {
     }
 
     fn collect(&mut self) {
-        self.layby.admin.send("POST", "/api/v1/gc", b"").expect(200);
+        let collect = || drop(self.layby.admin.send("POST", "/api/v1/gc", b"").expect(200));
+        collect();
         for Repository { blobs, manifests, .. } in &mut self.pushed {
             blobs.retain(|blob| manifests.iter().any(|manifest| needs(*manifest).contains(blob)));
         }
         let distinct = |part: fn(&Repository) -> &BTreeSet<usize>| {
             part(&self.pushed[0]).union(part(&self.pushed[1])).count()
         };
-        let stored = files(&self.layby.setup.data().join("pushed/blobs")).len();
-        assert_eq!(stored, distinct(|repo| &repo.blobs) + distinct(|repo| &repo.manifests));
+        let expected = distinct(|repo| &repo.blobs) + distinct(|repo| &repo.manifests);
+        // In a bucket, a file whose push was still giving back its lease is left for the next collection.
+        if self.layby.setup.bucket.is_some() && self.layby.setup.stored("blobs").len() > expected {
+            collect();
+        }
+        assert_eq!(self.layby.setup.stored("blobs").len(), expected);
     }
 
     fn step(mut self, random: &mut fastrand::Rng) -> Self {
@@ -224,9 +230,19 @@ impl World {
 
 #[test]
 fn layby_agrees_with_the_model() {
-    let (mut random, runs) = (random(), quick_or_long(1, 40));
+    run(quick_or_long(1, 40), 500, || None);
+}
+
+#[test]
+fn layby_agrees_with_the_model_on_a_distant_bucket() {
+    let habits = bucket::Habits { has_hiccups: true, ..bucket::Habits::distant() };
+    run(quick_or_long(1, 8), quick_or_long(80, 500), || Some(Bucket::with(habits)));
+}
+
+fn run(runs: usize, steps: usize, bucket: impl Fn() -> Option<Bucket>) {
+    let mut random = random();
     for _ in 0..runs {
-        let world = (0..500).fold(World::new(), |world, _| world.step(&mut random));
+        let world = (0..steps).fold(World::new(bucket()), |world, _| world.step(&mut random));
         world.layby.settle();
         assert!(bytes_in(&world.layby.setup.data().join("cache/blobs")) <= CACHE_SIZE as u64);
         for repo in 0..2 {
@@ -234,5 +250,5 @@ fn layby_agrees_with_the_model() {
             TAGS.iter().for_each(|tag| world.pull_tag(repo, tag));
         }
     }
-    println!("model: {} steps agreed", runs * 500);
+    println!("model: {} steps agreed", runs * steps);
 }

@@ -1,14 +1,12 @@
 //! A real S3 store: one SeaweedFS for all tests, each of which has a prefix and a faulty link of its own.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, mpsc};
-use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-
+pub use super::bucket_link::{Habits, Link};
+use super::bucket_link::{Proxy, Store};
 use super::eventually;
 use super::http::Client;
 
@@ -64,121 +62,48 @@ static WEED: LazyLock<Weed> = LazyLock::new(|| {
 
 pub const SECRET: &str = "a-secret-of-the-bucket";
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub enum Link {
-    #[default]
-    Up,
-    /// Every connection is closed.
-    Cut,
-    /// Requests whose first line has all these words wait until the link changes.
-    Stalled(String),
-    /// Requests whose first line has all these words are passed on after this time.
-    Slow(String, Duration),
-    /// Every other request gets S3's 503.
-    Throttled,
-    /// Conditions are hidden from the store.
-    Unconditional,
-}
-
-#[derive(Default)]
-struct State {
-    link: Link,
-    /// The first lines.
-    requests: Vec<String>,
-    stalled: usize,
-}
-
-type Shared = Arc<(Mutex<State>, Condvar)>;
-
-/// Copies the requests of one connection. A head comes in one piece, since its sender writes it so.
-fn forward(client: &mut TcpStream, store: &mut TcpStream, shared: &Shared) -> Option<()> {
-    let mut buffer = vec![0; 256 << 10];
-    loop {
-        let length = client.read(&mut buffer).ok().filter(|length| *length > 0)?;
-        let bytes = &mut buffer[..length];
-        if ["GET /", "HEAD /", "PUT /", "POST /", "DELETE /"]
-            .iter()
-            .any(|start| bytes.starts_with(start.as_bytes()))
-        {
-            let head = String::from_utf8_lossy(&bytes[..length.min(4096)]).into_owned();
-            let (line, mut state) = (head.lines().next()?, shared.0.lock());
-            state.requests.push(line.replace("%3A", ":"));
-            let has = |words: &str| words.split(' ').all(|word| line.contains(word));
-            let waits = |state: &mut State| matches!(&state.link, Link::Stalled(words) if has(words));
-            state.stalled += 1;
-            shared.1.wait_while(&mut state, waits);
-            state.stalled -= 1;
-            match state.link {
-                Link::Cut => return None,
-                Link::Slow(ref words, delay) if has(words) => {
-                    drop(state);
-                    std::thread::sleep(delay);
-                }
-                Link::Throttled if state.requests.len() % 2 == 0 => {
-                    drop(state);
-                    let body = "<Error><Code>SlowDown</Code></Error>";
-                    let head = format!(
-                        "HTTP/1.1 503 Slow Down\r\nConnection: close\r\nContent-Length: {}",
-                        body.len()
-                    );
-                    client.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).ok()?;
-                    return std::io::copy(client, &mut std::io::sink()).ok().map(drop);
-                }
-                Link::Unconditional => {
-                    for name in ["\nif-", "\nauthorization:"] {
-                        head.match_indices(name).for_each(|(at, _)| bytes[at + 1] = b'z');
-                    }
-                }
-                _ => {}
-            }
-        }
-        store.write_all(bytes).ok()?;
-    }
-}
-
 /// A prefix in the bucket, and a link to it.
 #[derive(Clone)]
 pub struct Bucket {
     pub url: String,
     pub prefix: String,
-    shared: Shared,
+    proxy: Arc<Proxy>,
 }
 
 impl Bucket {
+    /// A store that is some way off, and has hiccups.
     pub fn new() -> Self {
+        Self::with(Habits::usual())
+    }
+
+    pub fn with(habits: Habits) -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        Self::link_to(format!("test-{}", COUNT.fetch_add(1, Relaxed)))
+        Self::link_to(format!("test-{}", COUNT.fetch_add(1, Relaxed)), Store::new(habits))
     }
 
     /// The same content, through a link that fails by itself.
     pub fn second_link(&self) -> Self {
-        Self::link_to(self.prefix.clone())
+        Self::link_to(self.prefix.clone(), Arc::clone(&self.proxy.store))
     }
 
-    fn link_to(prefix: String) -> Self {
-        let (listener, shared, dialer) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), Shared::default(), &WEED.dialer);
-        let bucket = Self {
-            url: format!("http://{}", listener.local_addr().unwrap()),
-            prefix,
-            shared: shared.clone(),
-        };
+    fn link_to(prefix: String, store: Arc<Store>) -> Self {
+        let (listener, proxy, dialer) =
+            (TcpListener::bind("127.0.0.1:0").unwrap(), Proxy::new(store), &WEED.dialer);
+        let bucket =
+            Self { url: format!("http://{}", listener.local_addr().unwrap()), prefix, proxy: proxy.clone() };
         std::thread::spawn(move || {
-            for mut client in listener.incoming().flatten() {
+            for client in listener.incoming().flatten() {
                 let (call, answer) = mpsc::channel();
                 dialer.send(call).unwrap();
-                let (mut store, shared) = (answer.recv().unwrap(), Arc::clone(&shared));
-                let [mut back, mut from] = [&client, &store]
-                    .map(|socket| socket.set_nodelay(true).and_then(|()| socket.try_clone()).unwrap());
-                std::thread::spawn(move || {
-                    (std::io::copy(&mut from, &mut back), back.shutdown(Shutdown::Both))
-                });
-                std::thread::spawn(move || {
-                    (forward(&mut client, &mut store, &shared), store.shutdown(Shutdown::Both))
-                });
+                proxy.connect(client, answer.recv().unwrap());
             }
         });
         bucket
+    }
+
+    /// Changes the store's habits, for every link to it.
+    pub fn change(&self, change: impl FnOnce(&mut Habits)) {
+        change(&mut self.proxy.store.habits.lock());
     }
 
     /// The keys are always given, or the cloud's metadata address would be asked for some.
@@ -193,24 +118,28 @@ impl Bucket {
     }
 
     pub fn set(&self, link: Link) {
-        self.shared.0.lock().link = link;
-        self.shared.1.notify_all();
+        self.proxy.set(link);
     }
 
     pub fn await_stalled(&self) {
-        eventually("a request to the bucket is stalled", || self.shared.0.lock().stalled > 0);
+        eventually("a request to the bucket is stalled", || self.proxy.state.lock().stalled > 0);
     }
 
-    /// Those since the last call, without the polls of the catalog.
+    /// The first lines of those since the last call.
+    pub fn take_all_requests(&self) -> Vec<String> {
+        std::mem::take(&mut self.proxy.state.lock().requests)
+    }
+
+    /// The same, without the polls of the catalog.
     pub fn take_requests(&self) -> Vec<String> {
-        let mut requests = std::mem::take(&mut self.shared.0.lock().requests);
+        let mut requests = self.take_all_requests();
         requests.retain(|line| !(line.starts_with("GET") && line.contains("catalog.json")));
         requests
     }
 
     /// A request of the test's own, through a link that works.
     pub fn send(&self, method: &str, path: &str, body: &[u8]) -> super::http::Reply {
-        thread_local!(static DIRECT: Client = Client::new(&Bucket::link_to(String::new()).url));
+        thread_local!(static DIRECT: Client = Client::new(&Bucket::with(Habits::default()).url));
         let target = if path.starts_with('?') { path.into() } else { format!("/{}/{path}", self.prefix) };
         DIRECT.with(|client| client.send(method, &format!("/shared{target}"), body))
     }

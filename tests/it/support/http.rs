@@ -108,6 +108,14 @@ impl Client {
         self.finish_upload(&self.begin_upload(repo), &blob.digest, &blob.bytes).expect(201);
     }
 
+    /// As dockerd does it: the blob is asked for, sent in one chunk, and closed by a request with no body.
+    pub fn push_blob_by_patch(&self, repo: &str, blob: &Blob) {
+        self.head(&blob.path(repo)).expect(404);
+        let location = self.begin_upload(repo);
+        self.send("PATCH", &location, &blob.bytes).expect(202);
+        self.finish_upload(&location, &blob.digest, b"").expect(201);
+    }
+
     pub fn put_manifest(&self, repo: &str, reference: &str, manifest: &Manifest) -> Reply {
         let client = self.with("Content-Type", &manifest.media_type);
         client.send("PUT", &format!("/v2/{repo}/manifests/{reference}"), &manifest.blob.bytes)

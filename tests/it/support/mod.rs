@@ -1,6 +1,7 @@
 //! Parts that the tests and the benchmarks share.
 
 pub mod bucket;
+mod bucket_link;
 mod checked;
 pub mod content;
 pub mod daemons;
