@@ -32,10 +32,11 @@ impl Catalog {
     /// Tells the other replicas to look for new notices of removal, and returns when each has seen that.
     pub(crate) async fn announce_removal(&self) -> StorageResult<()> {
         let mark = random_mark();
-        self.change(&mut |contents| std::mem::replace(&mut contents.last_removal, mark.clone()) != mark).await?;
-if self.snapshot.load().contents.replicas.len() > 1 {
-sleep(CATALOG_TRUST).await;
-}
+        self.change(&mut |contents| std::mem::replace(&mut contents.last_removal, mark.clone()) != mark)
+            .await?;
+        if self.snapshot.load().contents.replicas.len() > 1 {
+            sleep(CATALOG_TRUST).await;
+        }
         Ok(())
     }
 

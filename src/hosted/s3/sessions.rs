@@ -22,8 +22,8 @@ use crate::support::{LruMap, age_of};
 
 /// A multipart upload that has been silent for this long is aborted. A live one marks itself far more often.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
-/// The most that S3 copies in one request.
-const COPY_LIMIT: u64 = 5 << 30;
+/// The most that a store copies in one request. Amazon's limit is 5 GiB, and R2's is a little less.
+const COPY_LIMIT: u64 = (5 << 30) - (5 << 20);
 
 const BEGUN_LIMIT: u64 = 10_000;
 const BEGUN_FOR: Duration = Duration::from_secs(10);

@@ -39,7 +39,11 @@ fn a_store_that_matches_a_missing_key_is_refused() {
 #[test]
 fn writes_that_land_behind_a_500_are_known_as_laybys_own() {
     let (setup, image) = (
-        Layby::setup("none").args(&["--v1-api"]).config("v1_signups = true").on(&Bucket::new()),
+        Layby::setup("none")
+            .args(&["--v1-api"])
+            .config("v1_signups = true")
+            .users(&["ann"])
+            .on(&Bucket::new()),
         Image::single(1, "amd64", &[17 * MIB]),
     );
     setup.bucket.as_ref().unwrap().set(Link::LosesReplies);
@@ -47,13 +51,13 @@ fn writes_that_land_behind_a_500_are_known_as_laybys_own() {
     // Made a second time, it would be refused as a duplicate.
     let account = br#"{"username":"newcomer","password":"newcomer-pw","email":"new@example.com"}"#;
     replica.send("POST", "/v1/users", account).expect(201);
-push_by_patch(&replica.user("newcomer"), "newcomer/app", "v1", &image);
-expect_image(&join(&setup), "newcomer/app", "v1", &image);
+    push_by_patch(&replica.user("ann"), "app", "v1", &image);
+    expect_image(&join(&setup), "app", "v1", &image);
     let catalog = link(&replica).send("GET", "catalog.json", b"").json();
     assert_eq!(catalog["writes"].as_array().unwrap().len(), 4, "two starts, a repository and an account");
     eventually("every lease is released", || {
         let path = format!("leases/blobs/{}", image.blobs[0].digest);
-        [&*path, "leases/repositories/newcomer!app"]
+        [&*path, "leases/repositories/app"]
             .iter()
             .all(|path| link(&replica).send("GET", path, b"").json()["holder"].is_null())
     });
