@@ -1,5 +1,6 @@
 //! Requests to other replicas: for a running download, and to tell them of news.
 
+use std::fmt::Display;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +14,16 @@ use crate::fill::nearby_reply;
 use crate::metrics::METRICS;
 use crate::oci::range::{ContentRange, asking_for};
 use crate::oci::{Algorithm, Digest, RepoKey};
-use crate::support::{Resolver, try_each, unix_seconds};
+use crate::s3::Repositories;
+use crate::support::{Resolver, compute, try_each, unix_seconds};
 use crate::upstream::{BlobReply, Cause, tls_trusting};
 
 pub(crate) const PEER_PATH: &str = "/peer/blobs/";
 /// A request for this makes a replica read the catalog. It needs no pass, since it can do nothing else.
 pub(crate) const NEWS_PATH: &str = "/peer/news";
+/// Gives the names of the pushed repositories, to a replica that starts while the bucket is down.
+pub(crate) const REPOSITORIES_PATH: &str = "/peer/repositories";
+const REPOSITORIES_LIMIT: u64 = 16 << 20;
 const NEWS_AT_ONCE: usize = 64;
 const NEWS_WAIT: Duration = Duration::from_secs(1);
 /// The header in which a replica names the repository that it wants a blob for.
@@ -68,22 +73,37 @@ impl Peers {
         let Ok(_) = try_each(NEWS_AT_ONCE, self.members.other_urls(), tell).await;
     }
 
-    /// Signs a pass: a credential for reading one blob from a replica for a few minutes. The signed text has spaces, so
+    /// The pushed repositories, as the first running replica to answer knows them.
+    pub(super) async fn ask_for_repositories(&self) -> Option<Repositories> {
+        let ask = |url: String| async move {
+            let request =
+                self.client.get(url + REPOSITORIES_PATH).header(AUTHORIZATION, self.pass(&REPOSITORIES_PATH));
+            let reply = request.timeout(NEWS_WAIT).send().await.ok()?.error_for_status().ok()?;
+            reply.content_length().filter(|length| *length <= REPOSITORIES_LIMIT)?;
+            let text = reply.bytes().await.ok()?;
+            compute(text.len(), move || serde_json::from_slice(&text).ok()).await
+        };
+        // The first answer stops the rest, as a failure would.
+        let stop_at_answer = |url| async move { ask(url).await.map_or(Ok(()), Err) };
+        try_each(NEWS_AT_ONCE, self.members.other_urls(), stop_at_answer).await.err()
+    }
+
+    /// Signs a pass: a credential for reading one blob, or one path, from a replica for a few minutes. The signed text has spaces, so
     /// it cannot be mistaken for a token's.
-    fn pass(&self, digest: &Digest) -> String {
+    fn pass(&self, what: &dyn Display) -> String {
         let until = unix_seconds() + PASS_LIFE;
         format!(
             "Peer {until}.{}",
-            hex::encode(hmac::sign(&self.key, format!("peer {digest} {until}").as_bytes()))
+            hex::encode(hmac::sign(&self.key, format!("peer {what} {until}").as_bytes()))
         )
     }
 
-    pub(crate) fn accepts(&self, pass: &str, digest: &Digest) -> bool {
+    pub(crate) fn accepts(&self, pass: &str, what: &dyn Display) -> bool {
         let Some((until, tag)) = pass.strip_prefix("Peer ").and_then(|pass| pass.split_once('.')) else {
             return false;
         };
         let is_signed =
-            |tag: Vec<u8>| hmac::verify(&self.key, format!("peer {digest} {until}").as_bytes(), &tag).is_ok();
+            |tag: Vec<u8>| hmac::verify(&self.key, format!("peer {what} {until}").as_bytes(), &tag).is_ok();
         hex::decode(tag).is_ok_and(is_signed) && until.parse().is_ok_and(|until: u64| until >= unix_seconds())
     }
 

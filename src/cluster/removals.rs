@@ -60,6 +60,10 @@ impl RemovalLog {
         while self.count() == count && changes.changed().await.is_ok() {}
     }
 
+    pub(crate) fn has_readers(&self) -> bool {
+        self.0.catalog.has_other_replicas()
+    }
+
     /// Returns when no replica will answer another request before it has read the notice.
     pub(crate) async fn post(&self, removal: Removal) -> StorageResult<()> {
         let text = blocking(move || Ok(serde_json::to_vec(&removal)?)).await?;

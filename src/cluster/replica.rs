@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
 use super::eviction::EVICT_EVERY;
 use super::members::Members;
-use super::peers::Peers;
+use super::peers::{Peers, REPOSITORIES_PATH};
 use super::removals::RemovalLog;
 use super::shared_cache::{MARK_EVERY, SharedCache};
 use crate::cache::{Cache, Link, Role};
@@ -17,21 +17,19 @@ use crate::config::BucketConfig;
 use crate::fs::StorageResult;
 
 use crate::oci::{Digest, RepoKey};
-use crate::s3::{Bucket, patiently};
-use crate::support::{LruMap, spawn_task};
+use crate::s3::Bucket;
+use crate::support::{LruMap, run_blocking, spawn_task};
 
 /// How long a client waits for an upload to the shared cache. The circuit breaker's time-out is shorter, so a slow
 /// bucket still trips it.
 const PUBLISH_WAIT: Duration = Duration::from_secs(4);
 const MARKS_AT_ONCE: usize = 8;
 const MARKS_REMEMBERED: u64 = 200_000;
-/// How long a client waits for the other replicas to be told that a tag has moved. Some stores take one write a second.
-const ANNOUNCE_WAIT: Duration = Duration::from_millis(1200);
 
 pub(crate) struct Cluster {
     pub(crate) shared: SharedCache,
     pub(crate) peers: Peers,
-    pub(crate) members: Arc<Members>,
+    pub(super) members: Arc<Members>,
     pub(crate) removals: RemovalLog,
     cache: Arc<Cache>,
     /// The links that this replica has marked as used within [`MARK_EVERY`].
@@ -156,11 +154,33 @@ impl Cluster {
         self.shared.catalog.snapshot.load().moves
     }
 
-    /// Tells the other replicas that a tag's pointer has changed. If that is slow, it goes on in the background.
-    pub(crate) async fn announce_move(&self) {
-        let catalog = Arc::clone(&self.shared.catalog);
-        let announced = spawn_task(patiently(Box::pin(async move { _ = catalog.announce_move().await })));
-        let _ = tokio::time::timeout(ANNOUNCE_WAIT, announced).await;
+    /// Tells the other replicas that a tag's pointer has changed.
+    pub(crate) async fn announce_move(&self) -> StorageResult<()> {
+        self.shared.catalog.announce_move().await
+    }
+
+    /// Tells the other replicas where to reach this one. With no bucket, it asks them what has been pushed instead.
+    pub(crate) async fn join(&self, url: String, certificate: watch::Receiver<Option<Digest>>) {
+        // After a failure, `maintain` tries again.
+        let _ = self.members.join(url, certificate).await;
+        let catalog = &self.shared.catalog;
+        if catalog.snapshot.load().is_outdated {
+            match self.peers.ask_for_repositories().await {
+                Some(repositories) => catalog.take_from_peer(&repositories),
+                None => tracing::warn!(
+                    "no other replica answers, so tags that are not cached get 503 until the bucket is back"
+                ),
+            }
+        }
+    }
+
+    /// Answers [`REPOSITORIES_PATH`], if the pass is right and this replica's own list is up to date.
+    pub(crate) async fn repositories_for_peer(&self, pass: &str) -> Option<Vec<u8>> {
+        let snapshot = self.shared.catalog.snapshot.load_full();
+        let is_given = self.peers.accepts(pass, &REPOSITORIES_PATH) && !snapshot.is_outdated;
+        run_blocking(is_given.then_some(move || serde_json::to_vec(&snapshot.contents.repositories).ok())?)
+            .await
+            .ok()?
     }
 
     /// Another replica says that it has changed the catalog.

@@ -104,6 +104,11 @@ impl SharedCache {
         }
     }
 
+    pub(crate) fn is_down(&self) -> bool {
+        self.client.check_up().is_err()
+    }
+
+    /// Whether it is neither down nor slow.
     pub(crate) fn is_up(&self) -> bool {
         self.client.check_up().and(self.breaker.check()).is_ok()
     }
@@ -298,6 +303,29 @@ impl SharedCache {
     pub(crate) async fn pointer(&self, repo: &RepoKey, label: &str) -> StorageResult<Option<CachedRef>> {
         let found = self.breaker.ask(self.client.get(&pointer_path(repo, label))).await?;
         Ok(found.and_then(|(bytes, _)| CachedRef::decode(&bytes)))
+    }
+
+    /// Like [`Self::pointer`], for a tag that may have moved. That matters enough to try even a slow bucket.
+    pub(crate) async fn moved_pointer(&self, repo: &RepoKey, tag: &str) -> StorageResult<Option<CachedRef>> {
+        let found = self.breaker.wait(self.client.get(&pointer_path(repo, tag))).await?;
+        Ok(found.and_then(|(bytes, _)| CachedRef::decode(&bytes)))
+    }
+
+    /// The same for [`Self::set_pointer`].
+    pub(crate) async fn move_pointer(
+        &self,
+        repo: &RepoKey,
+        tag: &str,
+        to: Option<&CachedRef>,
+    ) -> StorageResult<()> {
+        match to {
+            Some(to) => self
+                .breaker
+                .wait(self.client.put(&pointer_path(repo, tag), to.encode().into()))
+                .await
+                .map(drop),
+            None => self.set_pointer(repo, tag, None).await,
+        }
     }
 
     pub(crate) async fn set_pointer(

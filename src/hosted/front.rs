@@ -21,6 +21,9 @@ use crate::fs::StorageResult;
 use crate::oci::{Code, Digest, Error, Name, Result};
 use crate::s3::patiently;
 
+/// How long a HEAD waits for the lock that restarting a grace period needs.
+const GRACE_WAIT: Duration = Duration::from_millis(1800);
+
 pub(crate) struct Hosted {
     backend: Arc<dyn Backend>,
     pub(crate) uploads: Box<dyn Uploads>,
@@ -117,7 +120,10 @@ impl Hosted {
     async fn share_grace(&self, key: RecordKey) -> Result<()> {
         let record = self.store().record(key.clone()).await?;
         if record.is_some_and(|record| self.grace.needs_rewrite(&record)) {
-            let _lock = self.shared(&key.repo).await?;
+            let Ok(lock) = tokio::time::timeout(GRACE_WAIT, self.shared(&key.repo)).await else {
+                return Ok(());
+            };
+            let _lock = lock?;
             self.store().touch(key).await?;
         }
         Ok(())

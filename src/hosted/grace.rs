@@ -13,8 +13,7 @@ const ENTRY_LIMIT: u64 = 200_000;
 pub(crate) struct GracePeriods {
     /// What pushers have been told that they need not send.
     relied_on: LruMap<(Name, Digest), ()>,
-    /// When this process began, unless the periods outlive it in a shared store.
-    started: Option<Instant>,
+    started: Instant,
     pub(crate) length: Duration,
     /// In a shared store, the age up to which a record that a pusher relies on is not rewritten. Records are kept for
     /// that much longer, so the pusher still has the whole period.
@@ -23,9 +22,8 @@ pub(crate) struct GracePeriods {
 
 impl GracePeriods {
     pub(crate) fn new(length: Duration, is_shared: bool) -> Self {
-        let (started, slack) =
-            if is_shared { (None, length / 8) } else { (Some(Instant::now()), Duration::ZERO) };
-        Self { relied_on: LruMap::expiring(ENTRY_LIMIT, length), started, length, slack }
+        let slack = if is_shared { length / 8 } else { Duration::ZERO };
+        Self { relied_on: LruMap::expiring(ENTRY_LIMIT, length), started: Instant::now(), length, slack }
     }
 
     pub(super) fn needs_rewrite(&self, record: &Record) -> bool {
@@ -37,9 +35,8 @@ impl GracePeriods {
     }
 
     pub(crate) fn is_running(&self, repo: &Name, digest: &Digest) -> bool {
-        // On disk, grace periods are kept only in memory, so after a restart all content gets a new one.
-        self.started.is_some_and(|started| started.elapsed() < self.length)
-            || self.relied_on.contains_key(&(repo.clone(), digest.clone()))
+        // Not every use is in a record, so after a restart all content gets a new period.
+        self.started.elapsed() < self.length || self.relied_on.contains_key(&(repo.clone(), digest.clone()))
     }
 
     /// Whether a record was written within this time, or is in a grace period.

@@ -63,6 +63,8 @@ impl Evictor {
     ) -> Result<Evicted> {
         let absent = || Error::new(Code::ManifestUnknown, "it is not in the cache");
         let (remote, mirror) = (repo.remote().ok_or_else(absent)?, self.registry.mirror());
+        let absent_here =
+            async || mirror.removals.remove_elsewhere(remote, reference).await.and(Err(absent()));
         let (mut doomed, scope): (HashSet<Digest>, _);
         if let Some(reference) = reference {
             let tag = if let Reference::Tag(tag) = reference { Some(tag) } else { None };
@@ -80,7 +82,7 @@ impl Evictor {
                 let pins = self.pins_holding(&[pinned].into(), may_read).await?.join(", ");
                 return Err(Error::new(Code::Denied, format!("the image is pinned; unpin it first: {pins}")));
             }
-            let top = top.ok_or_else(absent)?;
+            let Some(top) = top else { return absent_here().await };
             let reader = HeldReader { registry: &self.registry, cache: &self.cache };
             let tree = reader.held_tree(top, &manifests).await?;
             doomed = tree.digests().cloned().collect();
@@ -91,7 +93,7 @@ impl Evictor {
         } else {
             (doomed, scope) = (mirror.removals.digests_of(remote).await?, Scope::Repository);
             if doomed.is_empty() {
-                return Err(absent());
+                return absent_here().await;
             }
         }
         let kept_by_pins = self.pins_holding(&doomed, may_read).await?;

@@ -109,9 +109,9 @@ impl Mirror {
         );
     }
 
-    /// Another replica says that it has changed what they share.
-    pub(crate) fn note_news(&self) {
-        self.store.cluster.iter().for_each(|cluster| cluster.note_news());
+    /// This replica's part in the cluster, if it shares a bucket.
+    pub(crate) fn cluster(&self) -> Option<&Cluster> {
+        self.store.cluster.as_deref()
     }
 
     /// Comes before a shutdown's last writes, so that the latest pulls are among them.

@@ -23,6 +23,7 @@ mod removals;
 mod singleflight;
 mod store;
 mod tags;
+mod untold;
 mod usage;
 mod whole;
 

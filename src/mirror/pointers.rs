@@ -1,7 +1,7 @@
 //! What each cached tag and listing points at, and keeping that in step with the other replicas.
 
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::absences::Absences;
 use super::choice::choose;
@@ -10,6 +10,7 @@ use super::history::{Histories, History};
 use super::ref_name::RefName;
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
+use super::untold::UntoldMoves;
 use crate::cache::CachedRef;
 use crate::metrics::METRICS;
 use crate::oci::{Digest, RepoKey, Tag};
@@ -17,6 +18,9 @@ use crate::support::{LruMap, run_blocking};
 use crate::upstream::UpstreamRepo;
 
 const REFS_IN_MEMORY: u64 = 200_000;
+
+/// How long a request waits to hear of a move from a bucket that is known to be slow.
+const SLOW_BUCKET_WAIT: Duration = Duration::from_millis(250);
 
 pub(super) type Key = (RepoKey, RefName);
 
@@ -28,6 +32,7 @@ pub(super) struct Pointers {
     /// For each tag, the count of [`Self::moves`] at which it was last compared with the bucket's pointer.
     followed: LruMap<Key, u64>,
     follows: SingleFlight<(Key, u64), ()>,
+    untold: Arc<UntoldMoves>,
 }
 
 impl Pointers {
@@ -37,6 +42,7 @@ impl Pointers {
             histories: Histories(Arc::clone(&store)),
             followed: LruMap::new(REFS_IN_MEMORY),
             follows: SingleFlight::default(),
+            untold: Arc::default(),
             store,
         })
     }
@@ -60,7 +66,7 @@ impl Pointers {
     /// Whether another replica may have seen this tag move, and the bucket can say.
     pub(super) fn is_behind(&self, key: &Key) -> bool {
         let (Some(cluster), RefName::Tag(_)) = (&self.store.cluster, &key.1) else { return false };
-        self.followed.get(key) != Some(cluster.moves()) && cluster.shared.is_up()
+        self.followed.get(key) != Some(cluster.moves()) && !cluster.shared.is_down()
     }
 
     /// Has the tag compared with the bucket's pointer at its next use.
@@ -80,20 +86,34 @@ impl Pointers {
             }
             Ok(())
         };
-        let _ = self.follows.join((key.clone(), moves), Box::pin(compare)).wait().await;
+        let flight = self.follows.join((key.clone(), moves), Box::pin(compare));
+        match self.store.cluster.as_ref().is_some_and(|cluster| cluster.shared.is_up()) {
+            true => _ = flight.wait().await,
+            false => _ = tokio::time::timeout_at(flight.started + SLOW_BUCKET_WAIT, flight.wait()).await,
+        }
     }
 
     /// `None` if the bucket has not answered.
     async fn compare(&self, remote: &UpstreamRepo, key: &Key, own: CachedRef) -> Option<()> {
         let (Some(cluster), RefName::Tag(tag)) = (&self.store.cluster, &key.1) else { return Some(()) };
-        let shared = cluster.shared.pointer(&key.0, tag.as_str()).await.ok()?;
-        let Some(shared) = shared.filter(|shared| shared.digest != own.digest) else { return Some(()) };
-        let history = self.histories.anywhere(&key.0, tag).await;
-        if history.0.first().is_some_and(|newest| newest.digest == own.digest) {
-            // This replica has seen the move, and could not tell the bucket then.
-            self.record(remote, key.clone(), Some(own)).await;
-        } else {
-            self.adopt_pointer(remote, key, shared).await;
+        if self.untold.contains(&key.0, tag) {
+            return Some(());
+        }
+        match cluster.shared.moved_pointer(&key.0, tag.as_str()).await.ok()? {
+            Some(shared) if shared.digest == own.digest => return Some(()),
+            Some(shared) => {
+                let history = self.histories.anywhere(&key.0, tag).await;
+                if cluster.shared.is_up()
+                    && history.0.first().is_some_and(|newest| newest.digest == own.digest)
+                {
+                    // This replica saw the move, and stopped before it could tell the bucket.
+                    self.record(remote, key.clone(), Some(own)).await;
+                } else {
+                    self.adopt_pointer(remote, key, shared).await;
+                }
+            }
+            // The tag may have been deleted upstream.
+            None => {}
         }
         // Replicas can record two moves in the wrong order, so upstream has the last word if it can be reached.
         let known = self.get(key).await?;
@@ -145,15 +165,17 @@ impl Pointers {
                 let spared = self.still_needed(&remote.key, &history).await;
                 history.advance(to.as_ref().map(|to| &to.digest));
                 self.histories.save(&remote.key, tag, &history, &spared).await;
-                has_moved = to.is_some() && history.0.len() > 1;
+                has_moved = to.is_none() || history.0.len() > 1;
             }
         }
-        if let Some(cluster) = &self.store.cluster {
-            match Box::pin(cluster.shared.set_pointer(&key.0, &key.1.stored(), to.as_ref())).await {
-                Ok(()) if has_moved => cluster.announce_move().await,
-                Ok(()) => {}
-                Err(_) => self.doubt(&key),
+        match (&self.store.cluster, &key.1) {
+            (Some(cluster), RefName::Tag(tag)) if has_moved => {
+                self.untold.tell(cluster, &key.0, tag, to.clone()).await
             }
+            (Some(cluster), name) => {
+                _ = Box::pin(cluster.shared.set_pointer(&key.0, &name.stored(), to.as_ref())).await
+            }
+            (None, _) => {}
         }
         self.record_here(key, to).await;
     }

@@ -13,7 +13,7 @@ use super::ref_name::RefName;
 use super::store::MirrorStore;
 use crate::cache::{Role, Table};
 use crate::cluster::{Bookmark, Removal, RemovalLog};
-use crate::oci::{Digest, RepoKey, Result, Tag};
+use crate::oci::{Digest, Reference, RepoKey, Result, Tag};
 use crate::support::try_each;
 use crate::upstream::UpstreamRepo;
 
@@ -125,6 +125,25 @@ impl Removals {
             Some(log) => Ok(log.post(removal).await?),
             None => Ok(()),
         }
+    }
+
+    /// Has the other replicas drop what neither this one nor the bucket has. They may have fetched it during an outage.
+    pub(crate) async fn remove_elsewhere(
+        &self,
+        remote: &UpstreamRepo,
+        what: Option<&Reference>,
+    ) -> Result<()> {
+        if !self.log().is_some_and(RemovalLog::has_readers) {
+            return Ok(());
+        }
+        let mut removal =
+            Removal { repo: remote.key.clone(), tag: None, links: Vec::new(), is_total: what.is_none() };
+        match what {
+            Some(Reference::Tag(tag)) => removal.tag = Some(tag.to_string()),
+            Some(Reference::Digest(digest)) => removal.links = self.unpinned_links([digest.clone()].into()),
+            None => {}
+        }
+        self.tell_others(removal).await
     }
 
     /// Drops a repository's cached copy, and says whether there was one.

@@ -9,15 +9,18 @@ use crate::mirror::Scope;
 use crate::oci::{Code, Descriptor, Digest, Error, Reference, Result};
 use crate::support::try_each;
 
-fn deleted(any: bool, code: Code, repo: &Repo, what: &dyn std::fmt::Display) -> Result<()> {
-    if any {
-        Ok(())
-    } else {
+impl Registry {
+    /// The answer to a delete, given whether `any` copy was found.
+    async fn deleted(&self, any: bool, code: Code, repo: &Repo, what: &Reference) -> Result<()> {
+        if any {
+            return Ok(());
+        }
+        if let Some(remote) = repo.remote() {
+            self.mirror().removals.remove_elsewhere(remote, Some(what)).await?;
+        }
         Err(Error::new(code, format!("{what} is neither pushed to {} nor cached for it", repo.name)))
     }
-}
 
-impl Registry {
     /// Releases the lock and, if pushed digests were removed, waits until every replica has forgotten them.
     async fn spread(&self, lock: RepoLock<'_>, any_went: bool) {
         drop(lock);
@@ -39,7 +42,7 @@ impl Registry {
             Some(remote) => self.mirror().removals.remove(remote, digest, Role::Blob).await?,
             None => false,
         };
-        deleted(pushed || cached, Code::BlobUnknown, repo, digest)
+        self.deleted(pushed || cached, Code::BlobUnknown, repo, &Reference::Digest(digest.clone())).await
     }
 
     /// Deleting a tag leaves its manifest. Deleting a manifest takes its tags with it.
@@ -70,7 +73,7 @@ impl Registry {
             }
             (None, _) => false,
         };
-        deleted(pushed || cached, Code::ManifestUnknown, repo, reference)
+        self.deleted(pushed || cached, Code::ManifestUnknown, repo, reference).await
     }
 
     /// Records the subject's home in each attachment of a pushed manifest that is about to be deleted.

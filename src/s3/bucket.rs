@@ -75,9 +75,7 @@ impl Bucket {
             }
             (FirstAnswer::Outage(error), None) => Err(error.into()),
             (FirstAnswer::Outage(error), Some(saved)) => {
-                tracing::error!(
-                    "{error}; until it is back, only cached tags and mirrored digests are served"
-                );
+                tracing::error!("{error}; starting with the catalog of the last run");
                 client.is_down.send_replace(true);
                 let catalog = Catalog::new(Arc::clone(&client), Some(saved.catalog));
                 let bucket = Self { client, catalog, signing_key: saved.signing_key };

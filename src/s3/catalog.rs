@@ -16,9 +16,10 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::client::{Client, is_patient};
-use super::contents::{CATALOG_TRUST, CatalogContents, Snapshot};
+use super::contents::{CATALOG_TRUST, CatalogContents, Repositories, Snapshot};
 use super::errors::{if_present, no_answer};
 use super::retry::RETRY_FOR;
+use super::wishes::Wishes;
 use crate::fs::{StorageResult, blocking, unavailable};
 use crate::metrics::METRICS;
 use crate::support::{compute, spawn_task};
@@ -54,6 +55,7 @@ pub(crate) struct Catalog {
     changing: tokio::sync::Mutex<()>,
     /// When this replica last began to announce that a tag has moved.
     pub(super) last_move_sent: tokio::sync::Mutex<Option<Instant>>,
+    pub(super) wishes: Wishes,
     changed: watch::Sender<()>,
     /// Notified when this replica has made a change that idle replicas should hear of.
     pub(crate) written: Notify,
@@ -67,10 +69,11 @@ impl Catalog {
     pub(super) fn new(client: Arc<Client>, saved: Option<CatalogContents>) -> Arc<Self> {
         let snapshot = Snapshot {
             is_from_disk: saved.is_some(),
+            is_outdated: saved.is_some(),
             contents: saved.unwrap_or_default(),
             ..Snapshot::default()
         };
-        let (confirmed, asking, changing, last_move_sent, changed, written, losses, is_in_doubt) =
+        let (confirmed, asking, changing, last_move_sent, wishes, changed, written, losses, is_in_doubt) =
             Default::default();
         let snapshot = ArcSwap::from_pointee(snapshot);
         Arc::new(Self {
@@ -80,6 +83,7 @@ impl Catalog {
             asking,
             changing,
             last_move_sent,
+            wishes,
             changed,
             written,
             losses,
@@ -91,6 +95,17 @@ impl Catalog {
         self.as_of(Instant::now()).await?;
         spawn_task(Self::poll(Arc::downgrade(self), Arc::clone(&self.client)));
         Ok(())
+    }
+
+    /// After a start without the bucket, takes the repositories that a running replica knows.
+    pub(crate) fn take_from_peer(&self, repositories: &Repositories) {
+        self.snapshot.rcu(|old| match old.is_from_disk {
+            true => {
+                let contents = CatalogContents { repositories: repositories.clone(), ..old.contents.clone() };
+                Arc::new(Snapshot { contents, is_from_disk: true, ..Snapshot::default() })
+            }
+            false => Arc::clone(old),
+        });
     }
 
     /// Polls when asked to, and otherwise just often enough to notice an outage or a lost catalog.

@@ -1,5 +1,6 @@
 //! Setting object_store up for a bucket, from the `AWS_*` variables and AWS's shared files.
 
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
 use object_store::{Certificate, ClientOptions, RetryConfig};
 
-use super::profile::Profile;
+use super::profile::{Profile, in_home};
 use super::retry::{KINDS, Retrying};
 use crate::config::{Storage, pem};
 use crate::metrics::METRICS;
@@ -47,7 +48,7 @@ pub(super) struct Stores {
 }
 
 /// Adds what the profile says, where the variables are silent. Returns the file of further authorities.
-fn apply_profile(builder: &mut AmazonS3Builder) -> anyhow::Result<Option<String>> {
+fn apply_profile(builder: &mut AmazonS3Builder) -> anyhow::Result<Option<PathBuf>> {
     let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
     let profile = Profile::load(&variable)?;
     let has = |builder: &AmazonS3Builder, key| {
@@ -69,14 +70,16 @@ fn apply_profile(builder: &mut AmazonS3Builder) -> anyhow::Result<Option<String>
             *builder = std::mem::take(builder).with_config(key, value);
         }
     }
-    Ok(variable("AWS_CA_BUNDLE").or_else(|| profile.get("ca_bundle").map(String::from)))
+    Ok(variable("AWS_CA_BUNDLE")
+        .or_else(|| profile.get("ca_bundle").map(String::from))
+        .and_then(|path| in_home(path, &variable)))
 }
 
 pub(super) fn connect(storage: &Storage) -> anyhow::Result<Stores> {
     KINDS.iter().for_each(|kind| _ = METRICS.bucket_requests.with_label_values(&[kind]));
     pem::provider()?;
     let mut builder = AmazonS3Builder::from_env().with_bucket_name(&storage.bucket);
-    let bundle = apply_profile(&mut builder)?.map(|path| pem::certificates(path.as_ref())).transpose()?;
+    let bundle = apply_profile(&mut builder)?.map(|path| pem::certificates(&path)).transpose()?;
     let authorities = bundle.iter().flatten().map(|certificate| Certificate::from_der(certificate));
     let connector = Connector(authorities.collect::<Result<_, _>>()?);
     // Whoever writes http:// into the endpoint means it.

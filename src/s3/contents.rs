@@ -16,11 +16,13 @@ pub(crate) const CATALOG_TRUST: Duration = Duration::from_secs(1);
 /// V1's accounts by name. Storage does not look into them.
 pub(crate) type AccountMap = BTreeMap<String, serde_json::Value>;
 
+pub(crate) type Repositories = BTreeMap<String, RepositoryEntry>;
+
 /// An older layby drops the fields that it does not know when it rewrites the catalog, so each new one must bear that.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct CatalogContents {
-    pub(crate) repositories: BTreeMap<String, RepositoryEntry>,
+    pub(crate) repositories: Repositories,
     /// The aliases that first pushes have agreed on, with when, in seconds since 1970.
     pub(crate) claims: BTreeMap<String, u64>,
     pub(crate) pins: BTreeMap<String, Vec<Digest>>,
@@ -62,6 +64,8 @@ pub(crate) struct Snapshot {
     pub(crate) is_lost: bool,
     /// Set while these contents are an earlier run's, and the bucket has yet to answer.
     pub(crate) is_from_disk: bool,
+    /// Set if no other replica has brought the repositories up to date either.
+    pub(crate) is_outdated: bool,
     /// The damaged object, which the next change keeps for the operator.
     pub(super) damaged: Option<Bytes>,
     /// When this replica first saw each new or changed repository, for as long as other replicas may not know of it.
@@ -96,6 +100,7 @@ impl Snapshot {
             removals: self.removals + u64::from(has_gap || contents.last_removal != old.last_removal),
             damaged: bytes.filter(|_| is_lost),
             is_from_disk: false,
+            is_outdated: false,
             contents,
             etag,
             is_lost,

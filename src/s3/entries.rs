@@ -6,11 +6,9 @@ use tokio::time::{Instant, sleep};
 
 use super::catalog::{Catalog, random_mark};
 use super::contents::{AccountMap, CATALOG_TRUST, CatalogContents};
+use super::wishes::{Wish, agreed_alias};
 use crate::fs::StorageResult;
 use crate::oci::Name;
-use crate::support::unix_seconds;
-
-const CLAIM_SECONDS: u64 = 24 * 3600;
 
 impl Catalog {
     /// Tells the other replicas that a mirrored tag has moved. Within a second each checks its tags as they are used.
@@ -34,7 +32,7 @@ impl Catalog {
         let mark = random_mark();
         self.change(&mut |contents| std::mem::replace(&mut contents.last_removal, mark.clone()) != mark)
             .await?;
-        if self.snapshot.load().contents.replicas.len() > 1 {
+        if self.has_other_replicas() {
             sleep(CATALOG_TRUST).await;
         }
         Ok(())
@@ -69,26 +67,27 @@ impl Catalog {
         Ok(())
     }
 
+    async fn grant(&self, wish: Wish) -> StorageResult<()> {
+        let _waiting = self.wishes.add(wish);
+        self.change(&mut |contents| self.wishes.grant_all(contents)).await
+    }
+
+    /// Lists a repository, unless the snapshot has it.
+    pub(crate) async fn enter(&self, name: &Name) -> StorageResult<()> {
+        if self.holds(name) { Ok(()) } else { self.grant(Wish::Enter(name.clone())).await }
+    }
+
     /// Makes all replicas agree on the alias under which a new repository is stored: `name`, unless another came first.
     pub(crate) async fn claim(&self, name: &Name, aliases: &[String]) -> StorageResult<Name> {
-        let now = unix_seconds();
-        let agreed = |contents: &CatalogContents| {
-            let is_claimed = |name: &&String| {
-                contents.claims.get(*name).is_some_and(|at| now.saturating_sub(*at) < CLAIM_SECONDS)
-            };
-            let held = aliases.iter().find(|name| contents.repositories.contains_key(*name));
-            held.or_else(|| aliases.iter().find(is_claimed))?.parse().ok()
-        };
-        let mut found = agreed(&self.snapshot.load().contents);
-        if found.is_none() && aliases.len() > 1 {
-            let mut claim = |contents: &mut CatalogContents| {
-                found = agreed(contents);
-                contents.claims.retain(|_, at| now.saturating_sub(*at) < CLAIM_SECONDS);
-                contents.claims.insert(name.to_string(), now);
-                found.is_none()
-            };
-            self.change(&mut claim).await?;
+        let agreed = || agreed_alias(&self.snapshot.load().contents, aliases);
+        if agreed().is_none() && aliases.len() > 1 {
+            self.grant(Wish::Claim(name.clone(), aliases.into())).await?;
         }
-        Ok(found.unwrap_or_else(|| name.clone()))
+        Ok(agreed().unwrap_or_else(|| name.clone()))
+    }
+
+    /// Whether any other replica has run lately.
+    pub(crate) fn has_other_replicas(&self) -> bool {
+        self.snapshot.load().contents.replicas.len() > 1
     }
 }

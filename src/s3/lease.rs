@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -20,6 +21,8 @@ const RELIED_ON: Duration = Duration::from_secs(7);
 const RENEWAL_WAIT: Duration = Duration::from_secs(15);
 /// How long a lease outlives its work if a delete under it got no answer, and so may yet take effect.
 const KEPT_IN_DOUBT: Duration = Duration::from_secs(60);
+
+const SLOW_DELETE: Duration = Duration::from_millis(500);
 
 /// The longest pause between two looks at a lease that another replica holds, in the first half minute.
 pub(crate) const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -257,18 +260,35 @@ impl Lease {
         if self.is_good() { Ok(()) } else { Err(unavailable("a lease could not be renewed")) }
     }
 
-    /// Deletes an object that the lease covers.
+    /// Runs a request, and ends its retries as soon as the lease may have been lost. `None` if it did.
+    pub(crate) async fn during<T>(&self, request: BoxFuture<'_, T>) -> Option<T> {
+        let mut request = std::pin::pin!(patiently(request));
+        loop {
+            match timeout(LONGEST_PAUSE, &mut request).await {
+                Ok(outcome) => return Some(outcome),
+                Err(_) if self.is_good() => {}
+                Err(_) => return None,
+            }
+        }
+    }
+
+    /// Deletes an object that the lease covers, and that exists.
     pub(crate) async fn delete(&self, client: &Client, path: &str) -> StorageResult<()> {
         self.check().await?;
-        // Retries end with the time that the lease is certain to last, or they could hit its next holder's object.
-        let mut delete = std::pin::pin!(patiently(Box::pin(client.delete(path))));
-        let deleted = loop {
-            match timeout(LONGEST_PAUSE, &mut delete).await {
-                Ok(deleted) => break deleted,
-                Err(_) if self.is_good() => {}
-                Err(_) => break Err(no_answer()),
+        // If only the answer is slow, the object's absence shows that the delete has arrived.
+        let has_gone = async {
+            sleep(SLOW_DELETE).await;
+            while !matches!(client.size(path).await, Ok(None)) {
+                sleep(SLOW_DELETE).await;
             }
         };
+        let delete = async {
+            tokio::select! {
+                deleted = client.delete(path) => deleted,
+                () = has_gone => Ok(()),
+            }
+        };
+        let deleted = self.during(Box::pin(delete)).await.unwrap_or_else(|| Err(no_answer()));
         deleted.inspect_err(|_| self.state.send_modify(|state| state.doubted = Some(Instant::now())))
     }
 

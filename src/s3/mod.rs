@@ -15,11 +15,14 @@ mod profile;
 mod retry;
 mod saved;
 mod transfer;
+mod wishes;
 
 pub(crate) use self::bucket::Bucket;
 pub(crate) use self::catalog::Catalog;
 pub(crate) use self::client::{Client, ListedObject, patiently};
-pub(crate) use self::contents::{AccountMap, CATALOG_TRUST, CatalogContents, ReplicaEntry, RepositoryEntry};
+pub(crate) use self::contents::{
+    AccountMap, CATALOG_TRUST, CatalogContents, ReplicaEntry, Repositories, RepositoryEntry,
+};
 pub(crate) use self::job::{Job, Start};
 pub(crate) use self::lease::{Attempt, LONGEST_PAUSE, Lease, LeaseObject};
 pub(crate) use self::multipart::{Multipart, PARTS_OF_ONE_AT_ONCE, part_size};

@@ -5,19 +5,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use object_store::multipart::PartId;
 use serde::{Deserialize, Serialize};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::client::{Client, patiently};
-use super::errors::{if_present, s3_error};
+use super::errors::{if_present, no_answer, s3_error};
+use super::retry::ANSWER_WITHIN;
 use crate::fs::{OpenFile, StorageResult, unavailable};
 use crate::support::age_of;
 
 const LEAST_PART: u64 = 16 << 20;
 const PART_LIMIT: u64 = 10_000;
 pub(crate) const PARTS_OF_ONE_AT_ONCE: usize = 3;
+/// In bytes a second.
+const SLOWEST_ASSEMBLY: u64 = 8 << 20;
 const REFRESH_EVERY: Duration = Duration::from_secs(30);
 
 /// The size of the parts of an object that has at most `size` bytes. Some stores want all but the last to be equal.
@@ -107,10 +110,9 @@ impl Multipart {
     pub(crate) async fn complete(mut self) -> StorageResult<()> {
         let (client, Marker { path, id }) = (&self.client, &self.marker);
         let (location, parts) = (client.path(path), std::mem::take(&mut self.parts));
-        let completed =
-            if_present(client.call(client.store.complete_multipart(&location, id, parts)).await?)?;
+        let complete = || client.store.complete_multipart(&location, id, parts.clone()).map_ok(drop).boxed();
         // The upload is also unknown to the retry of an attempt that landed and was answered with an error.
-        if completed.is_none() && client.size(path).await? != Some(self.size) {
+        if !client.assemble(self.size, &complete).await? && client.size(path).await? != Some(self.size) {
             return Err(unavailable("it has lost a multipart upload"));
         }
         self.is_complete = true;
@@ -131,6 +133,22 @@ impl Drop for Multipart {
 }
 
 impl Client {
+    /// Sends a request in which the store itself puts `size` bytes together, and again if that stalls. False if the store
+    /// does not have what it is to be made of.
+    pub(super) async fn assemble<'a>(
+        &self,
+        size: u64,
+        request: &(dyn Fn() -> BoxFuture<'a, object_store::Result<()>> + Sync),
+    ) -> StorageResult<bool> {
+        let limit = ANSWER_WITHIN + Duration::from_secs(size / SLOWEST_ASSEMBLY);
+        for attempt in [1, 2] {
+            if let Ok(answer) = self.call(timeout(limit * attempt, request())).await? {
+                return Ok(if_present(answer)?.is_some());
+            }
+        }
+        Err(no_answer())
+    }
+
     async fn clear_multipart(&self, marker_path: &str, unfinished: Option<Marker>) -> StorageResult<()> {
         if let Some(Marker { path, id }) = unfinished {
             if_present(self.call(self.store.abort_multipart(&self.path(&path), &id)).await?)?;

@@ -107,6 +107,14 @@ impl CredentialProvider for FileKeys {
     }
 }
 
+/// Expands a leading `~/`. `None` if that needs a home, and there is none.
+pub(super) fn in_home(path: String, variable: &dyn Fn(&str) -> Option<String>) -> Option<PathBuf> {
+    match path.strip_prefix("~/") {
+        Some(rest) => Some(PathBuf::from(variable("HOME")?).join(rest)),
+        None => Some(path.into()),
+    }
+}
+
 pub(super) struct Profile {
     files: Files,
     settings: Settings,
@@ -116,11 +124,7 @@ impl Profile {
     /// Reads the profile that the variables name. Only the default one may be absent. Blocks.
     pub(super) fn load(variable: &dyn Fn(&str) -> Option<String>) -> anyhow::Result<Self> {
         let path = |name: &str, usual: &str| {
-            let given = variable(name).unwrap_or_else(|| format!("~/.aws/{usual}"));
-            match given.strip_prefix("~/") {
-                Some(rest) => Some(PathBuf::from(variable("HOME")?).join(rest)),
-                None => Some(given.into()),
-            }
+            in_home(variable(name).unwrap_or_else(|| format!("~/.aws/{usual}")), variable)
         };
         let files = Files {
             name: variable("AWS_PROFILE")

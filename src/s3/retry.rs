@@ -16,11 +16,10 @@ pub(super) const RETRY_FOR: Duration = Duration::from_secs(20);
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_millis(400);
 /// How long one attempt waits for its answer, beside the time for its body at [`SLOWEST_RATE`].
-const ANSWER_WITHIN: Duration = Duration::from_secs(10);
+pub(super) const ANSWER_WITHIN: Duration = Duration::from_secs(10);
 /// In bytes a second.
 const SLOWEST_RATE: usize = 64 << 10;
-/// The same for a copy or the end of a multipart upload, in which the store itself moves gigabytes.
-const ASSEMBLED_WITHIN: Duration = Duration::from_secs(1800);
+
 /// A read that is silent for this long is sent again beside the first, since a slow answer is mostly one server's.
 const SECOND_READ_AFTER: Duration = Duration::from_secs(1);
 
@@ -96,8 +95,12 @@ impl Retrying {
     }
 
     async fn attempt(&self, request: &HttpRequest) -> Answer {
+        if is_assembly(request) {
+            // Only its caller knows how much the store has to move, and so sets the time-out.
+            return self.send(request).await;
+        }
         let sending = Duration::from_secs((request.body().content_length() / SLOWEST_RATE) as u64);
-        let limit = if is_assembly(request) { ASSEMBLED_WITHIN } else { ANSWER_WITHIN + sending };
+
         let is_read = matches!(kind_of(request), "get" | "head");
         let again = async |after: Duration| {
             sleep(after).await;
@@ -110,7 +113,7 @@ impl Retrying {
                 answer = again(2 * SECOND_READ_AFTER), if is_read => answer,
             }
         };
-        timeout(limit, first_answer)
+        timeout(ANSWER_WITHIN + sending, first_answer)
             .await
             .unwrap_or_else(|late| Err(HttpError::new(HttpErrorKind::Timeout, late)))
     }

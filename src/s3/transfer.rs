@@ -75,8 +75,9 @@ impl Client {
         Box::pin(Multipart::send(self, path, file, step, &available, &drop)).await?.complete().await
     }
 
-    /// Copies an object within the bucket. False if there is none.
-    pub(crate) async fn copy(&self, from: &str, to: &str) -> StorageResult<bool> {
-        Ok(if_present(self.call(self.store.copy(&self.path(from), &self.path(to))).await?)?.is_some())
+    /// Copies an object of this size within the bucket. False if there is none.
+    pub(crate) async fn copy(&self, from: &str, to: &str, size: u64) -> StorageResult<bool> {
+        let (from, to) = (self.path(from), self.path(to));
+        self.assemble(size, &|| self.store.copy(&from, &to).boxed()).await
     }
 }

@@ -132,8 +132,7 @@ impl App {
     /// Tells the other replicas, if there are any, where to reach this one and which certificate it shows.
     pub(crate) async fn join_replicas(&self, url: String, certificate: watch::Receiver<Option<Digest>>) {
         if let Some(replica) = &self.replica {
-            // After a failure, `maintain` tries again.
-            let _ = tokio::time::timeout(JOIN_WAIT, replica.cluster.members.join(url, certificate)).await;
+            let _ = tokio::time::timeout(JOIN_WAIT, replica.cluster.join(url, certificate)).await;
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod listing;
 mod meters;
+mod peers;
 mod pull;
 pub(super) mod push;
 pub(super) mod route;
@@ -37,16 +38,15 @@ impl V2 {
             return Err(Error::new(Code::Unavailable, "this layby is its own upstream")
                 .with_status(StatusCode::LOOP_DETECTED));
         }
-        if let Route::Peer(digest) = route
+        if matches!(route, Route::Peer(_) | Route::PeerNews | Route::PeerRepositories)
             && method == Method::GET
         {
-            return Box::pin(self.get_for_peer(request, digest.parse()?)).await;
+            return Box::pin(self.answer_peer(route, request)).await;
         }
-        if route == Route::PeerNews {
-            self.registry.mirror().note_news();
-            return Ok(Reply::new(StatusCode::NO_CONTENT));
+        // A load balancer's health check needs nothing that replicas share, and must not cost a request to the bucket.
+        if route != Route::Base || request.header(http::header::AUTHORIZATION).is_some() {
+            self.registry.refresh().await;
         }
-        self.registry.refresh().await;
         if route == Route::V1 {
             return Ok(Box::pin(self.v1.handle(request)).await);
         }
@@ -64,7 +64,7 @@ impl V2 {
             Route::Catalog => {
                 (Box::pin(self.list_catalog(request, &caller)).await, Some("registry:catalog:*".into()))
             }
-            Route::Unknown | Route::V1 | Route::Peer(_) | Route::PeerNews => {
+            Route::Unknown | Route::V1 | Route::Peer(_) | Route::PeerNews | Route::PeerRepositories => {
                 let error = Error::quoting(
                     Code::Unsupported,
                     request.head.uri.path(),

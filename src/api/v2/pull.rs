@@ -1,20 +1,19 @@
 //! GET and HEAD of manifests and blobs.
 
-use http::header::{ACCEPT, AUTHORIZATION, RANGE};
+use http::header::{ACCEPT, RANGE};
 use http::{Method, StatusCode};
 
 use super::service::{Call, V2};
 use crate::api::accounting::account;
 use crate::api::reply::Reply;
 use crate::api::representation::Representation;
-use crate::api::request::Request;
-use crate::cluster::PEER_REPOSITORY;
+
 use crate::config::Action;
 use crate::fill::Content;
 use crate::metrics::{Kind, Source};
 use crate::mirror::PrefetchHint;
 use crate::oci::range::closed_length;
-use crate::oci::{Digest, Reference, RepoKey, Result};
+use crate::oci::{Digest, Reference, Result};
 use crate::registry::HeadIntent;
 
 impl V2 {
@@ -73,15 +72,6 @@ impl V2 {
         let representation = Representation::new(&manifest.digest, manifest.media_type.as_str(), immutable);
         let reply = representation.reply(request, Content::Memory(manifest.served())).await?;
         Ok(account(reply, repo, Kind::Manifest, source))
-    }
-
-    /// Serves a blob to another replica, which has already checked that its own client may read it.
-    pub(super) async fn get_for_peer(&self, request: &Request<'_>, digest: Digest) -> Result<Reply> {
-        let (pass, repo) =
-            (request.header(AUTHORIZATION).unwrap_or_default(), request.header(PEER_REPOSITORY));
-        let content =
-            self.registry.mirror().blobs.get_for_peer(pass, &digest, repo.map(RepoKey::from_text)).await?;
-        Representation::new(&digest, "application/octet-stream", false).reply(request, content).await
     }
 
     pub(super) async fn get_blob(&self, call: &Call<'_, '_>, digest: Digest) -> Result<Reply> {

@@ -1,6 +1,6 @@
 //! Which endpoint a path names. The parts stay text here, and are parsed before any use.
 
-use crate::cluster::{NEWS_PATH, PEER_PATH};
+use crate::cluster::{NEWS_PATH, PEER_PATH, REPOSITORIES_PATH};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::api) enum Route<'a> {
@@ -10,6 +10,7 @@ pub(in crate::api) enum Route<'a> {
     V1,
     Peer(&'a str),
     PeerNews,
+    PeerRepositories,
     Repository(&'a str, Endpoint<'a>),
     Unknown,
 }
@@ -45,6 +46,7 @@ impl<'a> Route<'a> {
             "/v2/" | "/v2" => return Self::Base,
             crate::access::TOKEN_PATH => return Self::Token,
             NEWS_PATH => return Self::PeerNews,
+            REPOSITORIES_PATH => return Self::PeerRepositories,
             "/v2/_catalog" => return Self::Catalog,
             "/_ping" | "/users" | "/users/" => return Self::V1,
             _ if path.starts_with("/v1/") => return Self::V1,
@@ -77,7 +79,7 @@ impl<'a> Route<'a> {
             Self::Catalog => "catalog",
             Self::Token => "token",
             Self::V1 => "v1",
-            Self::Peer(_) | Self::PeerNews => "peer",
+            Self::Peer(_) | Self::PeerNews | Self::PeerRepositories => "peer",
             Self::Repository(_, Endpoint::Referrers(_)) => "referrers",
             Self::Repository(_, Endpoint::Uploads | Endpoint::Upload(_)) => "upload",
             Self::Repository(_, Endpoint::Manifest(_)) => "manifest",

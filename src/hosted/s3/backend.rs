@@ -135,7 +135,7 @@ impl Backend for S3Backend {
     }
 
     fn is_outdated(&self) -> bool {
-        self.records.catalog.snapshot.load().is_from_disk
+        self.records.catalog.snapshot.load().is_outdated
     }
 
     fn parallelism(&self) -> usize {

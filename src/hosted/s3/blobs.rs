@@ -200,7 +200,7 @@ impl S3Blobs {
             Some(ObjectSource::Memory(bytes)) => return client.put(&path, bytes).await.map(|_| Some(lease)),
             _ if asks && client.size(&path).await? == Some(content.size) => {}
             Some(ObjectSource::File(file, sent)) => client.upload(&path, &file, sent).await?,
-            Some(ObjectSource::Object(from)) if client.copy(&from, &path).await? => {}
+            Some(ObjectSource::Object(from)) if client.copy(&from, &path, content.size).await? => {}
             _ => return Ok(None),
         }
         self.just_stored.insert(content.digest.clone(), ());

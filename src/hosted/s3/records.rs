@@ -5,15 +5,16 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::time::{Instant, sleep};
 
 use super::locks::{RepoLeases, repo_folder};
-use crate::fs::StorageResult;
+use crate::fs::{StorageResult, unavailable};
 use crate::hosted::contents::{Contents, Items};
 use crate::hosted::record::{Record, RecordKey, RecordKind};
 use crate::oci::{Digest, Name, Page};
-use crate::s3::{Bucket, CATALOG_TRUST, Catalog, CatalogContents, Client, RepositoryEntry};
+use crate::s3::{Bucket, CATALOG_TRUST, Catalog, CatalogContents, Client, Lease, RepositoryEntry};
 use crate::support::{LruMap, compute, spawn_task, try_each};
 
 const KNOWN_RECORDS: u64 = 100_000;
@@ -23,6 +24,8 @@ pub(super) const RECORDS_AT_ONCE: usize = 32;
 const TRUST: Duration = Duration::from_millis(500);
 /// The age at which a record in use is read again in the background, so that its requests do not wait.
 const REFRESH_AFTER: Duration = Duration::from_millis(350);
+
+const WRITE_WITHIN: Duration = Duration::from_secs(20);
 
 struct Known {
     record: Arc<Record>,
@@ -131,18 +134,15 @@ impl S3Records {
 
     /// Puts a record's repository into the catalog, unless the snapshot has it there.
     async fn enter_repository(&self, key: &RecordKey) -> StorageResult<()> {
-        let (name, private) = (key.repo.as_str(), key.is_private_mark());
-        let is_entered = |contents: &CatalogContents| {
-            contents.repositories.get(name).is_some_and(|entry| entry.private || !private)
-        };
-        if is_entered(&self.catalog.snapshot.load().contents) {
-            return Ok(());
+        if !key.is_private_mark() {
+            return self.catalog.enter(&key.repo).await;
         }
         let mut enter = |contents: &mut CatalogContents| {
-            let is_change = !is_entered(contents);
-            contents.claims.remove(name);
-            contents.repositories.entry(name.into()).or_default().private |= private;
-            is_change
+            contents.claims.remove(key.repo.as_str());
+            !std::mem::replace(
+                &mut contents.repositories.entry(key.repo.to_string()).or_default().private,
+                true,
+            )
         };
         self.catalog.change(&mut enter).await
     }
@@ -151,14 +151,30 @@ impl S3Records {
     pub(crate) async fn write(&self, key: RecordKey, record: Record) -> StorageResult<()> {
         let lease = self.leases.fence(&key.repo).await?;
         self.enter_repository(&key).await?;
-        lease.check().await?;
         let (at, record) = (Instant::now(), Arc::new(record));
         let shared = Arc::clone(&record);
         let text = compute(record.content.weight(), move || serde_json::to_vec(&shared)).await?;
-        let etag = self.client.put(&record_path(&key), text.into()).await?;
+        let etag = self.replace(&lease, &key, text.into()).await?;
         self.remember(&key, record, etag, at);
         self.catalog.spread(key.repo.as_str()).await;
         Ok(())
+    }
+
+    /// Replaces a record's object, and returns its ETag. The write is conditional, so that an attempt which the store
+    /// carries out late cannot undo a later write.
+    async fn replace(&self, lease: &Lease, key: &RecordKey, text: Bytes) -> StorageResult<String> {
+        let (path, mut etag) = (record_path(key), self.known.get(key).map(|known| known.etag.clone()));
+        let started = Instant::now();
+        while started.elapsed() < WRITE_WITHIN {
+            lease.check().await?;
+            let put = self.client.put_or_find(&path, text.clone(), etag.as_deref(), &|_| true);
+            match lease.during(Box::pin(put)).await.transpose()? {
+                Some(Some((stored, etag))) if stored == text => return Ok(etag),
+                Some(found) => etag = found.map(|(_, etag)| etag),
+                None => {}
+            }
+        }
+        Err(unavailable("a record could not be written in time"))
     }
 
     /// Writes a record unless there is one, and says whether it did. [`Self::make_known`] must follow.

@@ -69,7 +69,7 @@ impl Sweep for S3Sweep {
         }
         let sweep = &*self;
         let free = |(digest, size): (Digest, Option<u64>)| async move {
-            let is_gone = dry_run || sweep.delete(&digest).await?;
+            let is_gone = dry_run || sweep.delete(&digest, size.is_some()).await?;
             StorageResult::Ok(size.filter(|_| is_gone))
         };
         for size in try_each(RECORDS_AT_ONCE, dead, free).await?.into_iter().flatten() {
@@ -110,7 +110,7 @@ impl S3Sweep {
         Ok(Some(Self { client, catalog, job, etags, noted, contents: contents.into() }))
     }
 
-    async fn delete(&self, digest: &Digest) -> StorageResult<bool> {
+    async fn delete(&self, digest: &Digest, has_file: bool) -> StorageResult<bool> {
         let (client, lease_path, etag) =
             (&self.client, lease_path(digest), self.etags.get(&digest.to_string()));
         let mut was_held = false;
@@ -129,7 +129,9 @@ impl S3Sweep {
         // only released, and the next sweep decides.
         let Some(lease) = lease.filter(|_| !was_held) else { return Ok(false) };
         self.job.lease.check().await?;
-        lease.delete(client, &blob_path(digest)).await?;
+        if has_file {
+            lease.delete(client, &blob_path(digest)).await?;
+        }
         lease.delete_on_release();
         Ok(true)
     }

@@ -48,10 +48,11 @@ fn a_move_that_was_seen_during_an_outage_of_the_bucket_is_told_afterwards() {
     link(&eager).set(Link::Cut);
     eventually("it has the new one", || eager.get(TAG).body == *new.top().blob.bytes);
     link(&eager).set(Link::Up);
-    eventually("the other follows", || {
-        eager.get(TAG).expect_blob(&new.top().blob);
-        patient.get(TAG).body == *new.top().blob.bytes
-    });
+    eventually("the other follows", || patient.get(TAG).body == *new.top().blob.bytes);
+
+    upstream.always("/manifests/v1", &[Fault::status(404)]);
+    eager.get(TAG).expect(404);
+    eventually("it follows a delete too", || patient.get(TAG).status == 404);
 }
 
 #[test]

@@ -46,7 +46,7 @@ fn a_running_replica_notices_and_rebuilds_it() {
     for fault in FAULTS {
         layby.setup.tamper("catalog.json", fault);
         eventually("it is back", || {
-            layby.get("/v2/");
+            layby.get("/v2/_catalog");
             let catalog = serde_json::from_slice::<serde_json::Value>(
                 &link(&layby).send("GET", "catalog.json", b"").body,
             );

@@ -65,6 +65,53 @@ fn writes_that_land_behind_a_500_are_known_as_laybys_own() {
 }
 
 #[test]
+fn a_tag_write_that_the_store_carries_out_late_undoes_nothing() {
+    let ([slow, other], [first, second]) =
+        (fleet(Layby::setup("none")), ["first", "second"].map(Manifest::noted));
+    link(&slow).set(Link::HoldsOne("PUT /tags/v1".into()));
+    slow.put_manifest("app", "v1", &first).expect(201);
+    other.put_manifest("app", "v1", &second).expect(201);
+    link(&slow).set(Link::Up);
+    slow.put_manifest("app", "other", &first).expect(201);
+    other.get("/v2/app/manifests/v1").expect_blob(&second.blob);
+}
+
+#[test]
+fn a_write_is_given_up_with_its_lease() {
+    let setup = Layby::setup("none").config("immutable = [{ repositories = '*', tags = 'v1' }]");
+    let ([cut_off, other], [first, second]) = (fleet(setup), ["first", "second"].map(Manifest::noted));
+    link(&cut_off).set(Link::Stalled("PUT /tags/v1".into()));
+    std::thread::scope(|scope| {
+        let late = scope.spawn(|| cut_off.put_manifest("app", "v1", &first));
+        link(&cut_off).await_stalled();
+        link(&cut_off).set(Link::Cut);
+        other.put_manifest("app", "v1", &second).expect(201);
+        link(&cut_off).set(Link::Up);
+        late.join().unwrap().expect(503);
+    });
+    other.get("/v2/app/manifests/v1").expect_blob(&second.blob);
+}
+
+#[test]
+fn a_copy_that_is_never_answered_is_sent_again() {
+    let ([replica], blob) = (fleet(Layby::setup("none")), Blob::random(1, 1000));
+    link(&replica).set(Link::StalledOnce(format!("PUT {}/blobs", link(&replica).prefix)));
+    replica.push_blob_by_patch("app", &blob);
+}
+
+#[test]
+fn first_pushes_share_their_writes_of_the_catalog() {
+    let [replica] =
+        fleet_on(Habits { takes_one_write_a_second: true, ..Habits::default() }, Layby::setup("none"));
+    concurrently(20, |index| replica.push_blob(&format!("app{index}"), &Blob::random(index as u64, 10)));
+    let catalog = link(&replica).send("GET", "catalog.json", b"").json();
+    assert!(
+        catalog["repositories"].as_object().unwrap().len() == 20
+            && catalog["writes"].as_array().unwrap().len() < 10
+    );
+}
+
+#[test]
 fn one_lost_poll_is_no_outage() {
     let ([replica], manifest) = (fleet(Layby::setup("none")), Manifest::noted("a"));
     link(&replica).set(Link::StalledOnce("GET catalog.json".into()));
@@ -82,7 +129,7 @@ fn a_running_push_outlasts_an_outage_that_refuses_new_ones() {
         link(&replica).await_stalled();
         link(&replica).set(Link::Cut);
         eventually("it counts as down", || {
-            replica.get("/v2/").status == 200 && replica.metric("layby_bucket_up", "") == 0.0
+            replica.get("/v2/_catalog").status == 200 && replica.metric("layby_bucket_up", "") == 0.0
         });
         replica.send("POST", "/v2/app/blobs/uploads/", b"").expect(503);
         link(&replica).set(Link::Up);
@@ -195,7 +242,7 @@ fn a_replica_that_has_run_before_starts_without_its_bucket_and_serves_what_is_ce
         (Upstream::start(), [1, 2].map(|seed| Image::single(seed, "amd64", &[10])));
     upstream.add_image("app", "v1", &mirrored);
     let cold = upstream.blob("app", 3, 1000);
-    let [mut replica, other] = fleet(Layby::setup(&upstream.url).users(&["ann"]));
+    let [mut replica, mut other] = fleet(Layby::setup(&upstream.url).users(&["ann"]));
     for repo in ["early", "late"] {
         upstream.manifest(repo, "v1", "upstream's");
     }
@@ -205,12 +252,30 @@ fn a_replica_that_has_run_before_starts_without_its_bucket_and_serves_what_is_ce
     assert!(replica.stop(rustix::process::Signal::TERM).success());
     other.user("ann").push_image("late", "v1", &pushed);
 
+    let token = other.user("ann").token("repository:app:pull,push");
     link(&replica).set(Link::Cut);
+
+    // A running replica can say what has been pushed.
+    upstream.manifest("cold", "v1", "upstream's");
+    let mut replica = replica.setup.start();
+    replica.get("/v2/late/manifests/v1").expect(503);
+    replica.get("/v2/cold/manifests/v1").expect(200);
+    other.get("/peer/repositories").expect(403);
+    [&mut replica, &mut other]
+        .into_iter()
+        .for_each(|running| _ = running.stop(rustix::process::Signal::TERM));
+    upstream.manifest("cold", "v2", "upstream's");
+
     let replica = replica.setup.start();
-    let ann = replica.bearer(&other.user("ann").token("repository:app:pull,push"));
+    let ann = replica.bearer(&token);
     expect_image(&ann, "app", "v1", &mirrored);
     replica.get(&cold.path("app")).expect_blob(&cold);
-    for path in ["/v2/early/manifests/v1", "/v2/late/manifests/v1", &pushed.blobs[0].path("late")] {
+    for path in [
+        "/v2/early/manifests/v1",
+        "/v2/late/manifests/v1",
+        "/v2/cold/manifests/v2",
+        &pushed.blobs[0].path("late"),
+    ] {
         replica.get(path).expect(503);
     }
     ann.send("POST", "/v2/app/blobs/uploads/", b"").expect(503);

@@ -49,6 +49,10 @@ pub enum Link {
     Stalled(String),
     /// The next request is never answered, and the link is then up.
     StalledOnce(String),
+    /// The next request waits until the link changes again, and the others pass.
+    HoldsOne(String),
+    /// What `HoldsOne` becomes.
+    Holding,
     /// Requests are passed on after this time.
     Slow(String, Duration),
     /// Every other request gets S3's 503.
@@ -211,6 +215,12 @@ impl Proxy {
         }
         state.requests.push(line.replace("%3A", ":"));
         let has = |words: &str| words.split(' ').all(|word| line.contains(word));
+        if matches!(&state.link, Link::HoldsOne(words) if has(words)) {
+            state.link = Link::Holding;
+            state.stalled += 1;
+            self.link_changed.wait_while(&mut state, |state| state.link == Link::Holding);
+            state.stalled -= 1;
+        }
         state.stalled += 1;
         self.link_changed
             .wait_while(&mut state, |state| matches!(&state.link, Link::Stalled(words) if has(words)));
