@@ -20,7 +20,7 @@ fn digest() -> Digest {
     Digest::of(Algorithm::Sha256, b"")
 }
 
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     Target {
         name: "routes",
         run: routes,
@@ -48,6 +48,11 @@ pub const TARGETS: [Target; 8] = [
         sample: || {
             format!(r#"{{"id":"{ID}","parent":"","container_config":{{"Cmd":["a"]}},"os":"x"}}"#).into()
         },
+    },
+    Target {
+        name: "lists",
+        run: crate::cli::fuzz_list,
+        sample: || b"x-a: &a {image: 'r.io/a:${T:-1}'}\nservices:\n  b: {<<: *a}\n".into(),
     },
     Target { name: "archives", run: |bytes| crate::cli::fuzz(&with_checksums(bytes)), sample: archive },
 ];

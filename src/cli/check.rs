@@ -1,15 +1,27 @@
 //! `layby check`, which needs no running server.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::output::report;
-use crate::config::Config;
+use super::settings::Settings;
+use crate::server::preflight;
 use crate::upstream::Cause;
 
-pub(super) fn run(config: &Config, as_json: bool) -> anyhow::Result<()> {
+/// A row for one thing that has been tried, whose outcome may have a remark.
+fn row(name: &str, outcome: anyhow::Result<Option<String>>) -> Value {
+    match outcome {
+        Ok(None) => json!({ "name": name, "result": "ok" }),
+        Ok(Some(warning)) => json!({ "name": name, "result": "ok", "warning": warning }),
+        Err(error) => json!({ "name": name, "result": "failed", "error": format!("{error:#}") }),
+    }
+}
+
+pub(super) fn run(settings: &Settings, as_json: bool) -> anyhow::Result<()> {
+    let config = &settings.load()?;
     let routes = crate::server::check(config)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let mut rows = vec![json!({ "name": "settings", "result": "ok" })];
+    let warnings = Some(settings.warnings(config).join("; ")).filter(|all| !all.is_empty());
+    let mut rows = vec![row("settings", Ok(warnings))];
     for upstream in &routes.upstreams {
         if upstream.config.offline {
             rows.push(json!({ "name": upstream.name(), "result": "offline, so not tried" }));
@@ -30,5 +42,13 @@ pub(super) fn run(config: &Config, as_json: bool) -> anyhow::Result<()> {
             rows.push(row);
         }
     }
-    report(as_json, rows, &["name", "url", "result"])
+    let directory = preflight::data_dir(config);
+    let is_running = matches!(directory, Ok(true));
+    let in_use = || "a layby is running on it, so another can only start with --upgrade".into();
+    rows.push(row("data directory", directory.map(|is_in_use| is_in_use.then(in_use))));
+    rows.push(row("listeners", preflight::listeners(config, is_running).map(|()| None)));
+    if let Some(storage) = &config.storage {
+        rows.push(row("bucket", runtime.block_on(crate::s3::try_out(storage)).map(|()| None)));
+    }
+    report(as_json, rows, &["name", "url", "result", "warning"])
 }

@@ -9,6 +9,7 @@ use base64::prelude::*;
 use reqwest::blocking::{Body, Response};
 use serde_json::Value;
 
+use super::output::note;
 use crate::config::pem;
 
 const ANSWER_LIMIT: u64 = 256 << 20;
@@ -43,18 +44,33 @@ pub(super) struct Client {
     pub(super) json: bool,
 }
 
+/// An answer with a status of 400 or more.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub(super) struct Refusal {
+    pub(super) status: http::StatusCode,
+    message: String,
+}
+
+pub(super) fn query(parameters: &[(&str, &str)]) -> String {
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish()
+}
+
 impl Server {
     pub(super) fn is_given(&self) -> bool {
         self.admin != USUAL_ADMIN
     }
 
     pub(super) fn connect(&self) -> anyhow::Result<Client> {
-        anyhow::ensure!(
-            !self.admin.contains('@'),
-            "give a login with --user and LAYBY_PASSWORD, not in --admin"
-        );
-        let base =
-            if self.admin.contains("://") { self.admin.clone() } else { format!("http://{}", self.admin) };
+        self.connect_to(&self.admin)
+    }
+
+    pub(super) fn connect_to(&self, admin: &str) -> anyhow::Result<Client> {
+        anyhow::ensure!(!admin.contains('@'), "give a login with --user and LAYBY_PASSWORD, not in --admin");
+        let base = if admin.contains("://") { admin.into() } else { format!("http://{admin}") };
+        if self.ca_file.is_some() && !base.starts_with("https") {
+            note("--ca-file has no effect, since --admin does not begin with https://");
+        }
         let mut roots = if base.starts_with("https") {
             rustls_native_certs::load_native_certs().certs
         } else {
@@ -83,7 +99,7 @@ impl Server {
 }
 
 impl Client {
-    /// A status of 400 or more becomes an error with the server's message.
+    /// A status of 400 or more becomes a [`Refusal`].
     pub(super) fn send(
         &self,
         method: &str,
@@ -107,20 +123,17 @@ impl Client {
         if response.status().as_u16() >= 400 {
             let body: Value =
                 serde_json::from_reader(response.by_ref().take(ANSWER_LIMIT)).unwrap_or_default();
-            bail!(
-                "{}",
-                body["errors"][0]["message"].as_str().unwrap_or(&format!(
-                    "{} answered {}",
-                    self.base,
-                    response.status()
-                ))
-            );
+            let (status, told) = (response.status(), body["errors"][0]["message"].as_str());
+            bail!(Refusal {
+                status,
+                message: told.map_or_else(|| format!("{} answered {status}", self.base), String::from)
+            });
         }
         Ok(response)
     }
 
-    pub(super) fn get(&self, call: &str, query: &[(&str, &str)]) -> anyhow::Result<Value> {
-        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
+    pub(super) fn get(&self, call: &str, parameters: &[(&str, &str)]) -> anyhow::Result<Value> {
+        let query = query(parameters);
         Ok(serde_json::from_slice(&read(self.send("GET", &format!("/api/v1/{call}?{query}"), "", "")?)?)?)
     }
 

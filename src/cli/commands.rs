@@ -1,16 +1,15 @@
 //! The commands that are one admin call, or one for each image.
 
-use std::io::Write;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use super::client::Client;
-use super::output::{bar, cell, outcome, print, report, table};
+use super::output::{bar, cell, note, outcome, print, report, table};
 use crate::oci::ImageName;
 
-fn items(value: &Value) -> impl Iterator<Item = &Value> {
+pub(super) fn items(value: &Value) -> impl Iterator<Item = &Value> {
     value.as_array().into_iter().flatten()
 }
 
@@ -146,7 +145,7 @@ pub(super) fn for_images(
     let rows: Vec<_> = rows.collect();
     for row in rows.iter().filter(|row| !client.json && row.get("kept_by_pins").is_some()) {
         let (image, pins) = (cell("", &row["image"]), cell("", &row["kept_by_pins"]));
-        writeln!(std::io::stderr(), "layby: some of {image} stays, because it is pinned: {pins}")?;
+        note(&format!("some of {image} stays, because it is pinned: {pins}"));
     }
     report(
         client.json,

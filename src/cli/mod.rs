@@ -5,8 +5,8 @@ mod check;
 mod client;
 mod commands;
 mod export;
-mod image_list;
 mod import;
+mod lists;
 mod logging;
 mod migrate;
 mod output;
@@ -14,16 +14,17 @@ mod settings;
 mod verify;
 
 use std::io::{Write, stdout};
-use std::path::PathBuf;
+
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::client::Server;
-use self::image_list::Images;
+use self::lists::Images;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::lists::fuzz as fuzz_list;
 use self::settings::Settings;
 use crate::config::Span;
-use crate::oci::Name;
 
 #[derive(Parser)]
 #[command(name = "layby", version, about)]
@@ -42,7 +43,7 @@ enum Command {
         #[arg(long)]
         upgrade: bool,
     },
-    /// Validate the settings, and try each upstream's DNS, TLS and login
+    /// Validate the settings, and try the data directory, the listeners, the bucket and each upstream
     Check {
         #[command(flatten)]
         settings: Settings,
@@ -99,25 +100,10 @@ enum Command {
     },
     /// Hash everything stored, fetch damaged cached files again, and name damaged pushed images
     Verify(verify::Verify),
-    /// Write images as an OCI layout
-    Export {
-        #[command(flatten)]
-        images: Images,
-        /// A new folder, or a file that ends in .tar
-        #[arg(long, short)]
-        output: PathBuf,
-        #[command(flatten)]
-        server: Server,
-    },
-    /// Push the images of an OCI layout (folder or tar), or of a distribution registry's data directory
-    Import {
-        path: PathBuf,
-        /// The repository for images that the layout names only by a tag, or not at all
-        #[arg(long)]
-        repository: Option<Name>,
-        #[command(flatten)]
-        server: Server,
-    },
+    /// Write images with their signatures as an OCI layout, which `docker load` takes too
+    Export(export::Export),
+    /// Take in the images of an OCI layout, of `docker save`, or of a distribution registry's data directory
+    Import(import::Import),
     /// Copy a stopped layby's data directory into the bucket of --storage; it can be run again
     Migrate {
         #[command(flatten)]
@@ -143,38 +129,45 @@ pub fn main() -> ExitCode {
     }
 }
 
+fn for_images(server: &Server, images: &Images, call: &str, order: &serde_json::Value) -> anyhow::Result<()> {
+    let client = server.connect()?;
+    images.apply(&client, false, &|images| commands::for_images(&client, call, images, order))
+}
+
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Serve { settings, upgrade } => {
             let config = settings.load()?;
             let _logging = logging::start(config.log_format, config.log_level);
+            settings.warnings(&config).iter().for_each(|warning| tracing::warn!("{warning}"));
             crate::server::run(&config, move || settings.load(), upgrade)
         }
-        Command::Check { settings, json } => check::run(&settings.load()?, json),
-        Command::Migrate { settings, json } => migrate::run(settings.load()?, json),
+        Command::Check { settings, json } => check::run(&settings, json),
+        Command::Migrate { settings, json } => {
+            let config = settings.load()?;
+            if let Some(flags) = settings.only_for_serving() {
+                output::note(&format!("migrate only checks {flags}; pass that to `layby serve` too"));
+            }
+            migrate::run(config, json)
+        }
         Command::Status(server) => commands::status(&server.connect()?),
         Command::Ls { search, server } => commands::list(&server.connect()?, &search.unwrap_or_default()),
         Command::Warm { images, platform, pin, pin_for, server } => {
             let mut order = serde_json::json!({ "platforms": platform, "pin": pin });
             if let Some(life) = pin_for {
                 order["pin_for"] = format!("{}s", life.0.as_secs()).into();
+                if pin {
+                    output::note("--pin has no effect beside --pin-for");
+                }
             }
-            commands::for_images(&server.connect()?, "warm", &images.gather()?, &order)
+            for_images(&server, &images, "warm", &order)
         }
-        Command::Unpin { images, server } => {
-            commands::for_images(&server.connect()?, "unpin", &images.gather()?, &serde_json::json!({}))
-        }
-        Command::Evict { images, server } => {
-            commands::for_images(&server.connect()?, "evict", &images.gather()?, &serde_json::json!({}))
-        }
+        Command::Unpin { images, server } => for_images(&server, &images, "unpin", &serde_json::json!({})),
+        Command::Evict { images, server } => for_images(&server, &images, "evict", &serde_json::json!({})),
         Command::Gc { dry_run, server } => commands::collect(&server.connect()?, dry_run),
         Command::Verify(verify) => verify.run(),
-        Command::Export { images, output, server } => {
-            export::run(&server.connect()?, &images.gather()?, &output)
-        }
-        Command::Import { path, repository, server } => {
-            import::run(&server.connect()?, &path, repository.as_ref())
-        }
+        Command::Export(export) => export.run(),
+        Command::Import(import) => import.run(),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "layby", &mut script);
@@ -201,10 +194,11 @@ pub(crate) fn fuzz(input: &[u8]) -> bool {
     let read = || {
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(input)?;
-        let archive = archive::Archive::open(file.path())?;
-        for (repo, reference, content) in archive.items(None)? {
-            crate::fuzz::assert_safe_in_a_path(&format!("{repo}/{reference}"));
-            let _ = archive.blob(&content.digest).and_then(archive::read_small);
+        let (archive, items) = archive::Archive::open(file.path())?;
+        for archive::Item { repo, tag, content } in items {
+            let names = repo.iter().map(|repo| repo.path()).chain(tag.map(|tag| tag.to_string()));
+            names.for_each(|name| crate::fuzz::assert_safe_in_a_path(&name));
+            let _ = content.map(|content| archive.manifest(&content));
         }
         anyhow::Ok(())
     };

@@ -51,6 +51,11 @@ pub(super) fn table(rows: &Value, columns: &[&str]) -> String {
         .collect()
 }
 
+/// Tells the user something on standard error, apart from the command's result.
+pub(super) fn note(text: &str) {
+    let _ = writeln!(std::io::stderr(), "layby: {}", cell("", &text.into()));
+}
+
 pub(super) fn print(as_json: bool, value: &Value, for_people: &str) -> anyhow::Result<()> {
     if as_json { writeln!(stdout(), "{value:#}") } else { write!(stdout(), "{for_people}") }?;
     Ok(())

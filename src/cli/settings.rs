@@ -1,13 +1,16 @@
 //! The flags of `layby serve`, and how they are laid over the file.
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail};
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
-use crate::config::{Address, Anonymous, Config, Endpoint, LogFormat, LogLevel, Secret, Size, Span};
+use crate::config::{
+    Address, Anonymous, BucketConfig, Config, Endpoint, LogFormat, LogLevel, Secret, Size, Span,
+};
+use crate::oci::ImagePattern;
 
 const PASSWORD_VARIABLE: &str = "LAYBY_UPSTREAM_PASSWORD";
 
@@ -84,7 +87,97 @@ pub(super) struct Settings {
     log_level: Option<LogLevel>,
 }
 
+/// A cache that is smaller than this holds no image that anyone would use.
+const LEAST_USEFUL_CACHE: Size = Size(1 << 20);
+
+/// The size of the disk that a folder is on, or would be made on.
+fn disk_size(dir: &Path) -> Option<u64> {
+    let disk = std::path::absolute(dir).ok()?.ancestors().find_map(|dir| rustix::fs::statvfs(dir).ok())?;
+    Some(disk.f_blocks.saturating_mul(disk.f_frsize)).filter(|size| *size > 0)
+}
+
 impl Settings {
+    /// The settings that are allowed, and probably do not do what was meant.
+    pub(super) fn warnings(&self, config: &Config) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (name, size) in
+            [("--cache-size", config.cache_size), ("`cache_size` in [bucket]", config.bucket.cache_size)]
+        {
+            if (1..LEAST_USEFUL_CACHE.0).contains(&size.0) {
+                warnings.push(format!("{name} is {size}, which is less than any image; a bare number is bytes, so write it like 50GiB"));
+            }
+        }
+        if let Some(disk) =
+            config.data_dir().ok().and_then(|dir| disk_size(&dir)).filter(|disk| config.cache_size.0 > *disk)
+        {
+            warnings.push(format!(
+                "--cache-size is {}, and its disk has only {}",
+                config.cache_size,
+                Size(disk)
+            ));
+        }
+        let upstreams = &config.upstream.0;
+        let has_login = self.upstream_username.is_some() || std::env::var_os(PASSWORD_VARIABLE).is_some();
+        let idle = [
+            ("--peer-url", "there is no --storage", config.peer_url.is_some() && config.storage.is_none()),
+            (
+                "[bucket]",
+                "there is no --storage",
+                config.bucket != BucketConfig::default() && config.storage.is_none(),
+            ),
+            ("the upstream's login", "there is no upstream", has_login && upstreams.is_empty()),
+            (
+                "--tag-ttl",
+                "no upstream is without a `tag_ttl` of its own",
+                self.tag_ttl.is_some() && upstreams.iter().all(|upstream| upstream.tag_ttl != self.tag_ttl),
+            ),
+            (
+                "--offline=false",
+                "an upstream has `offline = true` of its own",
+                self.offline == Some(false) && upstreams.iter().any(|upstream| upstream.offline),
+            ),
+            (
+                "`newest` in [[warm]]",
+                "none of its tags is a pattern",
+                config
+                    .warm
+                    .iter()
+                    .any(|list| list.newest.is_some() && !list.images.iter().any(ImagePattern::is_pattern)),
+            ),
+        ];
+        let idle = idle.into_iter().filter(|(.., is_idle)| *is_idle);
+        warnings.extend(idle.map(|(setting, reason, _)| format!("{setting} has no effect, since {reason}")));
+        warnings
+    }
+
+    /// Those of the given flags that only a running server acts on.
+    pub(super) fn only_for_serving(&self) -> Option<String> {
+        macro_rules! given {
+            ($($field:ident),*) => { [$(self.$field.is_some().then_some(stringify!($field))),*] };
+        }
+        let fields = given!(
+            listen,
+            admin_listen,
+            upstream_username,
+            cache_size,
+            tag_ttl,
+            offline,
+            threads,
+            tls_cert,
+            tls_key,
+            htpasswd,
+            anonymous,
+            trust_loopback,
+            v1_api,
+            peer_url,
+            log_format,
+            log_level
+        );
+        let flags: Vec<_> =
+            fields.into_iter().flatten().map(|field| format!("--{}", field.replace('_', "-"))).collect();
+        (!flags.is_empty()).then(|| flags.join(", "))
+    }
+
     pub(super) fn load(&self) -> anyhow::Result<Config> {
         let mut config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::load)?;
         macro_rules! lay_over {

@@ -44,7 +44,7 @@ impl fmt::Display for Storage {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct BucketConfig {
     /// The cap on mirrored content in the bucket.

@@ -10,6 +10,12 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<String> {
     decode(&bytes).with_context(|| path.display().to_string())
 }
 
+pub(crate) fn read_standard_input() -> anyhow::Result<String> {
+    let mut bytes = Vec::new();
+    std::io::Read::read_to_end(&mut std::io::stdin(), &mut bytes).context("cannot read standard input")?;
+    decode(&bytes).context("standard input")
+}
+
 fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();

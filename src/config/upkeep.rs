@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::patterns::Patterns;
 use super::values::{Size, Span};
-use crate::oci::ImageName;
+use crate::oci::ImagePattern;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -49,7 +49,9 @@ impl Default for Scrub {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Warm {
-    pub(crate) images: Vec<ImageName>,
+    pub(crate) images: Vec<ImagePattern>,
+    /// How many of each pattern's tags are taken.
+    pub(crate) newest: Option<NonZeroUsize>,
     pub(crate) every: Span,
     #[serde(default)]
     pub(crate) platforms: Vec<String>,

@@ -29,7 +29,7 @@ pub(crate) struct UpstreamConfig {
     password_env: Option<String>,
     docker_config: Option<PathBuf>,
     credential_helper: Option<String>,
-    public: bool,
+    pub(crate) public: bool,
     fallback_urls: Vec<Endpoint>,
     path_prefix: Option<String>,
     pub(crate) allow: Patterns,

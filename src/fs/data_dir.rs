@@ -52,6 +52,27 @@ impl DataDir {
         Ok(Self { path: path.to_owned(), lock })
     }
 
+    /// Fails where opening the directory would, except that it may be in use, which it says. It changes nothing.
+    pub(crate) fn inspect(path: &Path) -> anyhow::Result<bool> {
+        let absolute = std::path::absolute(path)?;
+        let nearest = absolute.ancestors().find(|dir| dir.symlink_metadata().is_ok()).unwrap_or(&absolute);
+        anyhow::ensure!(nearest.is_dir(), "{} is not a folder", nearest.display());
+        tempfile::tempfile_in(nearest).with_context(|| format!("cannot write in {}", nearest.display()))?;
+        if check_format(path)? {
+            return Ok(false);
+        }
+        for part in ["lock", "cache", "cache/index.redb", "cache/tmp", "cache/blobs", "pushed", "pushed/tmp"]
+            .map(|part| path.join(part))
+        {
+            let allowed =
+                rustix::fs::access(&part, rustix::fs::Access::READ_OK | rustix::fs::Access::WRITE_OK);
+            if_found(allowed.map_err(Into::into))
+                .with_context(|| format!("cannot write {}", part.display()))?;
+        }
+        stored_key(path)?;
+        Ok(if_found(File::open(path.join("lock")))?.is_some_and(|lock| lock.try_lock_shared().is_err()))
+    }
+
     /// Fails unless this user owns the data directory, since files of another user would lock the service out.
     pub(crate) fn check_own(path: &Path) -> anyhow::Result<()> {
         let shown = path.display();
@@ -88,12 +109,8 @@ impl DataDir {
 
     /// The key that signs tokens, made on first use and kept so that tokens outlive a restart.
     pub(crate) fn signing_key(&self) -> anyhow::Result<[u8; 32]> {
-        let path = self.path.join("token.key");
-        if let Some(stored) = if_found(fs::read(&path))? {
-            return stored
-                .try_into()
-                .ok()
-                .with_context(|| format!("{} is damaged; delete it to get a new key", path.display()));
+        if let Some(stored) = stored_key(&self.path)? {
+            return Ok(stored);
         }
         let mut key = [0; 32];
         getrandom::fill(&mut key).map_err(|error| anyhow::anyhow!("cannot make a signing key: {error}"))?;
@@ -102,14 +119,14 @@ impl DataDir {
     }
 
     /// The bucket that its pushed content has been copied to, if nothing can have been pushed here since.
-    pub(crate) fn migrated(&self) -> std::io::Result<Option<String>> {
-        if_found(fs::read_to_string(self.path.join("migrated")))
+    pub(crate) fn migrated(path: &Path) -> std::io::Result<Option<String>> {
+        if_found(fs::read_to_string(path.join("migrated")))
     }
 
     pub(crate) fn set_migrated(&self, to: Option<&str>) -> std::io::Result<()> {
         match to {
             Some(storage) => write_whole(&self.path, "migrated", storage.as_bytes()),
-            None if self.migrated()?.is_none() => Ok(()),
+            None if Self::migrated(&self.path)?.is_none() => Ok(()),
             None => fs::remove_file(self.path.join("migrated")).and_then(|()| sync_dir(&self.path)),
         }
     }
@@ -117,6 +134,17 @@ impl DataDir {
     pub(crate) fn path(&self) -> &Path {
         &self.path
     }
+}
+
+fn stored_key(dir: &Path) -> anyhow::Result<Option<[u8; 32]>> {
+    let path = dir.join("token.key");
+    let parse = |stored: Vec<u8>| {
+        stored
+            .try_into()
+            .ok()
+            .with_context(|| format!("{} is damaged; delete it to get a new key", path.display()))
+    };
+    if_found(fs::read(&path))?.map(parse).transpose()
 }
 
 /// Raises the format to 2, which keeps out the versions that would collect tarsums and V1 content as garbage.

@@ -1,6 +1,7 @@
 //! Fetching images ahead of their use, and pinning them.
 
 use std::collections::HashSet;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,14 +17,17 @@ use crate::fs::StorageResult;
 use crate::hosted::parse_manifest;
 use crate::metrics::Source;
 use crate::mirror::Holdings;
-use crate::oci::{Code, Digest, Document, Error, Platform, Reference, Result};
+use crate::oci::{Code, Digest, Document, Error, ImageName, ImagePattern, Page, Platform, Reference, Result};
 use crate::registry::{HeadIntent, Registry, Repo};
-use crate::support::unix_seconds;
+use crate::support::{compute, unix_seconds};
 use crate::upstream::UpstreamRepo;
 
 const BLOBS_AT_ONCE: usize = 4;
 /// A pin's time starts when its image is here. Until then it lasts this long.
 const LONGEST_WARMING: Duration = Duration::from_secs(86_400);
+
+/// How long a tag stays pinned after it was last among a pattern's newest.
+const PATTERN_PIN: Duration = Duration::from_secs(7 * 86_400);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Pinning {
@@ -106,7 +110,9 @@ impl Warmer {
                 format!("the image has no platform {}", platforms.join(" or ")),
             ));
         }
-        let (mut pinned_until, mut warning) = (None, None);
+        let is_pin_idle = pinning != Pinning::None && remote.is_none();
+        let (mut pinned_until, mut warning) =
+            (None, is_pin_idle.then(|| "it is pushed, and so needs no pin".into()));
         if let Some(remote) = remote {
             if pinning == Pinning::None {
                 self.fetch(remote, &tree).await?;
@@ -253,22 +259,51 @@ impl Warmer {
         Ok(())
     }
 
+    /// The images that a name stands for: itself, or the newest of its pattern's tags.
+    pub(crate) async fn matching(
+        &self,
+        repo: &Repo,
+        pattern: &ImagePattern,
+        newest: Option<NonZeroUsize>,
+    ) -> Result<Vec<ImageName>> {
+        if !pattern.is_pattern() {
+            return Ok(vec![pattern.image.clone()]);
+        }
+        let (tags, _) = self.registry.tags(repo, &Page { after: String::new(), limit: usize::MAX }).await?;
+        let pattern = pattern.clone();
+        let images = compute(size_of_val(&tags[..]), move || pattern.newest(tags, newest)).await;
+        if images.is_empty() { Err(Error::new(Code::ManifestUnknown, "no tag matches")) } else { Ok(images) }
+    }
+
     /// Warms the images that the settings list, which also follows their tags.
     pub(super) async fn warm_listed(&self, list: &Warm) {
-        let pinning = if list.pin { Pinning::Forever } else { Pinning::None };
-        for image in &list.images {
-            let warm = async {
-                let repo = self.registry.router().resolve_image(image)?;
-                self.warm(&repo, &image.reference_or_latest(), &list.platforms, pinning).await
-            };
-            match warm.await {
+        for pattern in &list.images {
+            if let Err(error) = self.warm_matching(list, pattern).await {
+                tracing::warn!(image = %pattern, "cannot keep an image warm: {error}");
+            }
+        }
+    }
+
+    async fn warm_matching(&self, list: &Warm, pattern: &ImagePattern) -> Result<()> {
+        let pinning = match (list.pin, pattern.is_pattern()) {
+            (false, _) => Pinning::None,
+            (true, false) => Pinning::Forever,
+            // Otherwise every tag that was ever among the newest would stay for good.
+            (true, true) => Pinning::For(PATTERN_PIN.max(list.every.0.saturating_mul(3))),
+        };
+        let repo = self.registry.router().resolve_image(&pattern.image)?;
+        for image in self.matching(&repo, pattern, list.newest).await? {
+            match Box::pin(self.warm(&repo, &image.reference_or_latest(), &list.platforms, pinning)).await {
                 Ok(Warmed { missing_platforms, warning, .. }) => {
-                    missing_platforms.iter().for_each(|platform| tracing::warn!(%image, platform, "the image lacks a platform that [[warm]] lists"));
+                    for platform in missing_platforms {
+                        tracing::warn!(%image, platform, "the image lacks a platform that [[warm]] lists");
+                    }
                     warning.inspect(|warning| tracing::warn!(%image, "{warning}"));
                 }
                 Err(error) => tracing::warn!(%image, "cannot keep an image warm: {error}"),
             }
         }
+        Ok(())
     }
 }
 

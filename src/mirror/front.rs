@@ -11,6 +11,7 @@ use super::downloads::Downloads;
 use super::fallback::{Answer, Fallback};
 use super::held::Held;
 use super::history::{Histories, History};
+use super::importer::Importer;
 use super::manifests::Manifests;
 use super::usage::Usage;
 use super::whole::Holdings;
@@ -112,6 +113,10 @@ impl Mirror {
     /// This replica's part in the cluster, if it shares a bucket.
     pub(crate) fn cluster(&self) -> Option<&Cluster> {
         self.store.cluster.as_deref()
+    }
+
+    pub(crate) fn importer(&self) -> Importer<'_> {
+        Importer { store: &self.store, pointers: &self.tags.pointers }
     }
 
     /// Comes before a shutdown's last writes, so that the latest pulls are among them.

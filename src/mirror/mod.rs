@@ -12,6 +12,7 @@ mod fallback;
 mod front;
 mod held;
 mod history;
+mod importer;
 mod manifests;
 mod negative;
 mod parts;

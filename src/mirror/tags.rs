@@ -57,7 +57,7 @@ fn pinned_label(name: &RefName) -> String {
     format!("/pinned{}", name.stored())
 }
 
-fn listing(media_type: &'static str, bytes: bytes::Bytes) -> impl Future<Output = Document> {
+pub(super) fn listing(media_type: &'static str, bytes: bytes::Bytes) -> impl Future<Output = Document> {
     compute(bytes.len(), move || {
         Document::new(Digest::of(Algorithm::Sha256, &bytes), MediaType::known(media_type), bytes)
     })

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::error::{Error, Result};
-use super::name::{Name, Reference};
+use super::name::{Name, Reference, Tag};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ImageName {
@@ -17,6 +17,17 @@ pub(crate) struct ImageName {
 impl ImageName {
     pub(crate) fn reference_or_latest(&self) -> Reference {
         self.reference.clone().unwrap_or_else(|| "latest".parse().expect("a valid tag"))
+    }
+
+    pub(crate) fn tag(&self) -> Option<&Tag> {
+        if let Some(Reference::Tag(tag)) = &self.reference { Some(tag) } else { None }
+    }
+
+    /// The name as containerd keeps it, with Docker Hub and `library/` spelled out.
+    pub(crate) fn qualified(&self) -> String {
+        let host = self.host.as_deref().unwrap_or("docker.io");
+        let library = if host == "docker.io" && !self.name.as_str().contains('/') { "library/" } else { "" };
+        format!("{host}/{library}{}", Self { host: None, ..self.clone() })
     }
 
     /// The repository as layby's routes take it, where a port's colon is a dash.

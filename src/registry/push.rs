@@ -1,6 +1,6 @@
 //! Accepting manifests. One is acknowledged only when all that it needs is held as pushed content.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use std::sync::{Arc, OnceLock};
 
@@ -38,7 +38,9 @@ struct Need {
 
 /// How far a push has gone in copying, from upstream, the manifests and blobs below its own.
 #[derive(Clone, Copy)]
-struct Descent {
+struct Descent<'a> {
+    /// The children that are not needed.
+    without: &'a HashSet<Digest>,
     depth: usize,
     deadline: Instant,
 }
@@ -80,6 +82,17 @@ impl Registry {
         manifest: Document,
         tags: &[Tag],
     ) -> Result<Option<Digest>> {
+        self.put_partial(repo, manifest, tags, &HashSet::new()).await
+    }
+
+    /// Like [`Self::put_manifest`], for an index that is to be kept without some of its children.
+    pub(crate) async fn put_partial(
+        &self,
+        repo: &Repo,
+        manifest: Document,
+        tags: &[Tag],
+        without: &HashSet<Digest>,
+    ) -> Result<Option<Digest>> {
         if MediaType::is_schema1(manifest.media_type.as_str()) {
             let (manifest, aliases, tags) = (manifest.clone(), repo.aliases(), tags.to_vec());
             blocking(move || Ok(Schema1::check(&manifest, &aliases, &tags))).await??;
@@ -89,7 +102,7 @@ impl Registry {
                 repo,
                 manifest,
                 tags,
-                Descent { depth: 0, deadline: Instant::now() + LONGEST_SILENCE },
+                Descent { without, depth: 0, deadline: Instant::now() + LONGEST_SILENCE },
             )
             .await?;
         METRICS.pushes.with_label_values(&["manifest"]).inc();
@@ -101,7 +114,7 @@ impl Registry {
         repo: &'a Repo,
         manifest: Document,
         tags: &'a [Tag],
-        descent: Descent,
+        descent: Descent<'a>,
     ) -> BoxFuture<'a, Result<Option<Digest>>> {
         async move {
             let checked = manifest.clone();
@@ -116,7 +129,8 @@ impl Registry {
                     digest => legacy.insert(digest?),
                 };
             }
-            let needs = needs(&parsed, legacy);
+            let mut needs = needs(&parsed, legacy);
+            needs.retain(|need| !(need.is_child && descent.without.contains(&need.content.digest)));
             let homes = self.find_homes(repo, &parsed, tags).await?;
 
             // The lock is exclusive for an immutable tag, so that only one of two racing pushes can set it.
@@ -179,7 +193,7 @@ impl Registry {
         &self,
         repo: &Repo,
         missing: Vec<Need>,
-        descent: Descent,
+        descent: Descent<'_>,
     ) -> Result<Option<Error>> {
         let own_failure = &OnceLock::new();
         let copy = |need| async move {
@@ -313,7 +327,7 @@ impl Registry {
     }
 
     /// Copies what the client skipped because the mirror had it. What upstream lacks is no failure.
-    async fn copy_mirrored(&self, repo: &Repo, need: Need, descent: Descent) -> Result<()> {
+    async fn copy_mirrored(&self, repo: &Repo, need: Need, descent: Descent<'_>) -> Result<()> {
         let (Some(remote), digest) = (repo.remote(), &need.content.digest) else { return Ok(()) };
         let copy = async {
             if need.is_child

@@ -10,9 +10,10 @@ use tokio::time::{sleep, timeout};
 use super::catalog::{Catalog, DOWN_AFTER};
 use super::client::{Client, patiently};
 use super::errors::{if_present, is_refusal, no_answer};
-use super::format::{FORMAT_PATH, check_format, create_or_get};
+use super::format::{FORMAT_PATH, check_format, check_store, create_or_get};
 use super::retry::RETRY_FOR;
 use super::saved::SavedBucket;
+use crate::config::Storage;
 use crate::fs::{StorageError, blocking};
 use crate::metrics::METRICS;
 use crate::support::spawn_task;
@@ -53,8 +54,21 @@ async fn first_answer(client: &Client, wait: Duration) -> anyhow::Result<FirstAn
 /// Checks the store, and returns the signing key. The first replica to start stores its `own`.
 async fn join(client: &Client, format: Option<Bytes>, own: [u8; 32]) -> anyhow::Result<[u8; 32]> {
     check_format(client, format).await?;
-    let stored = create_or_get(client, KEY_PATH, own.to_vec().into()).await?;
-    stored[..].try_into().ok().context("token.key in the bucket is damaged; delete it to get a new key")
+    parse_key(&create_or_get(client, KEY_PATH, own.to_vec().into()).await?)
+}
+
+fn parse_key(stored: &[u8]) -> anyhow::Result<[u8; 32]> {
+    stored.try_into().ok().context("token.key in the bucket is damaged; delete it to get a new key")
+}
+
+/// Fails where [`Bucket::open`] would. It leaves nothing in the bucket.
+pub(crate) async fn try_out(storage: &Storage) -> anyhow::Result<()> {
+    let client = Client::new(storage)?;
+    match first_answer(&client, 2 * DOWN_AFTER).await? {
+        FirstAnswer::Format(format) => check_store(&client, format.as_deref()).await?,
+        FirstAnswer::Outage(error) => return Err(error.into()),
+    }
+    client.get(KEY_PATH).await?.map(|(stored, _)| parse_key(&stored)).transpose().map(drop)
 }
 
 impl Bucket {

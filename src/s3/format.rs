@@ -19,11 +19,15 @@ fn check_text(format: &[u8]) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Refuses a store that holds another format or cannot keep replicas apart. An empty one is given this format.
-/// `format` is the content of [`FORMAT_PATH`].
+/// Refuses a store that holds another format or cannot keep replicas apart. `format` is the content of [`FORMAT_PATH`].
+pub(super) async fn check_store(client: &Client, format: Option<&[u8]>) -> anyhow::Result<()> {
+    format.map(check_text).transpose()?;
+    probe(client).await
+}
+
+/// Like [`check_store`], and gives an empty store this format.
 pub(super) async fn check_format(client: &Client, format: Option<Bytes>) -> anyhow::Result<()> {
-    format.as_deref().map(check_text).transpose()?;
-    probe(client).await?;
+    check_store(client, format.as_deref()).await?;
     if format.is_none() {
         check_text(&create_or_get(client, FORMAT_PATH, format!("{FORMAT}\n").into()).await?)?;
     }

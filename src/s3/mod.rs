@@ -17,7 +17,7 @@ mod saved;
 mod transfer;
 mod wishes;
 
-pub(crate) use self::bucket::Bucket;
+pub(crate) use self::bucket::{Bucket, try_out};
 pub(crate) use self::catalog::Catalog;
 pub(crate) use self::client::{Client, ListedObject, patiently};
 pub(crate) use self::contents::{

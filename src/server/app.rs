@@ -56,7 +56,8 @@ impl App {
             None => app.data.set_migrated(None)?,
             Some(storage) => {
                 // Serving from the bucket would hide unmigrated pushed tags, and answer them with upstream's.
-                let is_hidden = !app.disk.is_empty() && app.data.migrated()? != Some(storage.to_string());
+                let is_hidden =
+                    !app.disk.is_empty() && DataDir::migrated(app.data.path())? != Some(storage.to_string());
                 anyhow::ensure!(
                     !is_hidden,
                     "{} holds pushed content that is not in {storage}; run `layby migrate` first",

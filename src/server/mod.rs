@@ -6,6 +6,7 @@ mod http1;
 mod http2;
 mod listener;
 mod plain_head;
+pub(crate) mod preflight;
 mod sendfile;
 mod tls;
 mod upgrade;

@@ -41,13 +41,13 @@ impl Files {
 
     /// Also returns the digest of the certificate.
     fn load(&self) -> anyhow::Result<(Acceptor, Option<Digest>)> {
-        let chain = pem::certificates(&self.chain)?;
-        let digest = chain.first().map(|own| Digest::of(Algorithm::Sha256, own));
         let clients = match &self.client_ca {
             Some(path) if self.client_required => pem::verifier(path)?.build()?,
             Some(path) => pem::verifier(path)?.allow_unauthenticated().build()?,
             None => rustls::server::WebPkiClientVerifier::no_client_auth(),
         };
+        let chain = pem::certificates(&self.chain)?;
+        let digest = chain.first().map(|own| Digest::of(Algorithm::Sha256, own));
         let mut config = rustls::ServerConfig::builder_with_provider(pem::provider()?)
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(clients)

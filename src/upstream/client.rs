@@ -114,7 +114,7 @@ impl Upstream {
 
     /// Tries each of its URLs.
     pub(crate) async fn check(&self) -> Vec<(&url::Url, Result<(), Failure>)> {
-        futures_util::future::join_all(self.hosts.iter().map(Host::check)).await
+        futures_util::future::join_all(self.hosts.iter().map(|host| host.check(self.config.public))).await
     }
 
     pub(crate) fn is_silent(&self) -> bool {

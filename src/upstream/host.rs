@@ -119,8 +119,8 @@ impl Host {
         Err(failure)
     }
 
-    /// Does what `docker login` does, or with no login only reaches the registry.
-    pub(crate) async fn check(&self) -> (&Url, Result<(), Failure>) {
+    /// Does what `docker login` does. With no login, it fails only if the registry takes no strangers and is not said to be public.
+    pub(crate) async fn check(&self, is_public: bool) -> (&Url, Result<(), Failure>) {
         let (url, headers) = (&self.session.base, &HeaderMap::new());
         let steps = async {
             let has_login = self.session.credentials.get().await?.is_some();
@@ -129,12 +129,18 @@ impl Host {
             } else {
                 self.session.follow(&Method::GET, url.clone(), headers, &url.origin(), None).await?
             };
-            match response.status.as_u16() {
-                200 => Ok(()),
-                401 if !has_login => Ok(()),
+            let (status, refusal) = (response.status.as_u16(), self.session.refusal(&response));
+            let takes_strangers =
+                !has_login && status == 401 && (is_public || self.session.takes_strangers(response).await);
+            match status {
+200 => Ok(()),
+                401 if takes_strangers => Ok(()),
+                401 if !has_login => Err(Cause::Unauthorized.because(
+                    "it demands a login, and layby has none for it; if it serves some images without, set `public = true`",
+                )),
                 401 => Err(Cause::Denied.because("it refused layby's login")),
                 404 => Err(Cause::Protocol.because("it has no /v2/, so it is not a registry")),
-                _ => Err(self.session.refusal(&response)),
+                _ => Err(refusal),
             }
         };
         (&self.endpoint.url, steps.await)

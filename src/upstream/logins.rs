@@ -148,6 +148,20 @@ impl Session {
         }
     }
 
+    /// Whether a caller with no login can meet the challenge of this refusal. Token servers have many ways to turn down a
+    /// request for no repository, so only a 401 counts.
+    pub(super) async fn takes_strangers(&self, refusal: Response) -> bool {
+        let challenge = Challenge::parse(&refusal.headers, &refusal.url);
+        refusal.discard().await;
+        match challenge.map(|challenge| challenge.without_scopes()) {
+            Some(Challenge::Bearer(realm)) => {
+                let token = self.fetch_token(&realm, &TokenKey { name: "".into(), elsewhere: None }).await;
+                !token.is_err_and(|failure| failure.cause == Cause::Unauthorized)
+            }
+            other => other.is_none(),
+        }
+    }
+
     /// Some registries challenge only on `/v2/`, and tell a stranger 400, 403 or 404 everywhere else.
     async fn may_hide_a_challenge(&self, method: &Method, headers: &HeaderMap, response: &Response) -> bool {
         let has_login = matches!(self.credentials.get().await, Ok(Some(_)));

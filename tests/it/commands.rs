@@ -224,28 +224,6 @@ fn commands_obey_the_access_rules() {
 }
 
 #[test]
-fn check_names_the_step_that_fails() {
-    if !isolate(&[]) {
-        return;
-    }
-    let (guarded, untrusted) = (Upstream::start(), Upstream::start_tls(pki::Authority::new().server()));
-    guarded.state().habits =
-        upstream::Habits { login: upstream::Login::Bearer, credentials: Some("me:pw"), ..Default::default() };
-    let check = |url: &str| attempt(layby::command().args(["check", "--upstream", url]));
-    for url in [guarded.url.clone(), guarded.url.replace("//", "//me:pw@")] {
-        check(&url).unwrap();
-    }
-    for (url, step) in [
-        ("https://registry.invalid", "DNS"),
-        ("http://127.0.0.1:1", "connection"),
-        (&untrusted.url, "TLS"),
-        (&guarded.url.replace("//", "//me:no@"), "login"),
-    ] {
-        assert!(check(url).unwrap_err().contains(&format!("{step} failed")), "{step}");
-    }
-}
-
-#[test]
 fn completions_and_the_man_page_cover_the_subcommands() {
     for args in [&["completions", "bash"][..], &["completions", "zsh"], &["man"]] {
         let text = run(layby::command().args(args)).replace('\\', "");

@@ -5,8 +5,10 @@
 
 mod access;
 mod access_model;
+mod archives;
 mod attachments;
 mod cache;
+mod checking;
 mod clients;
 mod collection;
 mod commands;
@@ -14,10 +16,12 @@ mod far_upstreams;
 mod fetching;
 mod fleet;
 mod immutable;
+mod imports;
 mod issuers;
 mod layout;
 mod lending;
 mod limits;
+mod lists;
 mod long_downloads;
 mod loopback;
 mod manifests;

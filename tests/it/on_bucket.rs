@@ -14,6 +14,8 @@ mod collection;
 mod commands;
 #[path = "immutable.rs"]
 mod immutable;
+#[path = "imports.rs"]
+mod imports;
 #[path = "lending.rs"]
 mod lending;
 #[path = "long_downloads.rs"]

@@ -1,5 +1,6 @@
 //! The admin API. Reading follows the access rules, and changing anything takes an admin.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
@@ -14,7 +15,7 @@ use crate::cache::pin_name;
 use crate::config::{Action, Span};
 use crate::fs::blocking;
 use crate::maintenance::{AdminScope, Maintenance, Pinning};
-use crate::oci::{Code, Error, ImageName, Page, RepoKey, Result};
+use crate::oci::{Code, Error, ImagePattern, Page, RepoKey, Result};
 
 const ORDER_LIMIT: usize = 64 << 10;
 const NAMES_AT_ONCE: usize = 10_000;
@@ -22,12 +23,35 @@ const NAMES_AT_ONCE: usize = 10_000;
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Order {
-    image: Option<ImageName>,
+    image: Option<ImagePattern>,
+    newest: Option<NonZeroUsize>,
     platforms: Vec<String>,
     pin: bool,
     pin_for: Option<Span>,
     dry_run: bool,
     repair: bool,
+}
+
+impl Order {
+    /// Refuses what the call would ignore, such as a `dry_run` of an eviction.
+    fn check_for(&self, call: &str) -> Result<()> {
+        let fields: [(_, _, &[_]); 8] = [
+            ("`image`", self.image.is_some(), &["warm", "unpin", "evict", "match"]),
+            ("a pattern of tags", self.image.as_ref().is_some_and(ImagePattern::is_pattern), &["match"]),
+            ("`newest`", self.newest.is_some(), &["match"]),
+            ("`platforms`", !self.platforms.is_empty(), &["warm"]),
+            ("`pin`", self.pin, &["warm"]),
+            ("`pin_for`", self.pin_for.is_some(), &["warm"]),
+            ("`dry_run`", self.dry_run, &["gc"]),
+            ("`repair`", self.repair, &["verify"]),
+        ];
+        match fields.iter().find(|(_, is_set, calls)| *is_set && !calls.contains(&call)) {
+            Some((field, ..)) => {
+                Err(unsupported(StatusCode::BAD_REQUEST, format!("{call} does not take {field}")))
+            }
+            None => Ok(()),
+        }
+    }
 }
 
 fn unsupported(status: StatusCode, message: impl Into<String>) -> Error {
@@ -57,14 +81,19 @@ impl Controls {
             (&Method::GET, "status" | "history" | "repositories" | "tags" | "pins" | "login") => {
                 self.read(name, request, &caller).await?
             }
-            (&Method::POST, "reload" | "warm" | "unpin" | "evict" | "gc" | "verify") => {
+            (&Method::GET | &Method::PUT, "cache/blob" | "cache/manifest") => {
+                Box::pin(self.import(name, request, &caller)).await?
+            }
+            (&Method::POST, "reload" | "warm" | "unpin" | "evict" | "match" | "gc" | "verify") => {
                 if !caller.is_operator() {
                     caller.check_admin()?;
                 }
                 let body = request.read_body(ORDER_LIMIT, Code::Unsupported, "an admin call").await?;
                 let order =
                     if body.is_empty() { Ok(Order::default()) } else { serde_json::from_slice(&body) };
-                let order = order.map_err(|error| unsupported(StatusCode::BAD_REQUEST, error.to_string()))?;
+                let order: Order =
+                    order.map_err(|error| unsupported(StatusCode::BAD_REQUEST, error.to_string()))?;
+                order.check_for(name)?;
                 let answer = Box::pin(self.change(name, &order, &caller)).await?;
                 caller.audit(name, "", &order.image.map(|image| image.to_string()).unwrap_or_default()).await;
                 answer
@@ -133,10 +162,11 @@ impl Controls {
             "verify" => return Ok(json!(verifier.verify_on_request(order.repair, scope).await?)),
             _ => {}
         }
-        let image = order
+        let pattern = order
             .image
             .as_ref()
             .ok_or_else(|| unsupported(StatusCode::BAD_REQUEST, "this call needs an `image`"))?;
+        let image = &pattern.image;
         let (mut repo, reference) = (router.resolve_image(image), image.reference_or_latest());
         // A pin outlives its upstream, and is then known only by the name that `ls` gives it.
         let listed_as = image
@@ -169,6 +199,10 @@ impl Controls {
                     None => Pinning::None,
                 };
                 json!(Box::pin(warmer.warm(&repo, &reference, &order.platforms, pinning)).await?)
+            }
+            "match" => {
+                let images = warmer.matching(&repo, pattern, order.newest).await?;
+                json!({ "images": images.iter().map(ToString::to_string).collect::<Vec<_>>() })
             }
             "unpin" => match repo.upstream() {
                 Some(remote) if warmer.unpin(pin_name(&remote.key, &reference)).await? => json!({}),

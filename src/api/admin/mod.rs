@@ -3,6 +3,7 @@
 mod calls;
 mod controls;
 mod history;
+mod imports;
 mod status;
 
 use async_trait::async_trait;

@@ -36,7 +36,8 @@ impl Controls {
 
         json!({
             "version": env!("CARGO_PKG_VERSION"),
-            "registry": self.registry_url,
+            "process": std::process::id(),
+        "registry": self.registry_url,
             "cache": { "bytes": METRICS.cache_bytes.get(), "limit_bytes": METRICS.cache_limit.get(), "entries": METRICS.cache_entries.get() },
             "traffic": traffic(),
             "upstreams": upstreams.collect::<Vec<_>>(),

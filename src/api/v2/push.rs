@@ -184,7 +184,8 @@ impl V2 {
                 .await?;
 
         let mut reply = call.created("manifests", &manifest.digest, &manifest.digest);
-        if let Some(subject) = self.registry.put_manifest(&call.repo, manifest, &tags).await? {
+        let without = call.request.queries("without").map(|digest| digest.parse()).collect::<Result<_>>()?;
+        if let Some(subject) = self.registry.put_partial(&call.repo, manifest, &tags, &without).await? {
             reply = reply.header("OCI-Subject", subject.to_string());
         }
         Ok(extra.iter().fold(reply, |reply, tag| reply.header("OCI-Tag", tag.as_str())))

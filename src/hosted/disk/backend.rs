@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -11,7 +12,7 @@ use super::accounts::AccountsFile;
 use super::files::{DiskFiles, DiskSweep, StagedOnDisk};
 use super::records::DiskRecords;
 use crate::fill::Content;
-use crate::fs::{DataDir, OpenFile, StorageResult, blocking, empty_dir, is_intact, sync_dir};
+use crate::fs::{DataDir, OpenFile, StorageResult, blocking, empty_dir, if_found, is_intact, sync_dir};
 use crate::hosted::backend::{AccountChange, Backend, Origin, Staged, Sweep};
 use crate::hosted::record::{Record, RecordKey, RecordKind};
 use crate::oci::{Descriptor, Digest, Name, Page, Result};
@@ -29,14 +30,23 @@ pub(crate) struct DiskBackend {
 }
 
 impl DiskBackend {
-    pub(crate) fn open(data: &DataDir) -> io::Result<Self> {
-        let (data_dir, root) = (data.path().to_owned(), data.path().join("pushed"));
+    /// Fails where opening would, and says whether anything is pushed. It changes nothing.
+    pub(crate) fn inspect(data_dir: &Path) -> io::Result<bool> {
+        let root = data_dir.join("pushed");
+        AccountsFile::open(data_dir.into())?;
         if !root.join("repositories").try_exists()? && root.join("blobs/sha256").try_exists()? {
             // Otherwise the registry would look empty, and collection would then make it so.
             return Err(io::Error::other(
                 "it has blobs but no `repositories` folder; restore that from a backup, or create it empty to let the blobs go",
             ));
         }
+        Ok(if_found(std::fs::read_dir(root.join("repositories")))?
+            .is_some_and(|mut folders| folders.next().is_some()))
+    }
+
+    pub(crate) fn open(data: &DataDir) -> io::Result<Self> {
+        let (data_dir, root) = (data.path().to_owned(), data.path().join("pushed"));
+        Self::inspect(&data_dir)?;
         let scratch = empty_dir(root.join("tmp"))?;
         let backend = Self {
             accounts: AccountsFile::open(data_dir.clone())?,

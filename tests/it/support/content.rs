@@ -148,7 +148,7 @@ impl Image {
     }
 
     /// An index over amd64 and arm64, each with layers of these sizes.
-    pub(super) fn for_both_platforms(seed: u64, sizes: &[usize]) -> Self {
+    pub fn for_both_platforms(seed: u64, sizes: &[usize]) -> Self {
         let (mut image, mut children) = (Self { blobs: Vec::new(), manifests: Vec::new() }, Vec::new());
         for (offset, architecture) in [(0, "amd64"), (500, "arm64")] {
             let child = Self::single(seed + offset, architecture, sizes);

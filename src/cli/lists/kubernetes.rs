@@ -1,0 +1,148 @@
+//! The images in Kubernetes resources and in Helm values. Any `image` at any depth counts, which covers each kind of
+//! workload and custom resources too.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use super::found::Found;
+use super::tree::{Node, Value};
+use super::variables::Variables;
+
+/// Below these keys, an `image` is what is running now, or no image at all.
+const SKIPPED: [&str; 9] = [
+    "status",
+    "labels",
+    "annotations",
+    "matchLabels",
+    "selector",
+    "nodeSelector",
+    "env",
+    "environment",
+    "openAPIV3Schema",
+];
+/// The same, at the top of a resource.
+const SKIPPED_IN_RESOURCES: [&str; 4] = ["metadata", "data", "stringData", "binaryData"];
+const CONTAINER_LISTS: [&str; 3] = ["containers", "initContainers", "ephemeralContainers"];
+const TAG_KEYS: [&str; 3] = ["tag", "imageTag", "image_tag"];
+const REGISTRY_KEYS: [&str; 3] = ["registry", "imageRegistry", "hub"];
+
+/// A map, and where it stands.
+#[derive(Clone, Copy)]
+struct Visit<'a> {
+    node: &'a Node,
+    is_container: bool,
+    is_in_resource: bool,
+}
+
+/// Every map or list of a document in order, each once however many aliases it has.
+fn walk(root: &Node) -> Vec<Visit<'_>> {
+    let (mut visits, mut seen) = (Vec::new(), HashSet::new());
+    let mut stack = vec![Visit { node: root, is_container: false, is_in_resource: false }];
+    while let Some(mut visit) = stack.pop() {
+        let is_resource = visit.node.text_of(&["kind"]).is_some()
+            && ["apiVersion", "metadata"].iter().any(|key| visit.node.get(key).is_some());
+        visit.is_in_resource |= is_resource;
+        for (key, node) in visit.node.children().rev().filter(|(_, node)| node.children().next().is_some()) {
+            let is_skipped = key.is_some_and(|key| {
+                SKIPPED.contains(&key) || (is_resource && SKIPPED_IN_RESOURCES.contains(&key))
+            });
+            let is_container = key.map_or(visit.is_container, |key| CONTAINER_LISTS.contains(&key));
+            if !is_skipped
+                && !key.is_some_and(|key| is_split_image(key, node))
+                && seen.insert(std::ptr::from_ref(node))
+            {
+                stack.push(Visit { node, is_container, ..visit });
+            }
+        }
+        visits.push(visit);
+    }
+    visits
+}
+
+/// The name in a map that has an image's parts.
+fn split_name<'a>(key: &str, parts: &'a Node) -> Option<&'a str> {
+    match key {
+        "image" => parts.text_of(&["reference", "image", "name", "repository", "repo"]),
+        _ if key.ends_with("Image") => parts.text_of(&["repository"]),
+        _ => None,
+    }
+}
+
+fn is_split_image(key: &str, parts: &Node) -> bool {
+    split_name(key, parts).is_some()
+}
+
+fn has_reference(name: &str) -> bool {
+    name.rsplit('/').next().is_some_and(|last| last.contains([':', '@']))
+}
+
+fn has_host(name: &str) -> bool {
+    name.split_once('/').is_some_and(|(first, _)| first.contains(['.', ':']) || first == "localhost")
+}
+
+struct Document<'a> {
+    /// Helm's `global.imageRegistry`, which beats each image's own.
+    registry: Option<&'a str>,
+    /// Whether a name with no tag may get one from elsewhere: from another key, or from its chart.
+    splits_tags: bool,
+}
+
+impl Document<'_> {
+    /// Joins a name with the fields beside it.
+    fn join(&self, name: &str, parts: &Node, may_be_latest: bool) -> Result<String, String> {
+        let repository = parts
+            .text_of(&["repository", "repo"])
+            .filter(|repository| *repository != name && !has_host(name));
+        let mut name = repository.map_or(name.into(), |repository| format!("{repository}/{name}"));
+        if let Some(registry) = self.registry.or(parts.text_of(&REGISTRY_KEYS)).filter(|_| !has_host(&name)) {
+            name = format!("{}/{name}", registry.trim_end_matches('/'));
+        }
+        match (parts.text_of(&["digest", "sha"]), parts.text_of(&TAG_KEYS).or(parts.text_of(&["version"]))) {
+            _ if has_reference(&name) || name.contains(['$', '{']) => Ok(name),
+            (Some(digest), _) if !digest.contains(':') => Ok(format!("{name}@sha256:{digest}")),
+            (Some(digest), _) => Ok(format!("{name}@{digest}")),
+            (None, Some(tag)) if tag.starts_with("sha256:") => Ok(format!("{name}@{tag}")),
+            (None, Some(tag)) => Ok(format!("{name}:{tag}")),
+            (None, None) if may_be_latest && TAG_KEYS.iter().all(|key| parts.get(key).is_none()) => Ok(name),
+            (None, None) => Err(format!(
+                "{name:.200} has its tag elsewhere; give the tag here, or use the output of `helm template`"
+            )),
+        }
+    }
+
+    /// The image that a field names, if it names one.
+    fn image_in(&self, visit: Visit<'_>, key: &str, value: &Node) -> Option<Result<String, String>> {
+        if let Some(name) = split_name(key, value) {
+            return Some(self.join(name, value, value.get("reference").is_some()));
+        }
+        match &value.value {
+            _ if key != "image" => None,
+            // YAML reads a bare `{{ … }}` as a map whose key is a map.
+            Value::Map(fields) if fields.iter().any(|(key, _)| key.is_empty()) => Some(Ok("{{".into())),
+            _ if visit.is_container => Some(Ok(value.text()?.into())),
+            _ => Some(self.join(value.text()?, visit.node, visit.is_in_resource || !self.splits_tags)),
+        }
+    }
+}
+
+pub(super) fn read(file: &Path, root: &Node, variables: &Variables<'_>, found: &mut Found) {
+    let mut add = |node: &Node, name: Result<String, String>| {
+        let mut unset = Vec::new();
+        let name = name.and_then(|name| variables.expand(&name, &mut unset));
+        found.add_expanded(node.place(file), name, &unset);
+    };
+    if let Value::List(items) = &root.value {
+        items.iter().for_each(|item| item.text().into_iter().for_each(|name| add(item, Ok(name.into()))));
+    }
+    let visits = walk(root);
+    let document = Document {
+        registry: root.get("global").and_then(|global| global.text_of(&["imageRegistry"])),
+        splits_tags: file.file_name().is_some_and(|name| name.to_string_lossy().contains("values"))
+            || visits.iter().any(|visit| TAG_KEYS.iter().any(|key| visit.node.get(key).is_some())),
+    };
+    for visit in visits {
+        for (key, value) in visit.node.fields() {
+            document.image_in(visit, key, value).into_iter().for_each(|name| add(value, name));
+        }
+    }
+}
