@@ -69,6 +69,7 @@ impl DataDir {
             if_found(allowed.map_err(Into::into))
                 .with_context(|| format!("cannot write {}", part.display()))?;
         }
+        anyhow::ensure!(!path.join("lock").is_dir(), "its `lock` is a folder");
         stored_key(path)?;
         Ok(if_found(File::open(path.join("lock")))?.is_some_and(|lock| lock.try_lock_shared().is_err()))
     }

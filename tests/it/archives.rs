@@ -179,3 +179,15 @@ fn an_archive_is_never_held_in_memory() {
         .args([&source.admin.url, &target.admin.url]));
     target.head(&image.blobs[0].path("app")).expect(200);
 }
+
+#[test]
+fn an_interrupted_export_leaves_nothing() {
+    let (upstream, out) = (Upstream::start(), tempfile::tempdir().unwrap());
+    upstream.add_image("app", "v1", &Image::single(1, "amd64", &[KIB]));
+    let (layby, _gate) = (Layby::start(&upstream.url), upstream.pause("/blobs/", 1));
+    let mut export =
+        Process::spawn(layby.command(&["export", "app:v1", "-o", "app.tar.gz"]).current_dir(out.path()));
+    eventually("it is under way", || upstream.count("/blobs/") > 0);
+    export.signal(rustix::process::Signal::INT);
+    assert_eq!((export.wait().code(), std::fs::read_dir(out.path()).unwrap().count()), (Some(130), 0));
+}

@@ -71,7 +71,9 @@ impl Archive {
                 bail!("it was saved by a Docker before 1.10; load it into Docker, and save it again")
             }
             (None, None) => {
-                bail!("it has no index.json and no manifest.json, and is not distribution's data directory")
+                bail!(
+                    "it has no index.json and no manifest.json, and is not distribution's data directory, which must be a folder"
+                )
             }
         }
     }

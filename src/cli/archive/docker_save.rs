@@ -12,6 +12,9 @@ use super::files::{Compression, Files, decompress};
 use super::writer::Hashing;
 use crate::oci::{Algorithm, Descriptor, Digest, ImageName, MediaType};
 
+/// The tag that crane gives an image that it has pulled by digest.
+const CRANE_UNTAGGED: &str = ":i-was-a-digest";
+
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct Listed {
@@ -131,10 +134,12 @@ pub(super) fn read(files: &Files) -> anyhow::Result<Option<Saved>> {
         let content = saved.make_manifest(files, image, &mut known).map_err(|error| format!("{error:#}"));
         let tags = image.repo_tags.as_deref().unwrap_or_default();
         saved.images.extend(tags.is_empty().then(|| (None, content.clone())));
-        saved.images.extend(tags.iter().map(|tag| match familiar(tag).parse() {
-            Ok(name) => (Some(name), content.clone()),
-            Err(crate::oci::Error { message, .. }) => (None, Err(message)),
-        }));
+        saved.images.extend(tags.iter().map(
+            |tag| match familiar(tag.trim_end_matches(CRANE_UNTAGGED)).parse() {
+                Ok(name) => (Some(name), content.clone()),
+                Err(crate::oci::Error { message, .. }) => (None, Err(message)),
+            },
+        ));
     }
     Ok(Some(saved))
 }

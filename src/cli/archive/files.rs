@@ -62,7 +62,12 @@ pub(super) fn decompress<'a>(
         Box::new(BufReader::with_capacity(256 << 10, io::Cursor::new(start).chain(input)));
     let plain: Box<dyn Read> = match compression {
         Some(Compression::Gzip) => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-        Some(Compression::Zstd) => Box::new(zstd::Decoder::with_buffer(input)?),
+        Some(Compression::Zstd) => {
+            let mut decoder = zstd::Decoder::with_buffer(input)?;
+            // `zstd --long` asks for a larger window than is allowed by default.
+            decoder.window_log_max(31)?;
+            Box::new(decoder)
+        }
         None => Box::new(input),
     };
     Ok((plain, compression))

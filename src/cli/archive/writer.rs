@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use tempfile::TempDir;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::oci::{Algorithm, Digest, Hasher};
 
@@ -54,6 +55,21 @@ pub(in crate::cli) struct Writer {
 const DRAFT: &str = "layout";
 const BLOCK: u64 = 512;
 
+/// Makes an interrupted command take its draft along.
+fn remove_on_signal(draft: PathBuf) -> io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let listen = |kind| runtime.block_on(async { signal(kind) });
+    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            tokio::select! { _ = interrupt.recv() => {} _ = terminate.recv() => {} }
+        });
+        let _ = fs::remove_dir_all(draft);
+        std::process::exit(130);
+    });
+    Ok(())
+}
+
 impl Writer {
     /// The name's ending chooses the form.
     pub(in crate::cli) fn create(path: &Path) -> anyhow::Result<Self> {
@@ -72,9 +88,12 @@ impl Writer {
         let is_file = matches!(&*ending, "tar" | "gz" | "tgz" | "zst" | "zstd" | "tzst");
         let is_empty_folder = !is_file && fs::read_dir(path).is_ok_and(|mut files| files.next().is_none());
         ensure!(!path.exists() || is_empty_folder, "{} exists already", path.display());
+        // A name such as `.` cannot be the target of a rename.
+        let path = &if is_empty_folder { path.canonicalize()? } else { path.into() };
         let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let scratch =
             tempfile::tempdir_in(parent).with_context(|| format!("cannot write in {}", parent.display()))?;
+        remove_on_signal(scratch.path().into())?;
         let draft = scratch.path().join(DRAFT);
         // Layers are mostly compressed already, so effort would buy little.
         let output = match &*ending {

@@ -205,10 +205,15 @@ impl<'a> Planner<'a> {
             match self.visit(child, walk, depth + 1)? {
                 None => has_platform |= platform != "unknown/unknown",
                 Some(lack) => {
+                    let is_begun = lack != child.digest;
+                    let shown = if is_begun {
+                        format!("{platform} (it has the manifest, but not {lack})")
+                    } else {
+                        platform.clone()
+                    };
                     first_lack.get_or_insert(lack);
                     without.push(child.digest.clone());
-                    walk.absent_platforms
-                        .extend(Some(platform).filter(|platform| platform != "unknown/unknown"));
+                    walk.absent_platforms.extend(Some(shown).filter(|_| platform != "unknown/unknown"));
                 }
             }
         }
