@@ -331,14 +331,17 @@ fn a_call_that_fails_loses_nothing_and_the_next_attempt_is_durable() {
     };
     let calls = whole.moments.iter().filter(|moment| moment.step.1).zip(1..);
     let offset = random().usize(..stride);
-    for (_, failing) in calls.filter(|(moment, call)| call % stride == offset || is_skippable(moment)) {
+    let chosen: Vec<_> =
+        calls.filter(|(moment, call)| call % stride == offset || is_skippable(moment)).collect();
+    let attempt = |&(_, failing): &(_, usize)| {
         let (recorder, _dir) = trial.record(Some(failing));
         let aftermaths = recorder.aftermaths(|_| false);
         for done in quick_or_long(6, 1)..=STEPS.len() {
             let only_synced = aftermaths.iter().find(|(step, _)| *step == (done, false)).unwrap();
             assert_eq!(trial.recover(only_synced), Ok(()), "when call {failing} fails");
         }
-    }
+    };
+    concurrently(2, |lane| chosen.iter().skip(lane).step_by(2).for_each(attempt));
 }
 
 #[test]
