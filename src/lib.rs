@@ -15,6 +15,7 @@ mod fs;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod hosted;
+mod insight;
 mod maintenance;
 mod metrics;
 mod mirror;

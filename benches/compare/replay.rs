@@ -116,6 +116,28 @@ pub fn with_nodes() {
     }
 }
 
+/// The hit ratios that a cache of a fifth estimates for other sizes, beside real runs at those sizes.
+pub fn estimates() {
+    let run = |scale: f64| {
+        let (upstream, mut random) = (Upstream::start(), fastrand::Rng::with_seed(1));
+        let (images, total) = publish(&upstream, &mut random);
+        let size = ((total as f64 * scale / 5.0) as u64).to_string();
+        let layby = on_server_core(|| Layby::setup(&upstream.url).args(&["--cache-size", &size]).start());
+        let (mut connection, pulled) =
+            (Discarder::new(&layby), (0..PULLS).flat_map(|_| &images[pick(&mut random)]));
+        let served: usize = pulled.map(|(path, _)| connection.get(path)).sum();
+        layby.settle();
+        let real = 1.0 - upstream.state().body_bytes as f64 / served as f64;
+        (real, layby.admin.get("/api/v1/sizing").json()["estimates"].take())
+    };
+    let (present, estimates) = run(1.0);
+    for estimate in estimates.as_array().unwrap() {
+        let scale = estimate["scale"].as_f64().unwrap();
+        let real = if scale == 1.0 { present } else { run(scale).0 };
+        println!("at {scale} times the size: estimated {}, real {real:.4}", estimate["hit_ratio"]);
+    }
+}
+
 pub fn hit_ratio() {
     let (upstream, mut random) = (Upstream::start(), fastrand::Rng::with_seed(1));
     let (images, total) = publish(&upstream, &mut random);

@@ -197,3 +197,17 @@ pub fn login() {
     at_least("the rate with a token over the anonymous rate", token / anonymous, 0.8);
     at_least("the rate with a password over the anonymous rate", password / anonymous, 0.8);
 }
+
+pub fn access_log() {
+    let upstream = Upstream::start();
+    upstream.add_image("app", "v1", &Image::single(1, "amd64", &[1, 2, 3]));
+    let servers = ["", "access_log = 'access.log'"].map(|config| {
+        on_server_core(|| Layby::setup(&upstream.url).args(&["--tag-ttl", "1h"]).config(config).start())
+    });
+    let [[without], [with]] = rounds_of(9, ["no access log", "access log"], ["requests/s"], |index| {
+        servers[index].get(TAG).expect(200);
+        [request_rate(&servers[index], TAG, &[])]
+    });
+    assert_eq!(servers[1].metric("layby_access_log_dropped_total", ""), 0.0);
+    at_least("the rate with an access log over that without", with / without, 0.8);
+}

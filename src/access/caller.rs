@@ -22,7 +22,7 @@ pub(crate) struct Caller<'a> {
 }
 
 impl Caller<'_> {
-    pub(super) fn user(&self) -> Option<&str> {
+    pub(crate) fn user(&self) -> Option<&str> {
         self.grant.as_ref()?.identity.user.as_deref()
     }
 
@@ -32,7 +32,7 @@ impl Caller<'_> {
     }
 
     pub(crate) fn client(&self) -> IpAddr {
-        self.peer.client(&self.head.headers, &self.policy.trusted_proxies)
+        self.policy.client(self.peer, &self.head.headers)
     }
 
     pub(super) fn is_self_made(&self) -> bool {
@@ -45,7 +45,7 @@ impl Caller<'_> {
 
     /// Whether the caller connected from layby's machine. That is enough to push: a web page's push has an Origin.
     fn is_direct(&self) -> bool {
-        self.policy.locality.is_direct(self.peer, &self.head.headers)
+        self.policy.locality.is_direct(self.peer, self.head)
     }
 
     /// Whether the caller is a program on layby's machine, and cannot be a web page in a browser there.

@@ -14,6 +14,7 @@ mod peer;
 mod policy;
 mod tokens;
 mod v1;
+mod viewer;
 
 pub(crate) use self::accounts::Accounts;
 pub(crate) use self::caller::Caller;

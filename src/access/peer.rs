@@ -38,15 +38,21 @@ impl Locality {
         Self { trusts_loopback: config.trust_loopback, own_name, hosts: config.local_hosts.clone() }
     }
 
-    /// Whether the peer connected from this machine, with no header that marks a proxy or a web page.
-    pub(super) fn is_direct(&self, peer: &Peer, headers: &HeaderMap) -> bool {
-        let is_mark = |name: &str| {
-            matches!(name, "forwarded" | "via" | "x-real-ip" | "origin") || name.starts_with("x-forwarded-")
+    /// Whether the peer connected from this machine, with no header that marks a proxy or a web page other than layby's.
+    pub(super) fn is_direct(&self, peer: &Peer, head: &http::request::Parts) -> bool {
+        let is_own_page = |origin: &http::HeaderValue| {
+            let page = origin.as_bytes().strip_prefix(b"http://").filter(|_| peer.is_on_local_admin);
+            page.is_some_and(|page| Some(page) == own_authority(head).map(str::as_bytes))
+                && self.is_own_host(head)
+        };
+        let is_mark = |name: &str, value| match name {
+            "origin" => !is_own_page(value),
+            _ => matches!(name, "forwarded" | "via" | "x-real-ip") || name.starts_with("x-forwarded-"),
         };
         // Sidecars connect from other addresses of the loopback range.
         (peer.address == Ipv4Addr::LOCALHOST || peer.address == Ipv6Addr::LOCALHOST)
             && (self.trusts_loopback || peer.is_on_local_admin)
-            && !headers.keys().any(|name| is_mark(name.as_str()))
+            && !head.headers.iter().any(|(name, value)| is_mark(name.as_str(), value))
     }
 
     /// Whether the request's Host is a name of this machine. This guards against DNS rebinding: such a page sends
@@ -146,7 +152,11 @@ mod tests {
             ("10.0.0.1", false),
             ("0.0.0.0", false),
         ] {
-            assert_eq!(locality.is_direct(&peer(address), &HeaderMap::new()), local, "{address}");
+            assert_eq!(
+                locality.is_direct(&peer(address), &http::Request::new(()).into_parts().0),
+                local,
+                "{address}"
+            );
         }
     }
 

@@ -10,7 +10,7 @@ use anyhow::Context;
 
 use super::accounts::Accounts;
 use super::logins::Logins;
-use super::peer::Locality;
+use super::peer::{Locality, Peer};
 use crate::config::{Anonymous, Config, Network, Rule};
 
 pub(crate) const TOKEN_PATH: &str = "/auth/token";
@@ -22,6 +22,8 @@ pub(crate) struct Policy {
     pub(super) anonymous: Anonymous,
     pub(super) has_logins: bool,
     pub(super) takes_signups: bool,
+    /// Whether a browser could log in.
+    pub(super) takes_passwords: bool,
     pub(super) logins: Logins,
     pub(super) rules: Vec<Rule>,
     pub(super) groups: BTreeMap<String, Vec<String>>,
@@ -47,6 +49,7 @@ impl Policy {
             has_logins: config.has_logins(),
             logins: Logins::new(config, signing_key, accounts)?,
             takes_signups: config.v1_signups,
+            takes_passwords: config.htpasswd.is_some() || !config.oidc.is_empty() || config.v1_signups,
             rules: config.rule.clone(),
             groups: config.groups.clone(),
             trusted_proxies: config.trusted_proxies.clone(),
@@ -58,6 +61,10 @@ impl Policy {
             token_ttl: config.token_ttl.0,
             audit_log: config.audit_log.clone(),
         })
+    }
+
+    pub(crate) fn client(&self, peer: &Peer, headers: &http::HeaderMap) -> std::net::IpAddr {
+        peer.client(headers, &self.trusted_proxies)
     }
 
     pub(super) fn serves_strangers(&self) -> bool {

@@ -1,8 +1,10 @@
 //! What is counted and logged of a reply, in every API.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
+use super::meter::Served;
 use super::reply::Reply;
+use crate::insight::{Item, Origin};
 use crate::metrics::{Kind, METRICS, ServedMeters, Source};
 use crate::oci::Error;
 use crate::registry::{NO_UPSTREAM, Repo};
@@ -10,12 +12,23 @@ use crate::registry::{NO_UPSTREAM, Repo};
 pub(super) static WITHOUT_UPSTREAM: LazyLock<ServedMeters> = LazyLock::new(|| ServedMeters::new(NO_UPSTREAM));
 
 /// Counts a manifest or blob that is served, and tells the client where it came from.
-pub(super) fn account(mut reply: Reply, repo: &Repo, kind: Kind, source: Source) -> Reply {
+pub(super) fn account(mut reply: Reply, repo: &Repo, item: Item, source: Source) -> Reply {
     let meters = repo
         .mirrored
         .as_ref()
         .map_or_else(|| &*WITHOUT_UPSTREAM, |mirrored| &mirrored.remote.upstream.served);
-    reply.meter = Some(meters.count(kind, source));
+    let remote = repo.upstream().filter(|_| source != Source::Pushed);
+    let kind = if matches!(item, Item::Blob { .. }) { Kind::Blob } else { Kind::Manifest };
+    reply.meter.served = Some(Served {
+        bytes: meters.count(kind, source),
+        origin: remote.map_or_else(
+            || Origin::Pushed(repo.name().clone()),
+            |remote| Origin::Mirrored(remote.key.clone()),
+        ),
+        upstream: remote.map(|remote| Arc::clone(&remote.upstream)),
+        item,
+        source,
+    });
     reply.headers.push("X-Layby-Cache", &[source.label()]);
     reply
 }

@@ -5,13 +5,14 @@ mod admin;
 mod body;
 mod handler;
 mod headers;
+mod meter;
 mod reply;
 mod representation;
 mod request;
 mod v1;
 mod v2;
 
-pub(crate) use admin::{Admin, Controls, History};
+pub(crate) use admin::{Admin, Controls};
 pub(crate) use handler::Handler;
 pub(crate) use reply::Reply;
 pub(crate) use request::Request;

@@ -2,23 +2,22 @@
 
 use bytes::Bytes;
 use http::StatusCode;
-use prometheus::IntCounter;
 
 use super::body::Body;
 use super::headers::Headers;
+use super::meter::Meter;
 use crate::oci::Error;
 
 pub(crate) struct Reply {
     pub(crate) status: StatusCode,
     pub(crate) headers: Headers,
     pub(crate) body: Body,
-    /// Counts the body's bytes as they are sent.
-    pub(crate) meter: Option<IntCounter>,
+    pub(crate) meter: Box<Meter>,
 }
 
 impl Reply {
     pub(crate) fn new(status: StatusCode) -> Self {
-        Self { status, headers: Headers::new(), body: Body::bytes(Bytes::new()), meter: None }
+        Self { status, headers: Headers::new(), body: Body::bytes(Bytes::new()), meter: Box::default() }
     }
 
     /// Whether the reply may state a length, which a 204 and a 304 may not.

@@ -123,9 +123,12 @@ impl Lru {
         self.capacity.saturating_sub(self.held.load(Relaxed)) * BLOCK
     }
 
-    pub(super) fn unpinned_room(&self) -> u64 {
-        let pinned: u64 = self.pins.read().values().flatten().map(|entry| blocks(entry.size)).sum();
-        self.capacity.saturating_sub(pinned) * BLOCK
+    pub(crate) fn limit(&self) -> u64 {
+        self.capacity * BLOCK
+    }
+
+    pub(crate) fn pinned_bytes(&self) -> u64 {
+        self.pins.read().values().flatten().map(|entry| blocks(entry.size) * BLOCK).sum()
     }
 
     pub(super) fn pinned_size(&self, digest: &Digest) -> Option<u64> {

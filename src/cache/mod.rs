@@ -13,6 +13,7 @@ mod recovery;
 mod reserve;
 mod store;
 mod tables;
+mod turnover;
 mod writer;
 
 pub(crate) use self::entry::{Entry, Link, Role};
@@ -22,4 +23,5 @@ pub(crate) use self::memory::MemoryCache;
 pub(crate) use self::partial::{PartialKey, RESUMABLE_FROM};
 pub(crate) use self::pins::{IndexPins, PinChange, Pins, pin_name};
 pub(crate) use self::store::Cache;
+pub(crate) use self::turnover::{Departures, MissReason};
 pub(crate) use self::writer::CacheWriter;

@@ -97,6 +97,7 @@ impl Cache {
             unwritten: 0.into(),
             generation: 0.into(),
             partials: Partials::open(root.join("partial"))?,
+            turnover: Default::default(),
         });
 
         entries.iter().for_each(|entry| cache.by_repo.lock().enrol(entry));

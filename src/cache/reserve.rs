@@ -17,6 +17,7 @@ impl Cache {
     fn shortfall(&self, wanted: u64) -> io::Result<u64> {
         let disk = rustix::fs::statvfs(&self.tmp_dir)?;
         let [size, free] = [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
+        crate::metrics::set(&METRICS.disk_free, free);
         let reserve = self.reserve.unwrap_or(USUAL_RESERVE.min(size / 20));
         // Some file systems do not tell their size.
         let needed = if size == 0 {

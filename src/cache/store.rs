@@ -17,6 +17,7 @@ use super::index::{CachedRef, Index};
 use super::lru::{Change, Lru};
 use super::memory::MemoryCache;
 use super::partial::Partials;
+use super::turnover::{MissReason, Turnover};
 use crate::fs::{BlobDir, OpenFile, blocking};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, RepoKey};
@@ -44,6 +45,7 @@ pub(crate) struct Cache {
     /// Counts the changes to what is cached.
     pub(super) generation: AtomicU64,
     pub(crate) partials: Partials,
+    pub(crate) turnover: Turnover,
 }
 
 /// Turns the errors that mean a damaged file into `None`.
@@ -70,8 +72,7 @@ impl Cache {
 
     pub(crate) fn evict(&self, entries: Vec<Arc<Entry>>) {
         for entry in entries {
-            METRICS.evictions.inc();
-            METRICS.evicted_bytes.inc_by(entry.size);
+            self.turnover.count_eviction(&entry);
             self.delete(&entry);
         }
     }
@@ -82,6 +83,7 @@ impl Cache {
         by_repo.forget(entry);
         drop(by_repo);
         self.hot.remove(&entry.digest);
+        self.turnover.note(&entry.digest, MissReason::Evicted);
         if !self.index.is_closed()
             && let Err(error) = self.files.remove(&entry.digest)
         {
@@ -133,7 +135,7 @@ impl Cache {
 
     /// The bytes that no pin holds.
     pub(crate) fn unpinned_room(&self) -> u64 {
-        self.lru.unpinned_room()
+        self.lru.limit().saturating_sub(self.lru.pinned_bytes())
     }
 
     pub(crate) fn link(&self, entry: &Arc<Entry>, link: Link) {

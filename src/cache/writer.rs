@@ -229,10 +229,10 @@ impl CacheWriter {
             }
         }
         change.hold(self.room.get_mut().bytes.take(), None);
-        let entry = cache
-            .lru
-            .get(digest)
-            .unwrap_or_else(|| Entry::new(digest.clone(), size, micros(wall_clock()), Arc::default()));
+        let entry = cache.lru.get(digest).unwrap_or_else(|| {
+            cache.turnover.count_arrival(digest, size);
+            Entry::new(digest.clone(), size, micros(wall_clock()), Arc::default())
+        });
         cache.link(&entry, link);
         change.insert(Arc::clone(&entry));
         cache.evict_to_fit(&mut change);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::client::Client;
-use super::output::{bar, cell, note, outcome, print, report, table};
+use super::output::{bar, cell, note, outcome, print, report};
 use crate::oci::ImageName;
 
 pub(super) fn items(value: &Value) -> impl Iterator<Item = &Value> {
@@ -36,30 +36,6 @@ pub(super) fn with_progress(
         let _running = running;
         client.post(call, order)
     })
-}
-
-pub(super) fn status(client: &Client) -> anyhow::Result<()> {
-    let status = client.get("status", &[])?;
-    let figure = |group: &str, key: &str| cell(key, &status[group][key]);
-    let lines = [
-        format!("layby {} at {}", cell("", &status["version"]), cell("", &status["registry"])),
-        format!("Saved     {}", figure("traffic", "saved_bytes")),
-        format!(
-            "Traffic   {} served, {} fetched",
-            figure("traffic", "served_bytes"),
-            figure("traffic", "fetched_bytes")
-        ),
-        format!("Requests  {} hits, {} misses", figure("traffic", "hits"), figure("traffic", "misses")),
-        format!(
-            "Cache     {} of {}, {} entries\n",
-            figure("cache", "bytes"),
-            figure("cache", "limit_bytes"),
-            figure("cache", "entries")
-        ),
-        table(&status["upstreams"], &["name", "url", "state", "quota_remaining"]),
-        table(&status["downloads"], &["repository", "digest", "received", "size", "clients"]),
-    ];
-    print(client.json, &status, &lines.join("\n"))
 }
 
 /// Gives each pin a row, unless its tag has one that shows the same image.

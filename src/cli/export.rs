@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::archive::{FULL_NAME, Hashing, REF_NAME, SUBJECT, Writer};
 use super::client::{Client, Refusal, Server, read};
-use super::lists::Images;
+use super::lists::{Aim, Images};
 use super::output::{bar, outcome, report, table};
 use crate::mirror::COSIGN_SUFFIXES;
 use crate::oci::{
@@ -281,7 +281,7 @@ impl Layout<'_> {
 impl Export {
     pub(super) fn run(&self) -> anyhow::Result<()> {
         let client = self.server.connect()?;
-        self.images.apply(&client, true, &|images| self.write(&client, images))
+        self.images.apply(&client, Aim::Export, &|images| self.write(&client, images))
     }
 
     fn write(&self, client: &Client, images: &[ImageName]) -> anyhow::Result<()> {
@@ -319,11 +319,12 @@ impl Export {
         let find = |wanted: &str| written.platforms.iter().find(|(name, _)| Platform::covers(wanted, name));
         let missing: Vec<_> = self.platform.iter().filter(|wanted| find(wanted).is_none()).collect();
         let is_index = matches!(&*content.media_type, MediaType::OCI_INDEX | MediaType::DOCKER_LIST);
-        ensure!(
-            !is_index || self.platform.is_empty() || written.manifests.len() > 1,
-            "it has no platform {}",
-            self.platform.join(" or ")
-        );
+        let has_any = if is_index {
+            written.manifests.len() > 1
+        } else {
+            written.platforms.is_empty() || missing.len() < self.platform.len()
+        };
+        ensure!(self.platform.is_empty() || has_any, "it has no platform {}", self.platform.join(" or "));
         // Docker without containerd's store holds one platform of an image.
         if let Some((_, entry)) = find(&own_platform()).or(written.platforms.first()) {
             let mut entry = entry.clone();

@@ -11,6 +11,7 @@ mod logging;
 mod migrate;
 mod output;
 mod settings;
+mod status;
 mod verify;
 
 use std::io::{Write, stdout};
@@ -20,9 +21,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::client::Server;
-use self::lists::Images;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::lists::fuzz as fuzz_list;
+use self::lists::{Aim, Images};
 use self::settings::Settings;
 use crate::config::Span;
 
@@ -51,8 +52,12 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Show savings, cache fill, upstreams and running downloads
+    /// Show savings, how large the cache should be, upstreams and running downloads
     Status(Server),
+    /// List the images and clients with the most bytes served, bytes fetched or misses
+    Top(status::Top),
+    /// List recent pulls, with their duration and the reason for each miss
+    Pulls(status::Pulls),
     /// List the images that are pushed, cached or pinned, and which platforms are whole
     Ls {
         /// Only repositories whose name contains this
@@ -131,7 +136,9 @@ pub fn main() -> ExitCode {
 
 fn for_images(server: &Server, images: &Images, call: &str, order: &serde_json::Value) -> anyhow::Result<()> {
     let client = server.connect()?;
-    images.apply(&client, false, &|images| commands::for_images(&client, call, images, order))
+    images.apply(&client, if call == "warm" { Aim::Warm } else { Aim::Release }, &|images| {
+        commands::for_images(&client, call, images, order)
+    })
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -150,7 +157,9 @@ fn run(command: Command) -> anyhow::Result<()> {
             }
             migrate::run(config, json)
         }
-        Command::Status(server) => commands::status(&server.connect()?),
+        Command::Status(server) => status::status(&server.connect()?),
+        Command::Top(top) => top.run(),
+        Command::Pulls(pulls) => pulls.run(),
         Command::Ls { search, server } => commands::list(&server.connect()?, &search.unwrap_or_default()),
         Command::Warm { images, platform, pin, pin_for, server } => {
             let mut order = serde_json::json!({ "platforms": platform, "pin": pin });

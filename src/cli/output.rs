@@ -6,6 +6,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 
 use crate::config::Size;
+use crate::support::plain_text;
 
 /// A value as a table shows it. Control characters are escaped, since manifests choose some of the text.
 pub(super) fn cell(key: &str, value: &Value) -> String {
@@ -13,10 +14,15 @@ pub(super) fn cell(key: &str, value: &Value) -> String {
         (_, Some(bytes)) if key.ends_with("bytes") || matches!(key, "size" | "received") => {
             Size(bytes).to_string()
         }
-        (_, Some(time)) if matches!(key, "last_pull" | "pinned_until") => humantime::format_rfc3339_seconds(
-            std::time::UNIX_EPOCH + std::time::Duration::from_secs(time.min(1 << 36)),
-        )
-        .to_string(),
+        (_, Some(time)) if matches!(key, "last_pull" | "pinned_until" | "last_use" | "time") => {
+            humantime::format_rfc3339_seconds(
+                std::time::UNIX_EPOCH + std::time::Duration::from_secs(time.min(1 << 36)),
+            )
+            .to_string()
+        }
+        (Value::Number(ratio), _) if key == "hit_ratio" => {
+            format!("{:.1}%", 100.0 * ratio.as_f64().unwrap_or(0.0))
+        }
         (Value::String(digest), _) if matches!(key, "digest" | "last_whole") => {
             digest.chars().take(19).collect()
         }
@@ -27,9 +33,7 @@ pub(super) fn cell(key: &str, value: &Value) -> String {
         (Value::Null, _) => "-".into(),
         (other, _) => other.to_string(),
     };
-    text.chars()
-        .map(|char| if char.is_control() { char.escape_default().to_string() } else { char.into() })
-        .collect()
+    plain_text(&text, usize::MAX)
 }
 
 /// Renders `rows` as a table, with those of the `columns` that some row has. It is empty if there are no rows.

@@ -85,6 +85,9 @@ pub(super) struct Settings {
     /// Least level that is logged; debug adds a line for each request [default: info]
     #[arg(long, env = "LAYBY_LOG_LEVEL", value_name = "LEVEL", ignore_case = true)]
     log_level: Option<LogLevel>,
+    /// Append a JSON line for each request to this file; `-` is standard output
+    #[arg(long, env = "LAYBY_ACCESS_LOG", value_name = "FILE")]
+    access_log: Option<PathBuf>,
 }
 
 /// A cache that is smaller than this holds no image that anyone would use.
@@ -103,6 +106,7 @@ impl Settings {
         for (name, size) in
             [("--cache-size", config.cache_size), ("`cache_size` in [bucket]", config.bucket.cache_size)]
         {
+            // Nobody writes 0 by mistake: it turns the cache off.
             if (1..LEAST_USEFUL_CACHE.0).contains(&size.0) {
                 warnings.push(format!("{name} is {size}, which is less than any image; a bare number is bytes, so write it like 50GiB"));
             }
@@ -128,8 +132,9 @@ impl Settings {
             ("the upstream's login", "there is no upstream", has_login && upstreams.is_empty()),
             (
                 "--tag-ttl",
-                "no upstream is without a `tag_ttl` of its own",
-                self.tag_ttl.is_some() && upstreams.iter().all(|upstream| upstream.tag_ttl != self.tag_ttl),
+                "no upstream that is online takes its `tag_ttl` from it",
+                self.tag_ttl.is_some()
+                    && upstreams.iter().all(|upstream| upstream.offline || upstream.tag_ttl != self.tag_ttl),
             ),
             (
                 "--offline=false",
@@ -171,7 +176,8 @@ impl Settings {
             v1_api,
             peer_url,
             log_format,
-            log_level
+            log_level,
+            access_log
         );
         let flags: Vec<_> =
             fields.into_iter().flatten().map(|field| format!("--{}", field.replace('_', "-"))).collect();
@@ -203,7 +209,8 @@ impl Settings {
             v1_api,
             peer_url,
             log_format,
-            log_level
+            log_level,
+            access_log
         );
         if let Some(storage) = &self.storage {
             config.storage = Some(storage.parse().map_err(|cause| anyhow!("--storage: {cause}"))?);

@@ -65,6 +65,8 @@ pub(crate) struct Config {
     pub(crate) rule: Vec<Rule>,
     pub(crate) immutable: Vec<Immutable>,
     pub(crate) audit_log: Option<PathBuf>,
+    /// `-` is standard output.
+    pub(crate) access_log: Option<PathBuf>,
     pub(crate) trusted_proxies: Vec<Network>,
     pub(crate) trust_loopback: bool,
     pub(crate) local_hosts: Patterns,
@@ -116,6 +118,7 @@ impl Default for Config {
             rule: Vec::new(),
             immutable: Vec::new(),
             audit_log: None,
+            access_log: None,
             trusted_proxies: Vec::new(),
             trust_loopback: true,
             local_hosts: Patterns::default(),
@@ -154,6 +157,7 @@ impl Config {
             .iter_mut()
             .flat_map(|issuer| [&mut issuer.jwks_file, &mut issuer.ca_file, &mut issuer.token_file]);
         (own.into_iter().chain(issuers).flatten())
+            .chain(self.access_log.iter_mut().filter(|path| path.as_os_str() != "-"))
             .chain(self.token_server.iter_mut().map(|server| &mut server.certificates))
             .chain(self.upstream.0.iter_mut().flat_map(UpstreamConfig::paths))
     }

@@ -17,7 +17,7 @@ use super::source::{BlobSource, verify_digest};
 use super::state::{End, Fill, FillObserver, Progress};
 use super::transfer::{Transfer, Transferred};
 use super::window::Window;
-use crate::cache::{CacheWriter, Link, PartialKey, RESUMABLE_FROM};
+use crate::cache::{CacheWriter, Link, MissReason, PartialKey, RESUMABLE_FROM};
 use crate::fs::{Stopped, blocking};
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Digest, Error, Hasher, Result};
@@ -141,6 +141,7 @@ impl Fills {
                 return self.commit(fill, writer, bytes).await;
             }
             Ok(Downloaded::Unstorable(mark, open)) => {
+                self.cache.turnover.note(fill.digest(), MissReason::TooLarge);
                 let key = (fill.repo().clone(), fill.digest().clone());
                 let checkpoints = self.checkpoints.get_or_insert_with(&key, Arc::default);
                 let window = Window::new(Arc::clone(&fill.source), fill.size(), mark, true, checkpoints);

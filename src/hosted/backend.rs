@@ -225,6 +225,9 @@ pub(crate) trait Backend: Send + Sync {
     /// The size of a digest's file, or `None` if there is none.
     async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>>;
 
+    /// The size of all files together. It has to list them.
+    async fn total_size(&self) -> StorageResult<u64>;
+
     /// Whether this process has stored the file a moment ago, so that looking for it would be a wasted request. It says so once.
     fn take_just_stored(&self, _digest: &Digest) -> bool {
         false

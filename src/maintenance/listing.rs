@@ -85,7 +85,7 @@ pub(crate) struct PinInfo {
 }
 
 /// A repository's pushed manifests and blobs.
-struct Pushed<'a> {
+pub(super) struct Pushed<'a> {
     reader: HeldReader<'a>,
     manifests: HashMap<Digest, Descriptor>,
     blobs: BTreeSet<String>,
@@ -130,21 +130,25 @@ impl Listing {
         HeldReader { registry: &self.registry, cache: &self.cache }
     }
 
-    /// Describes the pushed and cached tags.
-    pub(crate) async fn tags(&self, repo: &Repo) -> Result<Vec<TagInfo>> {
-        let cached = self.registry.inventory(repo).await?;
+    pub(super) async fn pushed(&self, repo: &Repo) -> Result<Pushed<'_>> {
         let mut pushed = Pushed { reader: self.reader(), manifests: HashMap::new(), blobs: BTreeSet::new() };
         if repo.is_pushed() {
             pushed.manifests = self.registry.pushed_manifests(repo).await?;
             pushed.blobs = self.registry.store().keys(repo.name(), RecordKind::Blobs).await?;
         }
+        Ok(pushed)
+    }
+
+    /// Describes the pushed and cached tags.
+    pub(crate) async fn tags(&self, repo: &Repo) -> Result<Vec<TagInfo>> {
+        let (cached, pushed) = (self.registry.inventory(repo).await?, self.pushed(repo).await?);
         let tags = self.registry.held_tags(repo).await?.into_iter().take(TAGS_DESCRIBED);
         let described: Vec<_> =
             tags.map(|(tag, held)| self.tag(repo, tag, held, &cached, &pushed).boxed()).collect();
         stream::iter(described).buffered(DESCRIBED_AT_ONCE).try_collect().await
     }
 
-    async fn tag(
+    pub(super) async fn tag(
         &self,
         repo: &Repo,
         tag: String,

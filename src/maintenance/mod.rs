@@ -3,6 +3,7 @@
 mod attached;
 mod evict;
 mod gc;
+mod image_view;
 mod listing;
 mod migrate;
 mod plan;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use super::evict::Evictor;
@@ -12,10 +13,11 @@ use super::gc::{Collector, report};
 use super::listing::Listing;
 use super::scope::AdminScope;
 use super::verify::Verifier;
-use super::warm::Warmer;
+use super::warm::{FailedWarm, Warmer};
 use crate::cache::{Cache, Pins};
 use crate::config::{Config, Scrub, Warm};
 
+use crate::metrics::METRICS;
 use crate::registry::Registry;
 use crate::s3::Start;
 
@@ -29,6 +31,8 @@ pub(crate) struct Maintenance {
     pub(crate) listing: Listing,
     pub(crate) warmer: Warmer,
     pub(crate) evictor: Evictor,
+    /// For each `[[warm]]` list.
+    failed_warms: Mutex<Vec<Vec<FailedWarm>>>,
 }
 
 impl Maintenance {
@@ -44,6 +48,7 @@ impl Maintenance {
             listing: Listing { registry: registry.clone(), cache: cache.clone(), pins: pins.clone() },
             warmer: Warmer { registry: registry.clone(), cache: cache.clone(), pins: pins.clone() },
             evictor: Evictor { registry: registry.clone(), cache, pins },
+            failed_warms: vec![Vec::new(); config.warm.len()].into(),
             registry,
         }
     }
@@ -56,7 +61,12 @@ impl Maintenance {
             self.scrub(&config.scrub).boxed(),
             self.expire_pins().boxed(),
         ];
-        join_all(jobs.into_iter().chain(config.warm.iter().map(|list| self.keep_warm(list).boxed()))).await;
+        let lists = config.warm.iter().enumerate().map(|(at, list)| self.keep_warm(at, list).boxed());
+        join_all(jobs.into_iter().chain(lists)).await;
+    }
+
+    pub(crate) fn failed_warms(&self) -> Vec<FailedWarm> {
+        self.failed_warms.lock().concat()
     }
 
     async fn expire_uploads(&self, ttl: Duration) {
@@ -105,10 +115,12 @@ impl Maintenance {
         }
     }
 
-    async fn keep_warm(&self, list: &Warm) {
+    async fn keep_warm(&self, at: usize, list: &Warm) {
         loop {
             self.registry.refresh().await;
-            self.warmer.warm_listed(list).await;
+            let failed = self.warmer.warm_listed(list).await;
+            self.failed_warms.lock()[at] = failed;
+            crate::metrics::set(&METRICS.failed_warms, self.failed_warms().len() as u64);
             sleep(list.every.0.max(SHORTEST_PAUSE)).await;
         }
     }

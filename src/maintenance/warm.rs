@@ -1,6 +1,6 @@
 //! Fetching images ahead of their use, and pinning them.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
 use super::attached::Attached;
-use super::listing::pinned_top;
+use super::listing::{pinned_top, split_pin_name};
 use super::tree::Tree;
 use crate::cache::{Cache, Pin, Pins, pin_name};
 use crate::config::Warm;
@@ -49,6 +49,24 @@ pub(crate) struct Warmed {
     pinned_until: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     warning: Option<String>,
+}
+
+/// An image of a `[[warm]]` list that the latest run could not fetch.
+#[derive(Clone, Serialize)]
+pub(crate) struct FailedWarm {
+    image: String,
+    #[serde(skip)]
+    pub(crate) name: ImageName,
+    /// Seconds since 1970.
+    time: u64,
+    error: String,
+}
+
+impl FailedWarm {
+    fn new(image: String, name: &ImageName, error: &Error) -> Self {
+        tracing::warn!(%image, "cannot keep an image warm: {error}");
+        Self { image, name: name.clone(), time: unix_seconds(), error: error.to_string() }
+    }
 }
 
 pub(crate) struct Warmer {
@@ -91,7 +109,7 @@ impl Warmer {
             }
         }
         let (digest, is_index) = (top.digest.clone(), !parse_manifest(&top).await?.children().is_empty());
-        let tree = self.walk(repo, top, &wanted).await?;
+        let (tree, mirrored_children) = self.walk(repo, top, &wanted).await?;
         let lacked = |offered: &[&String]| -> Vec<_> {
             platforms
                 .iter()
@@ -113,6 +131,13 @@ impl Warmer {
         let is_pin_idle = pinning != Pinning::None && remote.is_none();
         let (mut pinned_until, mut warning) =
             (None, is_pin_idle.then(|| "it is pushed, and so needs no pin".into()));
+        // A pushed index may have come without some platforms, which are then upstream's.
+        for child in mirrored_children.into_iter().filter(|_| remote.is_none()) {
+            let reference = Reference::Digest(child);
+            pinned_until = Box::pin(self.warm(repo, &reference, &[], pinning)).await?.pinned_until;
+            warning = warning
+                .map(|_| "it is pushed without some platforms, which are pinned by their digests".into());
+        }
         if let Some(remote) = remote {
             if pinning == Pinning::None {
                 self.fetch(remote, &tree).await?;
@@ -143,7 +168,9 @@ impl Warmer {
         Ok(Warmed { digest, size: tree.size(), missing_platforms, pinned_until, warning })
     }
 
-    async fn walk(&self, repo: &Repo, top: Document, platforms: &[String]) -> Result<Tree> {
+    /// Also returns the children that are not pushed.
+    async fn walk(&self, repo: &Repo, top: Document, platforms: &[String]) -> Result<(Tree, Vec<Digest>)> {
+        let mirrored = &parking_lot::Mutex::new(Vec::new());
         let read = |child: crate::oci::Descriptor| async move {
             let is_wanted = |platform: Platform| {
                 platforms.iter().any(|wanted| Platform::covers(wanted, &platform.to_string()))
@@ -151,11 +178,12 @@ impl Warmer {
             if !platforms.is_empty() && !child.platform.is_none_or(is_wanted) {
                 return Ok(None);
             }
-            Ok(Some(
-                self.registry.manifest(repo, &Reference::Digest(child.digest), HeadIntent::Pull).await?.0,
-            ))
+            let (manifest, source) =
+                self.registry.manifest(repo, &Reference::Digest(child.digest), HeadIntent::Pull).await?;
+            mirrored.lock().extend((source != Source::Pushed).then(|| manifest.digest.clone()));
+            Ok(Some(manifest))
         };
-        Tree::walk(top, read).await
+        Ok((Tree::walk(top, read).await?, std::mem::take(&mut mirrored.lock())))
     }
 
     async fn pinned_platforms(&self, remote: &UpstreamRepo, pin: &Pin) -> Vec<String> {
@@ -259,32 +287,51 @@ impl Warmer {
         Ok(())
     }
 
-    /// The images that a name stands for: itself, or the newest of its pattern's tags.
+    /// The images that a name stands for: itself, or the newest of its pattern's tags. With `is_held`, those
+    /// are the tags that are pushed, cached or pinned, and upstream is not asked.
     pub(crate) async fn matching(
         &self,
         repo: &Repo,
         pattern: &ImagePattern,
         newest: Option<NonZeroUsize>,
+        is_held: bool,
     ) -> Result<Vec<ImageName>> {
         if !pattern.is_pattern() {
             return Ok(vec![pattern.image.clone()]);
         }
-        let (tags, _) = self.registry.tags(repo, &Page { after: String::new(), limit: usize::MAX }).await?;
+        let tags = if is_held {
+            let mut tags: BTreeSet<_> = self.registry.held_tags(repo).await?.into_keys().collect();
+            for (name, _) in self.pins.all().await? {
+                let own = split_pin_name(&name)
+                    .filter(|(key, _)| repo.upstream().is_some_and(|remote| remote.key == *key));
+                tags.extend(own.map(|(_, tag)| tag.into()));
+            }
+            tags.into_iter().collect()
+        } else {
+            self.registry.tags(repo, &Page { after: String::new(), limit: usize::MAX }).await?.0
+        };
         let pattern = pattern.clone();
         let images = compute(size_of_val(&tags[..]), move || pattern.newest(tags, newest)).await;
         if images.is_empty() { Err(Error::new(Code::ManifestUnknown, "no tag matches")) } else { Ok(images) }
     }
 
     /// Warms the images that the settings list, which also follows their tags.
-    pub(super) async fn warm_listed(&self, list: &Warm) {
+    pub(super) async fn warm_listed(&self, list: &Warm) -> Vec<FailedWarm> {
+        let mut failed = Vec::new();
         for pattern in &list.images {
-            if let Err(error) = self.warm_matching(list, pattern).await {
-                tracing::warn!(image = %pattern, "cannot keep an image warm: {error}");
+            if let Err(error) = self.warm_matching(list, pattern, &mut failed).await {
+                failed.push(FailedWarm::new(pattern.to_string(), &pattern.image, &error));
             }
         }
+        failed
     }
 
-    async fn warm_matching(&self, list: &Warm, pattern: &ImagePattern) -> Result<()> {
+    async fn warm_matching(
+        &self,
+        list: &Warm,
+        pattern: &ImagePattern,
+        failed: &mut Vec<FailedWarm>,
+    ) -> Result<()> {
         let pinning = match (list.pin, pattern.is_pattern()) {
             (false, _) => Pinning::None,
             (true, false) => Pinning::Forever,
@@ -292,7 +339,7 @@ impl Warmer {
             (true, true) => Pinning::For(PATTERN_PIN.max(list.every.0.saturating_mul(3))),
         };
         let repo = self.registry.router().resolve_image(&pattern.image)?;
-        for image in self.matching(&repo, pattern, list.newest).await? {
+        for image in self.matching(&repo, pattern, list.newest, false).await? {
             match Box::pin(self.warm(&repo, &image.reference_or_latest(), &list.platforms, pinning)).await {
                 Ok(Warmed { missing_platforms, warning, .. }) => {
                     for platform in missing_platforms {
@@ -300,7 +347,7 @@ impl Warmer {
                     }
                     warning.inspect(|warning| tracing::warn!(%image, "{warning}"));
                 }
-                Err(error) => tracing::warn!(%image, "cannot keep an image warm: {error}"),
+                Err(error) => failed.push(FailedWarm::new(image.to_string(), &image, &error)),
             }
         }
         Ok(())

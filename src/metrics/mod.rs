@@ -3,5 +3,5 @@
 mod series;
 mod served;
 
-pub(crate) use self::series::{Counted, METRICS, set};
+pub(crate) use self::series::{Counted, METRICS, set, sum};
 pub(crate) use self::served::{Kind, ServedMeters, Source};

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{
-    HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    GaugeVec, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     TextEncoder,
 };
 
@@ -52,6 +52,19 @@ pub(crate) struct Metrics {
     pub(crate) uploads: IntGauge,
     pub(crate) collections: IntCounter,
     pub(crate) collected_bytes: IntCounter,
+    pub(crate) pulls: IntCounter,
+    pub(crate) served_images: IntCounterVec,
+    pub(crate) fetched_images: IntCounterVec,
+    pub(crate) upstream_throttled: IntGaugeVec,
+    pub(crate) failed_warms: IntGauge,
+    pub(crate) bypasses: IntCounter,
+    pub(crate) refetched_bytes: IntCounter,
+    pub(crate) eviction_age: IntGauge,
+    pub(crate) pinned_bytes: IntGauge,
+    pub(crate) pushed_size: IntGauge,
+    pub(crate) disk_free: IntGauge,
+    pub(crate) estimated_hit_ratio: GaugeVec,
+    pub(crate) dropped_log_lines: IntCounter,
 }
 
 const SECONDS: [f64; 13] = [0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
@@ -198,6 +211,51 @@ impl Metrics {
                 "layby_gc_freed_bytes_total",
                 "Bytes of pushed content freed by collection.",
             ),
+            pulls: counter("layby_pulls_total", "Pulls of images."),
+            served_images: counters(
+                "layby_served_images_total",
+                "GETs of mirrored image manifests, which a registry counts as pulls.",
+                &["upstream"],
+            ),
+            fetched_images: counters(
+                "layby_fetched_images_total",
+                "Image manifests fetched, which upstream counts as pulls.",
+                &["upstream"],
+            ),
+            upstream_throttled: by_upstream(
+                "layby_upstream_throttled",
+                "1 while upstream refuses requests with 429.",
+            ),
+            failed_warms: gauge("layby_failed_warms", "Images in [[warm]] lists whose last warming failed."),
+            bypasses: counter(
+                "layby_bypassed_requests_total",
+                "Requests for a registry that is not an upstream.",
+            ),
+            refetched_bytes: counter(
+                "layby_cache_refetched_bytes_total",
+                "Bytes cached again after their eviction.",
+            ),
+            eviction_age: gauge(
+                "layby_cache_eviction_age_seconds",
+                "How long the entries evicted lately had gone unused.",
+            ),
+            pinned_bytes: gauge("layby_cache_pinned_bytes", "Cached content that pins hold."),
+            pushed_size: gauge("layby_pushed_size_bytes", "Pushed content, when last measured."),
+            disk_free: gauge("layby_disk_free_bytes", "Free space on the data directory's disk."),
+            estimated_hit_ratio: register(
+                &registry,
+                GaugeVec::new(
+                    Opts::new(
+                        "layby_cache_estimated_hit_ratio",
+                        "The byte hit ratio of a cache that is `scale` times as large.",
+                    ),
+                    &["scale"],
+                ),
+            ),
+            dropped_log_lines: counter(
+                "layby_access_log_dropped_total",
+                "Lines of the access log that could not be written.",
+            ),
             registry,
         }
     }
@@ -211,6 +269,16 @@ impl Metrics {
     pub(crate) fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
+}
+
+/// The sum of the series that have this label value, or of all.
+pub(crate) fn sum(metric: &dyn Collector, label: Option<&str>) -> u64 {
+    let families = metric.collect();
+    let series = families.iter().flat_map(|family| family.get_metric());
+    let wanted = series.filter(|series| {
+        label.is_none_or(|label| series.get_label().iter().any(|pair| pair.value() == label))
+    });
+    wanted.map(|series| series.get_counter().get_value() + series.get_gauge().get_value()).sum::<f64>() as u64
 }
 
 pub(crate) fn set(gauge: &IntGauge, value: u64) {

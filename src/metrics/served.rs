@@ -37,6 +37,7 @@ impl Source {
 pub(crate) struct ServedMeters {
     requests: [[IntCounter; 4]; 2],
     bytes: [IntCounter; 4],
+    pub(crate) images: IntCounter,
 }
 
 impl ServedMeters {
@@ -46,6 +47,7 @@ impl ServedMeters {
             |kind| results.map(|result| METRICS.cache_requests.with_label_values(&[upstream, kind, result]));
         Self {
             requests: ["manifest", "blob"].map(requests),
+            images: METRICS.served_images.with_label_values(&[upstream]),
             bytes: results.map(|result| METRICS.served_bytes.with_label_values(&[upstream, result])),
         }
     }

@@ -24,9 +24,9 @@ impl Child {
 
 #[derive(Clone)]
 pub(crate) struct Part {
-    pub(super) digest: Digest,
+    pub(crate) digest: Digest,
     /// Schema 1 states no sizes.
-    pub(super) size: Option<u64>,
+    pub(crate) size: Option<u64>,
     /// Whether the manifest has the digest of the layer's table of contents, by which a stargz client checks each range.
     pub(super) has_toc: bool,
 }
@@ -48,10 +48,10 @@ impl Wanted {
 #[derive(Default)]
 pub(crate) struct Parts {
     pub(super) children: Vec<Child>,
-    pub(super) config: Option<Digest>,
+    pub(crate) config: Option<Digest>,
     /// Every blob that a registry must hold for it. The first `stacked` are the layers of a container image, from
     /// the bottom up.
-    pub(super) blobs: Vec<Part>,
+    pub(crate) blobs: Vec<Part>,
     pub(super) stacked: usize,
 }
 

@@ -10,7 +10,7 @@ use super::pointers::{Key, Pointers};
 use super::ref_name::RefName;
 use super::singleflight::{Flight, SingleFlight};
 use super::store::MirrorStore;
-use crate::cache::{CachedRef, Pins, Role, pin_name};
+use crate::cache::{CachedRef, MissReason, Pins, Role, pin_name};
 use crate::metrics::Source;
 use crate::oci::{
     Algorithm, Code, Descriptor, Digest, Document, Error, MediaType, Reference, Result, Tag, TagList,
@@ -113,6 +113,18 @@ impl Tags {
             }
         }
         None
+    }
+
+    /// The referrers that upstream last listed. It is not asked again.
+    pub(crate) async fn known_referrers(
+        &self,
+        remote: &UpstreamRepo,
+        subject: &Digest,
+    ) -> Result<Vec<Descriptor>> {
+        let key = (remote.key.clone(), RefName::Referrers(subject.clone()));
+        let bytes =
+            self.last_answer(remote, &key).await?.map(|answer| answer.document.bytes).unwrap_or_default();
+        Ok(compute(bytes.len(), move || serde_json::from_slice(&bytes).unwrap_or_default()).await)
     }
 
     pub(crate) async fn is_cached(&self, remote: &UpstreamRepo, tag: &Tag) -> Result<bool> {
@@ -280,6 +292,9 @@ impl Tags {
             }
             (Ok(new), old) => {
                 self.store.keep_document(remote, &new, key.1.role()).await;
+                if matches!(key.1, RefName::Tag(_)) && old.is_some() {
+                    self.store.cache.turnover.note(&new.digest, MissReason::Moved);
+                }
                 if let (RefName::Referrers(_), Some(old)) = (&key.1, &old)
                     && self.store.cache.is_pinned(&old.digest)
                 {

@@ -29,7 +29,8 @@ pub(crate) trait Holdings: Send + Sync {
     async fn platform(&self, config: &Digest) -> Option<Platform>;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum State {
     Whole,
     Partial,
@@ -42,7 +43,7 @@ pub(crate) struct PlatformState {
     /// Such as `linux/amd64`. If an index lists a platform again, as it does for each version of Windows, the second
     /// is `windows/amd64#2`.
     pub(crate) name: String,
-    pub(super) manifest: Digest,
+    pub(crate) manifest: Digest,
     pub(crate) state: State,
 }
 

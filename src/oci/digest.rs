@@ -82,6 +82,11 @@ impl Digest {
         Self::from_bytes(bytes).filter(|digest| digest.algorithm() == algorithm)
     }
 
+    /// The first four bytes, for statistics that can bear a rare mix-up.
+    pub(crate) fn fingerprint(&self) -> u32 {
+        self.as_bytes().first_chunk().map_or(0, |start| u32::from_be_bytes(*start))
+    }
+
     pub(crate) fn algorithm(&self) -> Algorithm {
         match self {
             Self::Sha256(_) => Algorithm::Sha256,

@@ -79,6 +79,10 @@ impl MediaType {
             .or_else(|| hints.schema_version.map(|_| Self::known(shown)))
     }
 
+    pub(crate) fn is_index(&self) -> bool {
+        matches!(self.as_str(), Self::OCI_INDEX | Self::DOCKER_LIST)
+    }
+
     pub(crate) fn as_str(&self) -> &str {
         &self.0
     }

@@ -20,7 +20,6 @@ use crate::access::Peer;
 use crate::api::{Handler, Reply, Request};
 use crate::config::Limits;
 use crate::fs::Piece;
-use crate::metrics::METRICS;
 
 /// How much of an upload may be in flight. HTTP/2's 64 KiB would throttle pushes.
 const WINDOW: u32 = 1 << 20;
@@ -77,16 +76,16 @@ async fn answer(mut session: HttpSession, peer: Peer, handler: Arc<dyn Handler>,
         Ok(chunk.map_err(|_| pingora::Error::new(pingora::ReadTimedout))??.map(|chunk| (chunk, session)))
     });
     let body = Some(Box::pin(chunks.map_err(|error: pingora::BError| broken_body(&error))) as _).into();
-    let reply = handler.handle(Request { head: &head, peer: &peer, body }).await;
+    let mut reply = handler.handle(Request { head: &head, peer: &peer, body }).await;
     session.set_write_timeout(Some(limits.stall_timeout.0));
-    if let Err(error) = send(&mut session, reply, head.method == Method::HEAD).await {
-        METRICS.aborted_replies.inc();
+    if let Err(error) = send(&mut session, &mut reply, head.method == Method::HEAD).await {
+        reply.meter.abort();
         tracing::debug!(%error, "reply aborted");
         session.shutdown();
     }
 }
 
-async fn send(session: &mut HttpSession, mut reply: Reply, is_head: bool) -> io::Result<()> {
+async fn send(session: &mut HttpSession, reply: &mut Reply, is_head: bool) -> io::Result<()> {
     let has_length = reply.has_length();
     let mut head = ResponseHeader::build_no_case(reply.status, None).map_err(io::Error::other)?;
     let length = reply.body.length().filter(|_| has_length).map(|length| length.to_string());
@@ -106,7 +105,7 @@ async fn send(session: &mut HttpSession, mut reply: Reply, is_head: bool) -> io:
         let count = bytes.len() as u64;
         left = left.map(|left| left.saturating_sub(count));
         session.write_body(bytes, left == Some(0)).await.map_err(io::Error::other)?;
-        reply.meter.iter().for_each(|meter| meter.inc_by(count));
+        reply.meter.count(count);
     }
     Ok(())
 }

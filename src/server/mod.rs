@@ -26,8 +26,9 @@ pub(crate) use self::app::App;
 use self::listener::Listener;
 use self::tls::Tls;
 use crate::access::{Access, Accounts, Policy};
-use crate::api::{Admin, Controls, History, V2};
+use crate::api::{Admin, Controls, V2};
 use crate::config::Config;
+use crate::insight::{AccessLog, Insight};
 use crate::oci::Result;
 use crate::registry::{Registry, Routes};
 use crate::support::{run_blocking, spawn_task};
@@ -71,6 +72,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
 pub(crate) fn check(config: &Config) -> anyhow::Result<Routes> {
     Policy::new(config, &[0; 32], Accounts::default())?;
     tls::check(config)?;
+    config.access_log.as_deref().map(AccessLog::check).transpose()?;
     Routes::new(config)
 }
 
@@ -95,6 +97,8 @@ async fn serve(
     let accounts = Accounts(Some(Arc::clone(&app.backend)));
     let policy = move |config: &Config| Policy::new(config, &key, accounts.clone());
     let access = Arc::new(Access::from_pointee(policy(config)?));
+    let access_log = config.access_log.as_deref().map(AccessLog::start).transpose()?;
+    let insight = Insight::open(app.data.path(), Arc::clone(&registry), Arc::clone(&app.cache));
     let limits = config.limits;
     let api = Listener::bind(config.listen.0, "--listen", &mut inherited)?;
     let admin = Listener::bind(config.admin_listen.0, "--admin-listen", &mut inherited)?;
@@ -121,15 +125,15 @@ async fn serve(
         app.join_replicas(url, certificate).await;
     }
     let registry_url = announce(config, &api, (&admin, admin_tls.is_some()), metrics.as_ref())?;
-    let reload = reloader(load, Arc::clone(&registry), Arc::clone(&access), policy);
-    let (v2, history) =
-        (V2::new(Arc::clone(&registry), Arc::clone(&access), config), Arc::<History>::default());
+    let reload = reloader(load, Arc::clone(&registry), Arc::clone(&access), access_log.clone(), policy);
+    let v2 =
+        V2::new(Arc::clone(&registry), Arc::clone(&access), Arc::clone(&insight), access_log.clone(), config);
     let controls = Some(Controls {
         registry: Arc::clone(&registry),
         maintenance: Arc::clone(&app.maintenance),
         v2: v2.clone(),
         access,
-        history: Arc::clone(&history),
+        insight: Arc::clone(&insight),
         registry_url,
         is_on_loopback,
         reload: Arc::clone(&reload),
@@ -174,7 +178,7 @@ async fn serve(
         }
     };
     let frozen = tokio::select! {
-        _ = async { tokio::join!(app.maintain(config), history.record()) } => None,
+        _ = async { tokio::join!(app.maintain(config), insight.maintain()) } => None,
         () = stop_signal() => None,
         frozen = handed_over => Some(frozen),
     };
@@ -183,6 +187,7 @@ async fn serve(
     tracing::info!("stopping when running replies end; a second signal stops at once");
     if frozen.is_some() {
         replaced.cancel();
+        insight.close().await;
         app.close().await;
         app.data.release()?;
     }
@@ -194,7 +199,10 @@ async fn serve(
         () = drained => {}
         () = stop_signal() => {}
     }
-    app.close().await;
+    tokio::join!(insight.close(), app.close());
+    if let Some(log) = access_log {
+        let _ = run_blocking(move || log.finish()).await;
+    }
     if frozen.is_none()
         && let Err(error) = app.cache.seal_partials().await
     {
@@ -208,11 +216,14 @@ fn reloader(
     load: impl Load,
     registry: Arc<Registry>,
     access: Arc<Access>,
+    access_log: Option<Arc<AccessLog>>,
     policy: impl Fn(&Config) -> anyhow::Result<Policy> + Send + Sync + 'static,
 ) -> Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync> {
     let one_at_a_time = parking_lot::Mutex::new(());
     Arc::new(move || {
         let _turn = one_at_a_time.lock();
+        // The log is rotated even if the settings turn out to be wrong.
+        access_log.iter().for_each(|log| log.reopen());
         let prepared = load().and_then(|config| Ok((policy(&config)?, Routes::new(&config)?, config)));
         let (policy, routes, config) =
             prepared.inspect_err(|error| tracing::error!("keeping the old settings: {error:#}"))?;

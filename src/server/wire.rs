@@ -15,7 +15,7 @@ use crate::access::Peer;
 use crate::api::Reply;
 use crate::config::Limits;
 use crate::fs::Piece;
-use crate::metrics::METRICS;
+
 use crate::support::unix_seconds;
 
 /// How much of a file is read at a time where sendfile cannot be used.
@@ -55,7 +55,7 @@ pub(super) async fn send(stream: &mut Stream, mut reply: Reply, exchange: Exchan
     let result = match if has_body { reply.body.in_memory(COPY_LIMIT) } else { Some(&[][..]) } {
         Some(body) => {
             out.extend_from_slice(body);
-            reply.meter.iter().for_each(|meter| meter.inc_by(body.len() as u64));
+            reply.meter.count(body.len() as u64);
             let sent = send_now(stream, &out, exchange, SendFlags::empty());
             if sent == out.len() {
                 return true;
@@ -65,7 +65,7 @@ pub(super) async fn send(stream: &mut Stream, mut reply: Reply, exchange: Exchan
         None => Box::pin(write_body(stream, out, &mut reply, exchange)).await,
     };
     if let Err(error) = &result {
-        METRICS.aborted_replies.inc();
+        reply.meter.abort();
         tracing::debug!(%error, "reply aborted");
         if ends_by_closing {
             // An orderly close would pass for the end of the body, so make it a reset.
@@ -84,7 +84,7 @@ async fn write_body(
 ) -> io::Result<()> {
     let chunked = reply.body.length().is_none() && exchange.is_modern;
     let mut sender = Sender::new(exchange.stall);
-    let count = |bytes| reply.meter.iter().for_each(|meter| meter.inc_by(bytes));
+    let count = |bytes| reply.meter.count(bytes);
     loop {
         if reply.body.is_arriving() || out.len() as u64 > 4 * COPY_LIMIT {
             flush(stream, &mut out, exchange).await?;

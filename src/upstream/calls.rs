@@ -10,6 +10,7 @@ use super::client::Upstream;
 use super::failure::{Cause, Failure};
 use super::host::Target;
 use super::response::Response;
+use crate::metrics::METRICS;
 use crate::oci::range::ContentRange;
 use crate::oci::{
     Algorithm, Descriptor, Digest, Document, MANIFEST_LIMIT, MediaType, Name, Reference, Result, Tag, TagList,
@@ -110,8 +111,15 @@ impl Upstream {
             };
             let (content_type, shown) =
                 (response.header(CONTENT_TYPE).map(String::from), format!("{name}:{reference}"));
-            compute(bytes.len(), move || checked_manifest(bytes, content_type.as_deref(), expected, &shown))
-                .await
+            let size = bytes.len();
+            let manifest =
+                compute(size, move || checked_manifest(bytes, content_type.as_deref(), expected, &shown))
+                    .await?;
+            self.fetches.add(name, &manifest.digest, size as u64);
+            if !manifest.media_type.is_index() {
+                METRICS.fetched_images.with_label_values(&[self.name()]).inc();
+            }
+            Ok(manifest)
         })
         .await
     }

@@ -9,6 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::failure::{Cause, Failure};
 use super::failure_log::FailureLog;
+use super::fetch_log::FetchLog;
 use super::health::Health;
 use super::host::{Host, Target};
 use super::limits::Limits;
@@ -31,6 +32,7 @@ pub(crate) struct Upstream {
     pub(crate) slots: Slots,
     pub(crate) failures: FailureLog,
     pub(crate) served: ServedMeters,
+    pub(crate) fetches: FetchLog,
 }
 
 impl Upstream {
@@ -46,6 +48,8 @@ impl Upstream {
         }
         METRICS.completed_bytes.with_label_values(&[&config.name]);
         METRICS.older_answers.with_label_values(&[&config.name]);
+        METRICS.fetched_images.with_label_values(&[&config.name]);
+        METRICS.upstream_throttled.with_label_values(&[&config.name]);
         METRICS.resumes.with_label_values(&[&config.name]);
         METRICS.prefetched_bytes.with_label_values(&[&config.name]);
         METRICS.prefetch_unused.with_label_values(&[&config.name]);
@@ -62,6 +66,7 @@ impl Upstream {
             limits,
             failures: FailureLog::new(&config.name),
             served: ServedMeters::new(&config.name),
+            fetches: FetchLog::default(),
             config,
         }))
     }
@@ -109,12 +114,23 @@ impl Upstream {
         let failure = main_failure.unwrap_or_else(|| Cause::Connect.because("it has no URL"));
         let answered = !failure.cause.is_unreachable();
         self.health.observe(answered, answered && failure.cause != Cause::ServerError);
+        // A refused extra connection only narrows a download.
+        if let (Cause::RateLimited(pause), Target::Path(_) | Target::Page(_)) = (failure.cause, target) {
+            self.health.note_throttled(pause);
+        }
         Err(failure)
     }
 
     /// Tries each of its URLs.
     pub(crate) async fn check(&self) -> Vec<(&url::Url, Result<(), Failure>)> {
         futures_util::future::join_all(self.hosts.iter().map(|host| host.check(self.config.public))).await
+    }
+
+    /// `up`, `down`, `throttled`, `not_contacted` or `offline`.
+    pub(crate) fn state(&self) -> &'static str {
+        let state = if self.config.offline { "offline" } else { self.health.state() };
+        METRICS.upstream_throttled.with_label_values(&[self.name()]).set((state == "throttled").into());
+        state
     }
 
     pub(crate) fn is_silent(&self) -> bool {

@@ -66,12 +66,12 @@ impl Cause {
     }
 
     pub(crate) fn because(self, reason: impl Into<String>) -> Failure {
-        Failure { cause: self, reason: reason.into(), is_doubtful: false }
+        Failure { cause: self, reason: reason.into(), is_doubtful: false, is_remembered: false }
     }
 }
 
-/// A failed call to upstream. The reason never holds a URL's path or query, a header or a body: those can carry
-/// secrets.
+/// A failed call to upstream. The reason never holds a URL's path or query, or a header, since those can carry
+/// secrets. Of a body it has only the cleaned message.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{reason}")]
 pub(crate) struct Failure {
@@ -79,6 +79,8 @@ pub(crate) struct Failure {
     pub(crate) reason: String,
     /// Set for a 404 that may come from a proxy and not from the registry.
     pub(super) is_doubtful: bool,
+    /// Set if upstream was not asked, because of an earlier refusal.
+    pub(super) is_remembered: bool,
 }
 
 impl Failure {

@@ -1,4 +1,6 @@
-//! Whether an upstream has gone silent, so that clients with a cached answer need not wait for it.
+//! How an upstream is doing. Clients with a cached answer need not wait for one that has gone silent.
+
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -17,6 +19,10 @@ struct State {
     answered: Option<Instant>,
     is_silent: bool,
     recoveries: u64,
+    /// When the longest pause that upstream has asked for ends.
+    paused_until: Option<Instant>,
+    /// Whether the latest request got a 429.
+    was_refused: bool,
 }
 
 impl Health {
@@ -29,10 +35,26 @@ impl Health {
     /// Records a request's outcome. Any HTTP status counts as `answered`, but a server error is not `is_up`.
     pub(crate) fn observe(&self, answered: bool, is_up: bool) {
         self.up.set(is_up.into());
+        let mut state = self.state.lock();
+        state.was_refused = false;
         if answered {
-            let mut state = self.state.lock();
             state.answered = Some(Instant::now());
             state.recoveries += u64::from(std::mem::take(&mut state.is_silent));
+        }
+    }
+
+    pub(super) fn note_throttled(&self, pause: Duration) {
+        let mut state = self.state.lock();
+        (state.was_refused, state.paused_until) =
+            (true, state.paused_until.max(Some(Instant::now() + pause)));
+    }
+
+    pub(super) fn state(&self) -> &'static str {
+        match &*self.state.lock() {
+            _ if self.up.get() == 0 => "down",
+            State { answered: None, .. } => "not_contacted",
+            state if state.was_refused || state.paused_until > Some(Instant::now()) => "throttled",
+            _ => "up",
         }
     }
 

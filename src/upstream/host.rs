@@ -74,8 +74,8 @@ impl Host {
         };
         let kind = RequestKind(name.to_string(), method.clone(), route.into());
         if let Some(wait) = self.throttle.wait(&kind) {
-            return Err(Cause::RateLimited(wait)
-                .because(format!("it answered 429, and asked for {} s more of quiet", wait.as_secs() + 1)));
+            let reason = format!("it answered 429, and asked for {} s more of quiet", wait.as_secs() + 1);
+            return Err(Failure { is_remembered: true, ..Cause::RateLimited(wait).because(reason) });
         }
         let name = [&self.endpoint.name_prefix, name.as_str()].concat();
         let url = match target {
@@ -97,7 +97,8 @@ impl Host {
                 return Ok(response);
             }
             Ok(response) => {
-                let (mut failure, response) = (self.session.refusal(&response), response.detached().await);
+                let response = response.detached().await;
+                let mut failure = self.session.refusal(&response);
                 if failure.cause == Cause::NotFound && method == Method::GET {
                     failure.is_doubtful = !response.has_registry_errors;
                 }

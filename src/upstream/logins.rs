@@ -312,7 +312,7 @@ impl Session {
             }
             // Not `NotFound`, which would mean that the content was deleted.
             404 => Err(Cause::Protocol.because(format!("its token server {host} answered {status}"))),
-            _ => Err(self.refusal(&response)),
+            _ => Err(self.refusal(&response.detached().await)),
         }
     }
 

@@ -8,8 +8,10 @@ mod client;
 mod connections;
 mod credentials;
 mod dial;
+mod explanation;
 mod failure;
 mod failure_log;
+mod fetch_log;
 mod fetcher;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
@@ -37,6 +39,7 @@ pub(crate) use self::blobs::BlobReply;
 pub(crate) use self::client::Upstream;
 pub(crate) use self::failure::{Cause, Failure};
 pub(crate) use self::failure_log::FailureLog;
+pub(crate) use self::fetch_log::Fetch;
 pub(crate) use self::fetcher::Fetcher;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::fuzz::fuzz_replies;

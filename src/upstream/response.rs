@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 use url::Url;
 
 use super::connections::{Connections, Idle, bare_host, peer_of};
+use super::explanation::explanation;
 use super::failure::{Cause, Failure};
 use super::limits::Permit;
 use crate::oci::Result;
@@ -37,6 +38,10 @@ pub(crate) struct Response {
     /// Whether [`Self::detached`] found a registry's list of errors, and not what a proxy says when the registry is gone.
     pub(super) has_registry_errors: bool,
     pub(super) is_to_head: bool,
+    /// What the request had that a refusal's text must not repeat.
+    pub(super) secrets: Vec<String>,
+    /// The reason that [`Self::detached`] found.
+    pub(super) explanation: Option<String>,
 }
 
 impl Response {
@@ -101,9 +106,10 @@ impl Response {
 
     /// A refusal with its body read and its connection given back.
     pub(super) async fn detached(mut self) -> Self {
-        // Only the body of a 404 is worth waiting for.
-        let wait = if self.status == StatusCode::NOT_FOUND { ERROR_WAIT } else { DISCARD_WAIT };
+        // A 401 is a step of every login, so its body is not worth waiting for.
+        let wait = if self.status == StatusCode::UNAUTHORIZED { DISCARD_WAIT } else { ERROR_WAIT };
         if let Ok(Ok(body)) = timeout(wait, self.bytes(DISCARD_LIMIT, "an error")).await {
+            self.explanation = self.explanation.take().or_else(|| explanation(&body, &self.secrets));
             let body = serde_json::from_slice::<serde_json::Value>(&body);
             self.has_registry_errors |= body.is_ok_and(|body| body["errors"][0]["code"].is_string());
         }
@@ -118,7 +124,8 @@ impl Response {
 }
 
 pub(super) fn failure_of(response: &Response) -> Failure {
-    let answer = format!("{} answered {}", response.host(), response.status);
+    let explained = response.explanation.as_ref().map(|text| format!(" (\"{text}\")")).unwrap_or_default();
+    let answer = format!("{} answered {}{explained}", response.host(), response.status);
     // A registry's errors are JSON, so a page of text may come from a proxy in front of one that is down.
     let is_page = response.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/"));
     match response.status.as_u16() {

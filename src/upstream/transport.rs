@@ -21,6 +21,7 @@ use tokio::time::{Instant, timeout};
 use url::{Position, Url};
 
 use super::connections::{Connections, Idle, bare_host, peer_of};
+use super::explanation::secrets_of;
 use super::failure::{Cause, Failure};
 use super::limits::Limits;
 use super::proxy::Proxy;
@@ -170,6 +171,8 @@ impl Transport {
             permit,
             is_up_to_speed,
             has_registry_errors: false,
+            secrets: if head.status.as_u16() >= 400 { secrets_of(url, headers, body) } else { Vec::new() },
+            explanation: None,
             is_to_head: method == Method::HEAD,
             connections: Arc::clone(&self.connections),
         };

@@ -272,6 +272,11 @@ fn changes_through_the_admin_listener_are_guarded() {
     let reload = |client: &http::Client| client.send("POST", "/api/v1/reload", b"").status;
     let layby = closed("none", config).start();
     assert_eq!(reload(&layby.admin), 204);
+    assert_eq!(reload(&layby.admin.with("Origin", &layby.admin.url)), 204);
+    assert_eq!(
+        reload(&layby.admin.with("Origin", "http://rebound.example").with("Host", "rebound.example")),
+        401
+    );
     for (name, value) in [("Origin", "http://page.example"), ("Sec-Fetch-Site", "same-site")] {
         assert_eq!(reload(&layby.admin.user("dev").with(name, value)), 403);
     }

@@ -122,3 +122,18 @@ fn a_damaged_or_cut_archive_is_named_and_leaves_nothing() {
         source.run(&["export", "app:v1", "-o", &at(&source, "app.tar.xz")]).unwrap_err().contains("no .xz")
     );
 }
+
+#[test]
+fn a_pin_keeps_the_platforms_that_an_imported_index_lacks() {
+    let (upstream, image) = (Upstream::start(), Image::for_both_platforms(1, &[100 * KIB]));
+    upstream.add_image("app", "v1", &image);
+    let (source, target) = (Layby::start(&upstream.url), STORE.start(&upstream.url));
+    let file = at(&source, "arm.tar");
+    source.run(&["export", "app:v1", "--platform", "linux/arm64", "-o", &file]).unwrap();
+    target.run(&["import", &file]).unwrap();
+    assert!(target.run(&["warm", "app:v1", "--pin"]).unwrap().contains("pinned by their digests"));
+    let pins = &target.admin.get("/api/v1/pins").json()["pins"];
+    assert_eq!((&pins[0]["whole"][0], &pins[1]), (&"linux/amd64".into(), &serde_json::Value::Null));
+    upstream.go_down();
+    assert!(is_whole(&target, "app", &image));
+}

@@ -61,4 +61,21 @@ fn a_pattern_stands_for_its_newest_tags() {
     let cached: Vec<_> = images.iter().map(|image| layby.cached_path(&image.blobs[0]).exists()).collect();
     assert_eq!(cached, [false, true, true, true, false]);
     assert!(attempt(&mut layby.command(&["warm", "app:5.*"])).unwrap_err().contains("no tag matches"));
+
+    // What is dropped is what layby holds, however much that is and whatever upstream says.
+    layby.run(&["warm", "app:*", "--pin"]).unwrap();
+    upstream.go_down();
+    let list = layby.setup.write("list", "app\n");
+    assert_eq!(names(&layby.json(&["evict", "-f", &list, "--dry-run"])), ["app:latest"]);
+    assert_eq!(
+        names(&layby.json(&["unpin", "app:3.*"])),
+        ["app:3.11", "app:3.11-rc1", "app:3.10", "app:3.9"]
+    );
+    assert_eq!(names(&layby.json(&["evict", "app:3.1*", "--newest", "1"])), ["app:3.11"]);
+    assert_eq!(names(&layby.json(&["evict", "app:3.*"])), ["app:3.11-rc1", "app:3.10", "app:3.9"]);
+    let file = layby.setup.dir.path().join("out.tar").display().to_string();
+    let export =
+        |platform| layby.run(&["export", "app:4.*", "--no-referrers", "--platform", platform, "-o", &file]);
+    assert!(export("linux/arm64").unwrap_err().contains("no platform linux/arm64"));
+    export("linux/amd64").unwrap();
 }

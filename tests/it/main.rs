@@ -4,6 +4,7 @@
 #![allow(clippy::disallowed_methods, reason = "these tests watch other processes, on the real clock")]
 
 mod access;
+mod access_log;
 mod access_model;
 mod archives;
 mod attachments;
@@ -17,6 +18,7 @@ mod fetching;
 mod fleet;
 mod immutable;
 mod imports;
+mod insight;
 mod issuers;
 mod layout;
 mod lending;
@@ -29,6 +31,7 @@ mod networks;
 mod offline_clients;
 mod on_bucket;
 mod outages;
+mod page;
 mod prefetch;
 mod pushers;
 mod quirks;

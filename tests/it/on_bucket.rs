@@ -16,6 +16,8 @@ mod commands;
 mod immutable;
 #[path = "imports.rs"]
 mod imports;
+#[path = "insight.rs"]
+mod insight;
 #[path = "lending.rs"]
 mod lending;
 #[path = "long_downloads.rs"]

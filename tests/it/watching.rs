@@ -1,8 +1,8 @@
-//! The dashboard against real Prometheus, and the web page in a real browser.
+//! The dashboard and the alerts against real Prometheus.
 
 use std::process::Command;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::support::daemons::*;
 use crate::support::*;
@@ -77,55 +77,4 @@ fn every_panel_gets_data_from_prometheus() {
                 .is_some_and(|value| value.parse::<f64>().unwrap().is_finite())
         });
     }
-}
-
-#[test]
-fn the_page_shows_the_state_and_keeps_markup_as_text() {
-    if !isolate(&["chromium"]) {
-        return;
-    }
-    let upstream = Upstream::start();
-    let layby = Layby::start(&format!("up.example={}", upstream.url));
-    upstream.add_image("library/base", "v1", &Image::multi_platform(1));
-    layby.run(&["warm", "library/base:v1"]).unwrap();
-    let hostile = Manifest::new(
-        content::OCI_INDEX,
-        json!({ "manifests": [], "annotations": { "note": "<img src=x>" } }),
-    );
-    layby.put_manifest("team/app", "v2", &hostile).expect(201);
-    let (blob, _gate) = (upstream.blob("library/base", 9, 2 * MIB), upstream.pause("/blobs/", MIB));
-    layby.stream(&blob.path("library/base")).take(MIB);
-
-    let page = |query: &str| {
-        let (mut chromium, profile) = (Command::new("chromium"), tempfile::tempdir().unwrap());
-        // Isolation takes root, and Chromium has no sandbox for root.
-        chromium.args([
-            "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
-            "--no-first-run",
-            "--disable-background-networking",
-        ]);
-        chromium
-            .args(["--virtual-time-budget=1500", "--dump-dom"])
-            .arg(format!("--user-data-dir={}", profile.path().display()));
-        run(chromium.arg(format!("{}/{query}", layby.admin.url)))
-    };
-    let whole = page("");
-    for expected in [
-        "Bandwidth saved",
-        "<polyline",
-        "1 MiB of 2 MiB",
-        "up.example",
-        "linux/amd64, linux/arm64",
-        "note: &lt;img src=x&gt;",
-        &layby.url,
-    ] {
-        assert!(whole.contains(expected), "{expected} in {whole}");
-    }
-    let searched = page("?search=team");
-    assert!(
-        searched.contains("<summary class=\"\">team/app")
-            && !searched.contains("<summary class=\"\">library/base")
-    );
 }

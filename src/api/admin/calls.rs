@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::controls::Controls;
+use super::controls::{Controls, bad_query};
 use crate::access::Caller;
 use crate::api::reply::Reply;
 use crate::api::request::Request;
@@ -25,6 +25,7 @@ const NAMES_AT_ONCE: usize = 10_000;
 struct Order {
     image: Option<ImagePattern>,
     newest: Option<NonZeroUsize>,
+    held: bool,
     platforms: Vec<String>,
     pin: bool,
     pin_for: Option<Span>,
@@ -35,10 +36,11 @@ struct Order {
 impl Order {
     /// Refuses what the call would ignore, such as a `dry_run` of an eviction.
     fn check_for(&self, call: &str) -> Result<()> {
-        let fields: [(_, _, &[_]); 8] = [
+        let fields: [(_, _, &[_]); 9] = [
             ("`image`", self.image.is_some(), &["warm", "unpin", "evict", "match"]),
             ("a pattern of tags", self.image.as_ref().is_some_and(ImagePattern::is_pattern), &["match"]),
             ("`newest`", self.newest.is_some(), &["match"]),
+            ("`held`", self.held, &["match"]),
             ("`platforms`", !self.platforms.is_empty(), &["warm"]),
             ("`pin`", self.pin, &["warm"]),
             ("`pin_for`", self.pin_for.is_some(), &["warm"]),
@@ -78,9 +80,12 @@ impl Controls {
         let caller = self.access.load_full().identify(request.peer, request.head).await;
         caller.check_host()?;
         let answer = match (&request.head.method, name) {
-            (&Method::GET, "status" | "history" | "repositories" | "tags" | "pins" | "login") => {
-                self.read(name, request, &caller).await?
-            }
+            (&Method::GET, "viewer") => caller.describe(),
+            (
+                &Method::GET,
+                "status" | "history" | "repositories" | "tags" | "image" | "pins" | "login" | "top" | "pulls"
+                | "sizing" | "overview",
+            ) => self.read(name, request, &caller).await?,
             (&Method::GET | &Method::PUT, "cache/blob" | "cache/manifest") => {
                 Box::pin(self.import(name, request, &caller)).await?
             }
@@ -118,7 +123,14 @@ impl Controls {
             // The `login` call exists only to make a browser ask for a password.
             "login" => caller.check_ping().map(|()| Value::Null)?,
             "status" => self.status(caller),
-            "history" => self.history.to_json(),
+            "history" => {
+                let samples = self.insight.history(request.query("period").as_deref().unwrap_or("hour"));
+                json!({ "samples": samples.ok_or_else(|| bad_query("`period` is hour, day or month"))? })
+            }
+            "sizing" => self.insight.sizing().await,
+            "top" => Box::pin(self.top(request, caller)).await?,
+            "pulls" => self.pulls(request, caller).await?,
+            "overview" => Box::pin(self.overview(request, caller)).await?,
             "repositories" => {
                 let (search, after) =
                     (request.query("search").unwrap_or_default(), request.query("last").unwrap_or_default());
@@ -133,11 +145,33 @@ impl Controls {
                 let scope = if caller.is_operator() { AdminScope::All } else { readable };
                 json!({ "pins": Box::pin(self.maintenance.listing.pins(&request.query("search").unwrap_or_default(), scope)).await? })
             }
-            _ => {
+            call => {
                 let name = request.query("repository").unwrap_or_default();
                 let mut repo = self.registry.router().resolve(&name, None)?;
                 caller.admit(&mut repo, &name, Action::Pull)?;
-                json!({ "repository": name, "tags": Box::pin(self.maintenance.listing.tags(&repo)).await? })
+                if call == "tags" {
+                    return Ok(
+                        json!({ "repository": name, "tags": Box::pin(self.maintenance.listing.tags(&repo)).await? }),
+                    );
+                }
+                let mut image = Box::pin(
+                    self.maintenance.listing.image(&repo, &request.query("tag").unwrap_or_default()),
+                )
+                .await?;
+                image["can_change"] = (caller.is_operator() || caller.is_admin_of(&repo)).into();
+                // A name with no registry would be taken for one if it began with a dotted word.
+                image["image"] = repo
+                    .upstream()
+                    .map(|remote| {
+                        format!(
+                            "{}/{}:{}",
+                            remote.upstream.name(),
+                            remote.name,
+                            image["tag"].as_str().unwrap_or_default()
+                        )
+                    })
+                    .into();
+                image
             }
         })
     }
@@ -201,7 +235,7 @@ impl Controls {
                 json!(Box::pin(warmer.warm(&repo, &reference, &order.platforms, pinning)).await?)
             }
             "match" => {
-                let images = warmer.matching(&repo, pattern, order.newest).await?;
+                let images = warmer.matching(&repo, pattern, order.newest, order.held).await?;
                 json!({ "images": images.iter().map(ToString::to_string).collect::<Vec<_>>() })
             }
             "unpin" => match repo.upstream() {

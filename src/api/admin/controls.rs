@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::history::History;
 use crate::access::Access;
 use crate::api::v2::V2;
+use crate::insight::Insight;
 use crate::maintenance::Maintenance;
+use crate::oci::{Code, Error};
 use crate::registry::Registry;
 
 pub(crate) struct Controls {
@@ -14,9 +15,13 @@ pub(crate) struct Controls {
     /// The registry API again, under the same rules, so that `export` and `import` need only one address.
     pub(crate) v2: V2,
     pub(crate) access: Arc<Access>,
-    pub(crate) history: Arc<History>,
+    pub(crate) insight: Arc<Insight>,
     pub(crate) registry_url: String,
     pub(crate) is_on_loopback: bool,
     /// Reloads users, rules and upstreams. It blocks, so it must run off the event loop.
     pub(crate) reload: Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>,
+}
+
+pub(super) fn bad_query(rule: &str) -> Error {
+    Error::new(Code::Unsupported, rule).with_status(http::StatusCode::BAD_REQUEST)
 }

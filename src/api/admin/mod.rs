@@ -2,16 +2,18 @@
 
 mod calls;
 mod controls;
-mod history;
+
 mod imports;
+mod overview;
 mod status;
+mod usage;
 
 use async_trait::async_trait;
 use http::{Method, StatusCode};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::controls::Controls;
-pub(crate) use self::history::History;
+
 use super::handler::Handler;
 use super::reply::Reply;
 use super::request::Request;
@@ -19,10 +21,19 @@ use crate::metrics::METRICS;
 use crate::oci::Code;
 
 const PLAIN: &str = "text/plain; charset=utf-8";
-const PAGE: [(&str, &str, &str); 3] = [
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const PAGE: [(&str, &str, &str); 11] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/page.css", "text/css; charset=utf-8", include_str!("page/page.css")),
-    ("/page.js", "text/javascript; charset=utf-8", include_str!("page/page.js")),
+    ("/page.js", SCRIPT, include_str!("page/page.js")),
+    ("/api.js", SCRIPT, include_str!("page/api.js")),
+    ("/parts.js", SCRIPT, include_str!("page/parts.js")),
+    ("/chart.js", SCRIPT, include_str!("page/chart.js")),
+    ("/overview.js", SCRIPT, include_str!("page/overview.js")),
+    ("/activity.js", SCRIPT, include_str!("page/activity.js")),
+    ("/repositories.js", SCRIPT, include_str!("page/repositories.js")),
+    ("/image.js", SCRIPT, include_str!("page/image.js")),
+    ("/setup.js", SCRIPT, include_str!("page/setup.js")),
 ];
 
 pub(crate) struct Admin {
@@ -43,7 +54,11 @@ impl Handler for Admin {
         if let Some(controls) = &self.controls {
             if let Some(name) = path.strip_prefix("/api/v1/") {
                 return match controls.call(name, &request).await.inspect_err(super::accounting::report) {
-                    Err(error) if error.code == Code::Unauthorized => {
+                    // A challenge makes a browser ask for a password, which the page wants only when its viewer does.
+                    Err(error)
+                        if error.code == Code::Unauthorized
+                            && request.header("x-requested-with").is_none() =>
+                    {
                         Reply::from(error).fixed("WWW-Authenticate", "Basic realm=\"layby\"")
                     }
                     result => result.unwrap_or_else(Reply::from).fixed("Cache-Control", "no-store"),

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::controls::Controls;
-use super::history::{sum, traffic};
+
 use crate::access::Caller;
 use crate::fill::FillStatus;
-use crate::metrics::METRICS;
+use crate::metrics::{METRICS, sum};
 
 impl Controls {
     /// The running downloads of the repositories that the caller may read.
@@ -24,23 +24,40 @@ impl Controls {
     pub(super) fn status(&self, caller: &Caller<'_>) -> Value {
         let upstreams = self.registry.router().upstreams().into_iter().map(|upstream| {
             let (name, config) = (upstream.name(), &upstream.config);
-            let state = match sum(&METRICS.upstream_up, Some(name)) {
-                _ if config.offline => "offline",
-                0 => "down",
-                _ => "up",
-            };
+            let mut last_error = upstream.failures.latest();
+            if let Some(error) = last_error.as_mut().filter(|_| !caller.sees_everything()) {
+                error.reason = None;
+            }
             let quota = Some(sum(&METRICS.quota_limit, Some(name))).filter(|limit| *limit > 0);
             let remaining = quota.map(|_| sum(&METRICS.quota_remaining, Some(name)));
-            json!({ "name": name, "url": config.endpoint().url.as_str(), "state": state, "quota_limit": quota, "quota_remaining": remaining })
+            json!({
+                "name": name,
+                "prefix": config.prefix,
+                "url": config.endpoint().url.as_str(),
+                "state": upstream.state(),
+                "last_error": last_error,
+                "quota_limit": quota,
+                "quota_remaining": remaining,
+            })
         });
-
+        let mut failed_warms = self.maintenance.failed_warms();
+        failed_warms.retain(|failed| {
+            let is_readable = |mut repo| caller.may_read(&mut repo) && repo.remote().is_some();
+            caller.sees_everything()
+                || self.registry.router().resolve_image(&failed.name).is_ok_and(is_readable)
+        });
+        let (traffic, periods) = self.insight.traffic();
         json!({
             "version": env!("CARGO_PKG_VERSION"),
             "process": std::process::id(),
-        "registry": self.registry_url,
+            "registry": self.registry_url,
+            "is_replica": self.registry.store().is_shared(),
             "cache": { "bytes": METRICS.cache_bytes.get(), "limit_bytes": METRICS.cache_limit.get(), "entries": METRICS.cache_entries.get() },
-            "traffic": traffic(),
+            "traffic": traffic,
+            "periods": periods,
             "upstreams": upstreams.collect::<Vec<_>>(),
+            "failed_warms": failed_warms,
+            "bypassed": caller.sees_everything().then(|| self.insight.bypassed()),
             "downloads": self.downloads(caller),
             "verify": self.maintenance.verifier.progress(),
         })

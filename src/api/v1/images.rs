@@ -12,7 +12,7 @@ use crate::api::representation::Representation;
 use crate::api::request::Request;
 use crate::config::Action;
 use crate::hosted::Chunk;
-use crate::metrics::Kind;
+use crate::insight::Item;
 use crate::oci::legacy::{ImageId, ImageJson};
 use crate::oci::{Code, Result};
 use crate::registry::{HeadIntent, Repo};
@@ -103,7 +103,8 @@ impl V1Api {
                 // The reply is not marked immutable, since in another repository the same id may be another image.
                 let representation = Representation::new(&image.layer, "application/octet-stream", false);
                 let (content, source) = registry.blob(&image.repo, &image.layer, None).await?;
-                account(representation.reply(request, content).await?, &image.repo, Kind::Blob, source)
+                let item = Item::Blob { digest: image.layer.clone(), size: content.size() };
+                account(representation.reply(request, content).await?, &image.repo, item, source)
             }
             Part::Checksum => {
                 if let Some(stated) = checksum {

@@ -22,9 +22,10 @@ const USUAL_RESULTS: usize = 25;
 const MOST_RESULTS: usize = 1000;
 
 impl V1Api {
-    pub(super) async fn handle(&self, request: &Request<'_>) -> Reply {
-        let reply =
-            self.dispatch(Route::parse(request.head.uri.path()), request).await.unwrap_or_else(|error| {
+    /// Sets `user` to whoever turns out to have sent the request.
+    pub(super) async fn handle(&self, request: &Request<'_>, user: &mut Option<String>) -> Reply {
+        let reply = self.dispatch(Route::parse(request.head.uri.path()), request, user).await.unwrap_or_else(
+            |error| {
                 super::accounting::report(&error);
                 let reply = Reply::new(error.status).json(&json!({ "error": error.to_string() }));
                 match (error.code, error.retry_after) {
@@ -32,14 +33,20 @@ impl V1Api {
                     (_, Some(wait)) => reply.retry_after(wait),
                     _ => reply,
                 }
-            });
+            },
+        );
         reply
             .fixed("X-Docker-Registry-Version", "0.6.0")
             .fixed("X-Docker-Registry-Standalone", "true")
             .fixed("Vary", "Accept")
     }
 
-    async fn dispatch(&self, route: Route<'_>, request: &Request<'_>) -> Result<Reply> {
+    async fn dispatch(
+        &self,
+        route: Route<'_>,
+        request: &Request<'_>,
+        user: &mut Option<String>,
+    ) -> Result<Reply> {
         let (method, path) = (&request.head.method, request.head.uri.path());
         let absent = match route {
             Route::Unknown => Some("is not a route of this registry"),
@@ -59,6 +66,7 @@ impl V1Api {
             return Ok(answer(&json!({ "version": "0.6.0", "standalone": true })));
         }
         let caller = self.access.load_full().identify_v1(request.peer, request.head).await?;
+        *user = caller.user().map(String::from);
         let is_read = matches!(*method, Method::GET | Method::HEAD);
         let work = Box::pin(self.carry_out(route, request, &caller, is_read));
         if is_read { work.await } else { self.registry.hosted().change(work).await }

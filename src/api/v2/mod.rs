@@ -8,6 +8,7 @@ pub(super) mod push;
 pub(super) mod route;
 mod service;
 mod token;
+mod visits;
 
 use std::pin::{Pin, pin};
 use std::task::Poll;
@@ -24,6 +25,7 @@ pub(crate) use self::service::V2;
 use super::handler::Handler;
 use super::reply::{Reply, deletes_are_off};
 use super::request::Request;
+use crate::access::Caller;
 use crate::config::Action;
 use crate::hosted::RecordKind;
 
@@ -32,7 +34,13 @@ use crate::oci::{Code, Error, Reference, Result};
 use crate::upstream::{INSTANCE, INSTANCE_HEADER};
 
 impl V2 {
-    async fn dispatch<'a>(&self, route: Route<'a>, request: &Request<'a>) -> Result<Reply> {
+    /// Sets `user` for the access log.
+    async fn dispatch<'a>(
+        &self,
+        route: Route<'a>,
+        request: &Request<'a>,
+        user: &mut Option<String>,
+    ) -> Result<Reply> {
         let method = &request.head.method;
         if request.head.headers.get(&INSTANCE_HEADER).is_some_and(|instance| instance == INSTANCE.as_str()) {
             return Err(Error::new(Code::Unavailable, "this layby is its own upstream")
@@ -48,19 +56,25 @@ impl V2 {
             self.registry.refresh().await;
         }
         if route == Route::V1 {
-            return Ok(Box::pin(self.v1.handle(request)).await);
+            return Ok(Box::pin(self.v1.handle(request, user)).await);
         }
         if route != Route::Unknown && !route.methods().split(", ").any(|allowed| method == allowed) {
             let error = Error::quoting(Code::Unsupported, method.as_str(), "is not a method of this route");
             return Ok(Reply::from(error).fixed("Allow", route.methods()));
         }
         let mut caller = self.access.load_full().identify(request.peer, request.head).await;
+        let name_user = |caller: &Caller<'_>| self.access_log.as_ref().and(caller.user()).map(String::from);
+        *user = name_user(&caller);
         let (result, scope) = match route {
             Route::Base => (
                 caller.check_ping().map(|()| Reply::new(StatusCode::OK).text("application/json", "{}")),
                 None,
             ),
-            Route::Token => (Box::pin(token::issue(request, &mut caller)).await, None),
+            Route::Token => {
+                let issued = Box::pin(token::issue(request, &mut caller)).await;
+                *user = name_user(&caller);
+                (issued, None)
+            }
             Route::Catalog => {
                 (Box::pin(self.list_catalog(request, &caller)).await, Some("registry:catalog:*".into()))
             }
@@ -73,7 +87,12 @@ impl V2 {
                 return Err(error.with_status(StatusCode::NOT_FOUND));
             }
             Route::Repository(name, endpoint) => {
-                let mut repo = self.registry.router().resolve(name, request.query("ns").as_deref())?;
+                let ns = request.query("ns");
+                let mut repo = self.registry.router().resolve(name, ns.as_deref()).inspect_err(|error| {
+                    if error.code == Code::NameUnknown {
+                        ns.iter().for_each(|registry| self.insight.note_bypass(registry));
+                    }
+                })?;
 
                 let action = match (endpoint, method) {
                     (Endpoint::Uploads | Endpoint::Upload(_), _) | (_, &Method::PUT) => Action::Push,
@@ -99,6 +118,15 @@ impl V2 {
                     }
                     Err(refusal) => Err(refusal),
                 };
+                match &result {
+                    Ok(_) if action != Action::Pull => self.insight.sizes.note_change(call.repo.name()),
+                    Err(error)
+                        if action == Action::Pull && (error.is_not_found() || error.code == Code::Denied) =>
+                    {
+                        self.note_unknown_host(&call.repo, endpoint)
+                    }
+                    _ => {}
+                }
                 let actions = if action == Action::Push { "pull,push" } else { action.name() };
                 let scope = result.is_err().then(|| format!("repository:{}:{actions}", call.repo.asked()));
                 (result, scope)
@@ -262,17 +290,23 @@ impl Handler for V2 {
     async fn handle(&self, request: Request<'_>) -> Reply {
         let started = Instant::now();
         let (method, path) = (&request.head.method, request.head.uri.path());
-        let route = Route::parse(path);
+        let (route, mut user) = (Route::parse(path), None);
         let mut reply = self
-            .dispatch(route, &request)
+            .dispatch(route, &request, &mut user)
             .await
             .inspect_err(super::accounting::report)
             .unwrap_or_else(Reply::from);
 
-        let seconds = started.elapsed().as_secs_f64();
+        let answered = Instant::now();
+        let seconds = (answered - started).as_secs_f64();
         let method = self.meters.count(route, method, reply.status, seconds);
         tracing::debug!(client = %request.peer.address, method, ?path, status = reply.status.as_u16(), seconds, "request");
         reply.headers.push("Docker-Distribution-API-Version", &["registry/2.0"]);
+        let logged = self
+            .access_log
+            .as_ref()
+            .map(|log| visits::logged(log, &request, route, method, user, &mut reply));
+        self.attach_visit(&mut reply, &request, [started, answered], logged);
         reply
     }
 }

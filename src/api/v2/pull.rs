@@ -10,7 +10,8 @@ use crate::api::representation::Representation;
 
 use crate::config::Action;
 use crate::fill::Content;
-use crate::metrics::{Kind, Source};
+use crate::insight::Item;
+use crate::metrics::Source;
 use crate::mirror::PrefetchHint;
 use crate::oci::range::closed_length;
 use crate::oci::{Digest, Reference, Result};
@@ -52,6 +53,9 @@ impl V2 {
             self.registry.manifest(repo, &reference, self.head_intent(call, false)).await?;
         if let Some(remote) = repo.remote().filter(|_| source != Source::Pushed) {
             let is_fetched = request.head.method == Method::GET;
+            if is_fetched && !manifest.media_type.is_index() {
+                remote.upstream.served.images.inc();
+            }
             self.registry.mirror().note_manifest(
                 call.caller.client(),
                 remote,
@@ -71,7 +75,7 @@ impl V2 {
         let immutable = matches!(reference, Reference::Digest(_));
         let representation = Representation::new(&manifest.digest, manifest.media_type.as_str(), immutable);
         let reply = representation.reply(request, Content::Memory(manifest.served())).await?;
-        Ok(account(reply, repo, Kind::Manifest, source))
+        Ok(account(reply, repo, Item::Manifest(reference, manifest), source))
     }
 
     pub(super) async fn get_blob(&self, call: &Call<'_, '_>, digest: Digest) -> Result<Reply> {
@@ -80,7 +84,8 @@ impl V2 {
         // A HEAD and a 304 need no bytes, so neither starts a download.
         if request.head.method == Method::HEAD || representation.is_held_by_client(request) {
             let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call, true)).await?;
-            return Ok(account(representation.describe(request, size), repo, Kind::Blob, source));
+            let reply = representation.describe(request, size);
+            return Ok(account(reply, repo, Item::Blob { digest, size }, source));
         }
         // containerd's parallel fetch asks for a whole blob by this range.
         let wants_all = request.header(RANGE).is_none_or(|range| range == "bytes=0-");
@@ -100,11 +105,12 @@ impl V2 {
         }
 
         let (content, source) = self.registry.blob(repo, &digest, Some(hint)).await?;
+        let size = content.size();
         let mut reply = representation.reply(request, content).await?;
         if let Some(target) = request.head.uri.path_and_query().filter(|_| reply.status == StatusCode::OK) {
             // ollama expects a redirect, and fetches the blob's parts from wherever this header points.
             reply.headers.push("Location", &[target.as_str()]);
         }
-        Ok(account(reply, repo, Kind::Blob, source))
+        Ok(account(reply, repo, Item::Blob { digest, size }, source))
     }
 }

@@ -8,6 +8,7 @@ use crate::api::accounting::WITHOUT_UPSTREAM;
 use crate::api::request::Request;
 use crate::api::v1::V1Api;
 use crate::config::Config;
+use crate::insight::{AccessLog, Insight};
 use crate::metrics::METRICS;
 
 use crate::registry::{Registry, Repo};
@@ -17,6 +18,8 @@ pub(crate) struct V2 {
     pub(super) registry: Arc<Registry>,
     pub(super) access: Arc<Access>,
     pub(super) allow_delete: bool,
+    pub(super) insight: Arc<Insight>,
+    pub(super) access_log: Option<Arc<AccessLog>>,
     pub(super) meters: Arc<RequestMeters>,
     /// The V1 API, which shares V2's listener and request metrics.
     pub(super) v1: V1Api,
@@ -32,7 +35,13 @@ pub(super) struct Call<'r, 'a> {
 }
 
 impl V2 {
-    pub(crate) fn new(registry: Arc<Registry>, access: Arc<Access>, config: &Config) -> Self {
+    pub(crate) fn new(
+        registry: Arc<Registry>,
+        access: Arc<Access>,
+        insight: Arc<Insight>,
+        access_log: Option<Arc<AccessLog>>,
+        config: &Config,
+    ) -> Self {
         if config.upstream.0.is_empty() {
             std::sync::LazyLock::force(&WITHOUT_UPSTREAM);
         }
@@ -43,6 +52,8 @@ impl V2 {
             v1: V1Api::new(Arc::clone(&registry), Arc::clone(&access), config),
             registry,
             access,
+            insight,
+            access_log,
             allow_delete: config.allow_delete,
             meters: Arc::new(RequestMeters::new()),
         }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use super::found::Found;
+use super::kubernetes::TAG_KEYS;
 use super::tree::{self, Node, Value};
 use super::variables::{Environment, Variables};
 use crate::config::text;
@@ -17,7 +18,7 @@ const DEPTH_LIMIT: usize = 32;
 pub(super) fn is_compose(file: &Path, root: &Node) -> bool {
     let services = root.get("services").map_or(&[][..], Node::fields);
     let is_split = |service: &Node| {
-        service.get("tag").is_some()
+        TAG_KEYS.iter().chain(&["version"]).any(|key| service.get(key).is_some())
             || service.get("image").is_some_and(|image| image.get("repository").is_some())
     };
     let is_named_so = file.file_name().is_some_and(|name| name.to_string_lossy().contains("compose"));
@@ -28,7 +29,7 @@ pub(super) fn is_compose(file: &Path, root: &Node) -> bool {
         && !services.iter().any(|(_, service)| is_split(service))
 }
 
-fn folder_of(file: &Path) -> &Path {
+pub(super) fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
 }
 
@@ -41,12 +42,13 @@ fn load(file: &Path) -> Result<Rc<Node>, String> {
 }
 
 /// The variables of the `given` files, or else of the `.env` in a project's folder.
-fn variables_of<'a>(
+pub(super) fn variables_of<'a>(
     folder: &Path,
     given: &[PathBuf],
     environment: Environment<'a>,
     found: &mut Found,
 ) -> Variables<'a> {
+    found.has_variables = true;
     let (mut variables, usual) = (Variables::new(environment), folder.join(".env"));
     for file in given.iter().chain(Some(&usual).filter(|usual| given.is_empty() && usual.is_file())) {
         match text::read(file) {
@@ -127,13 +129,18 @@ impl Project<'_> {
                 self.found.add(include.place(file), Err(problem));
             }
         }
-        for (_, own) in root.get("services").map_or(&[][..], Node::fields) {
-            let Service { image, is_built, pull_policy } = match service(file, root, own, variables, 0) {
-                Ok(service) => service,
-                Err(problem) => {
-                    Service { image: Some((own.place(file), Err(problem))), ..Service::default() }
-                }
-            };
+        let services = root.get("services").map_or(&[][..], Node::fields).iter().map(|(_, own)| {
+            let broken =
+                |problem| Service { image: Some((own.place(file), Err(problem))), ..Service::default() };
+            service(file, root, own, variables, 0).unwrap_or_else(broken)
+        });
+        let services: Vec<_> = services.collect();
+        let name_of = |service: &Service| service.image.as_ref().and_then(|(_, name)| name.clone().ok());
+        let built: HashSet<_> =
+            services.iter().filter(|service| service.is_built).filter_map(name_of).collect();
+        for service in services {
+            let is_built = service.is_built || name_of(&service).is_some_and(|name| built.contains(&name));
+            let Service { image, pull_policy, .. } = service;
             // An image that is built here is mostly in no registry, unless the service says to pull it.
             let is_pulled = pull_policy.map_or(!is_built, |policy| !matches!(&*policy, "never" | "build"));
             if let Some((place, text)) = image.filter(|_| is_pulled) {
@@ -172,7 +179,6 @@ pub(super) fn read(
     environment: Environment<'_>,
     found: &mut Found,
 ) {
-    found.has_compose = true;
     let variables = variables_of(folder_of(file), env_files, environment, found);
     Project { environment, found, included: file.canonicalize().into_iter().collect() }
         .read(file, root, &variables);

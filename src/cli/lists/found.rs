@@ -13,7 +13,7 @@ pub(super) struct Found {
     pub(super) entries: Vec<Entry>,
     /// What the user should know, and what is no failure.
     pub(super) notes: Vec<String>,
-    pub(super) has_compose: bool,
+    pub(super) has_variables: bool,
 }
 
 fn parse(text: &str) -> Result<ImagePattern, String> {

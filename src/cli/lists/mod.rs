@@ -22,6 +22,16 @@ use super::output::{note, report};
 use crate::config::text;
 use crate::oci::{ImageName, ImagePattern};
 
+/// What the images are wanted for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Aim {
+    Warm,
+    /// To unpin or evict them. A pattern then stands for all that layby holds.
+    Release,
+    /// Nothing is done unless every entry is understood.
+    Export,
+}
+
 #[derive(clap::Args)]
 #[group(skip)]
 pub(super) struct Images {
@@ -34,7 +44,7 @@ pub(super) struct Images {
     /// The variables of Compose files; repeatable [default: .env beside each]
     #[arg(long, value_name = "FILE", requires = "file")]
     env_file: Vec<PathBuf>,
-    /// How many tags to take of each pattern, from the highest version down [default: 5]
+    /// How many tags to take of each pattern, from the highest version down [default: 5, and all for unpin and evict]
     #[arg(long, value_name = "N")]
     newest: Option<NonZeroUsize>,
     /// Only print the images that were understood
@@ -78,6 +88,11 @@ fn read(path: &Path, text: &str, env_files: &[PathBuf], environment: Environment
             Ok(root) if compose::is_compose(path, &root) => {
                 compose::read(path, &root, env_files, environment, found)
             }
+            Ok(root) if text.contains('$') => {
+                let variables =
+                    compose::variables_of(compose::folder_of(path), env_files, environment, found);
+                kubernetes::read(path, &root, &variables, found)
+            }
             Ok(root) => kubernetes::read(path, &root, &Variables::new(environment), found),
             Err((place, problem)) => found.add(place, Err(problem)),
         }
@@ -98,7 +113,7 @@ impl Images {
 
     /// The images from the arguments and then from the files, each once and with its place. Also counts the bad entries,
     /// which it reports.
-    fn gather(&self, client: &Client) -> anyhow::Result<(Vec<(ImageName, String)>, usize)> {
+    fn gather(&self, client: &Client, aim: Aim) -> anyhow::Result<(Vec<(ImageName, String)>, usize)> {
         let (mut found, mut bad) = (Found::default(), 0);
         let mut refuse = |problem: String| {
             note(&problem);
@@ -110,9 +125,17 @@ impl Images {
         for path in &self.file {
             self.read_file(path, &mut found).unwrap_or_else(|error| refuse(format!("{error:#}")));
         }
+        // In a file a bare name means `latest`, and as an argument of `evict` the whole repository.
+        for entry in found.entries.iter_mut().skip(self.named.len()).filter(|_| aim == Aim::Release) {
+            if let Ok(pattern) = &mut entry.image
+                && !pattern.is_pattern()
+            {
+                pattern.image.reference = Some(pattern.image.reference_or_latest());
+            }
+        }
         found.notes.iter().for_each(|text| note(text));
-        if !self.env_file.is_empty() && !found.has_compose {
-            note("--env-file has no effect, since no file is a Compose file");
+        if !self.env_file.is_empty() && !found.has_variables {
+            note("--env-file has no effect, since no file has variables");
         }
         if self.newest.is_some()
             && !found.entries.iter().any(|entry| entry.image.as_ref().is_ok_and(ImagePattern::is_pattern))
@@ -121,7 +144,7 @@ impl Images {
         }
         let (mut images, mut seen) = (Vec::new(), HashSet::new());
         for Entry { place, image } in found.entries {
-            match image.map_err(anyhow::Error::msg).and_then(|pattern| self.expand(pattern, client)) {
+            match image.map_err(anyhow::Error::msg).and_then(|pattern| self.expand(pattern, client, aim)) {
                 Ok(all) => images.extend(
                     all.into_iter()
                         .filter(|image| seen.insert(image.to_string()))
@@ -133,28 +156,40 @@ impl Images {
         Ok((images, bad))
     }
 
-    fn expand(&self, pattern: ImagePattern, client: &Client) -> anyhow::Result<Vec<ImageName>> {
+    fn expand(&self, pattern: ImagePattern, client: &Client, aim: Aim) -> anyhow::Result<Vec<ImageName>> {
         if !pattern.is_pattern() {
             return Ok(vec![pattern.image]);
         }
-        let answer = client.post("match", &json!({ "image": pattern.to_string(), "newest": self.newest }));
+        let ask = |newest, held: bool| {
+            client.post("match", &json!({ "image": pattern.to_string(), "newest": newest, "held": held }))
+        };
+        let answer = match aim {
+            Aim::Warm => ask(self.newest, false),
+            Aim::Release => ask(self.newest.or(Some(NonZeroUsize::MAX)), true),
+            Aim::Export => ask(self.newest, false).or_else(|error| {
+                let held = ask(self.newest, true);
+                held.inspect(|_| {
+                    note(&format!("{pattern} stands only for the tags that layby holds: {error:#}"))
+                })
+                .or(Err(error))
+            }),
+        };
         Ok(serde_json::from_value(answer.with_context(|| pattern.to_string())?["images"].take())?)
     }
 
-    /// Runs `work` on the images that were understood, and then fails if any entry was not. With `needs_all`, it fails
-    /// before.
+    /// Runs `work` on the images that were understood, and then fails if any entry was not.
     pub(super) fn apply(
         &self,
         client: &Client,
-        needs_all: bool,
+        aim: Aim,
         work: &dyn Fn(&[ImageName]) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let (images, bad) = self.gather(client)?;
+        let (images, bad) = self.gather(client, aim)?;
         if self.dry_run {
             let rows =
                 images.iter().map(|(image, place)| json!({ "image": image.to_string(), "from": place }));
             report(client.json, rows.collect(), &["image", "from"])?;
-        } else if !images.is_empty() && (bad == 0 || !needs_all) {
+        } else if !images.is_empty() && (bad == 0 || aim != Aim::Export) {
             work(&images.into_iter().map(|(image, _)| image).collect::<Vec<_>>())?;
         }
         match bad {

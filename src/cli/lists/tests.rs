@@ -121,6 +121,48 @@ fn helm_values_are_joined_or_refused() {
 }
 
 #[test]
+fn each_way_in_which_charts_split_a_name_is_joined_or_refused() {
+    for (values, expected) in [
+        (
+            "kind: HelmRelease\nmetadata: {}\nspec: {values: {global: {imageRegistry: r.io}, a: {image: a}, b: {image: 'b:1'}}}",
+            &["f:3: r.io/a has its tag elsewhere", "r.io/b:1"][..],
+        ),
+        ("services: {a: {image: a, imageTag: 1}, b: {image: b, version: 2}}", &["a:1", "b:2"]),
+        (
+            "a: {image: a, imageVersion: 1}\nb: {image: b, appVersion: 2}",
+            &["a:1", "f:2: b has its tag elsewhere"],
+        ),
+        (
+            "global: {image: {registry: r.io}}\na: {image: {image: a, tag: 1}}\nb: {image: {defaultRegistry: s.io, repository: b, tag: 2}}",
+            &["r.io/a:1", "s.io/b:2"],
+        ),
+        ("imageRegistry: r.io\nimageNamespace: org\nimage: {name: a, tag: 1}", &["r.io/org/a:1"]),
+        (
+            "images: {a: {repository: a, tag: 1}, git: {repository: 'https://r.io/a', tag: 1}}\nimage: {x: {b: {repository: b, tag: 2}}}",
+            &["a:1", "b:2"],
+        ),
+        (
+            "imageRepository: a\nimageTag: 1\ninitImage: b:2\nimageK8S: org/c:3\nimagePullPolicy: Always",
+            &["a:1", "b:2", "org/c:3"],
+        ),
+        ("image: {repository: '', tag: v2}", &["f:1: the tag v2 has its name elsewhere"]),
+        ("spec: {containers: [{image: auto}, {image: a}], volumes: [{rbd: {image: disk}}]}", &["a"]),
+    ] {
+        expect(&[("f", values)], expected);
+    }
+}
+
+#[test]
+fn older_compose_files_get_their_variables_and_built_images_stay_out() {
+    for text in
+        ["web: {image: 'a:${TAG:-latest}'}", "common: {}\nservices: {web: {image: 'a:${TAG:-latest}'}}"]
+    {
+        expect(&[("stack.yml", text), (".env", "TAG=9")], &["a:9"]);
+    }
+    expect(&[("f", "services: {a: {image: own}, b: {image: own, build: .}, c: {image: c}}")], &["c"]);
+}
+
+#[test]
 fn aliases_cannot_make_a_small_file_endless() {
     let levels =
         (1..100).map(|level| format!("a{level}: &a{level} [{}]\n", format!("*a{}, ", level - 1).repeat(9)));

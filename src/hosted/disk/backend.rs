@@ -170,6 +170,19 @@ impl Backend for DiskBackend {
         Ok(self.files.blobs.read(digest).await?.map(|file| file.size()))
     }
 
+    async fn total_size(&self) -> StorageResult<u64> {
+        let (files, mut total) = (Arc::clone(&self.files), 0);
+        let add_up = move || {
+            // A collection may be deleting files meanwhile.
+            files.blobs.walk(|_, file| {
+                total += file.metadata().map_or(0, |file| file.len());
+                Ok(())
+            })?;
+            Ok(total)
+        };
+        Ok(blocking(add_up).await?)
+    }
+
     async fn is_present(&self, content: &Descriptor, _relies: bool) -> StorageResult<bool> {
         Ok(self.files.read(content).await?.is_some())
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 
 use super::blobs::{ObjectSource, S3Blobs};
 use super::records::{RECORDS_AT_ONCE, S3Records};
@@ -226,6 +227,14 @@ impl Backend for S3Backend {
 
     async fn size(&self, digest: &Digest) -> StorageResult<Option<u64>> {
         self.blobs.size(digest).await
+    }
+
+    async fn total_size(&self) -> StorageResult<u64> {
+        self.records
+            .client
+            .list("blobs", "")
+            .try_fold(0, |total, listed| std::future::ready(Ok(total + listed.size)))
+            .await
     }
 
     fn take_just_stored(&self, digest: &Digest) -> bool {

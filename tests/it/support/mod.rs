@@ -1,5 +1,6 @@
 //! Parts that the tests and the benchmarks share.
 
+pub mod browser;
 pub mod bucket;
 mod bucket_link;
 mod checked;
