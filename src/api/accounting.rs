@@ -1,10 +1,10 @@
 //! What is counted and logged of a reply, in every API.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use super::meter::Served;
 use super::reply::Reply;
-use crate::insight::{Item, Origin};
+use crate::insight::Item;
 use crate::metrics::{Kind, METRICS, ServedMeters, Source};
 use crate::oci::Error;
 use crate::registry::{NO_UPSTREAM, Repo};
@@ -17,18 +17,9 @@ pub(super) fn account(mut reply: Reply, repo: &Repo, item: Item, source: Source)
         .mirrored
         .as_ref()
         .map_or_else(|| &*WITHOUT_UPSTREAM, |mirrored| &mirrored.remote.upstream.served);
-    let remote = repo.upstream().filter(|_| source != Source::Pushed);
+
     let kind = if matches!(item, Item::Blob { .. }) { Kind::Blob } else { Kind::Manifest };
-    reply.meter.served = Some(Served {
-        bytes: meters.count(kind, source),
-        origin: remote.map_or_else(
-            || Origin::Pushed(repo.name().clone()),
-            |remote| Origin::Mirrored(remote.key.clone()),
-        ),
-        upstream: remote.map(|remote| Arc::clone(&remote.upstream)),
-        item,
-        source,
-    });
+    reply.meter.served = Some(Served::new(repo, item, Some(source), Some(meters.count(kind, source))));
     reply.headers.push("X-Layby-Cache", &[source.label()]);
     reply
 }

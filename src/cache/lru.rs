@@ -64,6 +64,8 @@ pub(crate) struct Lru {
     changing: Mutex<()>,
     /// The room reserved for pinned files and running writes, in blocks.
     held: AtomicU64,
+    /// The part of that for pinned files.
+    pinned: AtomicU64,
     evicted: Arc<Mutex<Vec<Arc<Entry>>>>,
     /// The pinned digests, each with its entry once that is cached and fits. Such entries count in `held` and are not
     /// in `slots`, so moka cannot evict them.
@@ -105,6 +107,7 @@ impl Lru {
             capacity: limit / BLOCK,
             changing: Mutex::default(),
             held: AtomicU64::new(0),
+            pinned: AtomicU64::new(0),
             evicted,
             pins: RwLock::default(),
         }
@@ -128,7 +131,7 @@ impl Lru {
     }
 
     pub(crate) fn pinned_bytes(&self) -> u64 {
-        self.pins.read().values().flatten().map(|entry| blocks(entry.size) * BLOCK).sum()
+        self.pinned.load(Relaxed) * BLOCK
     }
 
     pub(super) fn pinned_size(&self, digest: &Digest) -> Option<u64> {
@@ -181,6 +184,7 @@ impl Change<'_> {
         let (lru, key) = (self.lru, Key::File(Arc::clone(&entry)));
         let is_wanted = matches!(lru.pins.read().get(&entry.digest), Some(None));
         if is_wanted && self.hold(None, Some(entry.size)) {
+            lru.pinned.fetch_add(blocks(entry.size), Relaxed);
             lru.pins.write().insert(entry.digest.clone(), Some(entry));
             lru.slots.invalidate(&key);
         } else if !lru.is_pinned(&entry.digest) {
@@ -191,14 +195,19 @@ impl Change<'_> {
     pub(crate) fn remove(&mut self, digest: &Digest) {
         self.lru.slots.invalidate(&ByDigest(digest));
         let pinned = self.lru.pins.write().get_mut(digest).and_then(Option::take);
-        self.hold(pinned.map(|entry| entry.size), None);
+        self.release_pinned(pinned.map(|entry| entry.size));
+    }
+
+    fn release_pinned(&mut self, size: Option<u64>) {
+        self.lru.pinned.fetch_sub(size.map_or(0, blocks), Relaxed);
+        self.hold(size, None);
     }
 
     pub(crate) fn set_pins(&mut self, wanted: &HashSet<Digest>) {
         let lru = self.lru;
         let mut pins = lru.pins.write();
         for entry in pins.extract_if(|digest, _| !wanted.contains(digest)).filter_map(|(_, entry)| entry) {
-            self.hold(Some(entry.size), None);
+            self.release_pinned(Some(entry.size));
             lru.slots.insert(Key::File(Arc::clone(&entry)), entry);
         }
         wanted.iter().for_each(|digest| _ = pins.entry(digest.clone()).or_default());

@@ -24,6 +24,8 @@ pub(crate) enum MissReason {
     Evicted,
     /// The cache or its disk had no room for it.
     TooLarge,
+    /// It is new to this replica, and came from the bucket or from a download that was running.
+    Shared,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -67,7 +69,7 @@ impl Turnover {
         match self.reason(digest) {
             MissReason::Evicted => METRICS.refetched_bytes.inc_by(size),
             MissReason::TooLarge => self.note(digest, MissReason::New),
-            MissReason::New | MissReason::Moved => {}
+            _ => {}
         }
     }
 

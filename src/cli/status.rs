@@ -146,14 +146,18 @@ impl Pulls {
         let rows = items(&pulls["pulls"]).cloned().map(|mut row| {
             let count =
                 |reason: &&str| items(&row["missed"]).filter(|miss| miss["reason"] == **reason).count();
-            let reasons = ["new", "moved", "evicted", "too_large"].iter().filter(|reason| count(reason) > 0);
+            let reasons =
+                ["new", "moved", "evicted", "too_large", "shared"].iter().filter(|reason| count(reason) > 0);
             let reasons: Vec<_> =
                 reasons.map(|reason| format!("{} {}", count(reason), reason.replace('_', " "))).collect();
             row["why"] = json!(reasons);
+            if row["running"] == true || row["failure"].is_string() {
+                row["state"] = row["failure"].as_str().unwrap_or("running").into();
+            }
             row
         });
         let columns =
-            ["time", "image", "client", "seconds", "served_bytes", "fetched_bytes", "misses", "why"];
+            ["time", "image", "client", "seconds", "served_bytes", "fetched_bytes", "misses", "why", "state"];
         print(client.json, &pulls, &paragraphs(&[replica_note(&pulls), table(&rows.collect(), &columns)]))
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::pulls::{Delivery, ImageKey, Origin, Pulls};
+use super::pulls::{Delivery, ImageKey, Origin, Pull, Pulls};
 use super::tallies::{Table, Tally, count};
 use crate::cache::{Cache, MissReason};
 use crate::metrics::{METRICS, Source};
@@ -86,11 +86,13 @@ pub(crate) struct Uses {
     pub(crate) last: u64,
 }
 
-type UseMap<K> = HashMap<K, Uses, ahash::RandomState>;
+pub(crate) type UseMap<K> = HashMap<K, Uses, ahash::RandomState>;
 
 /// A full map first drops the half that was used longest ago.
-fn note_use<K: std::hash::Hash + Eq + Clone>(map: &mut UseMap<K>, key: &K, limit: usize) {
-    let used = |uses: &mut Uses| *uses = Uses { count: uses.count.saturating_add(1), last: unix_seconds() };
+fn note_use<K: std::hash::Hash + Eq + Clone>(map: &mut UseMap<K>, key: &K, more: Uses, limit: usize) {
+    let used = |uses: &mut Uses| {
+        *uses = Uses { count: uses.count.saturating_add(more.count), last: uses.last.max(more.last) }
+    };
     if let Some(uses) = map.get_mut(key) {
         return used(uses);
     }
@@ -113,6 +115,24 @@ pub(super) struct Counts {
     pub(super) bypassed: UseMap<String>,
 }
 
+impl Counts {
+    fn enter(&mut self, pull: &mut Pull) {
+        let tally = std::mem::take(&mut pull.uncounted);
+        if tally != Tally::default() {
+            self.days[0].count(&pull.image, pull.client, tally);
+        }
+        if tally.pulls > 0 {
+            let last = unix_seconds().saturating_sub(pull.ended.elapsed().as_secs());
+            note_use(
+                &mut self.repositories,
+                &pull.image.0,
+                Uses { count: tally.pulls, last },
+                REPOSITORY_LIMIT,
+            );
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Activity {
     pub(super) counts: Counts,
@@ -120,17 +140,37 @@ pub(super) struct Activity {
 }
 
 impl Activity {
-    pub(super) fn record(&mut self, delivery: &Delivery<'_>, upstream: Option<&Upstream>, cache: &Cache) {
-        let (pull, digest) = (self.pulls.of(delivery), delivery.item.digest());
+    /// Brings the counts up to date.
+    pub(super) fn settle(&mut self) -> &Counts {
+        self.pulls.recent.iter_mut().for_each(|pull| self.counts.enter(pull));
+        &self.counts
+    }
+
+    /// The pulls, with room for one more.
+    pub(super) fn pulls(&mut self) -> &mut Pulls {
+        self.pulls.next_to_go().into_iter().for_each(|pull| self.counts.enter(pull));
+        &mut self.pulls
+    }
+
+    pub(super) fn record(
+        &mut self,
+        delivery: &Delivery<'_>,
+        upstream: Option<&Upstream>,
+        cache: &Cache,
+        is_replica: bool,
+    ) {
+        let pull = self.pulls().of(delivery);
         let is_new_pull = pull.add(delivery);
+        let Some(digest) = delivery.item.digest() else { return };
         // A layer that was fetched ahead of this pull's request is a hit, and yet the pull has waited for it.
         let fetched_bytes = upstream.map_or(0, |upstream| upstream.fetches.claim(digest, pull.began));
-        let is_fetched = fetched_bytes > 0 || (delivery.source == Source::Miss && delivery.is_get);
+        let is_fetched = fetched_bytes > 0 || (delivery.source == Some(Source::Miss) && delivery.is_get);
         let is_miss = is_fetched && {
             let reason = match (cache.turnover.reason(digest), &pull.top) {
                 (MissReason::New, Some(top)) if cache.turnover.reason(top) == MissReason::Moved => {
                     MissReason::Moved
                 }
+                (MissReason::New, _) if is_replica && fetched_bytes == 0 => MissReason::Shared,
                 (reason, _) => reason,
             };
             pull.add_miss(digest, fetched_bytes, reason)
@@ -141,13 +181,10 @@ impl Activity {
             misses: is_miss.into(),
             pulls: is_new_pull.into(),
         };
-        if tally != Tally::default() {
-            pull.tally.add(tally);
-            self.counts.days[0].count(&pull.image, pull.client, tally);
-        }
+        pull.tally.add(tally);
+        pull.uncounted.add(tally);
         if is_new_pull {
             METRICS.pulls.inc();
-            note_use(&mut self.counts.repositories, delivery.origin, REPOSITORY_LIMIT);
         }
     }
 
@@ -160,11 +197,17 @@ impl Activity {
 
     pub(super) fn note_bypass(&mut self, registry: &str) {
         METRICS.bypasses.inc();
-        note_use(&mut self.counts.bypassed, &plain_text(registry, 100).to_lowercase(), BYPASS_LIMIT);
+        note_use(
+            &mut self.counts.bypassed,
+            &plain_text(registry, 100).to_lowercase(),
+            Uses { count: 1, last: unix_seconds() },
+            BYPASS_LIMIT,
+        );
     }
 
     /// Begins a new day when one has passed.
     pub(super) fn age(&mut self, now: u64) {
+        self.settle();
         let [running, before] = &mut self.counts.days;
         let age = now.saturating_sub(running.since);
         if age >= DAY {

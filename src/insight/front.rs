@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::activity::{Activity, Counts, Uses};
+use super::activity::{Activity, Counts, UseMap, Uses};
 use super::ledger::{Ledger, SAMPLE_EVERY, Totals, now};
 use super::pulls::{Delivery, Item, Origin};
 use super::reuse::{Reuse, SCALES, Sample};
@@ -72,6 +72,7 @@ pub(crate) struct Insight {
     /// Where the figures are saved, until the last time. Its lock orders the writes.
     dir: Mutex<Option<PathBuf>>,
     has_changed: AtomicBool,
+    is_replica: bool,
 }
 
 fn load(dir: &Path) -> io::Result<Saved> {
@@ -97,18 +98,30 @@ impl Insight {
             sizes: Sizes::new(Arc::clone(&registry), Arc::clone(&cache)),
             dir: Some(dir.to_owned()).into(),
             has_changed: AtomicBool::new(false),
+            is_replica: registry.store().is_shared(),
             registry,
             cache,
         })
     }
 
+    /// Marks the pull of a reply that may take long as running. Returns the pull's number.
+    pub(crate) fn begin(&self, delivery: &Delivery<'_>) -> usize {
+        self.activity.lock().pulls().mark_running(delivery)
+    }
+
     pub(crate) fn record(&self, delivery: &Delivery<'_>, upstream: Option<&Upstream>) {
-        self.activity.lock().record(delivery, upstream, &self.cache);
+        self.activity.lock().record(delivery, upstream, &self.cache, self.is_replica);
         if let (Item::Blob { digest, size }, Origin::Mirrored(_), 1..) =
             (delivery.item, delivery.origin, delivery.bytes)
         {
             let (size, is_pinned) = (size.unwrap_or(delivery.bytes), self.cache.is_pinned(digest));
-            self.reuse.lock().record(digest.fingerprint(), size, delivery.bytes, is_pinned);
+            self.reuse.lock().record(
+                digest.fingerprint(),
+                size,
+                delivery.bytes,
+                is_pinned,
+                self.cache.lru.pinned_bytes(),
+            );
         }
     }
 
@@ -144,7 +157,7 @@ impl Insight {
         let mut dir = self.dir.lock();
         let Some(place) = (if is_last { dir.take() } else { dir.clone() }) else { return };
         let ledger = self.ledger().clone();
-        let counts = self.activity.lock().counts.clone();
+        let counts = self.activity.lock().settle().clone();
         let sample = self.reuse.lock().sample();
         let departures = self.cache.turnover.0.lock().clone();
         let text = serde_json::to_vec(&Saved { ledger, counts, sample, departures }).map_err(io::Error::from);
@@ -223,7 +236,7 @@ impl Insight {
     pub(crate) async fn top(self: &Arc<Self>) -> io::Result<Top> {
         let insight = Arc::clone(self);
         blocking(move || {
-            let [mut running, before] = insight.activity.lock().counts.days.clone();
+            let [mut running, before] = insight.activity.lock().settle().days.clone();
             for upstream in insight.registry.router().upstreams() {
                 for fetch in upstream.fetches.unclaimed() {
                     running.count_fetch(&insight.activity.lock().pulls, &upstream, fetch);
@@ -254,23 +267,30 @@ impl Insight {
     /// The latest first. A client that only checked a tag has not pulled.
     pub(crate) fn recent_pulls(&self) -> impl Iterator<Item = RecentPull> {
         let pulls = self.activity.lock().pulls.recent.clone();
-        pulls.into_iter().rev().filter(|pull| pull.tally.served_bytes > 0).map(|pull| {
-            let fields = json!({
-                "reference": pull.image.1,
-                "digest": pull.top,
-                "time": unix_seconds().saturating_sub(pull.began.elapsed().as_secs()),
-                "seconds": (pull.ended - pull.began).as_millis() as f64 / 1000.0,
-                "served_bytes": pull.tally.served_bytes,
-                "fetched_bytes": pull.tally.fetched_bytes,
-                "misses": pull.tally.misses,
-                "missed": pull.misses,
-            });
-            RecentPull { origin: pull.image.0, client: pull.client, fields }
-        })
+        pulls
+            .into_iter()
+            .rev()
+            .filter(|pull| pull.tally.served_bytes > 0 || pull.failure.is_some() || pull.running > 0)
+            .map(|pull| {
+                let took = if pull.running > 0 { pull.began.elapsed() } else { pull.ended - pull.began };
+                let fields = json!({
+                    "reference": pull.image.1,
+                    "digest": pull.top,
+                    "time": unix_seconds().saturating_sub(pull.began.elapsed().as_secs()),
+                    "seconds": took.as_millis() as f64 / 1000.0,
+                "running": pull.running > 0,
+                "failure": pull.failure.map(|failure| failure.to_string()),
+                    "served_bytes": pull.tally.served_bytes,
+                    "fetched_bytes": pull.tally.fetched_bytes,
+                    "misses": pull.tally.misses,
+                    "missed": pull.misses,
+                });
+                RecentPull { origin: pull.image.0, client: pull.client, fields }
+            })
     }
 
-    pub(crate) fn pulls_of(&self, origin: &Origin) -> Uses {
-        self.activity.lock().counts.repositories.get(origin).copied().unwrap_or_default()
+    pub(crate) fn pulls_by_repository(&self) -> UseMap<Origin> {
+        self.activity.lock().settle().repositories.clone()
     }
 
     /// The most requested first.
@@ -283,10 +303,8 @@ impl Insight {
     }
 
     fn estimates(&self) -> Vec<Value> {
-        let pinned = self.cache.lru.pinned_bytes();
-        metrics::set(&METRICS.pinned_bytes, pinned);
-        let mut reuse = self.reuse.lock();
-        reuse.pinned = pinned;
+        metrics::set(&METRICS.pinned_bytes, self.cache.lru.pinned_bytes());
+        let reuse = self.reuse.lock();
         let estimate = |(ratio, scale): (f64, f64)| {
             METRICS.estimated_hit_ratio.with_label_values(&[scale.to_string()]).set(ratio);
             let bytes = (self.cache.lru.limit() as f64 * scale) as u64;

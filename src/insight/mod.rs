@@ -11,5 +11,5 @@ mod tallies;
 
 pub(crate) use self::access_log::{AccessLog, LogLine};
 pub(crate) use self::front::Insight;
-pub(crate) use self::pulls::{Delivery, Item, Origin};
+pub(crate) use self::pulls::{Delivery, Failure, Item, Origin};
 pub(crate) use self::tallies::Tally;

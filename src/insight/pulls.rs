@@ -21,6 +21,8 @@ const OVERLAPPING: usize = 16;
 const MANIFEST_PAUSE: Duration = Duration::from_secs(5);
 /// The longest pause between its other requests, in which the client may be unpacking.
 const LAYER_PAUSE: Duration = Duration::from_secs(600);
+/// A pull of a manifest alone that took less than this is not worth a row of its own.
+const PROMPT: Duration = Duration::from_millis(100);
 const PARTS_KEPT: usize = 256;
 const TEXT_SCANNED: usize = 64 << 10;
 const MISSES_KEPT: usize = 32;
@@ -38,15 +40,31 @@ pub(super) type ImageKey = (Origin, Option<Box<str>>);
 
 pub(crate) enum Item {
     Manifest(Reference, Document),
-    Blob { digest: Digest, size: Option<u64> },
+    Blob {
+        digest: Digest,
+        size: Option<u64>,
+    },
+    /// A manifest that could not be served.
+    Unserved(Reference),
 }
 
 impl Item {
-    pub(super) fn digest(&self) -> &Digest {
+    pub(super) fn digest(&self) -> Option<&Digest> {
         match self {
-            Self::Manifest(_, Document { digest, .. }) | Self::Blob { digest, .. } => digest,
+            Self::Manifest(_, Document { digest, .. })
+            | Self::Blob { digest, .. }
+            | Self::Unserved(Reference::Digest(digest)) => Some(digest),
+            Self::Unserved(Reference::Tag(_)) => None,
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error("{0}")]
+    Refused(http::StatusCode),
+    #[error("broke off")]
+    BrokeOff,
 }
 
 /// A reply with a manifest or a blob, when it has ended.
@@ -54,7 +72,10 @@ pub(crate) struct Delivery<'a> {
     pub(crate) client: IpAddr,
     pub(crate) origin: &'a Origin,
     pub(crate) item: &'a Item,
-    pub(crate) source: Source,
+    pub(crate) source: Option<Source>,
+    pub(crate) failure: Option<Failure>,
+    /// The number of the pull that it has marked as running.
+    pub(crate) pull: Option<usize>,
     pub(crate) is_get: bool,
     pub(crate) bytes: u64,
     pub(crate) began: Instant,
@@ -76,7 +97,13 @@ pub(crate) struct Pull {
     pub(super) began: Instant,
     pub(super) ended: Instant,
     pub(super) tally: Tally,
+    /// What has yet to be entered in the tables, which spares each request their look-ups.
+    pub(super) uncounted: Tally,
     pub(super) misses: Vec<Miss>,
+    /// The latest of its requests that failed.
+    pub(super) failure: Option<Failure>,
+    /// How many of its long replies have yet to end.
+    pub(super) running: usize,
     /// The fingerprints of all that its manifests name.
     parts: Vec<u32>,
     /// The manifest whose parts were noted last.
@@ -91,7 +118,7 @@ impl Pull {
     }
 
     /// Whether a request is part of this pull.
-    fn takes(&self, Delivery { item, began, .. }: &Delivery<'_>) -> bool {
+    fn takes(&self, Delivery { item, began, is_get, .. }: &Delivery<'_>) -> bool {
         let pause = began.saturating_duration_since(self.ended);
         match item {
             Item::Manifest(reference, manifest) if self.top.as_ref() == Some(&manifest.digest) => {
@@ -99,10 +126,21 @@ impl Pull {
                     Reference::Tag(tag) => self.image.1.as_deref() == Some(tag.as_str()),
                     Reference::Digest(_) => true,
                 };
-                is_same && !self.has_got_parts && pause < MANIFEST_PAUSE
+                let is_notable = self.tally.misses > 0 || self.ended - self.began > PROMPT;
+                is_same
+                    && !self.has_got_parts
+                    && pause < MANIFEST_PAUSE
+                    && !(*is_get && self.has_got_top && is_notable)
+            }
+            // A client tries again, and by another method.
+            Item::Unserved(Reference::Tag(tag)) => {
+                self.top.is_none() && self.image.1.as_deref() == Some(tag.as_str()) && pause < MANIFEST_PAUSE
+            }
+            Item::Unserved(Reference::Digest(digest)) if self.top.as_ref() == Some(digest) => {
+                pause < MANIFEST_PAUSE
             }
             Item::Manifest(Reference::Tag(_), _) => false,
-            _ => pause < LAYER_PAUSE && self.names(item.digest()),
+            _ => pause < LAYER_PAUSE && item.digest().is_some_and(|digest| self.names(digest)),
         }
     }
 
@@ -123,11 +161,18 @@ impl Pull {
 
     /// Adds a request, and says whether it is the one that makes a pull count: its first GET.
     pub(super) fn add(&mut self, delivery: &Delivery<'_>) -> bool {
-        let is_top = self.top.as_ref() == Some(delivery.item.digest());
-        if is_top && delivery.is_get && self.has_got_top && self.tally.misses == 0 {
-            // The client has pulled the manifest alone, and does so again.
+        let is_top = self.top.is_some() && self.top.as_ref() == delivery.item.digest();
+        // The row begins afresh if the client has pulled the manifest alone, or has only checked the tag a while ago.
+        let is_again = if self.has_got_top {
+            delivery.is_get && self.ended - self.began <= PROMPT
+        } else {
+            delivery.began > self.ended + 5 * PROMPT
+        };
+        if is_top && is_again && self.tally.misses == 0 && !self.has_got_parts {
             (self.began, self.tally) = (delivery.began, Tally::default());
         }
+        self.failure = delivery.failure.or(self.failure);
+        self.running = self.running.saturating_sub(delivery.pull.is_some().into());
         if let Item::Manifest(_, manifest) = delivery.item {
             self.note_parts(manifest);
         }
@@ -135,7 +180,7 @@ impl Pull {
         let is_first = (self.tally.pulls == 0 || (is_top && self.has_got_top)) && self.top.is_some();
         self.has_got_top |= is_top && delivery.is_get;
         self.has_got_parts |= !is_top;
-        is_first && delivery.is_get
+        is_first && delivery.is_get && delivery.source.is_some()
     }
 
     /// Notes bytes that had to be fetched. Says whether they are the first of that digest.
@@ -163,16 +208,38 @@ pub(super) struct Pulls {
 impl Pulls {
     /// The pull that a request belongs to, which may be a new one.
     pub(super) fn of(&mut self, delivery: &Delivery<'_>) -> &mut Pull {
+        let at = delivery
+            .pull
+            .and_then(|number| number.checked_sub(self.dropped))
+            .unwrap_or_else(|| self.place_of(delivery));
+        &mut self.recent[at]
+    }
+
+    /// The pull that the next new one would push out.
+    pub(super) fn next_to_go(&mut self) -> Option<&mut Pull> {
+        let is_full = self.recent.len() == PULLS_KEPT;
+        self.recent.front_mut().filter(|_| is_full)
+    }
+
+    pub(super) fn mark_running(&mut self, delivery: &Delivery<'_>) -> usize {
+        let at = self.place_of(delivery);
+        self.recent[at].running += 1;
+        self.recent[at].has_got_parts = true;
+        self.dropped + at
+    }
+
+    fn place_of(&mut self, delivery: &Delivery<'_>) -> usize {
         let key = self.numbers.hasher().hash_one((delivery.client, delivery.origin));
         let own = self.numbers.get(&key).into_iter().flatten().rev().map(|number| number - self.dropped);
         let mut found = own.clone().find(|at| self.recent[*at].takes(delivery));
         if found.is_none() && matches!(delivery.item, Item::Blob { .. }) {
             // The blob's manifest came from another replica, or from the client's own store.
-            let is_loose = |pull: &Pull| pull.top.is_none() && delivery.began < pull.ended + MANIFEST_PAUSE;
+            let is_loose = |pull: &Pull| {
+                pull.image.1.is_none() && (pull.running > 0 || delivery.began < pull.ended + MANIFEST_PAUSE)
+            };
             found = own.into_iter().find(|at| is_loose(&self.recent[*at]));
         }
-        let at = found.unwrap_or_else(|| self.begin(key, delivery));
-        &mut self.recent[at]
+        found.unwrap_or_else(|| self.begin(key, delivery))
     }
 
     fn begin(&mut self, key: u64, delivery: &Delivery<'_>) -> usize {
@@ -194,6 +261,7 @@ impl Pulls {
             Item::Manifest(reference, manifest) => {
                 (Some(reference.to_string().into()), Some(manifest.digest.clone()))
             }
+            Item::Unserved(reference) => (Some(reference.to_string().into()), None),
             Item::Blob { .. } => (None, None),
         };
         self.recent.push_back(Pull {
@@ -203,7 +271,10 @@ impl Pulls {
             began: delivery.began,
             ended: delivery.ended,
             tally: Tally::default(),
+            uncounted: Tally::default(),
             misses: Vec::new(),
+            failure: None,
+            running: 0,
             parts: Vec::new(),
             scanned: 0,
             has_got_top: false,

@@ -59,8 +59,6 @@ pub(super) struct Reuse {
     /// Each sampled blob's latest turn.
     turns: HashMap<u32, usize>,
     sums: Sums,
-    /// The bytes that pins take from the cache, whatever its size.
-    pub(super) pinned: u64,
 }
 
 impl Reuse {
@@ -103,7 +101,7 @@ impl Reuse {
             sample.thinning += 1;
             sample.blobs.retain(|(fingerprint, _)| fingerprint.trailing_zeros() >= sample.thinning);
         }
-        *self = Self { pinned: self.pinned, ..Self::new(sample, self.sample.limit) };
+        *self = Self::new(sample, self.sample.limit);
     }
 
     /// Notes a use. Returns the reuse distance, which is infinite for a first use, or `None` if the blob is not sampled.
@@ -130,12 +128,13 @@ impl Reuse {
     }
 
     /// Counts a reply. All replies add to the bytes served, so a popular blob weighs the same in or out of the sample.
-    pub(super) fn record(&mut self, fingerprint: u32, size: u64, sent: u64, is_pinned: bool) {
+    /// Pins take their `pinned` bytes from a cache of any size.
+    pub(super) fn record(&mut self, fingerprint: u32, size: u64, sent: u64, is_pinned: bool, pinned: u64) {
         let distance = if is_pinned { None } else { self.touch(fingerprint, size) };
         let (weight, Sample { limit, served, missed, .. }) = (self.weight(), &mut self.sample);
         *served += sent as f64;
         for (missed, scale) in missed.iter_mut().zip(SCALES) {
-            if distance > Some((scale * *limit as f64 - self.pinned as f64).max(0.0)) {
+            if distance > Some((scale * *limit as f64 - pinned as f64).max(0.0)) {
                 *missed += size as f64 * weight;
             }
         }
@@ -183,7 +182,7 @@ mod tests {
             let mut reuse = Reuse::new(Sample::default(), limit);
             for part in uses.chunks(50_000) {
                 reuse = Reuse::new(reuse.sample(), limit);
-                part.iter().for_each(|&(blob, size)| reuse.record(blob, size, size, false));
+                part.iter().for_each(|&(blob, size)| reuse.record(blob, size, size, false, 0));
             }
             assert_eq!(reuse.sample.thinning > 0, count > SAMPLE_LIMIT);
             for (estimate, scale) in reuse.hit_ratios().unwrap().into_iter().zip(SCALES) {

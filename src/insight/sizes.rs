@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Role};
 use crate::fs::blocking;
 use crate::hosted::RecordKind;
 use crate::metrics::{self, METRICS, sum};
@@ -106,8 +106,12 @@ impl Sizes {
     pub(crate) async fn cached(&self, repos: Vec<Option<RepoKey>>) -> Result<Vec<Holding>> {
         let cache = Arc::clone(&self.cache);
         let holding = move |repo: Option<RepoKey>| {
-            let entries = repo.map(|repo| cache.by_repo.lock().entries(&repo)).unwrap_or_default();
-            let last_use = entries.iter().map(|entry| entry.last_used() / 1_000_000).max();
+            let entries = repo.as_ref().map(|repo| cache.by_repo.lock().entries(repo)).unwrap_or_default();
+            // A layer may have been used through another repository.
+            let manifests = entries
+                .iter()
+                .filter(|entry| repo.as_ref().is_some_and(|repo| entry.is_linked(repo, Role::Manifest)));
+            let last_use = manifests.map(|entry| entry.last_used() / 1_000_000).max();
             Holding { bytes: entries.iter().map(|entry| entry.size).sum(), last_use }
         };
         Ok(blocking(move || Ok(repos.into_iter().map(holding).collect())).await?)

@@ -1,13 +1,16 @@
 //! What operators are shown of one image.
 
+use std::collections::{BTreeMap, HashSet};
+
 use serde_json::{Value, json};
 
-use super::listing::Listing;
-use crate::hosted::RecordKind;
+use super::listing::{Listing, TagInfo};
+use crate::hosted::{RecordKind, parse_manifest};
 use crate::mirror::{Holdings, platforms};
-use crate::oci::{Code, Descriptor, Digest, Error, Result, subject_of_tag};
-use crate::registry::Repo;
+use crate::oci::{Code, Descriptor, Digest, Error, MediaType, Result, subject_of_tag};
+use crate::registry::{HeldTag, Repo};
 
+const UNTAGGED_SHOWN: usize = 100;
 const LAYERS_SHOWN: usize = 200;
 const ATTACHMENTS_SHOWN: usize = 100;
 
@@ -38,12 +41,48 @@ impl Listing {
         Ok(referrers)
     }
 
-    /// A tag as `tags` describes it, with the layers and the attachments of each platform. Upstream is not asked.
+    /// The images that have no tag, and that no index names.
+    pub(crate) async fn untagged(&self, repo: &Repo) -> Result<Vec<TagInfo>> {
+        let (cached, pushed) = (self.registry.inventory(repo).await?, self.pushed(repo).await?);
+        let mut named: HashSet<_> =
+            self.registry.held_tags(repo).await?.into_values().map(|held| held.manifest.digest).collect();
+        let all: BTreeMap<_, _> = cached.manifests.iter().chain(&pushed.manifests).collect();
+        for index in all
+            .values()
+            .filter(|manifest| MediaType::parse(&manifest.media_type).is_some_and(|kind| kind.is_index()))
+        {
+            if let Some(index) = self.reader().peek((*index).clone()).await? {
+                named.extend(
+                    parse_manifest(&index)
+                        .await
+                        .unwrap_or_default()
+                        .children()
+                        .iter()
+                        .map(|child| child.digest.clone()),
+                );
+            }
+        }
+        let mut untagged = Vec::new();
+        for (digest, manifest) in
+            all.into_iter().filter(|(digest, _)| !named.contains(digest)).take(UNTAGGED_SHOWN)
+        {
+            let held =
+                HeldTag { manifest: manifest.clone(), is_pushed: pushed.manifests.contains_key(digest) };
+            untagged.push(self.tag(repo, digest.to_string(), held, &cached, &pushed).await?);
+        }
+        Ok(untagged)
+    }
+
+    /// A tag or a digest as `tags` describes it, with the layers and the attachments of each platform. Upstream is not asked.
     pub(crate) async fn image(&self, repo: &Repo, tag: &str) -> Result<Value> {
         let mut tags = self.registry.held_tags(repo).await?;
         let unknown = || Error::quoting(Code::ManifestUnknown, tag, "is neither pushed nor cached");
-        let found = tags.remove(tag).ok_or_else(unknown)?;
         let (cached, pushed) = (self.registry.inventory(repo).await?, self.pushed(repo).await?);
+        let by_digest = tag.parse::<Digest>().ok().and_then(|digest| {
+            let manifest = pushed.manifests.get(&digest).or(cached.manifests.get(&digest))?.clone();
+            Some(HeldTag { manifest, is_pushed: pushed.manifests.contains_key(&digest) })
+        });
+        let found = tags.remove(tag).or(by_digest).ok_or_else(unknown)?;
         let mirrored =
             repo.remote().filter(|_| !found.is_pushed).map(|remote| self.registry.mirror().held(&remote.key));
         let held: &dyn Holdings = mirrored.as_ref().map_or(&pushed, |mirrored| mirrored);

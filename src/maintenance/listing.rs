@@ -87,7 +87,7 @@ pub(crate) struct PinInfo {
 /// A repository's pushed manifests and blobs.
 pub(super) struct Pushed<'a> {
     reader: HeldReader<'a>,
-    manifests: HashMap<Digest, Descriptor>,
+    pub(super) manifests: HashMap<Digest, Descriptor>,
     blobs: BTreeSet<String>,
 }
 
@@ -126,7 +126,7 @@ pub(crate) struct Listing {
 }
 
 impl Listing {
-    fn reader(&self) -> HeldReader<'_> {
+    pub(super) fn reader(&self) -> HeldReader<'_> {
         HeldReader { registry: &self.registry, cache: &self.cache }
     }
 

@@ -67,7 +67,7 @@ impl<'a> Planner<'a> {
     /// Says whether the repository has no garbage, and will have none until it changes.
     ///
     /// To save requests, a tag's record stands in for its manifest's. Nothing is removed on that basis.
-    pub(super) async fn is_settled(mut self, contents: &Contents) -> Result<bool> {
+    pub(super) async fn finds_it_settled(mut self, contents: &Contents) -> Result<bool> {
         self.tags = self.scan(RecordKind::Tags, contents.of(&RecordKind::Tags)).await?;
         let mut unread = contents.of(&RecordKind::Manifests).clone();
         let records = self.tags.iter().map(|(_, record)| record);

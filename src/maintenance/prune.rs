@@ -73,7 +73,9 @@ impl Pruner<'_> {
     /// Decides what goes from the repository and, unless it is a dry run, removes those records.
     pub(super) async fn prune(&self, contents: &Contents, dry_run: bool) -> Result<Pruned> {
         let untouched = |is_settled| Pruned { plan: Plan::default(), has_changed: false, is_settled };
-        if !contents.is_empty() && matches!(Box::pin(self.planner().is_settled(contents)).await, Ok(true)) {
+        if !contents.is_empty()
+            && matches!(Box::pin(self.planner().finds_it_settled(contents)).await, Ok(true))
+        {
             return Ok(untouched(true));
         }
         // The slow work comes before the lock, so that pushes wait only for what has changed since.

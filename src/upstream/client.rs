@@ -149,6 +149,7 @@ impl Upstream {
         if !self.health.suspect(since) {
             return;
         }
+        self.failures.remember(&Cause::Timeout.because("it has stopped answering"));
         tracing::warn!(upstream = self.name(), "upstream is silent, so cached answers are given at once");
         let (weak, name) = (Arc::downgrade(self), name.clone());
         spawn_task(async move {

@@ -20,7 +20,7 @@ pub(super) fn secrets_of(url: &Url, headers: &HeaderMap, form: &[u8]) -> Vec<Str
     let mut secrets: Vec<String> = Vec::new();
     for (key, value) in url.query_pairs().chain(form_urlencoded::parse(form)) {
         if key == "password" || (is_secret(&key) && value.len() >= 8) {
-            secrets.extend([form_urlencoded::byte_serialize(value.as_bytes()).collect(), value.into()]);
+            secrets.push(value.into());
         }
     }
     let login = headers.get(AUTHORIZATION).and_then(|login| login.to_str().ok()?.split_once(' '));
@@ -32,6 +32,9 @@ pub(super) fn secrets_of(url: &Url, headers: &HeaderMap, form: &[u8]) -> Vec<Str
     }
     secrets.retain(|secret| !secret.is_empty());
     secrets
+        .into_iter()
+        .flat_map(|secret| [form_urlencoded::byte_serialize(secret.as_bytes()).collect(), secret])
+        .collect()
 }
 
 /// The message in a registry's or a cloud's JSON, in an object store's XML, in a page's title, or in plain text.

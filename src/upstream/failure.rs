@@ -66,7 +66,7 @@ impl Cause {
     }
 
     pub(crate) fn because(self, reason: impl Into<String>) -> Failure {
-        Failure { cause: self, reason: reason.into(), is_doubtful: false, is_remembered: false }
+        Failure { cause: self, reason: reason.into(), is_doubtful: false, is_explained: false }
     }
 }
 
@@ -79,8 +79,8 @@ pub(crate) struct Failure {
     pub(crate) reason: String,
     /// Set for a 404 that may come from a proxy and not from the registry.
     pub(super) is_doubtful: bool,
-    /// Set if upstream was not asked, because of an earlier refusal.
-    pub(super) is_remembered: bool,
+    /// Whether the reason has upstream's own words.
+    pub(super) is_explained: bool,
 }
 
 impl Failure {

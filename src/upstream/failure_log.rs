@@ -9,6 +9,9 @@ use super::failure::{Cause, Failure};
 use crate::metrics::METRICS;
 use crate::support::unix_seconds;
 
+/// The most lines a second for failures that each have another reason.
+const REASONS_A_SECOND: usize = 10;
+
 #[derive(Clone, serde::Serialize)]
 pub(crate) struct LastError {
     /// Seconds since 1970.
@@ -16,12 +19,15 @@ pub(crate) struct LastError {
     cause: &'static str,
     /// It can name a repository, so it is not for everyone.
     pub(crate) reason: Option<String>,
+    #[serde(skip)]
+    is_explained: bool,
 }
 
 pub(crate) struct FailureLog {
     /// The `upstream` label of its metrics.
     name: String,
-    last_logged: Mutex<Option<Instant>>,
+    /// When the running second of the log began, and how many lines it has had.
+    last_logged: Mutex<Option<(Instant, usize)>>,
     latest: Mutex<Option<LastError>>,
 }
 
@@ -34,20 +40,34 @@ impl FailureLog {
     pub(crate) fn failed(&self, failure: Failure) -> Failure {
         if let Some(cause) = failure.cause.label() {
             METRICS.upstream_errors.with_label_values(&[&self.name, cause]).inc();
-            if !failure.is_remembered {
-                *self.latest.lock() =
-                    Some(LastError { time: unix_seconds(), cause, reason: Some(failure.reason.clone()) });
-            }
+            let is_news = self.remember(&failure);
             // An outage fails every request, and one line a second says as much.
             let mut last = self.last_logged.lock();
-            if failure.cause == Cause::Corrupt
-                || last.is_none_or(|last| last.elapsed() > Duration::from_secs(1))
-            {
-                *last = Some(Instant::now());
+            let (since, lines) = last
+                .filter(|(since, _)| since.elapsed() <= Duration::from_secs(1))
+                .unwrap_or((Instant::now(), 0));
+            if failure.cause == Cause::Corrupt || lines < if is_news { REASONS_A_SECOND } else { 1 } {
+                *last = Some((since, lines + 1));
                 tracing::warn!(upstream = self.name, cause, "{failure}");
             }
         }
         failure
+    }
+
+    /// Keeps a failure as the latest. Says whether upstream has given a new reason.
+    pub(super) fn remember(&self, failure: &Failure) -> bool {
+        let (Some(cause), mut latest) = (failure.cause.label(), self.latest.lock()) else { return false };
+        let (time, reason, is_explained) =
+            (unix_seconds(), Some(failure.reason.clone()), failure.is_explained);
+        // The answer to a HEAD has no body, and must not wipe out what the last one said.
+        if let Some(known) =
+            latest.as_mut().filter(|known| known.cause == cause && known.is_explained && !is_explained)
+        {
+            known.time = time;
+            return false;
+        }
+        let old = latest.replace(LastError { time, cause, reason: reason.clone(), is_explained });
+        is_explained && old.is_none_or(|old| old.reason != reason)
     }
 
     pub(crate) fn latest(&self) -> Option<LastError> {

@@ -75,7 +75,7 @@ impl Host {
         let kind = RequestKind(name.to_string(), method.clone(), route.into());
         if let Some(wait) = self.throttle.wait(&kind) {
             let reason = format!("it answered 429, and asked for {} s more of quiet", wait.as_secs() + 1);
-            return Err(Failure { is_remembered: true, ..Cause::RateLimited(wait).because(reason) });
+            return Err(Cause::RateLimited(wait).because(reason));
         }
         let name = [&self.endpoint.name_prefix, name.as_str()].concat();
         let url = match target {

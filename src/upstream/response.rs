@@ -128,7 +128,7 @@ pub(super) fn failure_of(response: &Response) -> Failure {
     let answer = format!("{} answered {}{explained}", response.host(), response.status);
     // A registry's errors are JSON, so a page of text may come from a proxy in front of one that is down.
     let is_page = response.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/"));
-    match response.status.as_u16() {
+    let failure = match response.status.as_u16() {
         404 => Failure { is_doubtful: is_page, ..Cause::NotFound.because("not found") },
         401 => Cause::Unauthorized
             .because(format!("{answer}: the repository does not exist, or layby needs a login for it")),
@@ -140,7 +140,8 @@ pub(super) fn failure_of(response: &Response) -> Failure {
         508 => Cause::Protocol.because(format!("{answer}: this upstream leads back to layby itself")),
         408 | 500.. => Cause::ServerError.because(answer),
         _ => Cause::Protocol.because(answer),
-    }
+    };
+    Failure { is_explained: response.explanation.is_some(), ..failure }
 }
 
 /// Parses `Retry-After`, in seconds or as a date, up to Docker Hub's six-hour window. Zero if there is none.

@@ -14,7 +14,9 @@ use rustls::{CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruc
 use crate::config::{UpstreamConfig, pem};
 
 /// Says whether a certificate is known well enough to need no check of its chain, its name or its dates.
-struct IsKnown(Box<dyn Fn(&[u8]) -> bool + Send + Sync>);
+struct IsKnown(Box<CertificateTest>);
+
+type CertificateTest = dyn Fn(&[u8]) -> bool + Send + Sync;
 
 impl std::fmt::Debug for IsKnown {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

@@ -74,7 +74,7 @@ fn docker_loads_an_export_and_pulls_what_it_and_others_have_saved() {
         run(&mut dockerd.docker(&[
             "rmi",
             "-f",
-            &run(&mut dockerd.docker(&["images", "-q"])).lines().next().unwrap().to_owned(),
+            run(&mut dockerd.docker(&["images", "-q"])).lines().next().unwrap(),
         ]));
         let name = format!("{}/{name}", target.address());
         run(&mut dockerd.docker(&["pull", &name]));

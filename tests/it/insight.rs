@@ -149,6 +149,53 @@ fn each_miss_has_its_reason_and_the_cache_says_what_more_room_would_save() {
 }
 
 #[test]
+fn pins_take_their_room_from_every_estimate() {
+    let upstream = Upstream::start();
+    let layby = STORE.setup(&upstream.url).args(&["--cache-size", "1MiB"]).start();
+    upstream.add_image("base", "v1", &Image::single(1, "amd64", &[700 * KIB]));
+    layby.run(&["warm", "--pin", "base:v1"]).unwrap();
+    let blobs = [2, 3].map(|seed| upstream.blob("app", seed, 200 * KIB));
+    for blob in blobs.iter().cycle().take(4) {
+        layby.get(&blob.path("app")).expect_source("miss");
+        layby.settle();
+    }
+    settles_at(json!([[0.0], [0.0], [0.5], [0.5]]), || {
+        columns(&layby.json(&["status"])["sizing"]["estimates"], &["hit_ratio"])
+    });
+    layby.run(&["unpin", "base:v1"]).unwrap();
+    settles_at(0.into(), || layby.json(&["status"])["sizing"]["pinned_bytes"].clone());
+}
+
+#[test]
+fn pulls_that_run_or_fail_say_so() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[2 * MIB]));
+    upstream.add_image("app", "v1", &image);
+    let (layby, layer) =
+        (STORE.setup(&upstream.url).config("complete_images = false").start(), &image.blobs[0]);
+    let pulls = || columns(&layby.json(&["pulls"])["pulls"], &["image", "running", "failure"]);
+    upstream.always(&image.blobs[1].digest, &[Fault::status(403)]);
+    let (gate, by_digest) = (upstream.pause(&layer.digest, MIB), format!("app@{}", image.top().digest()));
+    layby.get(&image.top().path("app")).expect(200);
+    let stream = layby.stream(&layer.path("app"));
+    assert_eq!(pulls(), json!([[by_digest, true, null]]));
+    gate.open();
+    stream.finish().unwrap().expect_blob(layer);
+    settles_at(json!([[by_digest, false, null]]), pulls);
+
+    layby.get(&image.blobs[1].path("app")).expect(403);
+    layby.head("/v2/app/manifests/gone").expect(404);
+    layby.get("/v2/app/manifests/gone").expect(404);
+    settles_at(json!([["app:gone", false, "404 Not Found"], [by_digest, false, "403 Forbidden"]]), pulls);
+
+    let untagged = layby.admin.get("/api/v1/untagged?repository=app").json();
+    assert_eq!(columns(&untagged["images"], &["digest"]), json!([[image.top().digest()]]));
+    let view = layby.admin.get(&format!("/api/v1/image?repository=app&tag={}", image.top().digest())).json();
+    assert_eq!(columns(&view["manifests"][0]["layers"], &["digest", "held"]), json!([[layer.digest, true]]));
+    layby.run(&["evict", view["image"].as_str().unwrap()]).unwrap();
+    assert!(!layby.cached_path(layer).exists());
+}
+
+#[test]
 fn a_shared_download_counts_once_and_overlapping_pulls_stay_apart() {
     let (upstream, images) =
         (Upstream::start(), [1, 2].map(|seed| Image::single(seed, "amd64", &[seed as usize * MIB])));
@@ -194,6 +241,9 @@ fn upstream_is_described_in_its_own_cleaned_words() {
     upstream
         .always("/busy/", &[Fault::Answer(429, vec![("Retry-After", "600".into())], "quota used up".into())]);
     upstream.manifest("free", "v1", "");
+    layby.get("/v2/busy/manifests/v0").expect(429);
+    layby.remote().head(&Blob::new("a").path("busy")).expect(429);
+    layby.process.wait_for_line("quota used up");
     for (repo, status) in [("busy", 429), ("busy", 429), ("free", 200)] {
         layby.get(&format!("/v2/{repo}/manifests/v1")).expect(status);
     }

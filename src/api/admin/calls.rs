@@ -8,6 +8,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::controls::{Controls, bad_query};
+use super::usage::image_name;
 use crate::access::Caller;
 use crate::api::reply::Reply;
 use crate::api::request::Request;
@@ -16,6 +17,7 @@ use crate::config::{Action, Span};
 use crate::fs::blocking;
 use crate::maintenance::{AdminScope, Maintenance, Pinning};
 use crate::oci::{Code, Error, ImagePattern, Page, RepoKey, Result};
+use crate::upstream::UpstreamRepo;
 
 const ORDER_LIMIT: usize = 64 << 10;
 const NAMES_AT_ONCE: usize = 10_000;
@@ -83,8 +85,8 @@ impl Controls {
             (&Method::GET, "viewer") => caller.describe(),
             (
                 &Method::GET,
-                "status" | "history" | "repositories" | "tags" | "image" | "pins" | "login" | "top" | "pulls"
-                | "sizing" | "overview",
+                "status" | "history" | "repositories" | "tags" | "untagged" | "image" | "pins" | "login"
+                | "top" | "pulls" | "sizing" | "overview",
             ) => self.read(name, request, &caller).await?,
             (&Method::GET | &Method::PUT, "cache/blob" | "cache/manifest") => {
                 Box::pin(self.import(name, request, &caller)).await?
@@ -145,35 +147,28 @@ impl Controls {
                 let scope = if caller.is_operator() { AdminScope::All } else { readable };
                 json!({ "pins": Box::pin(self.maintenance.listing.pins(&request.query("search").unwrap_or_default(), scope)).await? })
             }
-            call => {
-                let name = request.query("repository").unwrap_or_default();
-                let mut repo = self.registry.router().resolve(&name, None)?;
-                caller.admit(&mut repo, &name, Action::Pull)?;
-                if call == "tags" {
-                    return Ok(
-                        json!({ "repository": name, "tags": Box::pin(self.maintenance.listing.tags(&repo)).await? }),
-                    );
-                }
-                let mut image = Box::pin(
-                    self.maintenance.listing.image(&repo, &request.query("tag").unwrap_or_default()),
-                )
-                .await?;
-                image["can_change"] = (caller.is_operator() || caller.is_admin_of(&repo)).into();
-                // A name with no registry would be taken for one if it began with a dotted word.
-                image["image"] = repo
-                    .upstream()
-                    .map(|remote| {
-                        format!(
-                            "{}/{}:{}",
-                            remote.upstream.name(),
-                            remote.name,
-                            image["tag"].as_str().unwrap_or_default()
-                        )
-                    })
-                    .into();
-                image
-            }
+            call => Box::pin(self.read_repository(call, request, caller)).await?,
         })
+    }
+
+    async fn read_repository(&self, call: &str, request: &Request<'_>, caller: &Caller<'_>) -> Result<Value> {
+        let (name, listing) = (request.query("repository").unwrap_or_default(), &self.maintenance.listing);
+        let mut repo = self.registry.router().resolve(&name, None)?;
+        caller.admit(&mut repo, &name, Action::Pull)?;
+        match call {
+            "tags" => Ok(json!({ "repository": name, "tags": listing.tags(&repo).await? })),
+            "untagged" => Ok(json!({ "repository": name, "images": listing.untagged(&repo).await? })),
+            _ => {
+                let tag = request.query("tag").unwrap_or_default();
+                let mut image = listing.image(&repo, &tag).await?;
+                image["can_change"] = (caller.is_operator() || caller.is_admin_of(&repo)).into();
+                let full_name = |remote: &UpstreamRepo| {
+                    image_name(&format!("{}/{}", remote.upstream.config.prefix, remote.name), Some(&tag))
+                };
+                image["image"] = repo.upstream().map(full_name).into();
+                Ok(image)
+            }
+        }
     }
 
     async fn change(&self, name: &str, order: &Order, caller: &Caller<'_>) -> Result<Value> {

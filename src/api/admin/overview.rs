@@ -35,7 +35,7 @@ struct Row {
 impl Controls {
     async fn rows(&self, search: &str, caller: &Caller<'_>) -> Result<Vec<Row>> {
         let all = Page { after: String::new(), limit: NAME_LIMIT };
-        let (mut rows, mut keys) = (Vec::new(), Vec::new());
+        let (mut rows, mut keys, pulls) = (Vec::new(), Vec::new(), self.insight.pulls_by_repository());
         for repository in self.registry.catalog(&all, search, |repo| caller.may_read(repo)).await? {
             let mut repo = self.registry.router().resolve(&repository, None)?;
             caller.may_read(&mut repo);
@@ -44,8 +44,8 @@ impl Controls {
                 repo.is_pushed().then(|| repo.name().clone()),
             );
             let origins = [key.clone().map(Origin::Mirrored), pushed.clone().map(Origin::Pushed)];
-            let uses =
-                origins.map(|origin| origin.map(|origin| self.insight.pulls_of(&origin)).unwrap_or_default());
+            let uses = origins
+                .map(|origin| origin.and_then(|origin| pulls.get(&origin).copied()).unwrap_or_default());
             let last_use = Some(uses[0].last.max(uses[1].last)).filter(|time| *time > 0);
             let source = if pushed.is_some() { "pushed" } else { "cached" };
             rows.push(Row {

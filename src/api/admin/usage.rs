@@ -18,7 +18,7 @@ fn with_name(key: &str, name: Value, tally: Tally) -> Value {
     row
 }
 
-fn image_name(repository: &str, reference: Option<&str>) -> String {
+pub(super) fn image_name(repository: &str, reference: Option<&str>) -> String {
     match reference {
         Some(digest) if digest.contains(':') => format!("{repository}@{digest}"),
         Some(tag) => format!("{repository}:{tag}"),

@@ -118,14 +118,14 @@ impl V2 {
                     }
                     Err(refusal) => Err(refusal),
                 };
-                match &result {
-                    Ok(_) if action != Action::Pull => self.insight.sizes.note_change(call.repo.name()),
-                    Err(error)
-                        if action == Action::Pull && (error.is_not_found() || error.code == Code::Denied) =>
-                    {
-                        self.note_unknown_host(&call.repo, endpoint)
+                let result = match result {
+                    Err(error) if action == Action::Pull && error.code != Code::Unauthorized => {
+                        Ok(self.refuse_pull(&call, endpoint, error))
                     }
-                    _ => {}
+                    result => result,
+                };
+                if action != Action::Pull {
+                    self.insight.sizes.note_change(call.repo.name());
                 }
                 let actions = if action == Action::Push { "pull,push" } else { action.name() };
                 let scope = result.is_err().then(|| format!("repository:{}:{actions}", call.repo.asked()));

@@ -19,7 +19,11 @@ use crate::registry::HeadIntent;
 
 impl V2 {
     /// A client that gets a 200 does not push that content, so a push's HEAD must be told from a pull's.
-    fn head_intent(&self, Call { request, caller, repo, name }: &Call<'_, '_>, is_blob: bool) -> HeadIntent {
+    pub(super) fn head_intent(
+        &self,
+        Call { request, caller, repo, name }: &Call<'_, '_>,
+        is_blob: bool,
+    ) -> HeadIntent {
         if request.head.method != Method::HEAD || !caller.may(repo, name, Action::Push) {
             return HeadIntent::Pull;
         }

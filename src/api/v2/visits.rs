@@ -7,28 +7,47 @@ use http::header::USER_AGENT;
 use tokio::time::Instant;
 
 use super::route::{Endpoint, Route};
-use super::service::V2;
-use crate::api::meter::{Logged, Visit};
+use super::service::{Call, V2};
+use crate::api::accounting::report;
+use crate::api::meter::{Logged, Served, Visit};
 use crate::api::reply::Reply;
 use crate::api::request::Request;
-use crate::insight::AccessLog;
-use crate::registry::Repo;
+use crate::insight::{AccessLog, Item};
+use crate::oci::{Code, Error, subject_of_tag};
+use crate::registry::HeadIntent;
 use crate::support::plain_text;
 
 const TEXT_LIMIT: usize = 512;
 
 impl V2 {
-    /// Counts a request for a manifest whose name begins with a registry that is not an upstream, and which has failed.
-    pub(super) fn note_unknown_host(&self, repo: &Repo, endpoint: Endpoint<'_>) {
-        let host = repo.remote().and_then(|remote| Some(remote.name.as_str().split_once('/')?.0));
-        if let (Some(host), Endpoint::Manifest(_), false) =
-            (host.filter(|host| host.contains('.')), endpoint, repo.is_pushed())
+    /// The reply to a pull's request that has failed. A pusher's probes and look-ups of signatures fail all the time, and
+    /// are not noted.
+    pub(super) fn refuse_pull(&self, call: &Call<'_, '_>, endpoint: Endpoint<'_>, error: Error) -> Reply {
+        let item = match endpoint {
+            Endpoint::Manifest(name)
+                if self.head_intent(call, false) != HeadIntent::Push && subject_of_tag(name).is_none() =>
+            {
+                name.parse().ok().map(Item::Unserved)
+            }
+            Endpoint::Blob(name) if call.request.head.method == Method::GET => {
+                name.parse().ok().map(|digest| Item::Blob { digest, size: None })
+            }
+            _ => None,
+        };
+        // A name that begins with a host was meant for another registry.
+        let first = call.repo.remote().and_then(|remote| Some(remote.name.as_str().split_once('/')?.0));
+        if let (Some(host), Some(Item::Unserved(_))) = (first.filter(|first| first.contains('.')), &item)
+            && !call.repo.is_pushed()
+            && (error.is_not_found() || error.code == Code::Denied)
         {
             self.insight.note_bypass(host);
         }
+        report(&error);
+        let mut reply = Reply::from(error);
+        reply.meter.served = item.map(|item| Served::new(&call.repo, item, None, None));
+        reply
     }
 
-    /// Arranges for the request to be recorded when its reply has ended.
     pub(super) fn attach_visit(
         &self,
         reply: &mut Reply,
@@ -39,7 +58,15 @@ impl V2 {
         if reply.meter.served.is_some() || logged.is_some() {
             let client = self.access.load().client(request.peer, &request.head.headers);
             let (insight, is_get) = (Arc::clone(&self.insight), request.head.method == Method::GET);
-            reply.meter.visit = Some(Visit { insight, client, is_get, began, answered, logged });
+            reply.meter.watch(Visit {
+                insight,
+                client,
+                is_get,
+                began,
+                answered,
+                logged,
+                status: reply.status,
+            });
         }
     }
 }
@@ -68,6 +95,5 @@ pub(super) fn logged(
         path: plain(request.head.uri.path()),
         ns: request.query("ns").as_deref().map(plain),
         repository: if let Route::Repository(name, _) = route { Some(plain(name)) } else { None },
-        status: reply.status.as_u16(),
     }
 }

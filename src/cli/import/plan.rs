@@ -13,7 +13,7 @@ const NESTING_LIMIT: usize = 8;
 pub(super) enum Step {
     Blob(Digest),
     Manifest {
-        content: Descriptor,
+        content: Box<Descriptor>,
         /// The children of an index that the archive does not have whole.
         without: Vec<Digest>,
     },
@@ -220,7 +220,7 @@ impl<'a> Planner<'a> {
         lacking = lacking.or(first_lack.filter(|_| !has_platform));
         if lacking.is_none() || self.takes_parts {
             walk.steps.append(&mut blobs);
-            walk.steps.push(Step::Manifest { content: content.clone(), without });
+            walk.steps.push(Step::Manifest { content: Box::new(content.clone()), without });
         }
         walk.seen.insert(content.digest.clone(), lacking.clone());
         Ok(lacking)

@@ -19,7 +19,7 @@ function recentPulls(pulls) {
     imageLink(pull),
     time(pull.time),
     ...(showsClients ? [pull.client] : []),
-    duration(pull.seconds),
+    element("span", pull.failure ? "down" : "", noted(duration(pull.seconds), ...[pull.running && "running", pull.failure].filter(Boolean))),
     bytes(pull.served_bytes),
     noted(count(pull.misses), ...pull.missed.map(miss)),
   ];

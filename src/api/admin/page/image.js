@@ -23,6 +23,7 @@ function background({ attachments, history, annotations, digest, last_whole }) {
 /** @type {import("./parts.js").View} */
 export function image(query) {
   const [name, tag] = [query.get("name") ?? "", query.get("tag") ?? ""];
+  const reference = `${tag.includes(":") ? "@" : ":"}${tag}`;
   const [summary, actions, outcome] = [element("p", "dim"), element("span", "bar"), element("span", "")];
   const [platforms, details] = [element("div", "pair"), element("div", "pair")];
   outcome.role = "status";
@@ -30,7 +31,7 @@ export function image(query) {
   /** @type {(label: string, call: string, order: object) => HTMLElement} */
   function action(label, call, order) {
     return button(label, async () => {
-      if (call === "evict" && !confirm(`Drop ${name}:${tag} from the cache?`)) return;
+      if (call === "evict" && !confirm(`Drop ${name}${reference} from the cache?`)) return;
       show(outcome, "Working…");
       try {
         const { warning, kept_by_pins } = await post(call, order);
@@ -52,6 +53,6 @@ export function image(query) {
     show(platforms, ...found.manifests.map(platform));
     show(details, ...background(found));
   }
-  const title = element("span", "", link(name, "repository", { name }), `:${tag}`);
+  const title = element("span", "", link(name, "repository", { name }), reference);
   return { frame: [card(title, summary, element("p", "bar", actions, outcome)), platforms, details], refresh, pause: 15000 };
 }

@@ -1,4 +1,4 @@
-// The table of repositories with the pins, and one repository's tags.
+// The table of repositories with the pins, and one repository's images.
 import { get } from "./api.js";
 import { address, button, bytes, card, count, element, link, noted, short, show, table, time, wholeness } from "./parts.js";
 
@@ -63,15 +63,15 @@ export function repositories(query) {
 export function repository(query) {
   const [name, list] = [query.get("name") ?? "", element("div", "")];
   const row = (tag) => [
-    noted(link(tag.tag, "image", { name, tag: tag.tag }), short(tag.digest)),
+    noted(link(tag.tag === tag.digest ? "No tag" : tag.tag, "image", { name, tag: tag.tag }), short(tag.digest)),
     wholeness(tag),
     bytes(tag.size),
     tag.pinned ? "pinned" : tag.source,
     time(tag.last_pull),
   ];
   async function refresh() {
-    const { tags } = await get("tags", { repository: name });
-    show(list, table(["Tag", "Whole for", "Size", "Kept as", "Last pull"], tags.map(row), "No tags."));
+    const [{ tags }, { images }] = await Promise.all(["tags", "untagged"].map((call) => get(call, { repository: name })));
+    show(list, table(["Tag", "Whole for", "Size", "Kept as", "Last pull"], [...tags, ...images].map(row), "No images."));
   }
   return { frame: [card(name, list)], refresh, pause: 30000 };
 }
