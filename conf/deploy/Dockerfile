@@ -17,5 +17,6 @@ USER 10001:10001
 ENV LAYBY_LISTEN=0.0.0.0:5000 LAYBY_DATA_DIR=/var/lib/layby LAYBY_TRUST_LOOPBACK=false
 VOLUME /var/lib/layby
 EXPOSE 5000
+HEALTHCHECK --interval=10s --start-period=60s CMD ["layby", "health"]
 ENTRYPOINT ["layby"]
 CMD ["serve"]

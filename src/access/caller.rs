@@ -366,7 +366,9 @@ impl Caller<'_> {
     /// The WWW-Authenticate header of a 401.
     pub(crate) fn challenge(&self, scope: Option<String>) -> String {
         let policy = &self.policy;
-
+        if let Some(realm) = &policy.basic_realm {
+            return format!("Basic realm={realm:?}");
+        }
         let mut challenge = match &policy.logins.outside {
             Some(outside) => {
                 format!("Bearer realm={:?},service={:?}", outside.config.realm, outside.config.service)

@@ -30,6 +30,7 @@ pub(crate) struct Policy {
     pub(super) trusted_proxies: Vec<Network>,
     pub(super) locality: Locality,
     pub(super) external_url: Option<String>,
+    pub(super) basic_realm: Option<String>,
     pub(super) token_ttl: Duration,
     pub(super) audit_log: Option<PathBuf>,
 }
@@ -58,6 +59,7 @@ impl Policy {
                 .external_url
                 .as_ref()
                 .map(|url| url.url.as_str().trim_end_matches('/').into()),
+            basic_realm: config.basic_realm.clone(),
             token_ttl: config.token_ttl.0,
             audit_log: config.audit_log.clone(),
         })

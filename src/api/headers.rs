@@ -11,7 +11,7 @@ impl Headers {
     }
 
     /// Adds a header whose value is joined from parts that layby has made or checked.
-    pub(super) fn push(&mut self, name: &'static str, parts: &[&str]) {
+    pub(super) fn push(&mut self, name: &str, parts: &[&str]) {
         debug_assert!(parts.iter().all(|part| stays_in_its_line(part)));
         self.0.push_str(name);
         self.0.push_str(": ");

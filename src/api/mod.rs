@@ -17,6 +17,7 @@ pub(crate) use handler::Handler;
 pub(crate) use reply::Reply;
 pub(crate) use request::Request;
 pub(crate) use v2::V2;
+pub(crate) use v2::route::UPSTREAMS_PATH;
 
 /// The parts of a path that the routes go on to parse.
 #[cfg(any(test, fuzzing))]

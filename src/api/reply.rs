@@ -64,6 +64,10 @@ impl From<Error> for Reply {
     }
 }
 
+pub(super) fn read_only() -> Error {
+    Error::new(crate::oci::Code::Unsupported, "this registry is read-only")
+}
+
 pub(super) fn deletes_are_off() -> Error {
     Error::new(crate::oci::Code::Unsupported, "deletes are turned off by `allow_delete = false`")
 }

@@ -1,16 +1,17 @@
 //! The commands' connection to a running layby.
 
 use std::io::Read;
-use std::path::PathBuf;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use base64::prelude::*;
-use reqwest::blocking::{Body, Response};
+use reqwest::blocking::{Body, ClientBuilder, Response};
 use serde_json::Value;
 
 use super::output::note;
-use crate::config::pem;
+use crate::config::{Config, pem};
 
 const ANSWER_LIMIT: u64 = 256 << 20;
 const USUAL_ADMIN: &str = "http://127.0.0.1:5001";
@@ -49,11 +50,46 @@ pub(super) struct Client {
 #[error("{message}")]
 pub(super) struct Refusal {
     pub(super) status: http::StatusCode,
-    message: String,
+    pub(super) message: String,
 }
 
 pub(super) fn query(parameters: &[(&str, &str)]) -> String {
     form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish()
+}
+
+/// An HTTP client that trusts `ca_file`, and the system's authorities if asked to.
+pub(super) fn agent(trusts_system: bool, ca_file: Option<&Path>) -> anyhow::Result<ClientBuilder> {
+    let mut roots = if trusts_system { rustls_native_certs::load_native_certs().certs } else { Vec::new() };
+    roots.extend(ca_file.map(pem::certificates).transpose()?.into_iter().flatten());
+    let mut trusted = rustls::RootCertStore::empty();
+    trusted.add_parsable_certificates(roots);
+    let tls = rustls::ClientConfig::builder_with_provider(pem::provider()?)
+        .with_safe_default_protocol_versions()?;
+    Ok(reqwest::blocking::Client::builder()
+        .tls_backend_preconfigured(tls.with_root_certificates(trusted).with_no_client_auth())
+        .connect_timeout(Duration::from_secs(10))
+        .no_proxy())
+}
+
+/// The Authorization header for `--user`.
+pub(super) fn login(user: &str) -> anyhow::Result<String> {
+    let password =
+        std::env::var("LAYBY_PASSWORD").ok().context("--user needs the password in LAYBY_PASSWORD")?;
+    Ok(format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
+}
+
+/// The URL of a listener, for a program on the same machine.
+pub(super) fn local_url(mut address: SocketAddr, is_tls: bool) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    format!("{}://{address}", if is_tls { "https" } else { "http" })
+}
+
+/// The URL of the admin listener that these settings give.
+pub(super) fn admin_of(config: &Config) -> String {
+    let address = config.admin_listen.0;
+    local_url(address, config.tls_cert.is_some() && !address.ip().is_loopback())
 }
 
 impl Server {
@@ -71,29 +107,9 @@ impl Server {
         if self.ca_file.is_some() && !base.starts_with("https") {
             note("--ca-file has no effect, since --admin does not begin with https://");
         }
-        let mut roots = if base.starts_with("https") {
-            rustls_native_certs::load_native_certs().certs
-        } else {
-            Vec::new()
-        };
-        roots.extend(self.ca_file.as_deref().map(pem::certificates).transpose()?.into_iter().flatten());
-        let mut trusted = rustls::RootCertStore::empty();
-        trusted.add_parsable_certificates(roots);
-        let tls = rustls::ClientConfig::builder_with_provider(pem::provider()?)
-            .with_safe_default_protocol_versions()?;
-        let agent = reqwest::blocking::Client::builder()
-            .tls_backend_preconfigured(tls.with_root_certificates(trusted).with_no_client_auth())
-            .connect_timeout(Duration::from_secs(10))
-            // A call returns when its work is done, however long that takes.
-            .timeout(None)
-            .no_proxy();
-        let login = |user| {
-            let password = std::env::var("LAYBY_PASSWORD")
-                .ok()
-                .context("--user needs the password in LAYBY_PASSWORD")?;
-            anyhow::Ok(format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
-        };
-        let login = self.user.as_ref().map(login).transpose()?;
+        // A call returns when its work is done, however long that takes.
+        let agent = agent(base.starts_with("https"), self.ca_file.as_deref())?.timeout(None);
+        let login = self.user.as_deref().map(login).transpose()?;
         Ok(Client { agent: agent.build()?, base: base.trim_end_matches('/').into(), login, json: self.json })
     }
 }

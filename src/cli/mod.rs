@@ -3,15 +3,20 @@
 mod archive;
 mod check;
 mod client;
+mod cluster;
 mod commands;
 mod export;
+mod health;
 mod import;
 mod lists;
 mod logging;
 mod migrate;
 mod output;
 mod settings;
+mod setup;
+mod stand_in;
 mod status;
+mod tree;
 mod verify;
 
 use std::io::{Write, stdout};
@@ -52,6 +57,10 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Succeed if the layby with these settings is ready
+    Health(Settings),
+    /// Point this machine's Docker, containerd, podman, BuildKit or k3s at a mirror
+    Setup(setup::Setup),
     /// Show savings, how large the cache should be, upstreams and running downloads
     Status(Server),
     /// List the images and clients with the most bytes served, bytes fetched or misses
@@ -123,9 +132,9 @@ enum Command {
     Man,
 }
 
-/// Runs the `layby` command with this process's arguments.
+/// Runs the `layby` command with this process's arguments, or under the name `registry` distribution's.
 pub fn main() -> ExitCode {
-    match run(Cli::parse().command) {
+    match if stand_in::is_called() { stand_in::main() } else { run(Cli::parse().command) } {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "layby: {error:#}");
@@ -150,6 +159,8 @@ fn run(command: Command) -> anyhow::Result<()> {
             crate::server::run(&config, move || settings.load(), upgrade)
         }
         Command::Check { settings, json } => check::run(&settings, json),
+        Command::Health(settings) => health::run(&settings.load()?),
+        Command::Setup(setup) => setup.run(),
         Command::Migrate { settings, json } => {
             let config = settings.load()?;
             if let Some(flags) = settings.only_for_serving() {

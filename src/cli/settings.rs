@@ -94,7 +94,7 @@ pub(super) struct Settings {
 const LEAST_USEFUL_CACHE: Size = Size(1 << 20);
 
 /// The size of the disk that a folder is on, or would be made on.
-fn disk_size(dir: &Path) -> Option<u64> {
+pub(super) fn disk_size(dir: &Path) -> Option<u64> {
     let disk = std::path::absolute(dir).ok()?.ancestors().find_map(|dir| rustix::fs::statvfs(dir).ok())?;
     Some(disk.f_blocks.saturating_mul(disk.f_frsize)).filter(|size| *size > 0)
 }
@@ -185,7 +185,16 @@ impl Settings {
     }
 
     pub(super) fn load(&self) -> anyhow::Result<Config> {
-        let mut config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::load)?;
+        let config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::load)?;
+        self.lay_over(config)
+    }
+
+    pub(super) fn file(&self) -> Option<&Path> {
+        self.config.as_deref()
+    }
+
+    /// Lays the flags and variables over the file's settings, and checks the whole.
+    pub(super) fn lay_over(&self, mut config: Config) -> anyhow::Result<Config> {
         macro_rules! lay_over {
             ($($field:ident),*) => {$(
                 if let Some(value) = self.$field.clone() {

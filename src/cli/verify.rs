@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
-use super::client::{Client, Server};
+use super::client::{Client, Server, admin_of};
 use super::commands::{lines, with_progress};
 use super::logging;
 use super::output::{cell, note, print};
@@ -33,16 +33,6 @@ enum Worker {
     Running(Client),
     /// This process, with settings that evict and fetch nothing.
     Here(Box<Config>),
-}
-
-/// The URL of the admin listener that these settings give.
-fn admin_of(config: &Config) -> String {
-    let mut address = config.admin_listen.0;
-    let scheme = if config.tls_cert.is_some() && !address.ip().is_loopback() { "https" } else { "http" };
-    if address.ip().is_unspecified() {
-        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
-    }
-    format!("{scheme}://{address}")
 }
 
 impl Verify {

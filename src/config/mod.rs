@@ -3,6 +3,7 @@
 mod access;
 mod endpoint;
 mod file;
+mod headers;
 mod patterns;
 pub(crate) mod pem;
 mod storage;
@@ -20,10 +21,11 @@ use serde::Deserialize;
 
 pub(crate) use access::{Action, Anonymous, Immutable, Limits, Oidc, Rule, TokenServer};
 pub(crate) use endpoint::{Endpoint, HUB_HOST};
+pub(crate) use headers::Headers;
 pub(crate) use patterns::Patterns;
 pub(crate) use storage::{BucketConfig, Storage};
 pub(crate) use upkeep::{Gc, Retention, Scrub, Warm};
-pub(crate) use upstream::{LoginSource, UpstreamConfig, Upstreams};
+pub(crate) use upstream::{LoginSource, UpstreamConfig, Upstreams, path_prefix_of};
 pub(crate) use values::{Address, Network, Secret, Size, Span};
 
 #[derive(Debug, Deserialize)]
@@ -46,6 +48,10 @@ pub(crate) struct Config {
     pub(crate) anonymous: Anonymous,
     pub(crate) local_only: Patterns,
     pub(crate) allow_delete: bool,
+    pub(crate) read_only: bool,
+    pub(crate) ignore_unknown_ns: bool,
+    pub(crate) response_headers: Headers,
+    pub(crate) basic_realm: Option<String>,
     pub(crate) upload_ttl: Span,
     pub(crate) gc: Gc,
     pub(crate) scrub: Scrub,
@@ -99,6 +105,10 @@ impl Default for Config {
             anonymous: Anonymous::Pull,
             local_only: Patterns::default(),
             allow_delete: true,
+            read_only: false,
+            ignore_unknown_ns: false,
+            response_headers: Headers::default(),
+            basic_realm: None,
             upload_ttl: Span::seconds(24 * 3600),
             gc: Gc::default(),
             scrub: Scrub::default(),
@@ -192,6 +202,10 @@ impl Config {
         ensure!(
             !self.v1_signups || (self.v1_api && self.token_server.is_none()),
             "v1_signups needs --v1-api, and no [token_server]"
+        );
+        ensure!(
+            self.basic_realm.is_none() || self.token_server.is_none(),
+            "basic_realm does not go with [token_server]"
         );
         Ok(())
     }

@@ -5,8 +5,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-use super::values::Size;
-use super::values::from_text;
+use super::values::{Secret, Size, from_text};
 use crate::oci::Result;
 
 /// `s3://BUCKET/PREFIX`
@@ -14,6 +13,8 @@ use crate::oci::Result;
 pub(crate) struct Storage {
     pub(crate) bucket: String,
     pub(crate) prefix: String,
+    /// Settings of the S3 client by object_store's names, which win over the `AWS_*` variables.
+    pub(crate) options: Vec<(&'static str, Secret)>,
 }
 
 from_text!(Storage);
@@ -34,7 +35,7 @@ impl FromStr for Storage {
             .filter(|path| path.split('/').all(is_part));
         let path = path.ok_or("write it like s3://BUCKET/PREFIX, with letters, digits, . _ and -; keys and the endpoint go in the AWS_* variables")?;
         let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
-        Ok(Self { bucket: bucket.into(), prefix: prefix.into() })
+        Ok(Self { bucket: bucket.into(), prefix: prefix.into(), options: Vec::new() })
     }
 }
 

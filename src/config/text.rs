@@ -16,7 +16,7 @@ pub(crate) fn read_standard_input() -> anyhow::Result<String> {
     decode(&bytes).context("standard input")
 }
 
-fn decode(bytes: &[u8]) -> anyhow::Result<String> {
+pub(crate) fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let units: Vec<u16> = pairs.iter().copied().map(unit).collect();

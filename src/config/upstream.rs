@@ -28,8 +28,9 @@ pub(crate) struct UpstreamConfig {
     password_file: Option<PathBuf>,
     password_env: Option<String>,
     docker_config: Option<PathBuf>,
-    credential_helper: Option<String>,
+    pub(crate) credential_helper: Option<String>,
     pub(crate) public: bool,
+
     fallback_urls: Vec<Endpoint>,
     path_prefix: Option<String>,
     pub(crate) allow: Patterns,
@@ -86,6 +87,7 @@ impl Default for UpstreamConfig {
             docker_config: None,
             credential_helper: None,
             public: false,
+
             fallback_urls: Vec::new(),
             path_prefix: None,
             allow: Patterns::default(),
@@ -199,7 +201,7 @@ impl UpstreamConfig {
             self.name = if hub { HUB_NAME } else { endpoint.url.authority() }.to_owned();
         }
         self.name.make_ascii_lowercase();
-        self.prefix = self.name.replace([':', '[', ']'], "-").trim_matches('-').to_owned();
+        self.prefix = path_prefix_of(&self.name);
         if self.prefix.parse::<Name>().is_err() || self.name.contains('/') {
             return Err("an upstream's name is a host name, such as ghcr.io".into());
         }
@@ -242,6 +244,11 @@ impl UpstreamConfig {
         self.url = Some(endpoint);
         Ok(self)
     }
+}
+
+/// An upstream's name as a first path component.
+pub(crate) fn path_prefix_of(name: &str) -> String {
+    name.replace([':', '[', ']'], "-").trim_matches('-').to_owned()
 }
 
 /// `[NAME=]URL`

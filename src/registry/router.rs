@@ -16,13 +16,19 @@ const ALIAS_WARNINGS: usize = 20;
 pub(crate) struct Routes {
     pub(crate) upstreams: Vec<Arc<Upstream>>,
     local_only: Patterns,
+    ignores_unknown_ns: bool,
     pub(crate) immutable: Vec<Immutable>,
 }
 
 impl Routes {
     pub(crate) fn new(config: &Config) -> anyhow::Result<Self> {
         let upstreams = config.upstream.0.iter().cloned().map(Upstream::new).collect::<Result<_, _>>()?;
-        Ok(Self { upstreams, local_only: config.local_only.clone(), immutable: config.immutable.clone() })
+        Ok(Self {
+            upstreams,
+            local_only: config.local_only.clone(),
+            ignores_unknown_ns: config.ignore_unknown_ns,
+            immutable: config.immutable.clone(),
+        })
     }
 
     fn upstream_named(&self, name: &str) -> Option<&Arc<Upstream>> {
@@ -101,8 +107,11 @@ impl Router {
                 let unknown =
                     || Error::quoting(Code::NameUnknown, ns, "is not one of this mirror's upstreams");
                 let ns = ns.to_ascii_lowercase();
-                let upstream =
-                    routes.upstream_named(&ns).or_else(|| routes.hub_called(&ns)).ok_or_else(unknown)?;
+                let upstream = routes.upstream_named(&ns).or_else(|| routes.hub_called(&ns));
+                let upstream = match upstream {
+                    None if routes.ignores_unknown_ns => return self.resolve(path, None),
+                    found => found.ok_or_else(unknown)?,
+                };
                 prefixed.filter(|(named, _)| Arc::ptr_eq(named, upstream)).unwrap_or((upstream, path))
             }
             (None, Some(first)) => prefixed.unwrap_or((first, path)),

@@ -79,6 +79,9 @@ pub(super) fn connect(storage: &Storage) -> anyhow::Result<Stores> {
     KINDS.iter().for_each(|kind| _ = METRICS.bucket_requests.with_label_values(&[kind]));
     pem::provider()?;
     let mut builder = AmazonS3Builder::from_env().with_bucket_name(&storage.bucket);
+    for (name, value) in &storage.options {
+        builder = builder.with_config(name.parse()?, value.expose());
+    }
     let bundle = apply_profile(&mut builder)?.map(|path| pem::certificates(&path)).transpose()?;
     let authorities = bundle.iter().flatten().map(|certificate| Certificate::from_der(certificate));
     let connector = Connector(authorities.collect::<Result<_, _>>()?);

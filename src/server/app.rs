@@ -38,7 +38,7 @@ pub(crate) struct App {
     pub(crate) cache: Arc<Cache>,
     pub(crate) commits: Arc<Commits>,
     /// The disk backend. With a bucket, it only holds content that has yet to be migrated.
-    disk: Arc<DiskBackend>,
+    pub(crate) disk: Arc<DiskBackend>,
     spool: Arc<Spool>,
     replica: Option<Replica>,
 }

@@ -26,8 +26,8 @@ fn pull_then_pull_offline(programs: &[&str], pull: impl Fn(&Layby, &Image)) {
 #[test]
 fn dockerd_pulls_through_its_registry_mirror() {
     pull_then_pull_offline(&["dockerd", "containerd"], |layby, image| {
-        let line = layby.process.wait_for_line("daemon.json");
-        let dockerd = Dockerd::start(&line[line.find('{').unwrap()..]);
+        let settings = layby.set_up("docker", &[]).join("etc/docker/daemon.json");
+        let dockerd = Dockerd::start(&std::fs::read_to_string(settings).unwrap());
         let output = run(&mut dockerd.docker(&["pull", "demo:v1"]));
         assert!(output.contains(&format!("Digest: {}", image.top().digest())), "{output}");
         assert_eq!(output.matches("Pull complete").count(), 3);
@@ -180,10 +180,7 @@ fn pull_from_two_upstreams(programs: &[&str], pull: impl Fn(&Layby, &str) -> Str
 fn ctr_reaches_two_upstreams_through_hosts_toml() {
     pull_from_two_upstreams(&["containerd", "ctr"], |layby, registry| {
         let containerd = Containerd::start();
-        let hosts = containerd.dir.path().join("certs.d");
-        std::fs::create_dir_all(hosts.join(registry)).unwrap();
-        let settings = format!("[host.{:?}]\ncapabilities = [\"pull\", \"resolve\"]\n", layby.url);
-        std::fs::write(hosts.join(registry).join("hosts.toml"), settings).unwrap();
+        let hosts = layby.set_up("containerd", &[]).join("etc/containerd/certs.d");
         run(containerd
             .ctr(&["images", "pull", "--hosts-dir"])
             .arg(hosts)
@@ -192,19 +189,15 @@ fn ctr_reaches_two_upstreams_through_hosts_toml() {
     });
 }
 
-fn registries_conf(layby: &Layby, registry: &str) -> String {
-    let mirror =
-        format!("[[registry.mirror]]\nlocation = \"{}/{registry}\"\ninsecure = true", layby.address());
-    layby.setup.write("registries.conf", format!("[[registry]]\nlocation = \"{registry}\"\n{mirror}"))
+fn registries_conf(layby: &Layby) -> String {
+    layby.set_up("podman", &[]).join("etc/containers/registries.conf.d/layby.conf").to_str().unwrap().into()
 }
 
 #[test]
 fn podman_reaches_two_upstreams_through_registries_conf() {
     pull_from_two_upstreams(&["podman", "conmon", "runc"], |layby, registry| {
         let (podman, name) = (Podman::new(), format!("{registry}/org/app:v1"));
-        run(podman
-            .podman(&["pull", &name])
-            .env("CONTAINERS_REGISTRIES_CONF", registries_conf(layby, registry)));
+        run(podman.podman(&["pull", &name]).env("CONTAINERS_REGISTRIES_CONF", registries_conf(layby)));
         run(&mut podman.podman(&["inspect", "--format={{.Digest}}", &name]))
     });
 }
@@ -214,7 +207,7 @@ fn skopeo_reaches_two_upstreams_through_registries_conf() {
     pull_from_two_upstreams(&["skopeo"], |layby, registry| {
         let dir = tempfile::tempdir().unwrap();
         let (from, to) = (format!("docker://{registry}/org/app:v1"), format!("dir:{}", dir.path().display()));
-        run(&mut skopeo(&["--registries-conf", &registries_conf(layby, registry), "copy", &from, &to]));
+        run(&mut skopeo(&["--registries-conf", &registries_conf(layby), "copy", &from, &to]));
         content::sha256(&std::fs::read(dir.path().join("manifest.json")).unwrap())
     });
 }

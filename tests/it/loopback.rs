@@ -54,7 +54,7 @@ fn trust_in_loopback_can_be_taken_from_the_registrys_listener() {
     for (file, setting) in [
         (include_str!("../../conf/deploy/Dockerfile"), "LAYBY_TRUST_LOOPBACK=false"),
         (include_str!("../../conf/deploy/compose.yml"), "LAYBY_TRUST_LOOPBACK: \"false\""),
-        (include_str!("../../conf/deploy/kubernetes.yml"), "trust_loopback = false"),
+        (include_str!("../../scripts/dist"), "LAYBY_TRUST_LOOPBACK=false"),
     ] {
         assert!(file.contains(setting), "{setting}");
     }

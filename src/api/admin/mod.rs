@@ -73,7 +73,7 @@ impl Handler for Admin {
             }
         }
         match (path, PAGE.iter().find(|(known, ..)| *known == path && self.controls.is_some())) {
-            ("/metrics" | "/healthz" | "/readyz", _) | (_, Some(_))
+            ("/metrics" | "/healthz" | "/readyz" | "/debug/health", _) | (_, Some(_))
                 if !matches!(request.head.method, Method::GET | Method::HEAD) =>
             {
                 plain(StatusCode::METHOD_NOT_ALLOWED, "use GET\n").fixed("Allow", "GET, HEAD")
@@ -87,6 +87,8 @@ impl Handler for Admin {
                 plain(StatusCode::SERVICE_UNAVAILABLE, "stopping\n")
             }
             ("/healthz" | "/readyz", _) => plain(StatusCode::OK, "ok\n"),
+            // distribution's name for it, and its list of failed checks.
+            ("/debug/health", _) => Reply::new(StatusCode::OK).text("application/json", "{}"),
             _ => plain(StatusCode::NOT_FOUND, "not found: try /metrics, /healthz or /readyz\n"),
         }
     }

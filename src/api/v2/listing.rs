@@ -44,6 +44,14 @@ fn linked(request: &Request<'_>, page: &Page, last: Option<&impl ToString>) -> R
 }
 
 impl V2 {
+    /// The first upstream is the one that a request with no `ns` and no prefix goes to.
+    pub(super) fn list_upstreams(&self, caller: &Caller<'_>) -> Result<Reply> {
+        caller.check_catalog()?;
+        let upstreams = self.registry.router().upstreams();
+        let names: Vec<_> = upstreams.iter().map(|upstream| upstream.name()).collect();
+        Ok(Reply::new(StatusCode::OK).json(&serde_json::json!({ "upstreams": names })))
+    }
+
     pub(super) async fn list_catalog(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {
         caller.check_token()?;
         caller.check_catalog()?;

@@ -17,13 +17,14 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use async_trait::async_trait;
+use http::header::ACCESS_CONTROL_ALLOW_ORIGIN;
 use http::{Method, StatusCode};
 
 use self::route::{Endpoint, Route};
 use self::service::Call;
 pub(crate) use self::service::V2;
 use super::handler::Handler;
-use super::reply::{Reply, deletes_are_off};
+use super::reply::{Reply, deletes_are_off, read_only};
 use super::request::Request;
 use crate::access::Caller;
 use crate::config::Action;
@@ -52,11 +53,20 @@ impl V2 {
             return Box::pin(self.answer_peer(route, request)).await;
         }
         // A load balancer's health check needs nothing that replicas share, and must not cost a request to the bucket.
-        if route != Route::Base || request.header(http::header::AUTHORIZATION).is_some() {
+        if !matches!(route, Route::Root | Route::Base)
+            || request.header(http::header::AUTHORIZATION).is_some()
+        {
             self.registry.refresh().await;
         }
         if route == Route::V1 {
+            if self.is_read_only && !method.is_safe() {
+                return Err(read_only());
+            }
             return Ok(Box::pin(self.v1.handle(request, user)).await);
+        }
+        // A browser's preflight carries no login, and needs only the operator's CORS headers.
+        if method == Method::OPTIONS && self.response_headers.0.contains_key(ACCESS_CONTROL_ALLOW_ORIGIN) {
+            return Ok(Reply::new(StatusCode::OK).fixed("Allow", route.methods()));
         }
         if route != Route::Unknown && !route.methods().split(", ").any(|allowed| method == allowed) {
             let error = Error::quoting(Code::Unsupported, method.as_str(), "is not a method of this route");
@@ -66,6 +76,8 @@ impl V2 {
         let name_user = |caller: &Caller<'_>| self.access_log.as_ref().and(caller.user()).map(String::from);
         *user = name_user(&caller);
         let (result, scope) = match route {
+            Route::Root => (Ok(Reply::new(StatusCode::OK).fixed("Cache-Control", "no-cache")), None),
+            Route::Upstreams => (self.list_upstreams(&caller), Some("registry:catalog:*".into())),
             Route::Base => (
                 caller.check_ping().map(|()| Reply::new(StatusCode::OK).text("application/json", "{}")),
                 None,
@@ -100,6 +112,9 @@ impl V2 {
                     _ => Action::Pull,
                 };
                 let mut admitted = caller.check_token().and_then(|()| caller.admit(&mut repo, name, action));
+                if self.is_read_only && action != Action::Pull {
+                    admitted = Err(read_only());
+                }
                 if admitted.is_ok() && stores_content(request, endpoint) {
                     admitted = caller.claim(&self.registry, &mut repo, name).await;
                 }
@@ -302,6 +317,7 @@ impl Handler for V2 {
         let method = self.meters.count(route, method, reply.status, seconds);
         tracing::debug!(client = %request.peer.address, method, ?path, status = reply.status.as_u16(), seconds, "request");
         reply.headers.push("Docker-Distribution-API-Version", &["registry/2.0"]);
+        self.response_headers.iter().for_each(|(name, value)| reply.headers.push(name, &[value]));
         let logged = self
             .access_log
             .as_ref()

@@ -2,10 +2,16 @@
 
 use crate::cluster::{NEWS_PATH, PEER_PATH, REPOSITORIES_PATH};
 
+/// Where `layby setup` learns which registries are mirrored.
+pub(crate) const UPSTREAMS_PATH: &str = "/v2/_layby/upstreams";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::api) enum Route<'a> {
+    /// `/`, which health checks of distribution ask for.
+    Root,
     Base,
     Catalog,
+    Upstreams,
     Token,
     V1,
     Peer(&'a str),
@@ -43,7 +49,9 @@ impl<'a> Route<'a> {
     /// Parses a path from the right, because a repository's name may itself contain `manifests` or `blobs`.
     pub(in crate::api) fn parse(path: &'a str) -> Self {
         match path {
+            "/" => return Self::Root,
             "/v2/" | "/v2" => return Self::Base,
+            UPSTREAMS_PATH => return Self::Upstreams,
             crate::access::TOKEN_PATH => return Self::Token,
             NEWS_PATH => return Self::PeerNews,
             REPOSITORIES_PATH => return Self::PeerRepositories,
@@ -75,7 +83,7 @@ impl<'a> Route<'a> {
     /// The `route` label of metrics.
     pub(super) fn label(self) -> &'static str {
         match self {
-            Self::Base => "base",
+            Self::Root | Self::Base | Self::Upstreams => "base",
             Self::Catalog => "catalog",
             Self::Token => "token",
             Self::V1 => "v1",
@@ -113,7 +121,7 @@ mod tests {
             Route::Repository("a/blobs", Endpoint::Manifest("list"))
         );
         assert_eq!(Route::parse("/v2/manifests/tags/list"), Route::Repository("manifests", Endpoint::Tags));
-        for path in ["/", "/v2/a", "/v2/manifests/x", "/v3/a/manifests/x", "/v2/a/tags/x"] {
+        for path in ["/v2/a", "/v2/manifests/x", "/v3/a/manifests/x", "/v2/a/tags/x"] {
             assert_eq!(Route::parse(path), Route::Unknown, "{path}");
         }
     }

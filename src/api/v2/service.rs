@@ -7,7 +7,7 @@ use crate::access::{Access, Caller};
 use crate::api::accounting::WITHOUT_UPSTREAM;
 use crate::api::request::Request;
 use crate::api::v1::V1Api;
-use crate::config::Config;
+use crate::config::{Config, Headers};
 use crate::insight::{AccessLog, Insight};
 use crate::metrics::METRICS;
 
@@ -18,6 +18,8 @@ pub(crate) struct V2 {
     pub(super) registry: Arc<Registry>,
     pub(super) access: Arc<Access>,
     pub(super) allow_delete: bool,
+    pub(super) is_read_only: bool,
+    pub(super) response_headers: Headers,
     pub(super) insight: Arc<Insight>,
     pub(super) access_log: Option<Arc<AccessLog>>,
     pub(super) meters: Arc<RequestMeters>,
@@ -55,6 +57,8 @@ impl V2 {
             insight,
             access_log,
             allow_delete: config.allow_delete,
+            is_read_only: config.read_only,
+            response_headers: config.response_headers.clone(),
             meters: Arc::new(RequestMeters::new()),
         }
     }

@@ -86,6 +86,11 @@ impl Archive {
         })
     }
 
+    /// Where a folder has a blob's file.
+    pub(in crate::cli) fn path_of(&self, digest: &Digest) -> Option<std::path::PathBuf> {
+        if let Files::Folder(root) = &self.files { Some(root.join(self.name_of(digest))) } else { None }
+    }
+
     /// `None` if the archive lacks it.
     pub(in crate::cli) fn blob(&self, digest: &Digest) -> anyhow::Result<Option<FileSpan>> {
         self.files.find(&self.name_of(digest))

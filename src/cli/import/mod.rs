@@ -1,6 +1,6 @@
 //! `layby import`: checks an archive's images, and then pushes or caches them.
 
-mod plan;
+pub(super) mod plan;
 mod send;
 
 use std::path::{Path, PathBuf};

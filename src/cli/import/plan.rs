@@ -10,7 +10,7 @@ use crate::oci::{Descriptor, Digest, ImageName, Manifest, Name, Tag};
 
 const NESTING_LIMIT: usize = 8;
 
-pub(super) enum Step {
+pub(in crate::cli) enum Step {
     Blob(Digest),
     Manifest {
         content: Box<Descriptor>,
@@ -19,19 +19,19 @@ pub(super) enum Step {
     },
 }
 
-pub(super) struct Plan {
-    pub(super) repo: ImageName,
-    pub(super) tag: Option<Tag>,
-    pub(super) top: Digest,
+pub(in crate::cli) struct Plan {
+    pub(in crate::cli) repo: ImageName,
+    pub(in crate::cli) tag: Option<Tag>,
+    pub(in crate::cli) top: Digest,
     /// Each step comes after those that it needs.
-    pub(super) steps: Vec<Step>,
-    pub(super) warning: Option<String>,
+    pub(in crate::cli) steps: Vec<Step>,
+    pub(in crate::cli) warning: Option<String>,
 }
 
 /// A row of the report.
-pub(super) struct Image {
-    pub(super) name: String,
-    pub(super) plan: anyhow::Result<Plan>,
+pub(in crate::cli) struct Image {
+    pub(in crate::cli) name: String,
+    pub(in crate::cli) plan: anyhow::Result<Plan>,
 }
 
 /// What has been found below one manifest so far.
@@ -43,22 +43,29 @@ struct Walk {
     absent_platforms: Vec<String>,
 }
 
-pub(super) struct Planner<'a> {
+pub(in crate::cli) struct Planner<'a> {
     archive: &'a Archive,
     /// A cache can hold any part of an image, since upstream has the rest.
     takes_parts: bool,
+    /// Whether blobs are hashed here, or left to whoever stores them.
+    hashes: bool,
     /// The sizes of the blobs that have been hashed.
     verified: HashMap<Digest, u64>,
     bar: ProgressBar,
 }
 
 impl<'a> Planner<'a> {
-    pub(super) fn new(archive: &'a Archive, takes_parts: bool, bar: ProgressBar) -> Self {
-        Self { archive, takes_parts, verified: HashMap::new(), bar }
+    pub(in crate::cli) fn new(archive: &'a Archive, takes_parts: bool, bar: ProgressBar) -> Self {
+        Self { archive, takes_parts, hashes: true, verified: HashMap::new(), bar }
+    }
+
+    /// Reads no blob, so that an import that is resumed does not read again what it has stored.
+    pub(in crate::cli) fn trusting(archive: &'a Archive, takes_parts: bool) -> Self {
+        Self { hashes: false, ..Self::new(archive, takes_parts, ProgressBar::hidden()) }
     }
 
     /// Returns the bytes that have been checked.
-    pub(super) fn finish(self) -> u64 {
+    pub(in crate::cli) fn finish(self) -> u64 {
         self.bar.finish_and_clear();
         self.verified.values().sum()
     }
@@ -132,7 +139,11 @@ impl<'a> Planner<'a> {
     }
 
     /// Also says whether any image needed the given `repository`.
-    pub(super) fn images(&mut self, listed: Vec<Item>, repository: Option<&Name>) -> (Vec<Image>, bool) {
+    pub(in crate::cli) fn images(
+        &mut self,
+        listed: Vec<Item>,
+        repository: Option<&Name>,
+    ) -> (Vec<Image>, bool) {
         let mut items = self.place_unnamed(listed);
         self.drop_parts(&mut items);
         let needs_repository = items.iter().any(|item| item.repo.is_none());
@@ -232,6 +243,9 @@ impl<'a> Planner<'a> {
             Some(size) => *size,
             None => {
                 let Some(file) = self.archive.blob(digest)? else { return Ok(false) };
+                if !self.hashes {
+                    return Ok(true);
+                }
                 self.bar.inc_length(file.len());
                 let read = Hashing::new(self.bar.wrap_read(file), digest.algorithm()).read_all();
                 let (actual, size) = read.map_err(|error| anyhow!("cannot read {digest}: {error}"))?;

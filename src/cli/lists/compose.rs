@@ -6,8 +6,8 @@ use std::rc::Rc;
 
 use super::found::Found;
 use super::kubernetes::TAG_KEYS;
-use super::tree::{self, Node, Value};
 use super::variables::{Environment, Variables};
+use crate::cli::tree::{self, Node, Value};
 use crate::config::text;
 
 const SECTIONS: [&str; 9] =

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use super::found::Found;
-use super::tree::{Node, Value};
 use super::variables::Variables;
+use crate::cli::tree::{Node, Value};
 
 /// Below these keys, an `image` is what is running now, or no image at all.
 const SKIPPED: [&str; 10] = [

@@ -3,9 +3,10 @@
 mod compose;
 mod found;
 mod kubernetes;
+mod pods;
 #[cfg(test)]
 mod tests;
-mod tree;
+
 mod variables;
 
 use std::collections::HashSet;
@@ -18,7 +19,9 @@ use serde_json::json;
 use self::found::{Entry, Found};
 use self::variables::{Environment, Variables};
 use super::client::Client;
+use super::cluster::Cluster;
 use super::output::{note, report};
+use super::tree;
 use crate::config::text;
 use crate::oci::{ImageName, ImagePattern};
 
@@ -36,11 +39,14 @@ pub(super) enum Aim {
 #[group(skip)]
 pub(super) struct Images {
     /// Such as alpine:3, ghcr.io/org/app@sha256:... or the pattern 'alpine:3.*'
-    #[arg(value_name = "IMAGE", required_unless_present = "file")]
+    #[arg(value_name = "IMAGE", required_unless_present_any = ["file", "pods"])]
     named: Vec<ImagePattern>,
     /// A list with an image on each line, Kubernetes YAML or JSON, Helm values or a Compose file; - for standard input; repeatable
     #[arg(long, short)]
     file: Vec<PathBuf>,
+    /// Inside Kubernetes: the mirrored images of all running pods
+    #[arg(long)]
+    pods: bool,
     /// The variables of Compose files; repeatable [default: .env beside each]
     #[arg(long, value_name = "FILE", requires = "file")]
     env_file: Vec<PathBuf>,
@@ -124,6 +130,9 @@ impl Images {
         );
         for path in &self.file {
             self.read_file(path, &mut found).unwrap_or_else(|error| refuse(format!("{error:#}")));
+        }
+        if self.pods {
+            pods::read(client, &Cluster::connect()?, &mut found)?;
         }
         // In a file a bare name means `latest`, and as an argument of `evict` the whole repository.
         for entry in found.entries.iter_mut().skip(self.named.len()).filter(|_| aim == Aim::Release) {

@@ -63,6 +63,12 @@ impl DiskBackend {
         self.files.read(content).await
     }
 
+    /// Makes a verified file [`Origin::Held`] content without copying it. Fails if it is on another file system.
+    pub(crate) async fn share_file(&self, original: std::path::PathBuf, digest: Digest) -> io::Result<()> {
+        let files = Arc::clone(&self.files);
+        blocking(move || files.share(&original, &digest)).await
+    }
+
     /// Works on the records off the event loop.
     async fn with_records<T: Send + 'static>(
         &self,

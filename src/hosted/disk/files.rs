@@ -48,6 +48,14 @@ impl DiskFiles {
         Ok(self.blobs.read(&content.digest).await?.filter(|file| file.size() == content.size))
     }
 
+    /// Takes in another program's verified file by a hard link. No collection may run meanwhile. Blocks.
+    pub(super) fn share(&self, original: &Path, digest: &Digest) -> io::Result<()> {
+        let link = self.scratch.join(digest.to_string());
+        fs::hard_link(original, &link)?;
+        fs::File::open(&link)?.sync_data()?;
+        self.blobs.adopt(&link, digest)
+    }
+
     /// Moves a damaged file where nothing serves it, unless a push has replaced it since it was opened. Blocks.
     pub(super) fn set_aside(&self, digest: &Digest, damaged: &OpenFile) -> io::Result<()> {
         let (_moving, path) = (self.linking.write(), self.blobs.path(digest));

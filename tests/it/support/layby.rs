@@ -281,6 +281,17 @@ impl Layby {
         command
     }
 
+    /// Runs `layby setup` for a client, aimed at this layby. Returns the folder that stands for `/`.
+    #[track_caller]
+    pub fn set_up(&self, client: &str, args: &[&str]) -> PathBuf {
+        let root = self.setup.dir.path().join(client);
+        std::fs::create_dir_all(&root).unwrap();
+        super::daemons::run(
+            command().args(["setup", client, "--mirror", &self.url, "--root"]).arg(&root).args(args),
+        );
+        root
+    }
+
     pub fn run(&self, args: &[&str]) -> Result<String, String> {
         super::daemons::attempt(&mut self.command(args))
     }

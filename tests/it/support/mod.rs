@@ -6,6 +6,7 @@ mod bucket_link;
 mod checked;
 pub mod content;
 pub mod daemons;
+pub mod dist;
 pub mod http;
 pub mod issuer;
 pub mod layby;
