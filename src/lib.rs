@@ -14,6 +14,7 @@ mod fill;
 mod fs;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod holds;
 mod hosted;
 mod insight;
 mod maintenance;
@@ -28,5 +29,6 @@ mod support;
 mod testing;
 mod upstream;
 mod v1;
+mod webhooks;
 
 pub use cli::main;

@@ -37,3 +37,7 @@ groups:
         expr: increase(layby_cache_evicted_bytes_total[1h]) > layby_cache_limit_bytes
         labels: {severity: info}
         annotations: {summary: The whole cache turns over within an hour.}
+      - alert: LaybyTagNeverSettles
+        expr: layby_held_tags{state="unsettled"} > 0
+        labels: {severity: info}
+        annotations: {summary: A tag moves more often than its min_age and stays at an old image.}

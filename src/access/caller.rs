@@ -356,7 +356,7 @@ impl Caller<'_> {
         ))
     }
 
-    pub(super) fn own_url(&self) -> String {
+    pub(crate) fn own_url(&self) -> String {
         self.policy
             .external_url
             .clone()

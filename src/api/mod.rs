@@ -3,6 +3,7 @@
 mod accounting;
 mod admin;
 mod body;
+mod events;
 mod handler;
 mod headers;
 mod meter;

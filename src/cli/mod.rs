@@ -7,6 +7,7 @@ mod cluster;
 mod commands;
 mod export;
 mod health;
+mod holds;
 mod import;
 mod lists;
 mod logging;
@@ -104,6 +105,8 @@ enum Command {
         #[command(flatten)]
         server: Server,
     },
+    #[command(flatten)]
+    Holds(holds::Command),
     /// Apply retention rules and free the pushed blobs that no manifest needs
     Gc {
         /// Only say what would go
@@ -185,6 +188,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Unpin { images, server } => for_images(&server, &images, "unpin", &serde_json::json!({})),
         Command::Evict { images, server } => for_images(&server, &images, "evict", &serde_json::json!({})),
         Command::Gc { dry_run, server } => commands::collect(&server.connect()?, dry_run),
+        Command::Holds(command) => command.run(),
         Command::Verify(verify) => verify.run(),
         Command::Export(export) => export.run(),
         Command::Import(import) => import.run(),

@@ -14,7 +14,9 @@ pub(super) fn cell(key: &str, value: &Value) -> String {
         (_, Some(bytes)) if key.ends_with("bytes") || matches!(key, "size" | "received") => {
             Size(bytes).to_string()
         }
-        (_, Some(time)) if matches!(key, "last_pull" | "pinned_until" | "last_use" | "time") => {
+        (_, Some(time))
+            if matches!(key, "last_pull" | "pinned_until" | "last_use" | "time" | "first_seen" | "due") =>
+        {
             humantime::format_rfc3339_seconds(
                 std::time::UNIX_EPOCH + std::time::Duration::from_secs(time.min(1 << 36)),
             )
@@ -23,7 +25,7 @@ pub(super) fn cell(key: &str, value: &Value) -> String {
         (Value::Number(ratio), _) if key == "hit_ratio" => {
             format!("{:.1}%", 100.0 * ratio.as_f64().unwrap_or(0.0))
         }
-        (Value::String(digest), _) if matches!(key, "digest" | "last_whole") => {
+        (Value::String(digest), _) if matches!(key, "digest" | "last_whole" | "served" | "waiting") => {
             digest.chars().take(19).collect()
         }
         (Value::String(text), _) => text.clone(),

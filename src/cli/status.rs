@@ -70,6 +70,7 @@ pub(super) fn status(client: &Client) -> anyhow::Result<()> {
             row["upstream"] = upstream["name"].clone();
             row
         });
+    let [held, blocks] = super::holds::tables(&status);
     let parts = [
         summary(&status),
         table(
@@ -90,6 +91,8 @@ pub(super) fn status(client: &Client) -> anyhow::Result<()> {
         ),
         table(&status["upstreams"], &["name", "url", "state", "quota_remaining"]),
         headed("Last errors:", table(&errors.collect(), &["upstream", "time", "cause", "reason"])),
+        headed("Held back:", held),
+        blocks,
         headed("Scheduled warms that failed:", table(&status["failed_warms"], &["image", "time", "error"])),
         headed(
             "Asked for, and not mirrored:",

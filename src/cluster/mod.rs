@@ -4,6 +4,7 @@
 mod breaker;
 mod election;
 mod eviction;
+mod holds;
 mod members;
 mod peers;
 mod pins;

@@ -57,7 +57,7 @@ pub(crate) struct SharedCache {
     /// The bytes that this replica has added since its marks were last renewed.
     turnover: AtomicU64,
     /// The circuit breaker for the short calls that a pull may be waiting on.
-    breaker: Breaker,
+    pub(super) breaker: Breaker,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -11,6 +11,7 @@ pub(crate) mod text;
 mod upkeep;
 mod upstream;
 mod values;
+mod webhook;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
@@ -25,8 +26,9 @@ pub(crate) use headers::Headers;
 pub(crate) use patterns::Patterns;
 pub(crate) use storage::{BucketConfig, Storage};
 pub(crate) use upkeep::{Gc, Retention, Scrub, Warm};
-pub(crate) use upstream::{LoginSource, UpstreamConfig, Upstreams, path_prefix_of};
+pub(crate) use upstream::{LoginSource, UnseenTags, UpstreamConfig, Upstreams, path_prefix_of};
 pub(crate) use values::{Address, Network, Secret, Size, Span};
+pub(crate) use webhook::{EventKind, Webhook};
 
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -83,6 +85,7 @@ pub(crate) struct Config {
     pub(crate) bucket: BucketConfig,
     pub(crate) v1_api: bool,
     pub(crate) v1_signups: bool,
+    pub(crate) webhook: Vec<Webhook>,
 }
 
 impl Default for Config {
@@ -139,6 +142,7 @@ impl Default for Config {
             bucket: BucketConfig::default(),
             v1_api: false,
             v1_signups: false,
+            webhook: Vec::new(),
         }
     }
 }
@@ -166,7 +170,8 @@ impl Config {
             .oidc
             .iter_mut()
             .flat_map(|issuer| [&mut issuer.jwks_file, &mut issuer.ca_file, &mut issuer.token_file]);
-        (own.into_iter().chain(issuers).flatten())
+        let hooks = self.webhook.iter_mut().flat_map(|hook| [&mut hook.secret_file, &mut hook.ca_file]);
+        (own.into_iter().chain(issuers).chain(hooks).flatten())
             .chain(self.access_log.iter_mut().filter(|path| path.as_os_str() != "-"))
             .chain(self.token_server.iter_mut().map(|server| &mut server.certificates))
             .chain(self.upstream.0.iter_mut().flat_map(UpstreamConfig::paths))

@@ -12,7 +12,7 @@ use serde::{Deserialize, Deserializer};
 use super::endpoint::{Endpoint, HUB_HOST, HUB_NAME, name_prefix};
 use super::patterns::Patterns;
 use super::values::{Network, Secret, Size, Span};
-use crate::oci::{Name, Result};
+use crate::oci::{Name, Result, subject_of_tag};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -38,6 +38,9 @@ pub(crate) struct UpstreamConfig {
     pub(crate) tag_ttl: Option<Span>,
     pub(crate) tag_ttl_overrides: Vec<TagTtl>,
     pub(crate) keep_deleted_tags: bool,
+    min_age: Span,
+    min_age_overrides: Vec<MinAge>,
+    pub(crate) unseen_tags: UnseenTags,
     pub(crate) offline: bool,
     pub(crate) ca_file: Option<PathBuf>,
     pub(crate) insecure_skip_verify: bool,
@@ -62,6 +65,25 @@ pub(crate) struct UpstreamConfig {
 pub(crate) struct TagTtl {
     pub(crate) tags: Patterns,
     pub(crate) ttl: Span,
+}
+
+/// Holds for the tags that match both lists. A list that is left out matches all.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct MinAge {
+    #[serde(default)]
+    repositories: Patterns,
+    #[serde(default)]
+    tags: Patterns,
+    min_age: Span,
+}
+
+/// What becomes of a tag with a `min_age` that has no earlier digest to answer with.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum UnseenTags {
+    Serve,
+    Refuse,
 }
 
 /// Where layby gets its own login for a URL.
@@ -95,6 +117,9 @@ impl Default for UpstreamConfig {
             tag_ttl: None,
             tag_ttl_overrides: Vec::new(),
             keep_deleted_tags: false,
+            min_age: Span::seconds(0),
+            min_age_overrides: Vec::new(),
+            unseen_tags: UnseenTags::Serve,
             offline: false,
             ca_file: None,
             insecure_skip_verify: false,
@@ -171,6 +196,27 @@ impl UpstreamConfig {
         rule.map(|rule| rule.ttl).or(self.tag_ttl).map(|span| span.0).unwrap_or_default()
     }
 
+    /// Whether patterns match a repository. On Docker Hub, `library/app` is also `app`.
+    pub(crate) fn lists(&self, patterns: &Patterns, name: &Name) -> bool {
+        let short = name.as_str().strip_prefix("library/").filter(|_| self.is_docker_hub());
+        patterns.matches(name.as_str()) || short.is_some_and(|short| patterns.matches(short))
+    }
+
+    pub(crate) fn has_min_age(&self) -> bool {
+        !self.min_age.0.is_zero() || !self.min_age_overrides.is_empty()
+    }
+
+    /// How long a tag must name a new digest before it is answered with it. A signature's tag moves whenever its image
+    /// is signed again, and never waits.
+    pub(crate) fn min_age(&self, name: &Name, tag: &str) -> std::time::Duration {
+        let applies = |rule: &&MinAge| {
+            (rule.repositories.is_empty() || self.lists(&rule.repositories, name))
+                && (rule.tags.is_empty() || rule.tags.matches(tag))
+        };
+        let span = self.min_age_overrides.iter().find(applies).map_or(self.min_age, |rule| rule.min_age);
+        if subject_of_tag(tag).is_some() { Default::default() } else { span.0 }
+    }
+
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         [
             &mut self.password_file,
@@ -237,6 +283,9 @@ impl UpstreamConfig {
         }
         if self.client_cert.is_some() != self.client_key.is_some() {
             return Err(format!("upstream {} needs both client_cert and client_key, or neither", self.name));
+        }
+        if self.unseen_tags == UnseenTags::Refuse && !self.has_min_age() {
+            return Err(format!("the `unseen_tags` of upstream {} needs a `min_age`", self.name));
         }
         if self.connect_timeout.0.is_zero() || self.read_timeout.0.is_zero() {
             return Err(format!("the time-outs of upstream {} must be longer than zero", self.name));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::listing::split_pin_name;
+use super::listing::{HOLD_MARK, split_pin_name};
 use super::tree::HeldReader;
 use crate::cache::{Cache, Pins, pin_name};
 use crate::mirror::{Inventory, Scope};
@@ -42,10 +42,12 @@ impl Evictor {
                     .resolve_cached(&key)
                     .is_some_and(|mut repo| may_read(&mut repo) && repo.remote().is_some());
                 let separator = if reference.contains(':') { '@' } else { ':' };
-                let shown = router
-                    .path_of(&key)
-                    .filter(|_| is_shown)
-                    .map(|path| format!("{path}{separator}{reference}"));
+                let shown = router.path_of(&key).filter(|_| is_shown).map(|path| {
+                    match reference.strip_prefix(HOLD_MARK) {
+                        Some(tag) => format!("{path}:{tag} (held back; see `layby history`)"),
+                        None => format!("{path}{separator}{reference}"),
+                    }
+                });
                 names.push(shown.unwrap_or_else(|| "one in another repository".into()));
             }
         }

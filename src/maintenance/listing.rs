@@ -112,6 +112,9 @@ impl Holdings for Pushed<'_> {
     }
 }
 
+/// Comes before the tag in the name of the pin that a tag has while it is held back. No tag can begin with it.
+pub(super) const HOLD_MARK: char = '~';
+
 /// The repository and the tag or digest in a pin's name. An upstream's name may have a colon, and a repository's not.
 pub(super) fn split_pin_name(name: &str) -> Option<(RepoKey, &str)> {
     let slash = name.find('/')?;
@@ -204,7 +207,8 @@ impl Listing {
     pub(crate) async fn pins(&self, search: &str, scope: AdminScope<'_>) -> Result<Vec<PinInfo>> {
         let mut described = Vec::new();
         for (name, pin) in self.pins.all().await? {
-            let Some((key, reference)) = split_pin_name(&name) else { continue };
+            let own = split_pin_name(&name).filter(|(_, reference)| !reference.starts_with(HOLD_MARK));
+            let Some((key, reference)) = own else { continue };
             let is_shown = match self.registry.router().resolve_cached(&key) {
                 Some(mut repo) => scope.may_read(&mut repo) && repo.remote().is_some(),
                 None => false,

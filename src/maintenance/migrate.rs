@@ -34,6 +34,7 @@ pub(crate) struct Migration<'a> {
 impl Migration<'_> {
     pub(crate) async fn run(&self) -> anyhow::Result<Migrated> {
         let (local, mut done) = (self.disk as &dyn Backend, Migrated::default());
+        self.registry.holds().share().await?;
         for name in local.repositories() {
             // The bucket may have it under an alias. Two repositories for one name would leave one unreachable.
             let held =

@@ -4,6 +4,7 @@ mod attached;
 mod evict;
 mod gc;
 mod image_view;
+mod keeper;
 mod listing;
 mod migrate;
 mod plan;

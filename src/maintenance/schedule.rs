@@ -10,6 +10,7 @@ use tokio::time::sleep;
 
 use super::evict::Evictor;
 use super::gc::{Collector, report};
+use super::keeper::Keeper;
 use super::listing::Listing;
 use super::scope::AdminScope;
 use super::verify::Verifier;
@@ -31,6 +32,7 @@ pub(crate) struct Maintenance {
     pub(crate) listing: Listing,
     pub(crate) warmer: Warmer,
     pub(crate) evictor: Evictor,
+    pub(crate) keeper: Keeper,
     /// For each `[[warm]]` list.
     failed_warms: Mutex<Vec<Vec<FailedWarm>>>,
 }
@@ -47,6 +49,7 @@ impl Maintenance {
             verifier: Verifier::new(Arc::clone(&registry), Arc::clone(&cache)),
             listing: Listing { registry: registry.clone(), cache: cache.clone(), pins: pins.clone() },
             warmer: Warmer { registry: registry.clone(), cache: cache.clone(), pins: pins.clone() },
+            keeper: Keeper::new(registry.clone(), cache.clone(), pins.clone()),
             evictor: Evictor { registry: registry.clone(), cache, pins },
             failed_warms: vec![Vec::new(); config.warm.len()].into(),
             registry,
@@ -60,6 +63,7 @@ impl Maintenance {
             self.collect(config.gc.interval.0).boxed(),
             self.scrub(&config.scrub).boxed(),
             self.expire_pins().boxed(),
+            self.keeper.run().boxed(),
         ];
         let lists = config.warm.iter().enumerate().map(|(at, list)| self.keep_warm(at, list).boxed());
         join_all(jobs.into_iter().chain(lists)).await;

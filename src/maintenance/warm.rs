@@ -9,7 +9,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
 use super::attached::Attached;
-use super::listing::{pinned_top, split_pin_name};
+use super::listing::{HOLD_MARK, pinned_top, split_pin_name};
 use super::tree::Tree;
 use crate::cache::{Cache, Pin, Pins, pin_name};
 use crate::config::Warm;
@@ -75,7 +75,7 @@ pub(crate) struct Warmer {
     pub(super) pins: Arc<dyn Pins>,
 }
 
-fn too_large() -> Error {
+pub(super) fn too_large() -> Error {
     Error::new(Code::Unavailable, "the image does not fit in --cache-size")
         .with_status(http::StatusCode::INSUFFICIENT_STORAGE)
 }
@@ -304,7 +304,9 @@ impl Warmer {
             for (name, _) in self.pins.all().await? {
                 let own = split_pin_name(&name)
                     .filter(|(key, _)| repo.upstream().is_some_and(|remote| remote.key == *key));
-                tags.extend(own.map(|(_, tag)| tag.into()));
+                tags.extend(
+                    own.map(|(_, tag)| tag.into()).filter(|tag: &String| !tag.starts_with(HOLD_MARK)),
+                );
             }
             tags.into_iter().collect()
         } else {

@@ -65,6 +65,12 @@ pub(crate) struct Metrics {
     pub(crate) disk_free: IntGauge,
     pub(crate) estimated_hit_ratio: GaugeVec,
     pub(crate) dropped_log_lines: IntCounter,
+    pub(crate) held_tags: IntGaugeVec,
+    pub(crate) blocked_digests: IntGauge,
+    pub(crate) blocked_requests: IntCounter,
+    pub(crate) webhook_events: IntCounterVec,
+    pub(crate) webhook_failures: IntCounterVec,
+    pub(crate) webhook_queue: IntGaugeVec,
 }
 
 const SECONDS: [f64; 13] = [0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
@@ -255,6 +261,35 @@ impl Metrics {
             dropped_log_lines: counter(
                 "layby_access_log_dropped_total",
                 "Lines of the access log that could not be written.",
+            ),
+            held_tags: register(
+                &registry,
+                IntGaugeVec::new(
+                    Opts::new("layby_held_tags", "Tags that are not answered with upstream's digest."),
+                    &["state"],
+                ),
+            ),
+            blocked_digests: gauge("layby_blocked_digests", "Manifests and blobs that are blocked."),
+            blocked_requests: counter(
+                "layby_blocked_requests_total",
+                "Requests refused for a blocked digest.",
+            ),
+            webhook_events: counters(
+                "layby_webhook_events_total",
+                "Events that were sent or dropped.",
+                &["webhook", "result"],
+            ),
+            webhook_failures: counters(
+                "layby_webhook_failures_total",
+                "Failed attempts to send an event.",
+                &["webhook"],
+            ),
+            webhook_queue: register(
+                &registry,
+                IntGaugeVec::new(
+                    Opts::new("layby_webhook_queue", "Events that wait to be sent."),
+                    &["webhook"],
+                ),
             ),
             registry,
         }

@@ -28,6 +28,7 @@ use crate::fill::{Commits, FillStatus, Fills};
 use crate::metrics::Source;
 use crate::oci::{Descriptor, Digest, Document, Reference, RepoKey, Result, Tag};
 use crate::upstream::UpstreamRepo;
+use crate::webhooks::Webhooks;
 
 pub(crate) struct Mirror {
     pub(crate) blobs: Arc<Blobs>,
@@ -59,6 +60,7 @@ impl Mirror {
         commits: Arc<Commits>,
         cluster: Option<Arc<Cluster>>,
         pins: Arc<dyn Pins>,
+        webhooks: Arc<Webhooks>,
         config: &Config,
     ) -> Self {
         let fills = Fills::new(Arc::clone(&cache), commits);
@@ -78,7 +80,7 @@ impl Mirror {
             ageing.clone(),
         );
         let usage = Usage::new(downloads.clone(), manifests.clone(), ageing.clone(), completer.clone());
-        let tags = Tags::new(store.clone(), pins);
+        let tags = Tags::new(store.clone(), pins, webhooks);
         let removals = Removals::new(store.clone(), downloads.clone(), tags.pointers.clone());
         Self {
             blobs,

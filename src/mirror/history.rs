@@ -21,7 +21,7 @@ pub(crate) struct Version {
     pub(crate) digest: Digest,
     pub(crate) first_seen: u64,
     /// When the tag last came to name it, which is later than `first_seen` after a rollback.
-    since: u64,
+    pub(crate) since: u64,
     /// Whether the tag was deleted while it named this.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     ended: bool,

@@ -30,6 +30,7 @@ mod whole;
 
 pub(crate) use self::blobs::PrefetchHint;
 pub(crate) use self::front::{Inventory, Mirror};
+pub(crate) use self::history::Version;
 pub(crate) use self::parts::Parts;
 pub(crate) use self::ref_name::COSIGN_SUFFIXES;
 pub(crate) use self::removals::Scope;

@@ -113,6 +113,10 @@ impl Parts {
         self.config.as_ref() != Some(blob) && self.position(blob).is_some()
     }
 
+    pub(crate) fn children(&self) -> impl Iterator<Item = &Digest> {
+        self.children.iter().map(|child| &child.digest)
+    }
+
     pub(crate) fn has_child(&self, manifest: &Digest) -> bool {
         self.children.iter().any(|child| child.digest == *manifest)
     }

@@ -156,12 +156,19 @@ impl Pointers {
         pinned.chain(choice.into_iter().flat_map(|choice| choice.needed)).collect()
     }
 
-    /// Stores what a tag or listing points at, here and for the other replicas. `None` deletes it.
-    pub(super) async fn record(&self, remote: &UpstreamRepo, key: Key, to: Option<CachedRef>) {
-        let mut has_moved = false;
+    /// Stores what a tag or listing points at, here and for the other replicas. `None` deletes it. Returns the
+    /// digest that a tag has named last.
+    pub(super) async fn record(
+        &self,
+        remote: &UpstreamRepo,
+        key: Key,
+        to: Option<CachedRef>,
+    ) -> Option<Digest> {
+        let (mut has_moved, mut previous) = (false, None);
         if let RefName::Tag(tag) = &key.1 {
             let mut history = self.histories.anywhere(&remote.key, tag).await;
-            if !history.0.is_empty() {
+            if let Some(last) = history.0.first() {
+                previous = Some(last.digest.clone());
                 let spared = self.still_needed(&remote.key, &history).await;
                 history.advance(to.as_ref().map(|to| &to.digest));
                 self.histories.save(&remote.key, tag, &history, &spared).await;
@@ -178,6 +185,7 @@ impl Pointers {
             (None, _) => {}
         }
         self.record_here(key, to).await;
+        previous
     }
 
     /// Deletes a tag on this replica alone.

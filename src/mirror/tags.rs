@@ -11,12 +11,14 @@ use super::ref_name::RefName;
 use super::singleflight::{Flight, SingleFlight};
 use super::store::MirrorStore;
 use crate::cache::{CachedRef, MissReason, Pins, Role, pin_name};
+use crate::config::EventKind;
 use crate::metrics::Source;
 use crate::oci::{
     Algorithm, Code, Descriptor, Digest, Document, Error, MediaType, Reference, Result, Tag, TagList,
 };
 use crate::support::{Seen, age_of, compute, micros, spawn_task, wall_clock};
 use crate::upstream::{Cause, Failure, UpstreamRepo};
+use crate::webhooks::{Event, Webhooks};
 
 /// How long a client waits for upstream when layby has something else to tell it, such as a stale answer.
 pub(crate) const STALE_AFTER: Duration = Duration::from_millis(1800);
@@ -50,6 +52,7 @@ pub(crate) struct Tags {
     /// The busy tags, and those that have been checked early, each for one TTL.
     late_uses: Seen,
     pins: Arc<dyn Pins>,
+    webhooks: Arc<Webhooks>,
 }
 
 /// The name in the index of a pinned referrers list that a newer one has replaced.
@@ -64,7 +67,7 @@ pub(super) fn listing(media_type: &'static str, bytes: bytes::Bytes) -> impl Fut
 }
 
 impl Tags {
-    pub(crate) fn new(store: Arc<MirrorStore>, pins: Arc<dyn Pins>) -> Arc<Self> {
+    pub(crate) fn new(store: Arc<MirrorStore>, pins: Arc<dyn Pins>, webhooks: Arc<Webhooks>) -> Arc<Self> {
         Arc::new(Self {
             pointers: Pointers::new(Arc::clone(&store)),
             checks: SingleFlight::default(),
@@ -72,6 +75,7 @@ impl Tags {
             absences: Absences(Arc::clone(&store)),
             late_uses: Seen::new(),
             pins,
+            webhooks,
             store,
         })
     }
@@ -150,6 +154,24 @@ impl Tags {
             }
             stale => Box::pin(self.await_check(remote, key, stale.map(|stale| stale.document))).await,
         }
+    }
+
+    /// Asks upstream about a tag now, however fresh its answer is. `None` if that takes longer than a client should wait.
+    pub(crate) async fn recheck(
+        self: &Arc<Self>,
+        remote: &UpstreamRepo,
+        tag: &Tag,
+    ) -> Option<Result<Checked>> {
+        let (flight, upstream) = (
+            self.start_check(remote, (remote.key.clone(), RefName::Tag(tag.clone())), true),
+            &remote.upstream,
+        );
+        let (started, wait) =
+            (flight.started, if upstream.is_silent() { Duration::ZERO } else { STALE_AFTER });
+        tokio::time::timeout_at(started + wait, flight.wait())
+            .await
+            .inspect_err(|_| upstream.suspect(&remote.name, started))
+            .ok()
     }
 
     /// Checks a busy tag before its time is up, so that no client waits. It is busy if it is used twice in the second
@@ -311,7 +333,20 @@ impl Tags {
                 } else {
                     self.store.negative.forget(remote, NegativeKey::Ref(key.1.clone()));
                     self.absences.clear(&remote.key, &key.1).await;
-                    self.pointers.record(remote, key, Some(pointer)).await;
+                    let previous = self.pointers.record(remote, key.clone(), Some(pointer)).await;
+                    // A tag with a minimum age moves only when that has passed.
+                    if let (RefName::Tag(tag), Some(previous)) =
+                        (&key.1, previous.filter(|previous| *previous != new.digest))
+                        && remote.upstream.config.min_age(&remote.name, tag.as_str()).is_zero()
+                    {
+                        self.webhooks.send(&Event::of_mirrored_tag(
+                            EventKind::Move,
+                            remote,
+                            tag,
+                            &new,
+                            Some(&previous),
+                        ));
+                    }
                 }
                 Ok((new, Source::Miss))
             }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use http::StatusCode;
 
 use super::front::Registry;
 use super::repo::Repo;
 use crate::fill::Content;
 use crate::fs::{OpenFile, missing_file, unavailable};
+use crate::holds::Answer;
 use crate::hosted::{Record, RecordKey, RecordKind};
 use crate::metrics::Source;
 use crate::mirror::{PrefetchHint, STALE_AFTER};
@@ -94,7 +96,7 @@ impl Registry {
 
     /// Where the client can fetch a blob from the bucket, if that is turned on.
     pub(crate) async fn blob_url(&self, repo: &Repo, digest: &Digest) -> Option<String> {
-        if !self.store().redirects_blobs() {
+        if !self.store().redirects_blobs() || self.holds().is_blocked(digest) {
             return None;
         }
         Box::pin(async {
@@ -146,16 +148,44 @@ impl Registry {
         reference: &Reference,
         intent: HeadIntent,
     ) -> Result<(Document, Source)> {
+        self.answer(repo, reference, intent).boxed().await.map(|answer| (answer.manifest, answer.source))
+    }
+
+    /// The mirror's manifest, or for a tag that is held back the one in its place.
+    async fn mirrored(&self, remote: &UpstreamRepo, reference: &Reference) -> Result<Answer> {
+        let review = |tag, asked| async move { self.tagged(remote, tag).answer(asked).await }.boxed();
+        if let Reference::Tag(tag) = reference
+            && !self.holds().is_likely_clear(remote, tag)
+        {
+            return review(tag, None).await;
+        }
+        match (reference, self.mirror().manifest(remote, reference).await) {
+            (Reference::Tag(tag), Ok(found)) if !self.holds().is_clear(remote, tag, &found.0.digest) => {
+                review(tag, Some(Ok(found))).await
+            }
+            (_, found) => found.map(Answer::from),
+        }
+    }
+
+    /// Like [`Self::manifest`], and says whether a tag is held back.
+    pub(crate) async fn answer(
+        &self,
+        repo: &Repo,
+        reference: &Reference,
+        intent: HeadIntent,
+    ) -> Result<Answer> {
         let pushed = match reference {
             Reference::Tag(tag) => self.pushed_for_pull(repo, RecordKind::Tags, tag).await?,
             Reference::Digest(digest) => {
+                self.holds().admit(digest)?;
                 self.pushed_by_digest(repo, RecordKind::Manifests, digest, intent).await?
             }
         };
         if let Some(record) = pushed {
+            self.holds().admit(&record.content.digest)?;
             self.hosted().last_pulls.note(&repo.name, &record.content.digest);
             return match self.store().read_manifest(&record.content).await {
-                Ok(manifest) => Ok((manifest, Source::Pushed)),
+                Ok(manifest) => Ok((manifest, Source::Pushed).into()),
                 // A pusher is told that it is absent, so that pushing it again repairs it.
                 Err(error) if intent == HeadIntent::Push => {
                     Err(Error::new(Code::ManifestUnknown, error.message))
@@ -187,13 +217,12 @@ impl Registry {
             Some(remote) if is_of_pushed || intent == HeadIntent::PullOrPush => {
                 // The mirror gives a stale answer only after its own wait, so this waits twice as long.
                 let wait = if repo.is_pushed { 2 * STALE_AFTER } else { LONGEST_SILENCE };
-                let found =
-                    Box::pin(tokio::time::timeout(wait, self.mirror().manifest(remote, reference))).await;
+                let found = Box::pin(tokio::time::timeout(wait, self.mirrored(remote, reference))).await;
                 let found = found.map_err(|_| repo.lacks(Code::ManifestUnknown, reference))?;
                 found.map_err(|error| as_unknown(Code::ManifestUnknown, error))
             }
             Some(remote) => {
-                self.mirror().manifest(remote, reference).await.map_err(|error| self.outage_or(repo, error))
+                self.mirrored(remote, reference).await.map_err(|error| self.outage_or(repo, error))
             }
         }
     }
@@ -204,6 +233,7 @@ impl Registry {
         digest: &Digest,
         hint: Option<PrefetchHint>,
     ) -> Result<(Content, Source)> {
+        self.holds().admit(digest)?;
         if let Some(record) = self.pushed_for_pull(repo, RecordKind::Blobs, digest).await? {
             let content = self.store().open_blob(&record.content).await?;
             return Ok((content.ok_or_else(|| missing_file(digest))?, Source::Pushed));
@@ -238,6 +268,7 @@ impl Registry {
         digest: &Digest,
         intent: HeadIntent,
     ) -> Result<(Option<u64>, Source)> {
+        self.holds().admit(digest)?;
         // A damaged file counts as absent, so that pushing it again repairs it.
         if let Some(record) = self.pushed_by_digest(repo, RecordKind::Blobs, digest, intent).await?
             && self.store().is_present(&record.content, intent != HeadIntent::Pull).await?

@@ -117,6 +117,7 @@ impl Registry {
         descent: Descent<'a>,
     ) -> BoxFuture<'a, Result<Option<Digest>>> {
         async move {
+            self.holds().admit(&manifest.digest)?;
             let checked = manifest.clone();
             let parsed = compute(manifest.bytes.len(), move || {
                 check_unambiguous(&checked).and_then(|()| Manifest::parse(&checked))
@@ -131,6 +132,7 @@ impl Registry {
             }
             let mut needs = needs(&parsed, legacy);
             needs.retain(|need| !(need.is_child && descent.without.contains(&need.content.digest)));
+            needs.iter().try_for_each(|need| self.holds().admit(&need.content.digest))?;
             let homes = self.find_homes(repo, &parsed, tags).await?;
 
             // The lock is exclusive for an immutable tag, so that only one of two racing pushes can set it.

@@ -132,10 +132,7 @@ impl Router {
         };
         let host = config.name.rsplit_once(':').and_then(|(host, _)| routes.upstream_named(host));
         let has_host_alias = host.is_some_and(|named| Arc::ptr_eq(named, upstream));
-        let short = remote_name.as_str().strip_prefix("library/").filter(|_| config.is_docker_hub());
-        let listed = |patterns: &Patterns| {
-            patterns.matches(remote_name.as_str()) || short.is_some_and(|short| patterns.matches(short))
-        };
+        let listed = |patterns: &Patterns| config.lists(patterns, &remote_name);
         let is_denied = listed(&config.deny) || !(config.allow.is_empty() || listed(&config.allow));
         let mirrored = Mirrored {
             remote: UpstreamRepo::new(Arc::clone(upstream), remote_name),

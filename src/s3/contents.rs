@@ -36,6 +36,9 @@ pub(crate) struct CatalogContents {
     pub(super) last_move: String,
     /// A new random text whenever mirrored content has been evicted or deleted.
     pub(super) last_removal: String,
+    /// A new random text whenever the holds and blocks have changed.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(super) last_hold: String,
     /// A random text for each of the latest writes, by which a writer can tell that its own has landed.
     pub(super) writes: Vec<String>,
 }
@@ -74,6 +77,8 @@ pub(crate) struct Snapshot {
     pub(crate) moves: u64,
     /// Counts up whenever mirrored content may have been removed.
     pub(crate) removals: u64,
+    /// Counts up whenever the holds and blocks may have changed.
+    pub(crate) holds: u64,
 }
 
 impl Snapshot {
@@ -98,6 +103,8 @@ impl Snapshot {
         let next = Self {
             moves: self.moves + u64::from(has_gap || contents.last_move != old.last_move),
             removals: self.removals + u64::from(has_gap || contents.last_removal != old.last_removal),
+            holds: self.holds
+                + u64::from(contents.last_hold != old.last_hold || (has_gap && !old.last_hold.is_empty())),
             damaged: bytes.filter(|_| is_lost),
             is_from_disk: false,
             is_outdated: false,

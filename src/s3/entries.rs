@@ -32,10 +32,22 @@ impl Catalog {
         let mark = random_mark();
         self.change(&mut |contents| std::mem::replace(&mut contents.last_removal, mark.clone()) != mark)
             .await?;
+        self.await_replicas().await;
+        Ok(())
+    }
+
+    /// The same for the holds and blocks.
+    pub(crate) async fn announce_hold(&self) -> StorageResult<()> {
+        let mark = random_mark();
+        self.change(&mut |contents| std::mem::replace(&mut contents.last_hold, mark.clone()) != mark).await?;
+        self.await_replicas().await;
+        Ok(())
+    }
+
+    async fn await_replicas(&self) {
         if self.has_other_replicas() {
             sleep(CATALOG_TRUST).await;
         }
-        Ok(())
     }
 
     pub(crate) fn is_empty(&self) -> bool {

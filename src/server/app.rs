@@ -11,12 +11,14 @@ use crate::cluster::{CatalogPins, Cluster};
 use crate::config::Config;
 use crate::fill::Commits;
 use crate::fs::DataDir;
+use crate::holds::Holds;
 use crate::hosted::{Backend, DiskBackend, DiskUploads, Hosted, S3Backend, S3Uploads, Spool, Uploads};
 use crate::maintenance::{Maintenance, Migrated, Migration};
 use crate::mirror::Mirror;
 use crate::oci::{Digest, RepoKey};
 use crate::registry::{Registry, Router, Routes};
 use crate::s3::{Bucket, Client, SavedBucket};
+use crate::webhooks::Webhooks;
 
 const JOIN_WAIT: Duration = Duration::from_secs(2);
 
@@ -64,6 +66,7 @@ impl App {
                     app.data.path().display()
                 );
                 app.spool.expire(Duration::ZERO).await?;
+                app.registry.holds().catch_up().await;
             }
         }
         Ok(app)
@@ -121,10 +124,23 @@ impl App {
         };
 
         let cluster = replica.as_ref().map(|replica| Arc::clone(&replica.cluster));
+        let webhooks = Webhooks::new(config)?;
+        let holds = Holds::open(data.path(), cluster.clone(), Arc::clone(&webhooks)).await;
+        let holds =
+            holds.with_context(|| format!("cannot use the data directory {}", data.path().display()))?;
         let registry = Arc::new(Registry::new(
             Router::new(routes, Arc::clone(&backend)),
             Hosted::new(Arc::clone(&backend), uploads, Arc::clone(&spool), config),
-            Mirror::new(Arc::clone(&cache), Arc::clone(&commits), cluster, Arc::clone(&pins), config),
+            Mirror::new(
+                Arc::clone(&cache),
+                Arc::clone(&commits),
+                cluster,
+                Arc::clone(&pins),
+                Arc::clone(&webhooks),
+                config,
+            ),
+            holds,
+            webhooks,
         ));
         let maintenance = Arc::new(Maintenance::new(Arc::clone(&registry), Arc::clone(&cache), pins, config));
         Ok(Self { registry, maintenance, backend, signing_key, data, cache, commits, disk, spool, replica })
@@ -140,6 +156,7 @@ impl App {
     /// Runs all background work, for as long as the future is polled.
     pub(crate) async fn maintain(&self, config: &Config) {
         let resolve = |repo: &RepoKey| self.registry.router().resolve_cached(repo)?.remote().cloned();
+        self.registry.webhooks().start();
         let share = async {
             if let Some(Replica { bucket, saved, cluster, pins, .. }) = &self.replica {
                 tokio::join!(Box::pin(cluster.maintain()), pins.follow(), bucket.keep_saved(saved));

@@ -72,6 +72,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
 pub(crate) fn check(config: &Config) -> anyhow::Result<Routes> {
     Policy::new(config, &[0; 32], Accounts::default())?;
     tls::check(config)?;
+    crate::webhooks::Webhooks::new(config)?;
     config.access_log.as_deref().map(AccessLog::check).transpose()?;
     Routes::new(config)
 }
@@ -199,7 +200,7 @@ async fn serve(
         () = drained => {}
         () = stop_signal() => {}
     }
-    tokio::join!(insight.close(), app.close());
+    tokio::join!(insight.close(), app.close(), registry.webhooks().close());
     if let Some(log) = access_log {
         let _ = run_blocking(move || log.finish()).await;
     }

@@ -20,6 +20,7 @@ mod health;
 mod host;
 mod limits;
 mod logins;
+mod poster;
 mod priority;
 mod proxy;
 mod puller;
@@ -43,6 +44,7 @@ pub(crate) use self::fetch_log::Fetch;
 pub(crate) use self::fetcher::Fetcher;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::fuzz::fuzz_replies;
+pub(crate) use self::poster::Poster;
 pub(crate) use self::priority::{LastDemand, Place, Priority, Purpose};
 pub(crate) use self::puller::Puller;
 pub(crate) use self::repo::UpstreamRepo;

@@ -211,3 +211,39 @@ fn skopeo_reaches_two_upstreams_through_registries_conf() {
         content::sha256(&std::fs::read(dir.path().join("manifest.json")).unwrap())
     });
 }
+
+#[test]
+fn dockerd_and_ctr_get_the_old_image_then_the_new_one_of_age_then_the_old_after_a_rollback() {
+    if !isolate(&["dockerd", "containerd", "ctr"]) {
+        return;
+    }
+    let (upstream, [old, new]) =
+        (Upstream::start(), [1, 2].map(|seed| Image::for_both_platforms(seed, &[1000])));
+    let settings = |min_age| {
+        format!(
+            "tag_ttl = '0s'\n[[upstream]]\nname = 'docker.io'\nurl = '{}'\nmin_age = '{min_age}'",
+            upstream.url
+        )
+    };
+    let layby = Layby::setup(&format!("docker.io={}", upstream.url)).config(&settings("1h")).start();
+    let daemon = std::fs::read_to_string(layby.set_up("docker", &[]).join("etc/docker/daemon.json")).unwrap();
+    let (dockerd, containerd) = (Dockerd::start(&daemon), Containerd::start());
+    let hosts = layby.set_up("containerd", &[]).join("etc/containerd/certs.d");
+    let pull = |expected: &Image| {
+        run(containerd.ctr(&["images", "pull", "--hosts-dir"]).arg(&hosts).arg("docker.io/library/demo:v1"));
+        for output in
+            [run(&mut dockerd.docker(&["pull", "demo:v1"])), run(&mut containerd.ctr(&["images", "ls"]))]
+        {
+            assert_eq!(digest_in(&output), expected.top().digest());
+        }
+    };
+    upstream.add_image("library/demo", "v1", &old);
+    pull(&old);
+    upstream.add_image("library/demo", "v1", &new);
+    pull(&old);
+    layby.reload(&settings("3s"));
+    layby.process.wait_for_line("has moved to the digest that waited");
+    pull(&new);
+    layby.run(&["rollback", "demo:v1"]).unwrap();
+    pull(&old);
+}

@@ -17,6 +17,7 @@ mod commands;
 mod far_upstreams;
 mod fetching;
 mod fleet;
+mod holds;
 mod immutable;
 mod imports;
 mod insight;
@@ -59,6 +60,7 @@ mod uploads;
 mod v1;
 mod v1_access;
 mod watching;
+mod webhooks;
 mod whole;
 
 /// The store of the modules that `on_bucket` runs again with its own.

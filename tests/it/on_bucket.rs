@@ -12,6 +12,8 @@ mod attachments;
 mod collection;
 #[path = "commands.rs"]
 mod commands;
+#[path = "holds.rs"]
+mod holds;
 #[path = "immutable.rs"]
 mod immutable;
 #[path = "imports.rs"]

@@ -359,6 +359,53 @@ fn a_bucket_is_used_with_the_files_keys_and_its_earlier_content_is_never_hidden(
 }
 
 #[test]
+fn both_servers_send_the_same_notifications() {
+    if !isolate(&["docker-registry"]) {
+        return;
+    }
+    let [theirs, ours] = BOTH.map(|server| {
+        let (receiver, image) = (Upstream::start(), Image::single(1, "amd64", &[1000]));
+        receiver.always("/hook", &[Fault::status(200)]);
+        let endpoint = format!(
+            "{{name: a, url: '{}/hook', headers: {{Authorization: [Bearer x]}}, timeout: 5s}}",
+            receiver.url
+        );
+        let site = Site::new(
+            "",
+            &format!(
+                "notifications: {{endpoints: [{endpoint}]}}\nauth: {{htpasswd: {{realm: r, path: users}}}}"
+            ),
+        );
+        site.write("users", &logins::htpasswd(&["ann"], 4));
+        let site = site.with(&[("STORAGE_DELETE_ENABLED", "true")]);
+        let (_process, client) = site.start(server);
+        let (client, layer) = (client.user("ann").with("Accept", content::OCI_MANIFEST), &image.blobs[0]);
+        client.push_image("app", "v1", &image);
+        client
+            .send("POST", &format!("/v2/other/blobs/uploads/?mount={}&from=app", layer.digest), b"")
+            .expect(201);
+        client.get("/v2/app/manifests/v1").expect(200);
+        client.get(&layer.path("app")).expect(200);
+        client.send("DELETE", &layer.path("other"), b"").expect(202);
+        client.send("DELETE", &image.top().path("app"), b"").expect(202);
+        eventually("the events have come", || receiver.count("/hook") >= 9);
+        let comparable = |request: &upstream::Seen| {
+            let mut envelope: serde_json::Value =
+                serde_json::from_str(&request.body.replace(client.address(), "HOST")).unwrap();
+            for varying in
+                ["id", "timestamp", "request/id", "request/addr", "source/addr", "source/instanceID"]
+            {
+                assert!(envelope.pointer_mut(&format!("/events/0/{varying}")).unwrap().take().is_string());
+            }
+            format!("{:?} {:?} {envelope}", request.header("content-type"), request.header("authorization"))
+        };
+        // distribution then tells of the manifest's tags too.
+        receiver.requests("POST /hook")[..9].iter().map(comparable).collect::<Vec<_>>().join("\n")
+    });
+    assert_eq!(ours, theirs);
+}
+
+#[test]
 fn what_cannot_be_honoured_is_refused_by_name_or_warned_of() {
     for (http, rest, variable, name) in [
         ("", "auth: {silly: {realm: a, service: b}}", ("X", ""), "auth.silly"),

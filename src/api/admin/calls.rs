@@ -16,7 +16,7 @@ use crate::cache::pin_name;
 use crate::config::{Action, Span};
 use crate::fs::blocking;
 use crate::maintenance::{AdminScope, Maintenance, Pinning};
-use crate::oci::{Code, Error, ImagePattern, Page, RepoKey, Result};
+use crate::oci::{Code, Digest, Error, ImagePattern, Page, RepoKey, Result};
 use crate::upstream::UpstreamRepo;
 
 const ORDER_LIMIT: usize = 64 << 10;
@@ -33,13 +33,19 @@ struct Order {
     pin_for: Option<Span>,
     dry_run: bool,
     repair: bool,
+    digest: Option<Digest>,
 }
 
 impl Order {
     /// Refuses what the call would ignore, such as a `dry_run` of an eviction.
     fn check_for(&self, call: &str) -> Result<()> {
-        let fields: [(_, _, &[_]); 9] = [
-            ("`image`", self.image.is_some(), &["warm", "unpin", "evict", "match"]),
+        let fields: [(_, _, &[_]); 10] = [
+            (
+                "`image`",
+                self.image.is_some(),
+                &["warm", "unpin", "evict", "match", "hold", "rollback", "release"],
+            ),
+            ("`digest`", self.digest.is_some(), &["hold", "release", "block", "unblock"]),
             ("a pattern of tags", self.image.as_ref().is_some_and(ImagePattern::is_pattern), &["match"]),
             ("`newest`", self.newest.is_some(), &["match"]),
             ("`held`", self.held, &["match"]),
@@ -86,12 +92,16 @@ impl Controls {
             (
                 &Method::GET,
                 "status" | "history" | "repositories" | "tags" | "untagged" | "image" | "pins" | "login"
-                | "top" | "pulls" | "sizing" | "overview",
+                | "top" | "pulls" | "sizing" | "overview" | "versions",
             ) => self.read(name, request, &caller).await?,
             (&Method::GET | &Method::PUT, "cache/blob" | "cache/manifest") => {
                 Box::pin(self.import(name, request, &caller)).await?
             }
-            (&Method::POST, "reload" | "warm" | "unpin" | "evict" | "match" | "gc" | "verify") => {
+            (
+                &Method::POST,
+                "reload" | "warm" | "unpin" | "evict" | "match" | "gc" | "verify" | "hold" | "rollback"
+                | "release" | "block" | "unblock",
+            ) => {
                 if !caller.is_operator() {
                     caller.check_admin()?;
                 }
@@ -102,7 +112,10 @@ impl Controls {
                     order.map_err(|error| unsupported(StatusCode::BAD_REQUEST, error.to_string()))?;
                 order.check_for(name)?;
                 let answer = Box::pin(self.change(name, &order, &caller)).await?;
-                caller.audit(name, "", &order.image.map(|image| image.to_string()).unwrap_or_default()).await;
+                let digest =
+                    answer["digest"].as_str().filter(|_| answer.get("result").is_some()).map(String::from);
+                let target: Vec<_> = order.image.iter().map(ToString::to_string).chain(digest).collect();
+                caller.audit(name, "", &target.join(" ")).await;
                 answer
             }
             _ => {
@@ -128,6 +141,9 @@ impl Controls {
             "history" => {
                 let samples = self.insight.history(request.query("period").as_deref().unwrap_or("hour"));
                 json!({ "samples": samples.ok_or_else(|| bad_query("`period` is hour, day or month"))? })
+            }
+            "versions" => {
+                Box::pin(self.versions(&request.query("image").unwrap_or_default().parse()?, caller)).await?
             }
             "sizing" => self.insight.sizing().await,
             "top" => Box::pin(self.top(request, caller)).await?,
@@ -187,6 +203,9 @@ impl Controls {
                     .map(|()| Value::Null)
                     .map_err(|error| unsupported(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")));
             }
+            "block" | "unblock" => {
+                return Box::pin(self.block(order.digest.as_ref(), name == "block", caller)).await;
+            }
             "gc" => return Ok(json!(collector.collect(order.dry_run, scope).await?)),
             "verify" => return Ok(json!(verifier.verify_on_request(order.repair, scope).await?)),
             _ => {}
@@ -228,6 +247,9 @@ impl Controls {
                     None => Pinning::None,
                 };
                 json!(Box::pin(warmer.warm(&repo, &reference, &order.platforms, pinning)).await?)
+            }
+            "hold" | "rollback" | "release" => {
+                Box::pin(self.order(name, &repo, image, order.digest.clone())).await?
             }
             "match" => {
                 let images = warmer.matching(&repo, pattern, order.newest, order.held).await?;

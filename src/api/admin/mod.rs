@@ -2,6 +2,7 @@
 
 mod calls;
 mod controls;
+mod holds;
 
 mod imports;
 mod overview;

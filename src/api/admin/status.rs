@@ -57,6 +57,8 @@ impl Controls {
             "periods": periods,
             "upstreams": upstreams.collect::<Vec<_>>(),
             "failed_warms": failed_warms,
+            "held": self.held_tags(caller),
+            "blocks": caller.sees_everything().then(|| self.blocks()),
             "bypassed": caller.sees_everything().then(|| self.insight.bypassed()),
             "downloads": self.downloads(caller),
             "verify": self.maintenance.verifier.progress(),

@@ -9,9 +9,11 @@ use super::images::COOKIE_NAME;
 use super::route::Endpoint;
 use super::service::{BODY_LIMIT, V1Api, answer, read_json};
 use crate::access::{Caller, V1Token};
+use crate::api::events::Announcer;
 use crate::api::reply::{Reply, deletes_are_off};
 use crate::api::request::Request;
-use crate::config::Action;
+use crate::config::{Action, EventKind};
+use crate::hosted::{RecordKey, RecordKind};
 use crate::oci::{Code, Error, Reference, Result};
 use crate::registry::Repo;
 use crate::v1::{SearchScope, TagFacts};
@@ -189,6 +191,22 @@ impl V1Api {
                 ("repository", "")
             }
         };
+        let kind = if action == Action::Push { EventKind::Push } else { EventKind::Delete };
+        match (Announcer::new(kind, registry, request, caller, repo), kind, what) {
+            (Some(announcer), EventKind::Push, "manifest") => {
+                let key = RecordKey::new(repo.name(), RecordKind::Tags, &target);
+                if let Some(record) = registry.store().record(key).await? {
+                    announcer.manifest(
+                        &registry.store().read_manifest(&record.content).await?,
+                        Some(target.into()),
+                    );
+                }
+            }
+            (Some(announcer), EventKind::Delete, "manifest" | "repository") => {
+                announcer.deleted(target.parse().ok().as_ref())
+            }
+            _ => {}
+        }
         caller.audit(&format!("{} {what}", action.name()), repo.name().as_str(), target).await;
         Ok(reply)
     }

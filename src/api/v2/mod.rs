@@ -27,7 +27,7 @@ use super::handler::Handler;
 use super::reply::{Reply, deletes_are_off, read_only};
 use super::request::Request;
 use crate::access::Caller;
-use crate::config::Action;
+use crate::config::{Action, EventKind};
 use crate::hosted::RecordKind;
 
 use crate::oci::legacy::BlobName;
@@ -222,19 +222,25 @@ impl V2 {
             return Err(deletes_are_off());
         }
         let (registry, repo) = (&self.registry, &call.repo);
-        let (accepted, no_content) =
-            (|()| Reply::new(StatusCode::ACCEPTED), |()| Reply::new(StatusCode::NO_CONTENT));
+        let no_content = |()| Reply::new(StatusCode::NO_CONTENT);
+        let deleted = |what: Reference| {
+            self.announcer(EventKind::Delete, call)
+                .iter()
+                .for_each(|announcer| announcer.deleted(Some(&what)));
+            Reply::new(StatusCode::ACCEPTED)
+        };
         match (endpoint, &call.request.head.method) {
             (Endpoint::Tags, _) => self.list_tags(call).await,
             (Endpoint::Referrers(subject), _) => self.list_referrers(call, parse(subject)?).await,
             (Endpoint::Manifest(reference), &Method::PUT) => self.put_manifest(call, parse(reference)?).await,
             (Endpoint::Manifest(reference), _) => {
-                registry.delete_manifest(repo, &parse(reference)?).await.map(accepted)
+                let reference = parse(reference)?;
+                registry.delete_manifest(repo, &reference).await.map(|()| deleted(reference))
             }
-            (Endpoint::Blob(digest), _) => registry
-                .delete_blob(repo, &registry.hosted().blob_digest(repo.name(), parse(digest)?).await?)
-                .await
-                .map(accepted),
+            (Endpoint::Blob(digest), _) => {
+                let digest = registry.hosted().blob_digest(repo.name(), parse(digest)?).await?;
+                registry.delete_blob(repo, &digest).await.map(|()| deleted(Reference::Digest(digest)))
+            }
             (Endpoint::Uploads, _) => self.post_upload(call).await,
             (Endpoint::Upload(id), &Method::PATCH) => self.write_upload(call, id, false).await,
             (Endpoint::Upload(id), &Method::PUT) => self.write_upload(call, id, true).await,

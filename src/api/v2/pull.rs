@@ -8,8 +8,9 @@ use crate::api::accounting::account;
 use crate::api::reply::Reply;
 use crate::api::representation::Representation;
 
-use crate::config::Action;
+use crate::config::{Action, EventKind};
 use crate::fill::Content;
+use crate::holds::Answer;
 use crate::insight::Item;
 use crate::metrics::Source;
 use crate::mirror::PrefetchHint;
@@ -53,8 +54,8 @@ impl V2 {
 
     pub(super) async fn get_manifest(&self, call: &Call<'_, '_>, reference: Reference) -> Result<Reply> {
         let Call { request, repo, .. } = call;
-        let (manifest, source) =
-            self.registry.manifest(repo, &reference, self.head_intent(call, false)).await?;
+        let Answer { manifest, source, held } =
+            self.registry.answer(repo, &reference, self.head_intent(call, false)).await?;
         if let Some(remote) = repo.remote().filter(|_| source != Source::Pushed) {
             let is_fetched = request.head.method == Method::GET;
             if is_fetched && !manifest.media_type.is_index() {
@@ -78,17 +79,27 @@ impl V2 {
         }
         let immutable = matches!(reference, Reference::Digest(_));
         let representation = Representation::new(&manifest.digest, manifest.media_type.as_str(), immutable);
-        let reply = representation.reply(request, Content::Memory(manifest.served())).await?;
+        let mut reply = representation.reply(request, Content::Memory(manifest.served())).await?;
+        held.iter().for_each(|reason| reply.headers.push("X-Layby-Held", &[reason.name()]));
+        if let Some(announcer) = self.announcer(EventKind::Pull, call) {
+            announcer.manifest(&manifest, (!immutable).then(|| reference.to_string()));
+        }
         Ok(account(reply, repo, Item::Manifest(reference, manifest), source))
     }
 
     pub(super) async fn get_blob(&self, call: &Call<'_, '_>, digest: Digest) -> Result<Reply> {
         let Call { request, repo, .. } = call;
         let representation = Representation::new(&digest, "application/octet-stream", true);
+        let announce = |size| {
+            self.announcer(EventKind::Pull, call)
+                .iter()
+                .for_each(|announcer| announcer.blob(&digest, size, None))
+        };
         // A HEAD and a 304 need no bytes, so neither starts a download.
         if request.head.method == Method::HEAD || representation.is_held_by_client(request) {
             let (size, source) = self.registry.blob_size(repo, &digest, self.head_intent(call, true)).await?;
             let reply = representation.describe(request, size);
+            announce(size);
             return Ok(account(reply, repo, Item::Blob { digest, size }, source));
         }
         // containerd's parallel fetch asks for a whole blob by this range.
@@ -102,6 +113,7 @@ impl V2 {
             self.registry.mirror().note_whole_blob(hint.address, remote, &digest);
         }
         if let Some(url) = self.registry.blob_url(repo, &digest).await {
+            announce(None);
             let reply = Reply::new(StatusCode::TEMPORARY_REDIRECT)
                 .header("Location", url)
                 .fixed("Cache-Control", "no-store");
@@ -111,6 +123,7 @@ impl V2 {
         let (content, source) = self.registry.blob(repo, &digest, Some(hint)).await?;
         let size = content.size();
         let mut reply = representation.reply(request, content).await?;
+        announce(size);
         if let Some(target) = request.head.uri.path_and_query().filter(|_| reply.status == StatusCode::OK) {
             // ollama expects a redirect, and fetches the blob's parts from wherever this header points.
             reply.headers.push("Location", &[target.as_str()]);

@@ -7,7 +7,8 @@ use http::header::{CONTENT_RANGE, CONTENT_TYPE};
 
 use super::service::{Call, V2};
 use crate::api::reply::Reply;
-use crate::hosted::{Chunk, Closing, Upload};
+use crate::config::EventKind;
+use crate::hosted::{Chunk, Closing, RecordKey, RecordKind, Upload};
 use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Digest, Document, Error, MANIFEST_LIMIT, Reference, Result, Tag};
 use crate::registry::LONGEST_SILENCE;
@@ -89,12 +90,47 @@ pub(in crate::api) fn chunk_span(header: &str) -> Result<Range<u64>> {
 }
 
 impl V2 {
+    /// The 201 for a blob that has been pushed or mounted.
+    async fn blob_stored(
+        &self,
+        call: &Call<'_, '_>,
+        kind: EventKind,
+        named: &BlobName,
+        digest: &Digest,
+    ) -> Reply {
+        if let Some(announcer) = self.announcer(kind, call) {
+            let record = self
+                .registry
+                .store()
+                .record(RecordKey::new(call.repo.name(), RecordKind::Blobs, digest))
+                .await;
+            let from = call.request.query("from").filter(|from| kind == EventKind::Mount && !from.is_empty());
+            announcer.blob(
+                digest,
+                record.ok().flatten().map(|record| record.content.size),
+                from.map(Into::into),
+            );
+        }
+        call.created("blobs", named, digest)
+    }
+
+    /// All of the `digest` parameters, none of which may be blocked.
+    fn expected_digests(&self, call: &Call<'_, '_>) -> Result<Vec<BlobName>> {
+        let expected = call.expected_digests()?;
+        expected
+            .iter()
+            .filter_map(BlobName::digest)
+            .try_for_each(|digest| self.registry.holds().admit(digest))?;
+        Ok(expected)
+    }
+
     pub(super) async fn post_upload(&self, call: &Call<'_, '_>) -> Result<Reply> {
         let mut algorithm =
             call.request.query("digest-algorithm").map_or(Ok(Algorithm::Sha256), |name| name.parse())?;
         if let Some(digest) = call.request.query("mount").filter(|digest| !digest.is_empty())
             && let BlobName::Digest(digest) = digest.parse()?
         {
+            self.registry.holds().admit(&digest)?;
             algorithm = digest.algorithm();
             let from = call.request.query("from").filter(|from| !from.is_empty());
             // A source that is no valid name only means that the client has to upload.
@@ -106,10 +142,12 @@ impl V2 {
                     .mount(&call.repo, &digest, from, |source| call.caller.may_read(source))
                     .await?
             {
-                return Ok(call.created("blobs", &digest, &digest));
+                return Ok(self
+                    .blob_stored(call, EventKind::Mount, &BlobName::Digest(digest.clone()), &digest)
+                    .await);
             }
         } else if call.request.query("digest").is_some() {
-            let expected_digests = call.expected_digests()?;
+            let expected_digests = self.expected_digests(call)?;
             if let Some((size, length)) = call.request.query("size").zip(call.request.content_length())
                 && size.parse() != Ok(length)
             {
@@ -124,7 +162,7 @@ impl V2 {
                 .hosted()
                 .put_blob(call.repo.name(), call.chunk()?, &expected_digests, None)
                 .await?;
-            return Ok(call.created("blobs", &expected_digests[0], &digest));
+            return Ok(self.blob_stored(call, EventKind::Push, &expected_digests[0], &digest).await);
         }
         let id = self.registry.hosted().begin_upload(call.repo.name(), algorithm).await?.to_string();
         Ok(call.progress(Reply::new(StatusCode::ACCEPTED), &id, 0))
@@ -146,13 +184,13 @@ impl V2 {
                 let size = self.registry.hosted().append_upload(id, is_own, chunk).await?;
                 return Ok(call.progress(Reply::new(StatusCode::ACCEPTED), id, size));
             }
-            let expected = call.expected_digests()?;
+            let expected = self.expected_digests(call)?;
             let closing =
                 Closing { repo: call.repo.name().clone(), upload: id.into(), expected: expected.clone() };
             // Other clients wait as long as it takes, and some would not try again.
             let patience = call.request.is_from_containerd().then_some(LONGEST_SILENCE);
             let digest = self.registry.hosted().finish_upload(closing, is_own, chunk, patience).await?;
-            Ok(call.created("blobs", &expected[0], &digest))
+            Ok(self.blob_stored(call, EventKind::Push, &expected[0], &digest).await)
         }
         .await;
         match written {
@@ -185,8 +223,14 @@ impl V2 {
 
         let mut reply = call.created("manifests", &manifest.digest, &manifest.digest);
         let without = call.request.queries("without").map(|digest| digest.parse()).collect::<Result<_>>()?;
-        if let Some(subject) = self.registry.put_partial(&call.repo, manifest, &tags, &without).await? {
+        if let Some(subject) =
+            self.registry.put_partial(&call.repo, manifest.clone(), &tags, &without).await?
+        {
             reply = reply.header("OCI-Subject", subject.to_string());
+        }
+        if let Some(announcer) = self.announcer(EventKind::Push, call) {
+            let named = tags.iter().map(|tag| Some(tag.to_string()));
+            named.chain(tags.is_empty().then_some(None)).for_each(|tag| announcer.manifest(&manifest, tag));
         }
         Ok(extra.iter().fold(reply, |reply, tag| reply.header("OCI-Tag", tag.as_str())))
     }

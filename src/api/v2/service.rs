@@ -5,9 +5,10 @@ use std::sync::Arc;
 use super::meters::RequestMeters;
 use crate::access::{Access, Caller};
 use crate::api::accounting::WITHOUT_UPSTREAM;
+use crate::api::events::Announcer;
 use crate::api::request::Request;
 use crate::api::v1::V1Api;
-use crate::config::{Config, Headers};
+use crate::config::{Config, EventKind, Headers};
 use crate::insight::{AccessLog, Insight};
 use crate::metrics::METRICS;
 
@@ -37,6 +38,10 @@ pub(super) struct Call<'r, 'a> {
 }
 
 impl V2 {
+    pub(super) fn announcer(&self, kind: EventKind, call: &Call<'_, '_>) -> Option<Box<Announcer<'_>>> {
+        Announcer::new(kind, &self.registry, call.request, call.caller, &call.repo)
+    }
+
     pub(crate) fn new(
         registry: Arc<Registry>,
         access: Arc<Access>,

@@ -2,6 +2,7 @@
 
 mod keys;
 mod listeners;
+mod notifications;
 mod storage;
 mod translate;
 mod volume;

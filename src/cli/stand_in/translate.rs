@@ -4,6 +4,7 @@ use anyhow::{anyhow, bail, ensure};
 
 use super::keys::{IsOwn, Keys};
 use super::listeners::listeners;
+use super::notifications::notifications;
 use super::storage::{Source, storage};
 use crate::config::{Anonymous, Config, LogFormat, LogLevel, Secret, Span, TokenServer};
 
@@ -53,6 +54,7 @@ pub(super) fn translate(mut keys: Keys, mut config: Config, is_own: IsOwn<'_>) -
     log(&mut keys, &mut config, is_own)?;
     listeners(&mut keys, &mut config, is_own)?;
     auth(&mut keys, &mut config, is_own)?;
+    notifications(&mut keys, &mut config)?;
     let source = storage(&mut keys, &mut config, &mut warnings, is_own)?;
     let source = Source { is_proxy: proxy(&mut keys, &mut config, is_own)?, ..source };
 

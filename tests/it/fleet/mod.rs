@@ -3,6 +3,7 @@
 mod agreeing;
 mod catalog;
 mod failures;
+mod holding;
 mod maintenance;
 mod migration;
 mod mirroring;

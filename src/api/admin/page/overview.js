@@ -38,10 +38,17 @@ function upstreamsAndDownloads({ upstreams, downloads }) {
 
 /** The cards that are there only when something needs attention.
  * @type {(status: any) => HTMLElement[]} */
-function warnings({ failed_warms, bypassed }) {
+function warnings({ failed_warms, bypassed, held, blocks }) {
+  const heldRow = ({ image, state, served, waiting, due, replaced }) => [
+    noted(image, served ? `at ${short(served)}` : "refused meanwhile"),
+    badge(state),
+    waiting ? noted(short(waiting), `until ${time(due)}`, ...(replaced ? [`${replaced} replaced before it`] : [])) : "–",
+  ];
   const warms = failed_warms.map((failed) => [noted(failed.image, failed.error), time(failed.time)]);
   const registries = (bypassed ?? []).map((row) => [row.registry, count(row.requests), time(row.last_use)]);
   return [
+    held.length && card("Held back", table(["Tag", "Why", "Waiting"], held.map(heldRow), "")),
+    blocks?.length && card("Blocked", table(["Digest", "Since"], blocks.map((block) => [short(block.digest), time(block.time)]), "")),
     warms.length && card("Scheduled warms that failed", table(["Image", "When"], warms, "")),
     registries.length && card("Asked for, and not mirrored", table(["Registry", "Requests", "Last"], registries, "")),
   ].filter(Boolean);
