@@ -17,7 +17,7 @@ jobs:
     steps:
       - uses: actions/checkout@v5
       - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
-      - run: scripts/dist
+      - run: IMAGE_REPOSITORY=ghcr.io/${GITHUB_REPOSITORY_OWNER,,}/layby scripts/dist
       - name: Run the image
         run: |
           image=$(docker load --quiet --input target/dist/layby-[0-9]*-image-*.tar | awk '{ print $NF }')

@@ -12,11 +12,12 @@ image:
 # table, and these two:
 #   passwordSecret: a Secret whose key `password` is the password of `username`
 #   dockerConfigSecret: an image pull Secret
+# With {hosts: ["*"]} among them, nodes send every pull to layby. Add client_credentials: true for pods' pull secrets.
 upstreams:
   - url: https://registry-1.docker.io
 
-# The cap on each pod's cache. Keep it below the size of the volume.
-cacheSize: 90GiB
+# The cap on each pod's cache. The default is nine tenths of persistence.size.
+cacheSize: ""
 
 # Further keys of layby.toml, such as {tag_ttl: 5m} or {rule: [{users: ann, repositories: "*", allow: [push]}]}.
 config: {}

@@ -13,6 +13,15 @@ pub(crate) struct Patterns {
 }
 
 impl Patterns {
+    pub(crate) fn new<'a>(texts: impl IntoIterator<Item = &'a str>) -> Result<Self, String> {
+        let (texts, mut set): (Vec<String>, _) =
+            (texts.into_iter().map(|text| text.trim().into()).collect(), GlobSet::builder());
+        for text in &texts {
+            set.add(Glob::new(text).map_err(|error| error.to_string())?);
+        }
+        set.build().map(|set| Self { set, texts }).map_err(|error| error.to_string())
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.set.is_empty()
     }
@@ -33,14 +42,9 @@ impl<'de> Deserialize<'de> for Patterns {
             toml::Value::Array(items) => items,
             one => vec![one],
         };
-        let (mut set, mut texts) = (GlobSet::builder(), Vec::new());
-        for item in items {
-            let text = item
-                .as_str()
-                .ok_or_else(|| D::Error::custom("expected a pattern in quotes, or a list of them"))?;
-            set.add(Glob::new(text.trim()).map_err(D::Error::custom)?);
-            texts.push(text.trim().to_owned());
-        }
-        set.build().map(|set| Self { set, texts }).map_err(D::Error::custom)
+        let texts: Option<Vec<_>> = items.iter().map(toml::Value::as_str).collect();
+        let texts =
+            texts.ok_or_else(|| D::Error::custom("expected a pattern in quotes, or a list of them"))?;
+        Self::new(texts).map_err(D::Error::custom)
     }
 }

@@ -162,7 +162,8 @@ fn one_node_with_a_volume_mirrors_and_its_daemon_set_undoes_itself_only_on_remov
     }
     let upstream = Upstream::start();
     let values = json!({
-        "upstreams": [{ "name": "docker.io", "url": upstream.url }, { "name": "ghcr.io", "url": upstream.url }],
+        "upstreams": [{ "name": "docker.io", "url": upstream.url }, { "name": "ghcr.io", "url": upstream.url }, { "hosts": ["*"] }],
+    "persistence": { "size": "15Gi" },
         "nodeSetup": { "enabled": true },
         "monitoring": { "serviceMonitor": true, "alerts": true, "dashboard": true },
         "config": { "limits": { "connections": 2_000_000 }, "offline": false },
@@ -181,6 +182,14 @@ fn one_node_with_a_volume_mirrors_and_its_daemon_set_undoes_itself_only_on_remov
     eventually("the node is set up", || {
         std::fs::read_to_string(&hosts).is_ok_and(|text| text.contains(&layby.url))
     });
+
+    assert!(folder.join("certs.d/_default/hosts.toml").exists());
+    assert!(
+        Client::new("http://127.0.0.1:5002")
+            .get("/metrics")
+            .text()
+            .contains("layby_cache_limit_bytes 14495514624")
+    );
 
     let own_set = "/apis/apps/v1/namespaces/mirror/daemonsets/layby-node";
     cluster.api.script(own_set, 1, &[json_answer(&json!({ "metadata": {} }))]);
@@ -226,7 +235,7 @@ fn a_replica_on_s3_has_tls_logins_and_upstream_secrets_and_pins_the_images_of_po
     upstream.add_image("library/app", "v1", &image);
     let identity = authority.issue_for("layby", &["127.0.0.1", "layby-admin.mirror.svc"]);
     let values = json!({
-        "upstreams": [{ "name": "docker.io", "url": upstream.url, "username": "layby", "passwordSecret": "hub" }],
+        "upstreams": [{ "name": "docker.io", "url": upstream.url, "username": "layby", "passwordSecret": "hub", "public": false }],
         "replicas": 3,
         "persistence": { "enabled": false },
         "s3": { "url": format!("s3://shared/{}", bucket.prefix), "endpoint": bucket.url, "region": "us-east-1", "secret": "keys" },
@@ -278,6 +287,12 @@ fn values_that_cannot_work_are_refused_with_their_cause() {
     assert_eq!(render(&json!({})).unwrap().len(), 6);
     for (values, cause) in [
         (json!({ "replicas": 2 }), "needs s3.url"),
+        (json!({ "auth": { "htpassword": "a" } }), "htpassword"),
+        (
+            json!({ "upstreams": [{ "url": "a.io", "dockerConfigSecret": "a" }], "nodeSetup": { "enabled": true } }),
+            "public: true",
+        ),
+        (json!({ "upstreams": [{ "hosts": ["*"], "client_credentials": true }] }), "needs tls.secret"),
         (json!({ "pin": { "enabled": true } }), "needs pin.password"),
         (json!({ "upstreams": [{ "url": "a.io", "username": "a", "password": "b" }] }), "use passwordSecret"),
         (json!({ "tls": { "secret": "a" }, "nodeSetup": { "enabled": true } }), "set nodeSetup.mirror"),

@@ -34,7 +34,7 @@ const USED: [(&str, &str, &str, [&str; 2]); 5] = [
     (
         "podman",
         REGISTRIES,
-        "# mine\n[[registry]]\nlocation = 'ghcr.io'\nblocked = true\n[[registry.mirror]]\nlocation = 'old.example'\n",
+        "# mine\n[[registry]]\nlocation = 'ghcr.io'\ninsecure = true\n[[registry.mirror]]\nlocation = 'old.example'\n",
         ["mine", "ours"],
     ),
     (
@@ -167,7 +167,7 @@ fn layby_comes_first_and_what_applied_before_still_does() {
         json!([{ "location": format!("{host}/ghcr.io"), "insecure": true }, { "location": "old.example" }]);
     assert_eq!(
         machine.toml(REGISTRIES),
-        json!({ "registry": [{ "location": "ghcr.io", "blocked": true, "mirror": mirrors }] })
+        json!({ "registry": [{ "location": "ghcr.io", "insecure": true, "mirror": mirrors }] })
     );
     let registries = json!({ "docker.io": { "mirrors": [host, "old.example"] }, "ghcr.io": { "mirrors": [host] }, host: { "http": true } });
     assert_eq!(machine.toml(BUILDKIT)["registry"], registries);
@@ -218,6 +218,64 @@ fn nothing_is_written_for_a_file_or_a_mirror_that_cannot_be_used() {
     );
     machine.setup("k3s", &["--mirror", &closed.url, "--registry", "ghcr.io"]).unwrap();
     assert!(!machine.read(K3S).contains("docker.io"));
+}
+
+#[test]
+fn no_block_fallback_or_import_of_the_users_is_overridden() {
+    let layby = mirror().start();
+    let aimed = ["--mirror", &layby.url];
+    for text in [
+        "[[registry]]\nlocation = 'ghcr.io'\nblocked = true",
+        "[[registry]]\nprefix = '*hcr.io'\nblocked = true",
+        "[registries.block]\nregistries = ['ghcr.io']",
+    ] {
+        let machine = Machine::with(&[(REGISTRIES, text)]);
+        assert!(
+            machine.setup("podman", &aimed).unwrap().contains("ghcr.io is left out, since it is blocked")
+        );
+        assert!(
+            machine.read(REGISTRIES) == text
+                && !machine.read("etc/containers/registries.conf.d/layby.conf").contains("ghcr")
+        );
+    }
+    let drop_in = "etc/containerd/conf.d/a.toml";
+    let machine = Machine::with(&[
+        (DAEMON, r#"{"insecure-registries": ["ghcr.io"]}"#),
+        (K3S, "mirrors:\n  '*':\n    endpoint: [https://a.example, https://b.example]\n"),
+        (CONTAINERD, "version = 2\nimports = ['conf.d/*.toml']"),
+        (drop_in, "[plugins.'io.containerd.grpc.v1.cri']\nsandbox_image = 'a'"),
+    ]);
+    ["docker", "k3s", "containerd"].iter().for_each(|client| drop(machine.setup(client, &aimed).unwrap()));
+    assert!(
+        machine.path("etc/docker/certs.d/docker.io").exists()
+            && !machine.path("etc/docker/certs.d/ghcr.io").exists()
+    );
+    let k3s = yaml_rust2::YamlLoader::load_from_str(&machine.read(K3S)).unwrap().remove(0);
+    let endpoints = [0, 1, 2].map(|at| k3s["mirrors"]["ghcr.io"]["endpoint"][at].as_str().unwrap());
+    assert_eq!(endpoints, [&layby.url, "https://a.example", "https://b.example"]);
+    assert!(
+        machine.read(drop_in).contains("config_path") && !machine.read(CONTAINERD).contains("config_path")
+    );
+}
+
+#[test]
+fn a_mirror_of_any_registry_becomes_each_clients_default() {
+    let layby = mirror().config("[[upstream]]\nhosts = ['*']").start();
+    let machine =
+        Machine::with(&[("etc/containerd/certs.d/quay.io/hosts.toml", "server = 'https://quay.io'")]);
+    let aimed = ["--mirror", &layby.url];
+    ["docker", "k3s", "containerd"].iter().for_each(|client| drop(machine.setup(client, &aimed).unwrap()));
+    for folder in ["docker/certs.d/_default", "containerd/certs.d/_default", "containerd/certs.d/quay.io"] {
+        assert!(machine.toml(&format!("etc/{folder}/hosts.toml"))["host"][&layby.url].is_object());
+    }
+    assert_eq!(machine.read(&format!("etc/docker/certs.d/{}/hosts.toml", layby.address())), "");
+    assert!(machine.read(K3S).contains(r#""*":"#));
+    assert!(
+        machine.setup("buildkit", &aimed).unwrap().contains("--registry")
+            && !machine.read(BUILDKIT).contains('*')
+    );
+    machine.setup("buildkit", &[&aimed[..], &["--registry", "quay.io"]].concat()).unwrap();
+    assert!(machine.read(BUILDKIT).contains("quay.io"));
 }
 
 #[test]

@@ -224,6 +224,20 @@ fn a_volume_is_imported_once_resumably_and_distribution_still_serves_it() {
         .with("Accept", content::OCI_INDEX)
         .get("/v2/team/app-01/manifests/v1")
         .expect_blob(&images[1].1.top().blob);
+
+    // What distribution takes meanwhile is imported on the way back, except over a tag that was pushed to layby.
+    let [newest, secret] = [52, 53].map(|seed| Image::single(seed, "amd64", &[1000]));
+    for repo in ["team/app-01", "team/app-02", "new"] {
+        client.push_image(repo, "v1", &newest);
+    }
+    client.push_image("secret", "v1", &secret);
+    client.send("DELETE", &secret.blobs[0].path("secret"), b"").expect(202);
+    let (_new, client) = site.start(Server::Layby);
+    for (repo, image) in [("team/app-01", &late), ("team/app-02", &newest), ("new", &newest)] {
+        client.get(&format!("/v2/{repo}/manifests/v1")).expect_blob(&image.top().blob);
+    }
+    client.get("/v2/team/app-00/manifests/v1").expect(404);
+    client.get(&secret.blobs[0].path("secret")).expect(404);
 }
 
 #[test]
@@ -350,12 +364,17 @@ fn a_bucket_is_used_with_the_files_keys_and_its_earlier_content_is_never_hidden(
             .unwrap_err()
             .contains("holds distribution's content")
     );
-    for import in [old.volume().to_str().unwrap(), "none"] {
+    let other = Manifest::noted("pushed to layby");
+    for (at, import) in
+        [old.volume().to_str().unwrap(), old.volume().to_str().unwrap(), ""].into_iter().enumerate()
+    {
         let site = site(import);
         let (_process, client) = site.start(Server::Layby);
         assert!(is_whole(&client, "app", &image));
+        client.get("/v2/app/manifests/v1").expect_blob(if at == 0 { &image.top().blob } else { &other.blob });
+        client.put_manifest("app", "v1", &other).expect(201);
     }
-    assert_eq!(bucket.sizes("layby/blobs").len(), 3);
+    assert_eq!(bucket.sizes("layby/blobs").len(), 4);
 }
 
 #[test]
@@ -432,6 +451,13 @@ fn what_cannot_be_honoured_is_refused_by_name_or_warned_of() {
             "{message}"
         );
     }
+    let missing = attempt(
+        layby::command()
+            .arg0("registry")
+            .args(["serve", "/etc/distribution/config.yml"])
+            .env("REGISTRY_AUTH", "silly"),
+    );
+    assert!(missing.unwrap_err().contains("cannot read /etc/distribution/config.yml"));
     let rest = "redis: {password: hidden}\nlog: {level: info}\nauth: {htpasswd: {realm: r, path: users}}";
     let site =
         Site::new("debug: {addr: '127.0.0.1:0'}\n  headers: {Access-Control-Allow-Origin: ['*']}", rest);

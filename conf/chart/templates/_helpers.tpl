@@ -60,18 +60,27 @@ securityContext:
 {{- end -}}
 {{- end -}}
 
+{{- define "layby.cacheSize" -}}
+{{- $size := .Values.persistence.size -}}
+{{ mulf (regexFind "^[0-9.]+" $size) 0.9 }}{{ regexFind "[A-Za-z]+$" $size }}B
+{{- end -}}
+
 {{/* layby.toml */}}
 {{- define "layby.config" -}}
 {{- $upstreams := list -}}
 {{- range $index, $given := .Values.upstreams -}}
 {{- if not (kindIs "map" $given) }}{{ fail "upstreams: write each like {url: https://ghcr.io}" }}{{ end -}}
 {{- if or $given.password (contains "@" ($given.url | default "")) }}{{ fail "upstreams: a password would end up in a ConfigMap; use passwordSecret" }}{{ end -}}
+{{- if and $.Values.nodeSetup.enabled (or $given.passwordSecret $given.dockerConfigSecret) (not (hasKey $given "public")) -}}
+{{- fail "upstreams: nodes have no login, so they cannot read an upstream that has one; set `public: true` on it, or `public: false` if that is meant" -}}
+{{- end -}}
+{{- if and $given.client_credentials (not $.Values.tls.secret) (not $.Values.config.trusted_proxies) }}{{ fail "upstreams: client_credentials needs tls.secret" }}{{ end -}}
 {{- $upstream := omit $given "passwordSecret" "dockerConfigSecret" -}}
 {{- if $given.passwordSecret }}{{ $_ := set $upstream "password_file" (printf "/etc/layby/upstream-%d/password" $index) }}{{ end -}}
 {{- if $given.dockerConfigSecret }}{{ $_ := set $upstream "docker_config" (printf "/etc/layby/upstream-%d/.dockerconfigjson" $index) }}{{ end -}}
 {{- $upstreams = append $upstreams $upstream -}}
 {{- end -}}
-{{- $config := dict "upstream" ($upstreams | default "none") "cache_size" .Values.cacheSize "anonymous" .Values.auth.anonymous "log_format" "json" "metrics_listen" "0.0.0.0:5002" -}}
+{{- $config := dict "upstream" ($upstreams | default "none") "cache_size" (.Values.cacheSize | default (include "layby.cacheSize" .)) "anonymous" .Values.auth.anonymous "log_format" "json" "metrics_listen" "0.0.0.0:5002" -}}
 {{- /* A service mesh's sidecar connects from loopback, on behalf of anyone. */ -}}
 {{- $_ := merge $config (dict "listen" "0.0.0.0:5000" "data_dir" "/var/lib/layby") -}}
 {{- $_ := set $config "trust_loopback" false -}}

@@ -61,8 +61,8 @@ spec:
             {{- if .Values.tls.privateAuthority }}
             - --ca-file=/etc/layby/tls/ca.crt
             {{- end }}
-            {{- if eq .Values.auth.anonymous "none" }}{{ range .Values.upstreams }}
-            - {{ print "--registry=" (or .name .url) | quote }}
+            {{- if eq (.Values.config.anonymous | default .Values.auth.anonymous) "none" }}{{ range .Values.upstreams }}
+            - {{ print "--registry=" (empty .hosts | ternary (or .name .url) "*") | quote }}
             {{- end }}{{ end }}
           resources:
             requests: {cpu: 5m, memory: 16Mi}

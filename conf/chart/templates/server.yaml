@@ -2,6 +2,10 @@
 {{- $selector := include "layby.selector" (list . "server") }}
 {{- if and (gt (int .Values.replicas) 1) (not .Values.s3.url) }}
 {{- fail "more than one replica needs s3.url, or each would have pushes of its own" }}
+{{- else if and .Values.tls.privateAuthority (not .Values.tls.secret) }}
+{{- fail "tls.privateAuthority needs tls.secret" }}
+{{- else if and .Values.service.nodePort (eq .Values.service.type "ClusterIP") }}
+{{- fail "service.nodePort needs another service.type" }}
 {{- end }}
 apiVersion: v1
 kind: Service

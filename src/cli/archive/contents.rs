@@ -86,9 +86,14 @@ impl Archive {
         })
     }
 
+    /// `None` for a tar.
+    pub(in crate::cli) fn root(&self) -> Option<&Path> {
+        if let Files::Folder(root) = &self.files { Some(root) } else { None }
+    }
+
     /// Where a folder has a blob's file.
     pub(in crate::cli) fn path_of(&self, digest: &Digest) -> Option<std::path::PathBuf> {
-        if let Files::Folder(root) = &self.files { Some(root.join(self.name_of(digest))) } else { None }
+        Some(self.root()?.join(self.name_of(digest)))
     }
 
     /// `None` if the archive lacks it.

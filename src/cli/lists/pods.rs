@@ -8,6 +8,7 @@ use super::found::Found;
 use crate::cli::client::{Client, query};
 use crate::cli::cluster::Cluster;
 use crate::cli::commands::items;
+use crate::config::Patterns;
 use crate::oci::ImageName;
 
 /// Each image, with a pod that has it.
@@ -33,6 +34,7 @@ fn running(cluster: &Cluster) -> anyhow::Result<BTreeMap<String, String>> {
 /// Leaves out the images of registries that layby does not mirror, since every cluster has some.
 pub(super) fn read(client: &Client, cluster: &Cluster, found: &mut Found) -> anyhow::Result<()> {
     let (status, mut others): (Value, _) = (client.get("status", &[])?, BTreeSet::new());
+    let patterns = Patterns::new(items(&status["patterns"]).filter_map(Value::as_str)).unwrap_or_default();
     for (text, pod) in running(cluster)? {
         let Ok(mut image) = text.parse::<ImageName>() else {
             found.add(pod, Ok(text));
@@ -40,7 +42,9 @@ pub(super) fn read(client: &Client, cluster: &Cluster, found: &mut Found) -> any
         };
         // To a kubelet, a name with no registry is Docker Hub's, whichever upstream is layby's first.
         let registry = image.host.get_or_insert_with(|| "docker.io".into()).to_string();
-        if items(&status["upstreams"]).any(|upstream| upstream["name"] == registry) {
+        if patterns.matches(&registry)
+            || items(&status["upstreams"]).any(|upstream| upstream["name"] == registry)
+        {
             found.add(pod, Ok(image.to_string()));
         } else {
             others.insert(registry);

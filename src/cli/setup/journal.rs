@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::entry::{Entry, Format};
 use super::json_file::Json;
-use super::toml_file::Toml;
+use super::toml_file::{Toml, parse};
 use super::yaml_file::Yaml;
 use crate::cli::commands::items;
 use crate::config::text;
@@ -146,6 +146,11 @@ impl Draft {
         Ok(draft)
     }
 
+    /// The file as TOML, which is empty if there is none.
+    pub(super) fn toml(&mut self, file: &str) -> anyhow::Result<toml_edit::DocumentMut> {
+        parse(&self.text(file)?.unwrap_or_default()).with_context(|| self.untouched(file))
+    }
+
     pub(super) fn untouched(&self, file: &str) -> String {
         format!("nothing was changed, because of {}", self.root.join(file).display())
     }
@@ -198,7 +203,10 @@ impl Draft {
     }
 
     pub(super) fn put(&mut self, name: &str, text: String) -> anyhow::Result<()> {
-        self.file(name).map(|file| file.wanted = Some(text.into_bytes()))
+        let file = self.file(name)?;
+        let has_returns = file.own.as_ref().is_some_and(|own| own.contains(&b'\r'));
+        file.wanted = Some(if has_returns { text.replace('\n', "\r\n") } else { text }.into_bytes());
+        Ok(())
     }
 
     pub(super) fn add(&mut self, name: &str, entry: Entry) -> anyhow::Result<()> {
@@ -264,7 +272,10 @@ impl Draft {
         for (end, _) in file.match_indices('/') {
             let (folder, path) = (&file[..end], self.locate(&file[..end])?);
             if !path.is_dir() {
-                fs::create_dir(&path).with_context(|| format!("cannot make {}", path.display()))?;
+                // Rootless clients must be able to read it, whatever the umask.
+                let made = fs::create_dir(&path)
+                    .and_then(|()| fs::set_permissions(&path, fs::Permissions::from_mode(0o755)));
+                made.with_context(|| format!("cannot make {}", path.display()))?;
                 self.folders.retain(|known| known != folder);
                 self.folders.push(folder.into());
             }

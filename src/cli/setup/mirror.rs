@@ -7,10 +7,18 @@ use anyhow::{Context, anyhow, bail, ensure};
 use http::StatusCode;
 use serde_json::Value;
 
+use super::journal::Draft;
 use crate::api::UPSTREAMS_PATH;
 use crate::cli::client::{agent, login, read};
 use crate::cli::commands::items;
-use crate::config::{Endpoint, UpstreamConfig, pem};
+use crate::config::{Endpoint, Patterns, UpstreamConfig, pem};
+
+/// Among the registries, this stands for all that the mirror takes by a pattern.
+pub(super) const ANY: &str = "*";
+pub(super) const CA_NAME: &str = "layby-ca.crt";
+
+/// What the user should know.
+pub(super) type Advice = Vec<String>;
 
 pub(super) struct Mirror {
     /// With no path, and no slash at its end.
@@ -20,12 +28,16 @@ pub(super) struct Mirror {
     ca_file: Option<PathBuf>,
     pub(super) dial_timeout: Duration,
     pub(super) registries: Vec<String>,
+    patterns: Patterns,
     /// Whether a request that names no registry goes to Docker Hub, as dockerd's requests need.
     pub(super) is_hub_first: bool,
 }
 
 /// A registry's name as an upstream has it. It becomes part of a path, so nothing but a host name may pass.
 fn registry_name(text: &str) -> anyhow::Result<String> {
+    if text == ANY {
+        return Ok(ANY.into());
+    }
     let upstream = text.parse::<UpstreamConfig>().ok().filter(|_| !text.contains(['=', '@']));
     upstream.map(|upstream| upstream.name).context("a registry is named by its host, such as ghcr.io")
 }
@@ -50,6 +62,7 @@ impl Mirror {
             ca_file: ca_file.map(Into::into),
             dial_timeout,
             registries: Vec::new(),
+            patterns: Patterns::default(),
             is_hub_first: false,
         })
     }
@@ -58,8 +71,41 @@ impl Mirror {
         self.url.starts_with("http://")
     }
 
-    /// The certificates of `--ca-file` in PEM, without any key that the file has too.
-    pub(super) fn authority(&self) -> anyhow::Result<Option<String>> {
+    pub(super) fn takes_any(&self) -> bool {
+        self.registries.iter().any(|name| name == ANY)
+    }
+
+    pub(super) fn named(&self) -> impl Iterator<Item = &str> {
+        self.registries.iter().map(String::as_str).filter(|name| *name != ANY)
+    }
+
+    /// The registries, with those that a pattern takes and that are `present` in a client's files, where its wildcard does
+    /// not reach them.
+    pub(super) fn registries_with(&self, present: &[String]) -> Vec<String> {
+        let is_host = |name: &&String| {
+            registry_name(name).is_ok_and(|host| host == **name) && !name.contains('_') && name.contains('.')
+        };
+        let is_taken = |name: &&String| {
+            self.takes_any()
+                && self.patterns.matches(name)
+                && **name != self.host
+                && !self.registries.contains(name)
+        };
+        self.registries.iter().chain(present.iter().filter(is_host).filter(is_taken)).cloned().collect()
+    }
+
+    /// The advice for a client whose files must name every registry.
+    pub(super) fn lacks_wildcard(&self) -> Option<String> {
+        self.takes_any().then(|| "This client has no mirror for all registries. Name with --registry those that layby takes by a pattern.".into())
+    }
+
+    /// Writes the certificates of `--ca-file` into a folder, without any key that the file has too. Returns their path on
+    /// the client's machine.
+    pub(super) fn install_authority(
+        &self,
+        folder: &str,
+        draft: &mut Draft,
+    ) -> anyhow::Result<Option<String>> {
         let Some(path) = &self.ca_file else { return Ok(None) };
         let lines = data_encoding::Specification {
             wrap: data_encoding::Wrap { width: 64, separator: "\n".into() },
@@ -69,7 +115,9 @@ impl Mirror {
         let block = |der: &[u8]| {
             format!("-----BEGIN CERTIFICATE-----\n{}-----END CERTIFICATE-----\n", lines.encode(der))
         };
-        Ok(Some(pem::certificates(path)?.iter().map(|certificate| block(certificate)).collect()))
+        let file = format!("{folder}/{CA_NAME}");
+        draft.put(&file, pem::certificates(path)?.iter().map(|certificate| block(certificate)).collect())?;
+        Ok(Some(format!("/{file}")))
     }
 
     /// Checks that the mirror answers, and settles the registries: the `wanted` ones, or with none all its upstreams.
@@ -100,9 +148,12 @@ impl Mirror {
             StatusCode::OK => {
                 let list: Value =
                     serde_json::from_slice(&read(answer)?).context("the list of upstreams is not JSON")?;
-                items(&list["upstreams"])
-                    .map(|name| registry_name(name.as_str().unwrap_or_default()))
-                    .collect::<Result<_, _>>()?
+                self.patterns = Patterns::new(items(&list["patterns"]).filter_map(Value::as_str))
+                    .map_err(anyhow::Error::msg)?;
+                let names = items(&list["upstreams"])
+                    .filter_map(Value::as_str)
+                    .chain((!self.patterns.is_empty()).then_some(ANY));
+                names.map(registry_name).collect::<Result<_, _>>()?
             }
             _ if !wanted.is_empty() => wanted.clone(),
             StatusCode::UNAUTHORIZED => bail!(
@@ -111,7 +162,9 @@ impl Mirror {
             status => bail!("the mirror does not list its upstreams ({status}); name them with --registry"),
         };
         ensure!(!fronted.is_empty(), "{} mirrors no registry", self.url);
-        if let Some(stray) = wanted.iter().find(|name| !fronted.contains(name)) {
+        if let Some(stray) =
+            wanted.iter().find(|name| !fronted.contains(name) && !self.patterns.matches(name))
+        {
             bail!("{} does not mirror {stray}; it has {}", self.url, fronted.join(", "));
         }
         self.is_hub_first = fronted[0] == "docker.io";

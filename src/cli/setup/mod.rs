@@ -1,11 +1,13 @@
 //! `layby setup`, which points a machine's container clients at a mirror.
 
 mod clients;
+mod containerd;
 mod daemon_set;
 mod entry;
 mod journal;
 mod json_file;
 mod mirror;
+mod podman;
 mod toml_file;
 mod yaml_file;
 

@@ -19,15 +19,25 @@ pub(super) fn lookup<'a>(document: &'a DocumentMut, keys: &[&str]) -> Option<&'a
     keys.iter().try_fold(document.as_item(), |item, key| item.get(key))
 }
 
-/// Whether a `[[registry]]` of registries.conf is the one for this registry.
-fn is_for(table: &Table, registry: &str) -> bool {
+/// What a `[[registry]]` of registries.conf is for.
+fn prefix_of(table: &Table) -> Option<&str> {
     let text = |key| table.get(key).and_then(Item::as_str).filter(|text| !text.is_empty());
-    text("prefix").or(text("location")) == Some(registry)
+    text("prefix").or(text("location"))
 }
 
-pub(super) fn has_registry(document: &DocumentMut, registry: &str) -> bool {
+fn is_for(table: &Table, registry: &str) -> bool {
+    prefix_of(table) == Some(registry)
+}
+
+/// The texts in a list.
+pub(super) fn texts(list: Option<&Item>) -> impl Iterator<Item = &str> {
+    list.and_then(Item::as_array).into_iter().flatten().filter_map(Value::as_str)
+}
+
+/// Each `[[registry]]` with the prefix that it is for.
+pub(super) fn registries(document: &DocumentMut) -> impl Iterator<Item = (&str, &Table)> {
     let tables = document.get("registry").and_then(Item::as_array_of_tables);
-    tables.is_some_and(|tables| tables.iter().any(|table| is_for(table, registry)))
+    tables.into_iter().flatten().filter_map(|table| Some((prefix_of(table)?, table)))
 }
 
 fn value_of(json: &Json) -> Value {

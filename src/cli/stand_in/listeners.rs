@@ -53,6 +53,7 @@ pub(super) fn listeners(keys: &mut Keys, config: &mut Config, is_own: IsOwn<'_>)
     keys.allow("http.tls.minimumtls", &["tls1.0", "tls1.1", "tls1.2"]);
     keys.allow("http.net", &["tcp"]);
     keys.allow("http.prefix", &["/"]);
+    keys.allow("http.debug.prometheus.enabled", &["true"]);
     keys.allow("http.debug.prometheus.path", &["/metrics"]);
     keys.allow("http.http2.disabled", &["false"]);
     keys.allow("http.h2c.enabled", &["false"]);

@@ -1,5 +1,6 @@
 //! layby under the name `registry`, where it takes distribution's commands and settings.
 
+mod imported;
 mod keys;
 mod listeners;
 mod notifications;
@@ -18,7 +19,7 @@ use self::keys::Keys;
 use self::translate::{Translated, translate};
 use super::logging;
 use super::settings::Settings;
-use crate::config::{Config, Upstreams, text};
+use crate::config::{Anonymous, Config, Upstreams, text};
 
 /// Where the images of versions 3 and 2 have their file.
 const USUAL_FILES: [&str; 2] = ["/etc/distribution/config.yml", "/etc/docker/registry/config.yml"];
@@ -37,7 +38,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Import distribution's content if that has not been done, and run the registry
+    /// Import what is new of distribution's content, and run the registry
     Serve { config: Option<PathBuf> },
     /// Import ahead of time, while distribution still serves
     Import { config: Option<PathBuf> },
@@ -95,27 +96,38 @@ pub(super) fn main() -> anyhow::Result<()> {
     let Translated { config, warnings, source } = load(file.as_deref(), &settings)?;
     let _logging = logging::start(config.log_format, config.log_level);
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let shown = file.as_ref().map_or("no file".into(), |file| file.display().to_string());
+    tracing::info!(
+        "standing in for distribution, with the settings of {shown} and of the REGISTRY_* variables"
+    );
+    if config.anonymous == Anonymous::Push && !config.read_only {
+        tracing::warn!("there is no `auth`, so anyone who can connect may push");
+    }
     crate::server::check(&config)?;
-    if !volume::import(&config, &source, serves)? || !serves {
+    if !volume::import(&config, &source)? || !serves {
         return Ok(());
     }
     config.htpasswd.clone().map(reload_on_change).transpose()?;
     crate::server::run(&config, move || Ok(load(file.as_deref(), &settings)?.config), false)
 }
 
-/// The image has no file of its own, so one that is mounted at either usual place is found, and never passed over.
+/// The image has no file of its own, but an empty folder at each usual place. A file that is mounted at either is found.
+/// A named file that is missing is an error elsewhere, since doing without it could leave the registry open.
 fn find_file(given: Option<PathBuf>) -> anyhow::Result<Option<PathBuf>> {
-    let is_usual = |path: &PathBuf| USUAL_FILES.iter().any(|usual| path == Path::new(usual));
+    let is_unused = |path: &Path| {
+        let folder = path.parent().and_then(|folder| folder.read_dir().ok());
+        USUAL_FILES.iter().any(|usual| path == Path::new(usual))
+            && folder.is_some_and(|mut folder| folder.next().is_none())
+    };
     let named =
         std::env::var_os("REGISTRY_CONFIGURATION_PATH").filter(|path| !path.is_empty()).map(PathBuf::from);
-    match given.filter(|path| path.exists() || !is_usual(path)).or(named) {
-        Some(path) => Ok(Some(path)),
-        None => {
-            let found: Vec<_> = USUAL_FILES.iter().map(PathBuf::from).filter(|path| path.exists()).collect();
-            ensure!(found.len() < 2, "both {} exist; name one", USUAL_FILES.join(" and "));
-            Ok(found.into_iter().next())
-        }
+    if let Some(path) = given.filter(|path| !is_unused(path)).or(named) {
+        return Ok(Some(path));
     }
+    let is_mounted = |path: &PathBuf| path.parent().is_some_and(Path::exists) && !is_unused(path);
+    let found: Vec<_> = USUAL_FILES.iter().map(PathBuf::from).filter(is_mounted).collect();
+    ensure!(found.len() < 2, "there are files beside both {}; name one", USUAL_FILES.join(" and "));
+    Ok(found.into_iter().next())
 }
 
 fn load(file: Option<&Path>, settings: &Settings) -> anyhow::Result<Translated> {

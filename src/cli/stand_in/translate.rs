@@ -22,10 +22,9 @@ const GUARDED: [&str; 9] = [
 ];
 
 /// Settings whose purpose layby meets by itself.
-const NEEDLESS: [&str; 12] = [
+const NEEDLESS: [&str; 11] = [
     "compatibility.schema1.enabled",
     "health.storagedriver",
-    "http.debug.prometheus.enabled",
     "http.relativeurls",
     "http.secret",
     "storage.cache",
@@ -44,7 +43,7 @@ pub(super) struct Translated {
 }
 
 pub(super) fn translate(mut keys: Keys, mut config: Config, is_own: IsOwn<'_>) -> anyhow::Result<Translated> {
-    ensure!(keys.text("version").is_none_or(|version| version == "0.1"), "`version` must be 0.1");
+    keys.allow("version", &["0.1"]);
     if keys.flag("validation.disabled")? == Some(true) {
         keys.skip(&["validation"]);
     }
@@ -153,8 +152,8 @@ fn proxy(keys: &mut Keys, config: &mut Config, is_own: IsOwn<'_>) -> anyhow::Res
             .ok_or_else(|| "layby runs only a docker-credential-NAME that is on PATH".into())
     });
     first.credential_helper = helper?.or(first.credential_helper);
-    // distribution shows all its clients what its login can read.
-    first.public = true;
+    // distribution shows all its clients what its login can read, and goes on serving a tag that upstream lacks.
+    (first.public, first.keep_deleted_tags) = (true, true);
     config.upstream.0.retain(|other| other.name != first.name);
     config.upstream.0.insert(0, first);
     // It also asks upstream about a tag at every pull, and takes no pushes.
