@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use http::request::Parts;
 
+use super::client_logins::SERVICE_PREFIX;
 use super::grant::{Grant, Identity, Scope};
 use super::peer::Peer;
 use super::policy::Policy;
 use crate::config::{Action, Anonymous, Rule};
 use crate::oci::{Code, Error, Result};
 use crate::registry::{Registry, Repo};
+use crate::upstream::ClientLogin;
 
 pub(crate) struct Caller<'a> {
     pub(super) policy: Arc<Policy>,
@@ -19,6 +21,8 @@ pub(crate) struct Caller<'a> {
     pub(super) grant: Option<Arc<Grant>>,
     /// Why the caller's credentials were refused. The caller is then anonymous, which is enough for public pulls.
     pub(super) refusal: Option<Error>,
+    /// A password or token in this very request that is not layby's, and may be an upstream's.
+    pub(super) brought: Option<ClientLogin>,
 }
 
 impl Caller<'_> {
@@ -244,7 +248,7 @@ impl Caller<'_> {
             }
             Some(_) => (Code::Denied, "a login needs a [[rule]] that allows `pull` here; add one"),
         };
-        let (upstream, advice) = (repo.upstream_label(), self.local_advice());
+        let (upstream, advice) = (repo.upstream_name(), self.local_advice());
         let message = format!(
             "upstream {upstream} is fetched with credentials, so {cause}, or set `public = true` for it{advice}"
         );
@@ -271,7 +275,9 @@ impl Caller<'_> {
 
     /// Refuses a ping with no credentials if logins are configured, since clients learn how to log in only from that.
     pub(crate) fn check_ping(&self) -> Result<()> {
-        if self.policy.has_logins && self.grant.is_none() {
+        // A login for an upstream can be checked only once a repository is named.
+        let is_known = self.grant.is_some() || (self.brought.is_some() && self.policy.serves_strangers());
+        if (self.policy.has_logins || self.may_bring_login()) && !is_known {
             Err(self.must_log_in(format_args!("use this registry")))
         } else {
             Ok(())
@@ -364,7 +370,7 @@ impl Caller<'_> {
     }
 
     /// The WWW-Authenticate header of a 401.
-    pub(crate) fn challenge(&self, scope: Option<String>) -> String {
+    pub(crate) fn challenge(&self, scope: Option<String>, upstream: Option<&str>) -> String {
         let policy = &self.policy;
         if let Some(realm) = &policy.basic_realm {
             return format!("Basic realm={realm:?}");
@@ -374,7 +380,12 @@ impl Caller<'_> {
                 format!("Bearer realm={:?},service={:?}", outside.config.realm, outside.config.service)
             }
             None => {
-                format!("Bearer realm=\"{}{}\",service=\"layby\"", self.own_url(), super::policy::TOKEN_PATH)
+                let service = upstream.map_or("layby".into(), |name| [SERVICE_PREFIX, name].concat());
+                format!(
+                    "Bearer realm=\"{}{}\",service=\"{service}\"",
+                    self.own_url(),
+                    super::policy::TOKEN_PATH
+                )
             }
         };
         challenge.extend(scope.map(|scope| format!(",scope=\"{scope}\"")));

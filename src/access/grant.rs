@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::client_logins::Sealed;
 use crate::config::{Action, Rule};
 
 /// Who a caller is. With no `user`, the caller is anonymous.
@@ -22,6 +23,9 @@ pub(super) struct Identity {
     /// Whether this is a V1 sign-up account. Anyone can make one, so it has only the rights that rules give it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(super) is_self_made: bool,
+    /// The login for an upstream that an anonymous caller has brought.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) login: Option<Sealed>,
 }
 
 impl Identity {
@@ -58,6 +62,10 @@ impl Scope {
             name: name.into(),
             actions: Some(actions.split(',').map(String::from).collect()),
         })
+    }
+
+    pub(super) fn repository(&self) -> Option<&str> {
+        (self.kind == "repository").then_some(&self.name)
     }
 
     pub(super) fn is_pull_only(&self) -> bool {

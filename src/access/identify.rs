@@ -9,14 +9,22 @@ use super::caller::Caller;
 use super::logins;
 use super::peer::Peer;
 use super::policy::Policy;
+use crate::config::Secret;
 use crate::oci::Result;
+use crate::upstream::Login;
 
 impl Policy {
-    /// Works out who sent a request. Credentials are ignored unless logins are configured, and a client certificate
+    /// Works out who sent a request. Credentials are ignored unless layby or an upstream takes logins, and a client certificate
     /// counts only if the request has no token or password.
     pub(crate) async fn identify<'a>(self: Arc<Self>, peer: &'a Peer, head: &'a Parts) -> Caller<'a> {
-        let caller = Caller { policy: self, peer, head, grant: None, refusal: None };
-        if caller.policy.has_logins { Box::pin(Self::log_in(caller)).await } else { caller }
+        let caller = Caller { policy: self, peer, head, grant: None, refusal: None, brought: None };
+        if caller.policy.has_logins
+            || (caller.policy.client_logins.is_some() && head.headers.contains_key(AUTHORIZATION))
+        {
+            Box::pin(Self::log_in(caller)).await
+        } else {
+            caller
+        }
     }
 
     async fn log_in(mut caller: Caller<'_>) -> Caller<'_> {
@@ -28,6 +36,11 @@ impl Policy {
                 Some(caller.policy.logins.token(token.trim()).await)
             }
             _ => match logins::basic(header) {
+                Some((user, password))
+                    if caller.keep_foreign(Login::Password(user.clone(), Secret::new(&*password))) =>
+                {
+                    Some(Err(logins::unauthorized(logins::WRONG)))
+                }
                 Some((user, password)) => {
                     Some(caller.policy.logins.password(&user, &password, || caller.client()).await)
                 }

@@ -7,9 +7,14 @@ use std::time::Duration;
 use jsonwebtoken::get_current_timestamp as now;
 
 use super::caller::Caller;
-use super::grant::{Grant, Scope};
+use super::client_logins::Sealed;
+use super::grant::{Grant, Identity, Scope};
+use super::logins::{WRONG, unauthorized};
 use super::tokens::Signer;
+use crate::config::Secret;
 use crate::oci::{Code, Error, Result};
+use crate::registry::Router;
+use crate::upstream::Login;
 
 fn sign(signer: &Signer, grant: &Grant) -> Result<String> {
     signer.sign(grant).map_err(|cause| Error::new(Code::Unknown, cause))
@@ -18,12 +23,16 @@ fn sign(signer: &Signer, grant: &Grant) -> Result<String> {
 impl Caller<'_> {
     /// Takes the login of an OAuth form in place of the header's.
     pub(crate) async fn log_in(&mut self, user: &str, password: &str) {
-        let checked = self.policy.logins.password(user, password, || self.client()).await;
+        let checked = match self.keep_foreign(Login::Password(user.into(), Secret::new(password))) {
+            true => Err(unauthorized(WRONG)),
+            false => self.policy.logins.password(user, password, || self.client()).await,
+        };
         self.replace_login(checked);
     }
 
     /// Takes the login of a refresh token in place of the Authorization header's.
     pub(crate) fn resume_login(&mut self, refresh_token: &str) {
+        self.keep_foreign(Login::Identity(Secret::new(refresh_token)));
         self.replace_login(self.policy.logins.refresh(refresh_token));
     }
 
@@ -37,26 +46,36 @@ impl Caller<'_> {
     }
 
     /// An access token, and how long it lasts.
-    pub(crate) fn issue_token(&self, scopes: &[String]) -> Result<(String, Duration)> {
-        Ok((self.token_until(scopes, now() + self.policy.token_ttl.as_secs())?, self.policy.token_ttl))
+    pub(crate) fn issue_token(
+        &self,
+        scopes: &[String],
+        service: Option<&str>,
+        router: &Router,
+    ) -> Result<(String, Duration)> {
+        let scopes: Vec<_> =
+            scopes.iter().flat_map(|list| list.split(' ')).filter_map(Scope::parse).collect();
+        let repos: Vec<_> = scopes.iter().filter_map(Scope::repository).collect();
+        let (login, life) = (self.sealed_login(service, &repos, router), self.policy.token_ttl);
+        Ok((self.token_until(scopes, login, now() + life.as_secs())?, life))
     }
 
     /// Signs an access token for `scopes` that expires at `exp`, in seconds since 1970.
-    pub(super) fn token_until(&self, scopes: &[String], exp: u64) -> Result<String> {
+    pub(super) fn token_until(&self, scopes: Vec<Scope>, login: Option<Sealed>, exp: u64) -> Result<String> {
         let policy = &self.policy;
         if !policy.signs_tokens() {
             return Err(Error::new(Code::Unsupported, "this layby issues no tokens")
                 .with_status(http::StatusCode::NOT_FOUND));
         }
-        let scopes: Vec<_> =
-            scopes.iter().flat_map(|list| list.split(' ')).filter_map(Scope::parse).collect();
         // dockerd offers a mirror its Docker Hub login, and would go to Docker Hub if that were refused.
-        let is_mirror_pull =
-            policy.serves_strangers() && !scopes.is_empty() && scopes.iter().all(Scope::is_pull_only);
-        if let Some(refusal) = self.refusal.clone().filter(|_| !is_mirror_pull) {
+        // `docker login` with an upstream's login names no scope, so nothing can be checked yet.
+        let is_mirror_pull = policy.serves_strangers()
+            && (!scopes.is_empty() || self.brought.is_some())
+            && scopes.iter().all(Scope::is_pull_only);
+        if let Some(refusal) = self.refusal.clone().filter(|_| policy.has_logins && !is_mirror_pull) {
             return Err(refusal);
         }
-        let identity = self.direct_login().map(|login| login.identity.clone()).unwrap_or_default();
+        let identity =
+            self.direct_login().map_or(Identity { login, ..Identity::default() }, |own| own.identity.clone());
         sign(&policy.logins.signer, &Grant { identity, access: Some(scopes), exp })
     }
 

@@ -24,7 +24,7 @@ use crate::support::{LruMap, SharedLoads, run_blocking};
 const CHECKED_BYTES: u64 = 32 << 20;
 const FAILURE_WINDOW: Duration = Duration::from_secs(60);
 const ENDED: Refusal = "the user, password or issuer of this token has changed";
-const WRONG: Refusal = "the username or password is wrong";
+pub(super) const WRONG: Refusal = "the username or password is wrong";
 
 /// The prefix of V1 sign-up accounts in rules, so that nobody can sign up as a user that a rule lists.
 pub(super) const ACCOUNT_PREFIX: &str = "account:";
@@ -55,7 +55,7 @@ pub(super) struct Logins {
     hashing: Semaphore,
 }
 
-fn unauthorized(refusal: Refusal) -> Error {
+pub(super) fn unauthorized(refusal: Refusal) -> Error {
     Error::new(Code::Unauthorized, refusal)
 }
 
@@ -220,6 +220,19 @@ impl Logins {
             Identity { user: Some(user), stamp: Some(stamp(&hash)), is_self_made, ..Identity::default() },
             hash,
         ))
+    }
+
+    /// Whether a login names one of layby's users, or has as its secret a token that opens layby. It may still be wrong.
+    pub(super) fn is_own(&self, user: Option<&str>, secret: &str) -> bool {
+        let is_own_token = || {
+            let stated = jsonwebtoken::dangerous::insecure_decode_claims::<serde_json::Value>(secret)
+                .unwrap_or_default();
+            self.issuers.iter().any(|issuer| stated["iss"] == issuer.config.issuer)
+                || [&self.signer, &self.refresh_signer]
+                    .iter()
+                    .any(|own| !matches!(own.verify(secret), Err(UNSIGNED)))
+        };
+        user.is_some_and(|user| self.is_known(user)) || (secret.starts_with("ey") && is_own_token())
     }
 
     pub(super) fn is_known(&self, name: &str) -> bool {

@@ -3,7 +3,9 @@
 mod accounts;
 mod audit;
 mod caller;
+mod client_logins;
 mod grant;
+mod guesses;
 mod htpasswd;
 mod identify;
 mod issuing;
@@ -18,6 +20,7 @@ mod viewer;
 
 pub(crate) use self::accounts::Accounts;
 pub(crate) use self::caller::Caller;
+pub(crate) use self::guesses::Guess;
 pub(crate) use self::peer::{Certificate, Peer};
 pub(crate) use self::policy::{Access, Policy, TOKEN_PATH};
 pub(crate) use self::v1::V1Token;

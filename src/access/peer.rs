@@ -47,7 +47,7 @@ impl Locality {
         };
         let is_mark = |name: &str, value| match name {
             "origin" => !is_own_page(value),
-            _ => matches!(name, "forwarded" | "via" | "x-real-ip") || name.starts_with("x-forwarded-"),
+            _ => marks_proxy(name),
         };
         // Sidecars connect from other addresses of the loopback range.
         (peer.address == Ipv4Addr::LOCALHOST || peer.address == Ipv6Addr::LOCALHOST)
@@ -68,6 +68,10 @@ impl Locality {
             || host == self.own_name
             || self.hosts.matches(&host)
     }
+}
+
+fn marks_proxy(header: &str) -> bool {
+    matches!(header, "forwarded" | "via" | "x-real-ip") || header.starts_with("x-forwarded-")
 }
 
 /// The host and port that the request itself names.
@@ -118,6 +122,16 @@ impl Peer {
             }
         }
         client
+    }
+
+    /// Whether nobody else can have read the request: it came over TLS, over loopback, or through a trusted proxy that
+    /// does not say that it got it in the clear.
+    pub(super) fn keeps_secrets(&self, headers: &HeaderMap, proxies: &[Network]) -> bool {
+        if is_trusted(self.address, proxies) {
+            let scheme = forwarded(headers, "x-forwarded-proto", "proto").pop();
+            return scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case("https"));
+        }
+        self.is_tls || (self.address.is_loopback() && !headers.keys().any(|name| marks_proxy(name.as_str())))
     }
 
     /// The scheme and host that the client used.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::accounts::Accounts;
+use super::client_logins::ClientLogins;
 use super::logins::Logins;
 use super::peer::{Locality, Peer};
 use crate::config::{Anonymous, Config, Network, Rule};
@@ -25,6 +26,8 @@ pub(crate) struct Policy {
     /// Whether a browser could log in.
     pub(super) takes_passwords: bool,
     pub(super) logins: Logins,
+    /// Set if some upstream has `client_credentials`.
+    pub(super) client_logins: Option<ClientLogins>,
     pub(super) rules: Vec<Rule>,
     pub(super) groups: BTreeMap<String, Vec<String>>,
     pub(super) trusted_proxies: Vec<Network>,
@@ -49,6 +52,7 @@ impl Policy {
             anonymous: config.anonymous,
             has_logins: config.has_logins(),
             logins: Logins::new(config, signing_key, accounts)?,
+            client_logins: ClientLogins::new(config, signing_key),
             takes_signups: config.v1_signups,
             takes_passwords: config.htpasswd.is_some() || !config.oidc.is_empty() || config.v1_signups,
             rules: config.rule.clone(),

@@ -8,6 +8,7 @@ use http::request::Parts;
 
 use super::accounts::{AccountForm, taken};
 use super::caller::Caller;
+use super::grant::Scope;
 use super::logins::{ACCOUNT_PREFIX, basic};
 use super::peer::Peer;
 use super::policy::Policy;
@@ -42,7 +43,7 @@ impl<'a> V1Token<'a> {
 
 impl Policy {
     pub(super) fn signs_tokens(&self) -> bool {
-        self.has_logins && self.logins.outside.is_none()
+        (self.has_logins || self.client_logins.is_some()) && self.logins.outside.is_none()
     }
 
     /// Identifies a V1 caller. Unlike in V2, a wrong login is refused outright, since no V1 client offers one that is
@@ -73,7 +74,10 @@ impl Caller<'_> {
         let usual = jsonwebtoken::get_current_timestamp() + self.policy.token_ttl.max(LEAST_LIFE).as_secs();
         let exp = self.direct_login().map_or(usual, |login| login.exp.min(usual));
         let signature = match self.policy.signs_tokens() {
-            true => self.token_until(&[format!("repository:{repository}:{actions}")], exp)?,
+            true => {
+                let scope = Scope::parse(&format!("repository:{repository}:{actions}"));
+                self.token_until(scope.into_iter().collect(), None, exp)?
+            }
             false => "none".into(),
         };
         Ok(format!("signature={signature},repository=\"{repository}\",access={access}"))

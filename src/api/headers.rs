@@ -29,6 +29,15 @@ impl Headers {
         }
     }
 
+    /// Keeps the reply out of shared caches, which would give it to anyone.
+    pub(super) fn mark_private(&mut self) {
+        const START: &str = "Cache-Control: ";
+        match self.0.find(START) {
+            Some(at) => self.0.insert_str(at + START.len(), "private, "),
+            None => self.push("Cache-Control", &["private"]),
+        }
+    }
+
     pub(crate) fn as_lines(&self) -> &str {
         &self.0
     }

@@ -41,6 +41,8 @@ pub(crate) enum Table {
     Begun,
     /// In its one row, how far this replica has read the notices of removal in the bucket.
     Removals,
+    /// By private repository, the logins that have been proved there.
+    Proofs,
 }
 
 impl Table {
@@ -50,6 +52,7 @@ impl Table {
             Self::Incomplete => "incomplete",
             Self::Begun => "begun",
             Self::Removals => "removals",
+            Self::Proofs => "proofs",
         })
     }
 }
@@ -197,6 +200,7 @@ impl Index {
             Table::Incomplete.definition(),
             Table::Begun.definition(),
             Table::Removals.definition(),
+            Table::Proofs.definition(),
         ];
         let salvaged = tables.map(|table| (table, self.rows(table).unwrap_or_default()));
         self.let_go();

@@ -120,7 +120,7 @@ impl Settings {
                 Size(disk)
             ));
         }
-        let upstreams = &config.upstream.0;
+        let upstreams: Vec<_> = config.upstream.all().collect();
         let has_login = self.upstream_username.is_some() || std::env::var_os(PASSWORD_VARIABLE).is_some();
         let idle = [
             ("--peer-url", "there is no --storage", config.peer_url.is_some() && config.storage.is_none()),
@@ -129,7 +129,7 @@ impl Settings {
                 "there is no --storage",
                 config.bucket != BucketConfig::default() && config.storage.is_none(),
             ),
-            ("the upstream's login", "there is no upstream", has_login && upstreams.is_empty()),
+            ("the upstream's login", "there is no upstream", has_login && config.upstream.listed.is_empty()),
             (
                 "--tag-ttl",
                 "no upstream that is online takes its `tag_ttl` from it",
@@ -228,7 +228,7 @@ impl Settings {
             config.upstream =
                 config.upstream.replace(&self.upstream).map_err(|cause| anyhow!("--upstream: {cause}"))?;
         }
-        if let Some(first) = config.upstream.0.first_mut() {
+        if let Some(first) = config.upstream.listed.first_mut() {
             let password = std::env::var(PASSWORD_VARIABLE).ok().map(Secret::new);
             if password.is_some() || self.upstream_username.is_some() {
                 first.username = self.upstream_username.clone().or(first.username.take());
@@ -238,7 +238,7 @@ impl Settings {
                 }
             }
         }
-        for upstream in &mut config.upstream.0 {
+        for upstream in config.upstream.all_mut() {
             upstream.offline |= config.offline;
             upstream.tag_ttl.get_or_insert(config.tag_ttl);
             upstream.complete_images.get_or_insert(config.complete_images);

@@ -107,7 +107,7 @@ impl Verify {
         Ok(Worker::Here(Box::new(Config {
             data_dir: Some(dir),
             cache_size: Size(u64::MAX),
-            upstream: Upstreams(Vec::new()),
+            upstream: Upstreams::none(),
             storage: given.storage,
             ..Config::default()
         })))

@@ -128,6 +128,7 @@ impl SharedCache {
             ("leases/downloads", STALE_LEASE),
             (Note::Pulls.folder(), STALE_LEASE),
             (Note::Failures.folder(), STALE_LEASE),
+            (Note::Proofs.folder(), crate::config::LONGEST_PROOF),
             (removals::FOLDER, removals::KEPT_FOR),
         ];
         for (folder, life) in lives {

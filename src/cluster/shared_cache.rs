@@ -32,6 +32,8 @@ pub(crate) enum Note {
     Pulls,
     /// What upstream has lately failed to send of a repository.
     Failures,
+    /// The logins that have been proved in a private repository.
+    Proofs,
 }
 
 impl Note {
@@ -40,6 +42,7 @@ impl Note {
             Self::History => "histories",
             Self::Pulls => "pulls",
             Self::Failures => "failures",
+            Self::Proofs => "proofs",
         }
     }
 

@@ -4,12 +4,14 @@ mod access;
 mod endpoint;
 mod file;
 mod headers;
+mod host_name;
 mod patterns;
 pub(crate) mod pem;
 mod storage;
 pub(crate) mod text;
 mod upkeep;
 mod upstream;
+mod upstreams;
 mod values;
 mod webhook;
 
@@ -23,10 +25,12 @@ use serde::Deserialize;
 pub(crate) use access::{Action, Anonymous, Immutable, Limits, Oidc, Rule, TokenServer};
 pub(crate) use endpoint::{Endpoint, HUB_HOST};
 pub(crate) use headers::Headers;
+pub(crate) use host_name::HostName;
 pub(crate) use patterns::Patterns;
 pub(crate) use storage::{BucketConfig, Storage};
 pub(crate) use upkeep::{Gc, Retention, Scrub, Warm};
-pub(crate) use upstream::{LoginSource, UnseenTags, UpstreamConfig, Upstreams, path_prefix_of};
+pub(crate) use upstream::{LONGEST_PROOF, LoginSource, UnseenTags, UpstreamConfig, path_prefix_of};
+pub(crate) use upstreams::Upstreams;
 pub(crate) use values::{Address, Network, Secret, Size, Span};
 pub(crate) use webhook::{EventKind, Webhook};
 
@@ -174,7 +178,7 @@ impl Config {
         (own.into_iter().chain(issuers).chain(hooks).flatten())
             .chain(self.access_log.iter_mut().filter(|path| path.as_os_str() != "-"))
             .chain(self.token_server.iter_mut().map(|server| &mut server.certificates))
-            .chain(self.upstream.0.iter_mut().flat_map(UpstreamConfig::paths))
+            .chain(self.upstream.all_mut().flat_map(UpstreamConfig::paths))
     }
 
     pub(crate) fn has_logins(&self) -> bool {
@@ -211,6 +215,14 @@ impl Config {
         ensure!(
             self.basic_realm.is_none() || self.token_server.is_none(),
             "basic_realm does not go with [token_server]"
+        );
+        ensure!(
+            self.token_server.is_none() || !self.upstream.take_client_logins(),
+            "`client_credentials` does not go with [token_server], to which clients would send their logins"
+        );
+        ensure!(
+            !self.upstream.all().any(|upstream| upstream.client_credentials && upstream.may_be_private()),
+            "an upstream with `client_credentials` may have a login of layby's own only with `public = true`, which says that the login opens nothing private"
         );
         Ok(())
     }

@@ -1,18 +1,19 @@
 //! The settings of upstream registries.
 
-use std::fmt;
 use std::num::{NonZeroU8, NonZeroU16};
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{Error as _, MapAccess, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::endpoint::{Endpoint, HUB_HOST, HUB_NAME, name_prefix};
+use super::host_name::HostName;
 use super::patterns::Patterns;
 use super::values::{Network, Secret, Size, Span};
-use crate::oci::{Name, Result, subject_of_tag};
+use crate::oci::{Name, RepoKey, Result, subject_of_tag};
+
+/// The longest that a client's login can count as proved, and so how long a bucket keeps its proof.
+pub(crate) const LONGEST_PROOF: std::time::Duration = std::time::Duration::from_secs(30 * 86_400);
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,7 +23,13 @@ pub(crate) struct UpstreamConfig {
     /// The name as a first path component, where a port's colon cannot stand.
     #[serde(skip)]
     pub(crate) prefix: String,
-    url: Option<Endpoint>,
+    /// The `upstream` label of its metrics. All hosts of one table of `hosts` share one.
+    #[serde(skip)]
+    pub(crate) label: String,
+    pub(super) url: Option<Endpoint>,
+    /// In place of `url`: the hosts that clients may name.
+    pub(crate) hosts: Patterns,
+    scheme: Option<Scheme>,
     pub(crate) username: Option<String>,
     pub(crate) password: Option<Secret>,
     password_file: Option<PathBuf>,
@@ -30,6 +37,9 @@ pub(crate) struct UpstreamConfig {
     docker_config: Option<PathBuf>,
     pub(crate) credential_helper: Option<String>,
     pub(crate) public: bool,
+    pub(crate) client_credentials: bool,
+    pub(crate) client_proof_ttl: Span,
+    pub(crate) client_outage_ttl: Span,
 
     fallback_urls: Vec<Endpoint>,
     path_prefix: Option<String>,
@@ -58,6 +68,13 @@ pub(crate) struct UpstreamConfig {
     pub(crate) connect_timeout: Span,
     pub(crate) read_timeout: Span,
     pub(crate) resume_timeout: Span,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Scheme {
+    Http,
+    Https,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -101,7 +118,10 @@ impl Default for UpstreamConfig {
         Self {
             name: String::new(),
             prefix: String::new(),
+            label: String::new(),
             url: None,
+            hosts: Patterns::default(),
+            scheme: None,
             username: None,
             password: None,
             password_file: None,
@@ -109,6 +129,9 @@ impl Default for UpstreamConfig {
             docker_config: None,
             credential_helper: None,
             public: false,
+            client_credentials: false,
+            client_proof_ttl: Span::seconds(60),
+            client_outage_ttl: Span::seconds(86_400),
 
             fallback_urls: Vec::new(),
             path_prefix: None,
@@ -146,7 +169,7 @@ impl UpstreamConfig {
     }
 
     /// The main URL and then the fallbacks, each with its login. A password is for the main URL alone.
-    pub(crate) fn hosts(&self) -> impl Iterator<Item = (&Endpoint, LoginSource)> {
+    pub(crate) fn urls(&self) -> impl Iterator<Item = (&Endpoint, LoginSource)> {
         let by_host = self.docker_config.clone().map_or(LoginSource::None, LoginSource::DockerConfig);
         let main = match (self.username.clone(), self.password.clone(), self.password_file.clone()) {
             (Some(username), Some(password), _) => LoginSource::Password(username, password),
@@ -162,6 +185,27 @@ impl UpstreamConfig {
             )
         });
         std::iter::once((self.endpoint(), main)).chain(fallbacks)
+    }
+
+    /// Whether it comes from a table of `hosts`, so that a client has chosen where it is.
+    pub(crate) fn is_by_pattern(&self) -> bool {
+        !self.hosts.is_empty()
+    }
+
+    /// The settings for one host that this table of `hosts` admits.
+    pub(crate) fn for_host(&self, host: &HostName) -> Option<Self> {
+        let scheme = if self.scheme == Some(Scheme::Http) { "http" } else { "https" };
+        let (name, url) = (host.as_str().to_owned(), format!("{scheme}://{}", host.as_str()).parse().ok()?);
+        // The figures of Docker Hub's quota need a label of their own.
+        let label = if name == HUB_NAME { &name } else { &self.label }.clone();
+        Some(Self { prefix: path_prefix_of(&name), name, label, url: Some(url), ..self.clone() })
+    }
+
+    /// What stands for this upstream in the keys of content that was fetched with clients' logins. It depends on the
+    /// URL, so that another registry which is given this name cannot vouch for that content.
+    pub(crate) fn private_name(&self) -> String {
+        let Endpoint { url, name_prefix, .. } = self.endpoint();
+        RepoKey::private_upstream(&self.name, &format!("{url}{name_prefix}"))
     }
 
     pub(crate) fn has_password(&self) -> bool {
@@ -240,8 +284,45 @@ impl UpstreamConfig {
     }
 
     /// Fills in what follows from other settings, and refuses settings that contradict each other.
-    fn complete(mut self) -> Result<Self, String> {
-        let mut endpoint = self.url.take().ok_or("an upstream needs a `url`")?;
+    pub(super) fn complete(mut self) -> Result<Self, String> {
+        if self.is_by_pattern() { self.complete_hosts() } else { self.complete_url() }?;
+        self.label.clone_from(&self.name);
+        self.complete_rest()
+    }
+
+    fn complete_hosts(&mut self) -> Result<(), String> {
+        let for_one_host = [
+            ("url", self.url.is_some()),
+            ("username", self.username.is_some()),
+            ("password", self.has_password() || self.password_env.is_some()),
+            ("client_cert", self.client_cert.is_some()),
+            ("fallback_urls", !self.fallback_urls.is_empty()),
+            ("path_prefix", self.path_prefix.is_some()),
+        ];
+        if let Some((key, _)) = for_one_host.into_iter().find(|(_, is_given)| *is_given) {
+            return Err(format!(
+                "`{key}` does not go with `hosts`, where clients choose the host; give that registry an [[upstream]] of its own, or use `docker_config`"
+            ));
+        }
+        if self.hosts.texts().iter().any(|text| text.is_empty() || text.contains(['/', '@', ' '])) {
+            return Err(
+                "each of `hosts` is a host and perhaps a port, such as \"*.pkg.dev\", with no scheme or path"
+                    .into(),
+            );
+        }
+        let lowered: Vec<_> = self.hosts.texts().iter().map(|text| text.to_ascii_lowercase()).collect();
+        self.hosts = Patterns::new(lowered.iter().map(|text| text.trim_end_matches(":443")))?;
+        if self.name.is_empty() {
+            self.name.clone_from(&self.hosts.texts()[0]);
+        }
+        Ok(())
+    }
+
+    fn complete_url(&mut self) -> Result<(), String> {
+        let mut endpoint = self.url.take().ok_or("an upstream needs a `url`, or `hosts`")?;
+        if self.scheme.is_some() {
+            return Err("`scheme` goes with `hosts`; a `url` has its own".into());
+        }
         if self.name.is_empty() {
             let hub = endpoint.url.host_str() == Some(HUB_HOST);
             self.name = if hub { HUB_NAME } else { endpoint.url.authority() }.to_owned();
@@ -257,6 +338,14 @@ impl UpstreamConfig {
         }
         if let Some(prefix) = &self.path_prefix {
             endpoint.name_prefix = name_prefix(prefix)?;
+        }
+        self.url = Some(endpoint);
+        Ok(())
+    }
+
+    fn complete_rest(mut self) -> Result<Self, String> {
+        if self.client_proof_ttl.0.max(self.client_outage_ttl.0) > LONGEST_PROOF {
+            return Err("`client_proof_ttl` and `client_outage_ttl` may be at most 30 days".into());
         }
         let passwords = [self.password.is_some(), self.password_file.is_some(), self.password_env.is_some()];
         if passwords.into_iter().filter(|given| *given).count() != usize::from(self.username.is_some()) {
@@ -290,7 +379,6 @@ impl UpstreamConfig {
         if self.connect_timeout.0.is_zero() || self.read_timeout.0.is_zero() {
             return Err(format!("the time-outs of upstream {} must be longer than zero", self.name));
         }
-        self.url = Some(endpoint);
         Ok(self)
     }
 }
@@ -314,87 +402,6 @@ impl FromStr for UpstreamConfig {
             })
             .unwrap_or(("", text));
         Self { name: name.trim().to_owned(), url: Some(url.parse()?), ..Self::default() }.complete()
-    }
-}
-
-/// The upstreams in order; the first is the default. Empty for a plain registry.
-#[derive(Debug)]
-pub(crate) struct Upstreams(pub(crate) Vec<UpstreamConfig>);
-
-impl Default for Upstreams {
-    fn default() -> Self {
-        Self(HUB_NAME.parse().into_iter().collect())
-    }
-}
-
-impl Upstreams {
-    fn new(list: Vec<UpstreamConfig>) -> Result<Self, String> {
-        for (index, upstream) in list.iter().enumerate() {
-            if list[..index].iter().any(|earlier| earlier.prefix == upstream.prefix) {
-                return Err(format!("two upstreams are named {}", upstream.name));
-            }
-        }
-        Ok(Self(list))
-    }
-
-    /// Replaces the list with `[NAME=]URL` values. One that the file has too keeps its finer settings.
-    pub(crate) fn replace(&self, values: &[String]) -> Result<Self, String> {
-        if values.iter().any(|value| value == "none") {
-            return if values.len() == 1 {
-                Ok(Self(Vec::new()))
-            } else {
-                Err("`none` must stand alone".into())
-            };
-        }
-        let merge = |given: UpstreamConfig| {
-            let same = self
-                .0
-                .iter()
-                .find(|known| known.name == given.name && known.endpoint().url == given.endpoint().url);
-            let Some(mut known) = same.cloned() else { return given };
-            if !given.endpoint().name_prefix.is_empty() {
-                known.url = given.url;
-            }
-            if given.username.is_some() {
-                (known.username, known.password) = (given.username, given.password);
-            }
-            known
-        };
-        Self::new(values.iter().map(|value| value.parse().map(merge)).collect::<Result<_, _>>()?)
-    }
-}
-
-/// `upstream` is `"none"`, `"[NAME=]URL"`, a table, or a list of either.
-struct UpstreamsVisitor;
-
-impl<'de> Visitor<'de> for UpstreamsVisitor {
-    type Value = Upstreams;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a URL, \"none\", or [[upstream]] tables")
-    }
-
-    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Upstreams, E> {
-        Upstreams(Vec::new()).replace(&[text.to_owned()]).map_err(E::custom)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Upstreams, A::Error> {
-        let upstream = UpstreamConfig::deserialize(MapAccessDeserializer::new(table))?;
-        Ok(Upstreams(vec![upstream.complete().map_err(A::Error::custom)?]))
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Upstreams, A::Error> {
-        let mut list = Vec::new();
-        while let Some(Upstreams(item)) = items.next_element()? {
-            list.extend(item);
-        }
-        Upstreams::new(list).map_err(A::Error::custom)
-    }
-}
-
-impl<'de> Deserialize<'de> for Upstreams {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(UpstreamsVisitor)
     }
 }
 
@@ -423,18 +430,5 @@ mod tests {
         assert_eq!(upstream.username.as_deref(), Some("me"));
         assert_eq!(upstream.password.as_ref().unwrap().expose(), "p@ss");
         assert!(!format!("{upstream:?}").contains("p@ss"));
-    }
-
-    #[test]
-    fn a_path_prefix_in_a_flag_wins_over_the_files() {
-        let file = Upstreams(vec!["corp.example/v2/file".parse().unwrap()]);
-        for (flag, prefix) in [("corp.example/v2/flag", "flag/"), ("corp.example", "file/")] {
-            assert_eq!(file.replace(&[flag.into()]).unwrap().0[0].endpoint().name_prefix, prefix);
-        }
-    }
-
-    #[test]
-    fn the_default_is_docker_hub() {
-        assert!(Upstreams::default().0[0].is_docker_hub());
     }
 }

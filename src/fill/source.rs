@@ -53,7 +53,7 @@ pub(crate) trait BlobSource: Send + Sync {
 impl dyn BlobSource {
     /// What a client is told of a failure.
     pub(crate) fn error(&self, failure: Failure) -> Error {
-        failure.into_error(self.repo().as_str(), Code::BlobUnknown)
+        failure.into_error(self.repo(), Code::BlobUnknown)
     }
 }
 

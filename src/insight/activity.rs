@@ -9,7 +9,7 @@ use super::pulls::{Delivery, ImageKey, Origin, Pull, Pulls};
 use super::tallies::{Table, Tally, count};
 use crate::cache::{Cache, MissReason};
 use crate::metrics::{METRICS, Source};
-use crate::oci::{Digest, RepoKey};
+use crate::oci::Digest;
 use crate::support::{plain_text, unix_seconds};
 use crate::upstream::{Fetch, Upstream};
 
@@ -54,13 +54,8 @@ pub(super) struct Day {
 
 impl Day {
     /// Counts bytes that no reply has claimed: for the pull that wanted them, or else for their repository alone.
-    pub(super) fn count_fetch(
-        &mut self,
-        pulls: &Pulls,
-        upstream: &Upstream,
-        (digest, fetch): (Digest, Fetch),
-    ) -> Option<usize> {
-        let origin = Origin::Mirrored(RepoKey::new(upstream.name(), &fetch.repo));
+    pub(super) fn count_fetch(&mut self, pulls: &Pulls, (digest, fetch): (Digest, Fetch)) -> Option<usize> {
+        let origin = Origin::Mirrored(fetch.repo);
         let tally = Tally { fetched_bytes: fetch.bytes, ..Tally::default() };
         let at = pulls
             .recent
@@ -188,9 +183,9 @@ impl Activity {
         }
     }
 
-    pub(super) fn record_fetch(&mut self, upstream: &Upstream, fetch: (Digest, Fetch)) {
+    pub(super) fn record_fetch(&mut self, fetch: (Digest, Fetch)) {
         let bytes = fetch.1.bytes;
-        if let Some(at) = self.counts.days[0].count_fetch(&self.pulls, upstream, fetch) {
+        if let Some(at) = self.counts.days[0].count_fetch(&self.pulls, fetch) {
             self.pulls.recent[at].tally.fetched_bytes += bytes;
         }
     }

@@ -144,7 +144,7 @@ impl Insight {
         for upstream in self.registry.router().upstreams() {
             upstream.state();
             for fetch in upstream.fetches.take(&|fetch| is_last || fetch.at.elapsed() > CLAIM_TIME) {
-                self.activity.lock().record_fetch(&upstream, fetch);
+                self.activity.lock().record_fetch(fetch);
                 self.has_changed.store(true, Relaxed);
             }
         }
@@ -239,7 +239,7 @@ impl Insight {
             let [mut running, before] = insight.activity.lock().settle().days.clone();
             for upstream in insight.registry.router().upstreams() {
                 for fetch in upstream.fetches.unclaimed() {
-                    running.count_fetch(&insight.activity.lock().pulls, &upstream, fetch);
+                    running.count_fetch(&insight.activity.lock().pulls, fetch);
                 }
             }
             before

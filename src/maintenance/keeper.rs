@@ -50,7 +50,7 @@ impl Keeper {
 
     fn resolve(&self, key: &TagKey) -> Option<(UpstreamRepo, Tag)> {
         let (repo, tag) = key.parts()?;
-        Some((self.registry.router().resolve_cached(&repo)?.remote()?.clone(), tag))
+        Some((self.registry.remote_of(&repo)?, tag))
     }
 
     /// Keeps the pins those that the board asks for.

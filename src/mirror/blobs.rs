@@ -28,7 +28,10 @@ pub(crate) struct PrefetchHint {
 }
 
 enum Joined {
-    Fill(Arc<Fill>),
+    Fill {
+        fill: Arc<Fill>,
+        is_new: bool,
+    },
     /// The blob is arriving for another repository, and upstream must say that this one holds it too.
     Foreign,
     /// The blob has reached the cache since the caller looked.
@@ -39,7 +42,7 @@ pub(crate) struct Blobs {
     store: Arc<MirrorStore>,
     downloads: Arc<Downloads>,
     prefetcher: Arc<Prefetcher>,
-    heads: SingleFlight<(RepoKey, Digest), Option<u64>>,
+    heads: SingleFlight<(RepoKey, Digest, Option<Digest>), Option<u64>>,
 }
 
 impl Blobs {
@@ -86,7 +89,7 @@ impl Blobs {
                     Box::pin(self.ask_size(remote, digest)).await?;
                     is_confirmed = true;
                 }
-                Joined::Fill(fill) => {
+                Joined::Fill { fill, is_new } => {
                     if let Some((priority, puller)) = fill.source.priority().zip(puller.clone()) {
                         priority.add_client(puller);
                     }
@@ -98,7 +101,8 @@ impl Blobs {
                     {
                         self.prefetcher.prefetch_above(remote, listed, puller);
                     }
-                    let is_own = *fill.repo() == remote.key;
+                    // In a private repository, a fill that was running already may have another client's login.
+                    let is_own = *fill.repo() == remote.key && (is_new || remote.upstream.login().is_none());
                     let own_source =
                         (!is_own).then(|| self.downloads.source(remote, digest, self.downloads.on_demand()));
                     match Box::pin(FillReader::new(fill, own_source)).await {
@@ -213,7 +217,7 @@ impl Blobs {
     /// Confirms that the repository holds the blob, by the shared cache or else by upstream, and gives its size.
     async fn ask_size(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<Option<u64>> {
         self.store.negative.check(remote, NegativeKey::Blob(digest.clone()))?;
-        let key = (remote.key.clone(), digest.clone());
+        let key = (remote.key.clone(), digest.clone(), remote.upstream.login());
         let (store, remote, digest) = (Arc::clone(&self.store), remote.clone(), digest.clone());
         let ask = Box::pin(async move {
             if let Some(cluster) = &store.cluster
@@ -246,7 +250,7 @@ impl Blobs {
             }
             self.prefetcher.mark_requested(digest, true);
             fill.source.priority().inspect(|priority| priority.add_place(wanted.place));
-            return Ok(Joined::Fill(Arc::clone(fill)));
+            return Ok(Joined::Fill { fill: Arc::clone(fill), is_new: false });
         }
         if store.cache.get(digest).is_some_and(|entry| lending.load().allows_entry(&entry, &remote.key)) {
             return Ok(Joined::Cached);
@@ -254,6 +258,6 @@ impl Blobs {
         store.negative.check(remote, NegativeKey::Blob(digest.clone()))?;
         let started = fills.start(&mut running, self.downloads.request(remote, digest, wanted, None))?;
         self.prefetcher.mark_requested(digest, false);
-        Ok(Joined::Fill(started.fill))
+        Ok(Joined::Fill { fill: started.fill, is_new: true })
     }
 }

@@ -62,7 +62,7 @@ pub(super) struct Fallback {
     shared_choices: LruMap<(Key, Occasion), Option<Choice>>,
     choices: SingleFlight<(Key, Occasion), Option<Choice>>,
     /// By the current digest, and by upstream's count of recoveries.
-    probes: SingleFlight<(RepoKey, Digest, u64), ()>,
+    probes: SingleFlight<(RepoKey, Digest, u64, Option<Digest>), ()>,
 }
 
 impl Fallback {
@@ -167,7 +167,7 @@ impl Fallback {
         let Some(manifest) = self.store.held_document(remote, &other.digest, Role::Manifest).await else {
             return Answer { result: checked, still_in_use };
         };
-        METRICS.older_answers.with_label_values(&[remote.upstream.name()]).inc();
+        METRICS.older_answers.with_label_values(&[remote.upstream.label()]).inc();
         Answer { result: Ok((manifest, Source::Stale)), still_in_use }
     }
 
@@ -197,7 +197,8 @@ impl Fallback {
         if remote.upstream.is_silent() {
             return false;
         }
-        let key = (remote.key.clone(), current.clone(), remote.upstream.recoveries());
+        let key =
+            (remote.key.clone(), current.clone(), remote.upstream.recoveries(), remote.upstream.login());
         let (fallback, owned, current, choice) =
             (Arc::clone(self), remote.clone(), current.clone(), choice.clone());
         let flight = self

@@ -17,6 +17,7 @@ use super::usage::Usage;
 use super::whole::Holdings;
 
 use super::prefetch::Prefetcher;
+use super::proofs::Proofs;
 use super::ref_name::RefName;
 use super::removals::Removals;
 use super::store::MirrorStore;
@@ -34,6 +35,7 @@ pub(crate) struct Mirror {
     pub(crate) blobs: Arc<Blobs>,
     pub(crate) tags: Arc<Tags>,
     pub(crate) removals: Removals,
+    pub(crate) proofs: Arc<Proofs>,
     prefetcher: Arc<Prefetcher>,
     manifests: Arc<Manifests>,
     fallback: Arc<Fallback>,
@@ -65,7 +67,8 @@ impl Mirror {
     ) -> Self {
         let fills = Fills::new(Arc::clone(&cache), commits);
         let store = MirrorStore::new(cache, cluster, config.not_found_ttl.0);
-        let downloads = Downloads::new(store.clone(), fills, Lending::new(config));
+        let lending = Lending::new(config, store.cache.has_held_private());
+        let downloads = Downloads::new(store.clone(), fills, lending);
         let prefetcher = Prefetcher::new(downloads.clone());
         let blobs = Arc::new(Blobs::new(downloads.clone(), prefetcher.clone()));
         let manifests = Arc::new(Manifests::new(store.clone()));
@@ -86,6 +89,7 @@ impl Mirror {
             blobs,
             tags,
             removals,
+            proofs: Proofs::new(store.clone()),
             prefetcher,
             manifests,
             fallback,
@@ -98,7 +102,8 @@ impl Mirror {
     }
 
     pub(crate) fn reload(&self, config: &Config) {
-        self.downloads.lending.store(Arc::new(Lending::new(config)));
+        let lending = &self.downloads.lending;
+        lending.store(Arc::new(Lending::new(config, lending.load().holds_secrets)));
     }
 
     /// Housekeeping, for as long as the future is polled.
@@ -108,7 +113,8 @@ impl Mirror {
             self.tags.maintain(),
             self.completer.run(resolve),
             self.usage.begun.maintain(),
-            self.removals.follow()
+            self.removals.follow(),
+            self.proofs.maintain()
         );
     }
 

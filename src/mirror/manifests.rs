@@ -12,7 +12,7 @@ use crate::upstream::UpstreamRepo;
 
 pub(crate) struct Manifests {
     store: Arc<MirrorStore>,
-    fetches: SingleFlight<(RepoKey, Digest), Document>,
+    fetches: SingleFlight<(RepoKey, Digest, Option<Digest>), Document>,
 }
 
 impl Manifests {
@@ -27,7 +27,8 @@ impl Manifests {
         }
         self.store.negative.check(remote, NegativeKey::Manifest(digest.clone()))?;
         let fetch = Box::pin(fetch(Arc::clone(&self.store), remote.clone(), digest.clone()));
-        Ok((self.fetches.join((remote.key.clone(), digest.clone()), fetch).wait().await?, Source::Miss))
+        let key = (remote.key.clone(), digest.clone(), remote.upstream.login());
+        Ok((self.fetches.join(key, fetch).wait().await?, Source::Miss))
     }
 }
 

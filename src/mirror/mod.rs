@@ -18,6 +18,8 @@ mod negative;
 mod parts;
 mod pointers;
 mod prefetch;
+mod proof_book;
+mod proofs;
 mod recent;
 mod ref_name;
 mod removals;

@@ -48,7 +48,8 @@ impl NegativeCache {
     }
 
     pub(crate) fn note(&self, remote: &UpstreamRepo, wanted: NegativeKey, error: &Error) {
-        if error.is_not_found() {
+        // What one client's login was told is no answer to another.
+        if error.is_not_found() && remote.upstream.login().is_none() {
             self.answers.insert((remote.key.clone(), wanted), (Instant::now(), error.clone()));
         }
     }

@@ -263,7 +263,7 @@ impl Prefetcher {
         purpose: Purpose,
     ) -> Option<StartedFill> {
         let slot = Some(remote.upstream.slots.spare_slot()?);
-        let account = self.downloads.account(remote.upstream.name(), purpose, wanted.clone());
+        let account = self.downloads.account(remote.upstream.label(), purpose, wanted.clone());
         let request = self.downloads.request(remote, digest, wanted, Some(Arc::clone(&account)));
         let started = self.downloads.fills.start(fills, FillRequest { slot, ..request }).ok()?;
         self.accounts.insert(digest.clone(), account);

@@ -46,8 +46,8 @@ pub(crate) struct Tags {
     store: Arc<MirrorStore>,
     pub(super) pointers: Arc<Pointers>,
     /// Running revalidations. The key includes a count of upstream's recoveries and of other replicas' moves, so that no new
-    /// request joins one that is stuck in an outage or out of date.
-    checks: SingleFlight<(Key, u64), Checked>,
+    /// request joins one that is stuck in an outage or out of date. Each client's login has its own.
+    checks: SingleFlight<(Key, u64, Option<Digest>), Checked>,
     absences: Absences,
     /// The busy tags, and those that have been checked early, each for one TTL.
     late_uses: Seen,
@@ -209,7 +209,7 @@ impl Tags {
     fn start_check(self: &Arc<Self>, remote: &UpstreamRepo, key: Key, has_moved: bool) -> Flight<Checked> {
         let (tags, owned) = (Arc::clone(self), remote.clone());
         let moves = self.pointers.moves();
-        let flight_key = (key.clone(), remote.upstream.recoveries() + moves);
+        let flight_key = (key.clone(), remote.upstream.recoveries() + moves, remote.upstream.login());
         let check = async move {
             let checked = tags.check(&owned, key.clone(), has_moved).await;
             // Upstream's answer may be older than a move that was announced meanwhile.
@@ -272,7 +272,7 @@ impl Tags {
         if name.role() == Role::Listing {
             return Ok((listing("application/json", "[]".into()).await, Source::Stale));
         }
-        let message = format!("upstream {}: not found when it last answered", remote.key.as_str());
+        let message = format!("upstream {}: not found when it last answered", remote.key.public().as_str());
         Err(Error::new(Code::ManifestUnknown, message).presumed())
     }
 

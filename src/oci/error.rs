@@ -66,6 +66,18 @@ pub(crate) struct Error {
     is_presumed: bool,
     /// Whether layby's own storage failed. Such an error is never taken for a miss.
     is_storage: bool,
+    /// Set if the error is an upstream's.
+    pub(crate) fault: Option<Fault>,
+}
+
+/// Why an upstream has not given something.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Fault {
+    /// It wants a login, or another one.
+    Refused,
+    Absent,
+    /// It has given no answer that counts.
+    Failed,
 }
 
 impl Error {
@@ -79,6 +91,7 @@ impl Error {
             digests: Vec::new(),
             is_presumed: false,
             is_storage: false,
+            fault: None,
         }
     }
 

@@ -7,7 +7,7 @@ use crate::config::Config;
 use crate::holds::{Holds, Tagged};
 use crate::hosted::{Backend, Hosted};
 use crate::mirror::Mirror;
-use crate::oci::Tag;
+use crate::oci::{RepoKey, Tag};
 use crate::upstream::UpstreamRepo;
 use crate::webhooks::Webhooks;
 
@@ -57,6 +57,12 @@ impl Registry {
     /// The records and files of pushed content.
     pub(crate) fn store(&self) -> &dyn Backend {
         self.hosted.store()
+    }
+
+    /// Where background work fetches for a cached repository. For a private one it borrows a login that is in use there.
+    pub(crate) fn remote_of(&self, key: &RepoKey) -> Option<UpstreamRepo> {
+        let public = self.router.resolve_cached(&key.public())?.remote()?.clone();
+        if key.is_private() { self.mirror.proofs.borrow(&public, key) } else { Some(public) }
     }
 
     /// Catches up with what other replicas have acknowledged. Every request calls it first.

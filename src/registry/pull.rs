@@ -45,7 +45,12 @@ pub(super) async fn with_deadline<T>(
 
 /// Turns an error into a 404, unless storage failed. A pusher sends the content after a 404, and otherwise gives up.
 fn as_unknown(code: Code, error: Error) -> Error {
-    if error.is_storage() { error } else { Error::new(code, error.message) }
+    if error.is_storage() {
+        return error;
+    }
+    let mut unknown = Error::new(code, error.message);
+    unknown.fault = error.fault;
+    unknown
 }
 
 impl Registry {

@@ -70,6 +70,13 @@ impl Repo {
         self.remote().is_some_and(|remote| remote.upstream.config.may_be_private())
     }
 
+    /// The same repository, with its private side in place of the public one.
+    pub(crate) fn through(&self, private: UpstreamRepo) -> Self {
+        let mut repo = self.clone();
+        repo.mirrored.iter_mut().for_each(|mirrored| mirrored.remote = private.clone());
+        repo
+    }
+
     /// Leaves only pushed content, and gives this error for everything else.
     pub(crate) fn close_mirror(&mut self, refusal: Error) {
         self.closed = Some(Box::new(refusal));
@@ -85,8 +92,7 @@ impl Repo {
         &self.asked
     }
 
-    /// The `upstream` label of metrics.
-    pub(crate) fn upstream_label(&self) -> &str {
+    pub(crate) fn upstream_name(&self) -> &str {
         self.mirrored.as_ref().map_or(NO_UPSTREAM, |mirrored| mirrored.remote.upstream.name())
     }
 

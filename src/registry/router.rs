@@ -5,16 +5,17 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use super::repo::{Mirrored, Repo};
-use crate::config::{Config, Immutable, Patterns};
+use crate::config::{Config, Endpoint, HostName, Immutable, Patterns, path_prefix_of};
 use crate::hosted::Backend;
 use crate::oci::{Code, Error, ImageName, Name, RepoKey, Result};
-use crate::upstream::{Upstream, UpstreamRepo};
+use crate::upstream::{AnyHost, Upstream, UpstreamRepo};
 
 const ALIAS_WARNINGS: usize = 20;
 
 /// The settings that say what a name stands for. A reload replaces them whole.
 pub(crate) struct Routes {
     pub(crate) upstreams: Vec<Arc<Upstream>>,
+    pub(crate) any_host: AnyHost,
     local_only: Patterns,
     ignores_unknown_ns: bool,
     pub(crate) immutable: Vec<Immutable>,
@@ -22,9 +23,11 @@ pub(crate) struct Routes {
 
 impl Routes {
     pub(crate) fn new(config: &Config) -> anyhow::Result<Self> {
-        let upstreams = config.upstream.0.iter().cloned().map(Upstream::new).collect::<Result<_, _>>()?;
+        let upstreams =
+            config.upstream.listed.iter().cloned().map(Upstream::new).collect::<Result<_, _>>()?;
         Ok(Self {
             upstreams,
+            any_host: AnyHost::new(&config.upstream.patterns)?,
             local_only: config.local_only.clone(),
             ignores_unknown_ns: config.ignore_unknown_ns,
             immutable: config.immutable.clone(),
@@ -49,14 +52,33 @@ impl Routes {
         self.upstreams.iter().find(|upstream| is_hub && upstream.config.is_docker_hub())
     }
 
-    fn split_prefix<'a>(&self, path: &'a str) -> Option<(&Arc<Upstream>, &'a str)> {
-        let (first, rest) = path.split_once('/')?;
-        Some((self.upstream_named(first)?, rest))
+    /// The upstream for a host that no listed one is named after. A listed one wins under any spelling of its host too,
+    /// or a pattern would be a way around its settings.
+    fn admitted(&self, name: &str) -> Option<Arc<Upstream>> {
+        if self.any_host.is_off() {
+            return None;
+        }
+        self.any_host.find(name).or_else(|| {
+            let host = HostName::parse(name).filter(|host| self.any_host.admits(host))?;
+            self.listed_at(&host).cloned().or_else(|| self.any_host.get(&host))
+        })
     }
 
-    fn is_default(&self, upstream: &Arc<Upstream>, name: &str) -> bool {
-        self.upstreams.first().is_some_and(|first| Arc::ptr_eq(first, upstream))
-            && self.split_prefix(name).is_none()
+    fn listed_at(&self, host: &HostName) -> Option<&Arc<Upstream>> {
+        let is_at = |upstream: &&Arc<Upstream>| {
+            let Endpoint { url, name_prefix, .. } = upstream.config.endpoint();
+            name_prefix.is_empty() && HostName::parse(url.authority()).as_ref() == Some(host)
+        };
+        self.upstream_named(host.as_str()).or_else(|| self.upstreams.iter().find(is_at))
+    }
+
+    fn split_prefix<'a>(&self, path: &'a str) -> Option<(Arc<Upstream>, &'a str)> {
+        let (first, rest) = path.split_once('/')?;
+        Some((self.upstream_named(first).cloned().or_else(|| self.admitted(first))?, rest))
+    }
+
+    fn is_default(&self, upstream: &Upstream, name: &str) -> bool {
+        self.upstreams.first().is_some_and(|first| first.is(upstream)) && self.split_prefix(name).is_none()
     }
 }
 
@@ -86,8 +108,10 @@ impl Router {
         }
     }
 
+    /// The listed upstreams, and then those in use that a pattern has admitted.
     pub(crate) fn upstreams(&self) -> Vec<Arc<Upstream>> {
-        self.routes.load().upstreams.clone()
+        let routes = self.routes.load();
+        [routes.upstreams.clone(), routes.any_host.in_use()].concat()
     }
 
     /// Resolves the repository name in a request. `ns` is containerd's parameter for the registry that it would
@@ -108,21 +132,21 @@ impl Router {
                     || Error::quoting(Code::NameUnknown, ns, "is not one of this mirror's upstreams");
                 let ns = ns.to_ascii_lowercase();
                 let upstream = routes.upstream_named(&ns).or_else(|| routes.hub_called(&ns));
-                let upstream = match upstream {
+                let upstream = match upstream.cloned().or_else(|| routes.admitted(&ns)) {
                     None if routes.ignores_unknown_ns => return self.resolve(path, None),
                     found => found.ok_or_else(unknown)?,
                 };
-                prefixed.filter(|(named, _)| Arc::ptr_eq(named, upstream)).unwrap_or((upstream, path))
+                prefixed.filter(|(named, _)| named.name() == upstream.name()).unwrap_or((upstream, path))
             }
-            (None, Some(first)) => prefixed.unwrap_or((first, path)),
-            (None, None) => {
-                return Ok(self.alone(path.parse()?));
-            }
+            (None, first) => match prefixed.or_else(|| Some((Arc::clone(first?), path))) {
+                Some(found) => found,
+                None => return Ok(self.alone(path.parse()?)),
+            },
         };
         let typed: Name = rest.parse()?;
         let is_official = upstream.config.is_docker_hub() && !rest.contains('/');
         let remote_name = if is_official { format!("library/{rest}").parse()? } else { typed };
-        let is_default = routes.is_default(upstream, remote_name.as_str());
+        let is_default = routes.is_default(&upstream, remote_name.as_str());
         let config = &upstream.config;
         let own =
             if is_default && rest == path && !is_official { Ok(remote_name.clone()) } else { path.parse() };
@@ -131,11 +155,11 @@ impl Router {
             _ => format!("{}/{rest}", config.prefix).parse()?,
         };
         let host = config.name.rsplit_once(':').and_then(|(host, _)| routes.upstream_named(host));
-        let has_host_alias = host.is_some_and(|named| Arc::ptr_eq(named, upstream));
+        let has_host_alias = host.is_some_and(|named| named.is(&upstream));
         let listed = |patterns: &Patterns| config.lists(patterns, &remote_name);
         let is_denied = listed(&config.deny) || !(config.allow.is_empty() || listed(&config.allow));
         let mirrored = Mirrored {
-            remote: UpstreamRepo::new(Arc::clone(upstream), remote_name),
+            remote: UpstreamRepo::new(Arc::clone(&upstream), remote_name),
             is_default,
             has_host_alias,
         };
@@ -234,8 +258,8 @@ impl Router {
     pub(crate) fn possible_aliases(&self, repo: &Repo) -> Vec<String> {
         let routes = self.routes.load();
         let (homes, name) = match routes.split_prefix(repo.name.as_str()) {
-            Some((upstream, rest)) => (std::slice::from_ref(upstream), rest),
-            None => (&routes.upstreams[..], repo.name.as_str()),
+            Some((upstream, rest)) => (vec![upstream], rest),
+            None => (routes.upstreams.clone(), repo.name.as_str()),
         };
         let mut aliases = repo.aliases();
         for home in homes {
@@ -288,7 +312,14 @@ impl Router {
     pub(crate) fn path_of(&self, key: &RepoKey) -> Option<String> {
         let routes = self.routes.load();
         let (upstream, name) = key.as_str().split_once('/')?;
-        let upstream = routes.upstreams.iter().find(|known| known.name() == upstream)?;
+        let Some(upstream) = routes.upstreams.iter().find(|known| known.name() == upstream) else {
+            let is_admitted = HostName::parse(upstream).is_some_and(|host| {
+                host.as_str() == upstream
+                    && routes.any_host.admits(&host)
+                    && routes.listed_at(&host).is_none()
+            });
+            return is_admitted.then(|| format!("{}/{name}", path_prefix_of(upstream)));
+        };
         Some(if routes.is_default(upstream, name) {
             name.into()
         } else {

@@ -5,8 +5,19 @@ use crate::config::Config;
 use crate::support::lookup_host;
 
 pub(super) fn announce_upstreams(config: &Config) {
-    for upstream in &config.upstream.0 {
-        tracing::info!(name = %upstream.name, url = %upstream.endpoint().url, "upstream");
+    for upstream in config.upstream.all() {
+        match upstream.is_by_pattern() {
+            true => {
+                tracing::info!(name = %upstream.name, hosts = upstream.hosts.texts().join(" "), "upstream")
+            }
+            false => tracing::info!(name = %upstream.name, url = %upstream.endpoint().url, "upstream"),
+        }
+        if upstream.client_credentials && config.tls_cert.is_none() && config.trusted_proxies.is_empty() {
+            tracing::warn!(
+                "upstream {} takes clients' logins only from this machine, since there is no --tls-cert and no `trusted_proxies`",
+                upstream.name
+            );
+        }
         if upstream.may_be_private() {
             let advice = "so clients on other machines need a login and, where rules exist, a rule to read from it; set `public = true` for it to lift that";
             tracing::warn!("upstream {} has credentials, {advice}", upstream.name);

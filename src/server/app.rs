@@ -155,7 +155,7 @@ impl App {
 
     /// Runs all background work, for as long as the future is polled.
     pub(crate) async fn maintain(&self, config: &Config) {
-        let resolve = |repo: &RepoKey| self.registry.router().resolve_cached(repo)?.remote().cloned();
+        let resolve = |repo: &RepoKey| self.registry.remote_of(repo);
         self.registry.webhooks().start();
         let share = async {
             if let Some(Replica { bucket, saved, cluster, pins, .. }) = &self.replica {

@@ -22,21 +22,30 @@ static RUNNING: LazyLock<Mutex<HashMap<String, watch::Receiver<Option<Answer>>>>
 
 /// The addresses of a host, in the resolver's order. The caller sets the time-out.
 pub(crate) async fn lookup_host(host: &str) -> io::Result<Vec<IpAddr>> {
+    look_up(host, THREAD_LIMIT).await
+}
+
+/// Looks up a name that a client has chosen. Such names leave half of the threads to the configured ones.
+pub(crate) async fn lookup_clients_host(host: &str) -> io::Result<Vec<IpAddr>> {
+    look_up(host, THREAD_LIMIT / 2).await
+}
+
+async fn look_up(host: &str, limit: usize) -> io::Result<Vec<IpAddr>> {
     if let Ok(address) = host.parse() {
         return Ok(vec![address]);
     }
-    let mut running = join(host)?;
+    let mut running = join(host, limit)?;
     let answer = running.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();
     answer.unwrap_or(Ok(Vec::new())).map_err(io::Error::other)
 }
 
-fn join(host: &str) -> io::Result<watch::Receiver<Option<Answer>>> {
+fn join(host: &str, limit: usize) -> io::Result<watch::Receiver<Option<Answer>>> {
     let mut running = RUNNING.lock();
     if let Some(answer) = running.get(host) {
         return Ok(answer.clone());
     }
-    if running.len() >= THREAD_LIMIT {
-        return Err(io::Error::other(format!("{THREAD_LIMIT} other look-ups are waiting for the resolver")));
+    if running.len() >= limit {
+        return Err(io::Error::other(format!("{limit} other look-ups are waiting for the resolver")));
     }
     let (name, (sender, answer)) = (host.to_owned(), watch::channel(None));
     std::thread::Builder::new().name("dns".into()).spawn(move || {

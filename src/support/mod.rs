@@ -11,7 +11,7 @@ mod shared_loads;
 mod tasks;
 
 pub(crate) use self::clock::{age_of, micros, unix_seconds, wall_clock};
-pub(crate) use self::dns::{Resolver, lookup_host};
+pub(crate) use self::dns::{Resolver, lookup_clients_host, lookup_host};
 pub(crate) use self::lru_map::LruMap;
 pub(crate) use self::offload::compute;
 pub(crate) use self::parallel::try_each;

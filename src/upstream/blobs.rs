@@ -85,7 +85,7 @@ impl PartFetch {
         loop {
             if let Some(chunk) = response.chunk().await? {
                 self.remote.upstream.limits.pace(chunk.len(), &self.priority).await;
-                self.remote.upstream.fetches.add(&self.remote.name, &self.digest, chunk.len() as u64);
+                self.remote.upstream.fetches.add(&self.remote.key, &self.digest, chunk.len() as u64);
                 self.turn.received(chunk.len() as u64);
                 self.rest.start += chunk.len() as u64;
                 return Ok(Some(chunk));

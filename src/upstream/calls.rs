@@ -115,13 +115,29 @@ impl Upstream {
             let manifest =
                 compute(size, move || checked_manifest(bytes, content_type.as_deref(), expected, &shown))
                     .await?;
-            self.fetches.add(name, &manifest.digest, size as u64);
+            self.fetches.add(&self.key_of(name), &manifest.digest, size as u64);
             if !manifest.media_type.is_index() {
-                METRICS.fetched_images.with_label_values(&[self.name()]).inc();
+                METRICS.fetched_images.with_label_values(&[self.label()]).inc();
             }
             Ok(manifest)
         })
         .await
+    }
+
+    /// Shows that this login may read a repository, by one of its manifests. A token alone would not, since token servers
+    /// hand out tokens that open nothing. Gives the manifest's digest.
+    pub(crate) async fn prove(&self, name: &Name, reference: &Reference) -> Result<Digest, Failure> {
+        let path = format!("manifests/{reference}");
+        match Box::pin(self.request(Method::HEAD, name, Target::Path(&path), accept_manifests())).await {
+            // A 200 with no digest could come from anything on the way.
+            Ok(response) => match stated_digest(&response) {
+                Some(digest) => return Ok(digest),
+                None => drop(response),
+            },
+            Err(Failure { cause: Cause::Protocol | Cause::NotFound, .. }) => {}
+            Err(failure) => return Err(self.failures.failed(failure)),
+        }
+        Ok(self.manifest(name, reference).await?.digest)
     }
 
     /// Asks by HEAD whether a repository has a manifest.

@@ -1,5 +1,6 @@
 //! One upstream registry: its URLs in order of preference, and its health.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
@@ -7,6 +8,7 @@ use tokio::time::Instant;
 use http::{HeaderMap, Method};
 use tokio::time::{sleep, timeout};
 
+use super::credentials::ClientLogin;
 use super::failure::{Cause, Failure};
 use super::failure_log::FailureLog;
 use super::fetch_log::FetchLog;
@@ -15,18 +17,32 @@ use super::host::{Host, Target};
 use super::limits::Limits;
 use super::response::Response;
 use super::slots::Slots;
+use super::transport::Transport;
 use crate::config::UpstreamConfig;
 use crate::metrics::{METRICS, ServedMeters};
-use crate::oci::{Name, Result};
+use crate::oci::{Digest, Name, RepoKey, Result};
 use crate::support::spawn_task;
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(2500);
 const PROBE_PAUSE: Duration = Duration::from_millis(500);
 
+/// An upstream as one login reaches it: layby's own or none, or else a client's.
 pub(crate) struct Upstream {
-    pub(crate) config: UpstreamConfig,
+    common: Arc<Common>,
     /// The main URL, then the fallbacks.
     hosts: Vec<Host>,
+    client: Option<Client>,
+}
+
+struct Client {
+    /// Tells this login's calls from those of others, which must not share an answer.
+    login: Digest,
+    private_name: String,
+}
+
+/// What all logins at one upstream share.
+pub(crate) struct Common {
+    pub(crate) config: UpstreamConfig,
     pub(crate) limits: Arc<Limits>,
     health: Health,
     pub(crate) slots: Slots,
@@ -35,44 +51,102 @@ pub(crate) struct Upstream {
     pub(crate) fetches: FetchLog,
 }
 
+impl Deref for Upstream {
+    type Target = Common;
+
+    fn deref(&self) -> &Common {
+        &self.common
+    }
+}
+
+/// Warns of unsafe settings, and makes the metrics exist before their first event.
+pub(super) fn introduce(config: &UpstreamConfig) {
+    if config.insecure_skip_verify {
+        tracing::warn!(
+            upstream = config.name,
+            "INSECURE: `insecure_skip_verify` is set, so anyone on the way to this upstream can choose what its tags name, and read its login"
+        );
+    }
+    let label = &[&config.label];
+    for cause in Cause::LABELS {
+        METRICS.upstream_errors.with_label_values(&[&config.label, cause]);
+    }
+    METRICS.completed_bytes.with_label_values(label);
+    METRICS.older_answers.with_label_values(label);
+    METRICS.fetched_images.with_label_values(label);
+    METRICS.upstream_throttled.with_label_values(label);
+    METRICS.resumes.with_label_values(label);
+    METRICS.prefetched_bytes.with_label_values(label);
+    METRICS.prefetch_unused.with_label_values(label);
+}
+
 impl Upstream {
     pub(crate) fn new(config: UpstreamConfig) -> anyhow::Result<Arc<Self>> {
-        if config.insecure_skip_verify {
-            tracing::warn!(
-                upstream = config.name,
-                "INSECURE: `insecure_skip_verify` is set, so anyone on the way to this upstream can choose what its tags name, and read its login"
-            );
-        }
-        for cause in Cause::LABELS {
-            METRICS.upstream_errors.with_label_values(&[&config.name, cause]);
-        }
-        METRICS.completed_bytes.with_label_values(&[&config.name]);
-        METRICS.older_answers.with_label_values(&[&config.name]);
-        METRICS.fetched_images.with_label_values(&[&config.name]);
-        METRICS.upstream_throttled.with_label_values(&[&config.name]);
-        METRICS.resumes.with_label_values(&[&config.name]);
-        METRICS.prefetched_bytes.with_label_values(&[&config.name]);
-        METRICS.prefetch_unused.with_label_values(&[&config.name]);
+        introduce(&config);
         let limits = Arc::new(Limits::new(&config));
-        let hosts =
-            config.hosts().map(|(endpoint, login)| Host::new(&config, endpoint, login, Arc::clone(&limits)));
+        let hosts = config.urls().map(|(endpoint, login)| {
+            let transport = Transport::new(&config, Some(&endpoint.url), Arc::clone(&limits))?;
+            Ok(Host::new(&config, endpoint, login, transport))
+        });
         let hosts = hosts
             .collect::<anyhow::Result<_>>()
             .map_err(|error| error.context(format!("upstream {}", config.name)))?;
-        Ok(Arc::new(Self {
-            hosts,
-            health: Health::new(&config.name),
+        let failures = FailureLog::new(&config.label);
+        Ok(Self::assemble(config, hosts, limits, &failures))
+    }
+
+    pub(super) fn assemble(
+        config: UpstreamConfig,
+        hosts: Vec<Host>,
+        limits: Arc<Limits>,
+        failures: &FailureLog,
+    ) -> Arc<Self> {
+        let common = Common {
+            health: Health::new((!config.is_by_pattern()).then_some(&config.label)),
             slots: Slots::new(&config, Arc::clone(&limits.schedule)),
             limits,
-            failures: FailureLog::new(&config.name),
-            served: ServedMeters::new(&config.name),
+            failures: failures.sibling(&config),
+            served: ServedMeters::new(&config.label),
             fetches: FetchLog::default(),
             config,
-        }))
+        };
+        Arc::new(Self { common: Arc::new(common), hosts, client: None })
+    }
+
+    /// This upstream with a client's login, which goes to the main URL alone.
+    pub(super) fn for_client(&self, ClientLogin { id, login }: &ClientLogin) -> Arc<Self> {
+        Arc::new(Self {
+            common: Arc::clone(&self.common),
+            hosts: self.hosts.iter().take(1).map(|main| main.for_client(login.clone())).collect(),
+            client: Some(Client { login: id.clone(), private_name: self.config.private_name() }),
+        })
+    }
+
+    /// Which client's login it uses, if any.
+    pub(crate) fn login(&self) -> Option<Digest> {
+        Some(self.client.as_ref()?.login.clone())
+    }
+
+    /// Whether both were made from the same settings, at the same time.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.common, &other.common)
+    }
+
+    pub(super) fn key_of(&self, name: &Name) -> RepoKey {
+        RepoKey::new(self.client.as_ref().map_or(self.name(), |client| &client.private_name), name)
     }
 
     pub(crate) fn name(&self) -> &str {
         &self.config.name
+    }
+
+    /// The `upstream` label of its metrics.
+    pub(crate) fn label(&self) -> &str {
+        &self.config.label
+    }
+
+    pub(crate) fn has_answered(&self) -> bool {
+        self.health.has_answered()
     }
 
     /// Tries upstream's URLs in turn until one answers 2xx. Only the main URL can say that something does not exist,
@@ -113,9 +187,12 @@ impl Upstream {
         }
         let failure = main_failure.unwrap_or_else(|| Cause::Connect.because("it has no URL"));
         let answered = !failure.cause.is_unreachable();
+
         self.health.observe(answered, answered && failure.cause != Cause::ServerError);
         // A refused extra connection only narrows a download.
-        if let (Cause::RateLimited(pause), Target::Path(_) | Target::Page(_)) = (failure.cause, target) {
+        if let (Cause::RateLimited(pause), Target::Path(_) | Target::Page(_), None) =
+            (failure.cause, target, &self.client)
+        {
             self.health.note_throttled(pause);
         }
         Err(failure)
@@ -129,7 +206,9 @@ impl Upstream {
     /// `up`, `down`, `throttled`, `not_contacted` or `offline`.
     pub(crate) fn state(&self) -> &'static str {
         let state = if self.config.offline { "offline" } else { self.health.state() };
-        METRICS.upstream_throttled.with_label_values(&[self.name()]).set((state == "throttled").into());
+        if !self.config.is_by_pattern() {
+            METRICS.upstream_throttled.with_label_values(&[self.label()]).set((state == "throttled").into());
+        }
         state
     }
 

@@ -56,7 +56,7 @@ impl Connections {
         Self {
             connector: TransportConnector::new(Some(options)),
             read_timeout: config.read_timeout.0,
-            fetched: METRICS.fetched_bytes.with_label_values(&[&config.name]),
+            fetched: METRICS.fetched_bytes.with_label_values(&[&config.label]),
         }
     }
 

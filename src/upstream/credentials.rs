@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::failure::{Cause, Failure};
 use crate::config::{LoginSource, Secret, text};
-use crate::oci::Result;
+use crate::oci::{Digest, Result};
 use crate::support::{SharedLoads, run_blocking};
 
 const LOGIN_LIFE: Duration = Duration::from_secs(60);
@@ -23,13 +23,23 @@ const HELPER_OUTPUT_LIMIT: u64 = 1 << 20;
 const HUB_SERVER: &str = "https://index.docker.io/v1/";
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Login {
+pub(crate) enum Login {
     Password(String, Secret),
     /// An OAuth refresh token, as `az acr login` stores it.
     Identity(Secret),
 }
 
+/// A client's own login for an upstream.
+#[derive(Clone)]
+pub(crate) struct ClientLogin {
+    /// A keyed hash of it.
+    pub(crate) id: Digest,
+    pub(crate) login: Login,
+}
+
 pub(super) struct Credentials {
+    /// A client's login, which takes the place of `source`.
+    given: Option<Login>,
     source: LoginSource,
     /// The key for looking up the login. It is the URL's host and not the upstream's name, so that Docker Hub's login
     /// cannot go to a mirror of it.
@@ -42,7 +52,11 @@ pub(super) struct Credentials {
 impl Credentials {
     pub(crate) fn new(source: LoginSource, host: &str) -> Self {
         let server = if host == crate::config::HUB_HOST { HUB_SERVER } else { host }.to_owned();
-        Self { source, server, current: Default::default(), look_ups: SharedLoads::default() }
+        Self { given: None, source, server, current: Default::default(), look_ups: SharedLoads::default() }
+    }
+
+    pub(super) fn of_client(login: Login) -> Self {
+        Self { given: Some(login), ..Self::new(LoginSource::None, "") }
     }
 
     pub(crate) async fn get(&self) -> Result<Option<Login>, Failure> {
@@ -69,7 +83,7 @@ impl Credentials {
             run_blocking(move || text::read(&path)).await?
         };
         match &self.source {
-            LoginSource::None => Ok(None),
+            LoginSource::None => Ok(self.given.clone()),
             LoginSource::Password(username, password) => {
                 Ok(Some(Login::Password(username.clone(), password.clone())))
             }

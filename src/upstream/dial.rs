@@ -10,14 +10,18 @@ use tokio::time::timeout;
 
 use super::failure::{Cause, Failure};
 use crate::oci::Result;
-use crate::support::lookup_host;
+use crate::support::{lookup_clients_host, lookup_host};
 
 /// How long one address is tried alone before the next joins in (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 
-pub(crate) async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, Failure> {
-    lookup_host(host)
-        .await
+pub(crate) async fn resolve(
+    host: &str,
+    port: u16,
+    is_clients_choice: bool,
+) -> Result<Vec<SocketAddr>, Failure> {
+    let found = if is_clients_choice { lookup_clients_host(host).await } else { lookup_host(host).await };
+    found
         .map(|found| found.into_iter().map(|address| (address, port).into()).collect())
         .map_err(|error| Cause::Dns.because(format!("DNS lookup of {host} failed: {error}")))
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::oci::{Code, Error};
+use crate::oci::{Code, Error, Fault, RepoKey};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
@@ -96,9 +96,21 @@ impl Failure {
         self.cause == Cause::NotFound && !self.is_doubtful
     }
 
+    pub(crate) fn fault(&self) -> Fault {
+        match self.cause {
+            Cause::Unauthorized | Cause::Denied => Fault::Refused,
+            _ if self.is_absence() => Fault::Absent,
+            _ => Fault::Failed,
+        }
+    }
+
     /// The error that a client is sent. `unknown` is the code for "no such thing" on the route that it used.
-    pub(crate) fn into_error(self, upstream: &str, unknown: Code) -> Error {
-        let error = |code| Error::new(code, format!("upstream {upstream}: {}", self.reason));
+    pub(crate) fn into_error(self, repo: &RepoKey, unknown: Code) -> Error {
+        let error = |code| {
+            let mut error = Error::new(code, format!("upstream {}: {}", repo.public().as_str(), self.reason));
+            error.fault = Some(self.fault());
+            error
+        };
         match self.cause {
             Cause::NotFound if !self.is_doubtful => error(unknown),
             Cause::NotFound | Cause::Unauthorized | Cause::Offline => error(unknown).presumed(),

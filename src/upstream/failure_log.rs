@@ -1,12 +1,15 @@
 //! Counting and logging the failures of one source of content.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::failure::{Cause, Failure};
+use crate::config::UpstreamConfig;
 use crate::metrics::METRICS;
+use crate::oci::Fault;
 use crate::support::unix_seconds;
 
 /// The most lines a second for failures that each have another reason.
@@ -27,18 +30,32 @@ pub(crate) struct FailureLog {
     /// The `upstream` label of its metrics.
     name: String,
     /// When the running second of the log began, and how many lines it has had.
-    last_logged: Mutex<Option<(Instant, usize)>>,
+    last_logged: Arc<Mutex<Option<(Instant, usize)>>>,
+    /// Whether refusals are everyday answers, as they are where clients bring their own logins.
+    expects_refusals: bool,
     latest: Mutex<Option<LastError>>,
 }
 
 impl FailureLog {
     pub(crate) fn new(name: &str) -> Self {
-        Self { name: name.into(), last_logged: Mutex::default(), latest: Mutex::default() }
+        Self {
+            name: name.into(),
+            last_logged: Arc::default(),
+            expects_refusals: false,
+            latest: Mutex::default(),
+        }
+    }
+
+    /// An upstream's own log, whose lines count toward the same limit as this one's.
+    pub(super) fn sibling(&self, config: &UpstreamConfig) -> Self {
+        let last_logged = Arc::clone(&self.last_logged);
+        Self { last_logged, expects_refusals: config.client_credentials, ..Self::new(&config.label) }
     }
 
     /// Counts and logs a failure. Call it where the failure happens, so that one shared by many clients counts once.
     pub(crate) fn failed(&self, failure: Failure) -> Failure {
-        if let Some(cause) = failure.cause.label() {
+        let is_expected = self.expects_refusals && failure.fault() == Fault::Refused;
+        if let Some(cause) = failure.cause.label().filter(|_| !is_expected) {
             METRICS.upstream_errors.with_label_values(&[&self.name, cause]).inc();
             let is_news = self.remember(&failure);
             // An outage fails every request, and one line a second says as much.

@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::oci::{Digest, Name};
+use crate::oci::{Digest, RepoKey};
 
 const FETCH_LIMIT: usize = 16_384;
 
 #[derive(Clone)]
 pub(crate) struct Fetch {
-    pub(crate) repo: Name,
+    pub(crate) repo: RepoKey,
     pub(crate) bytes: u64,
     /// When the latest of them came.
     pub(crate) at: Instant,
@@ -26,7 +26,7 @@ pub(crate) struct FetchLog {
 }
 
 impl FetchLog {
-    pub(super) fn add(&self, repo: &Name, digest: &Digest, bytes: u64) {
+    pub(super) fn add(&self, repo: &RepoKey, digest: &Digest, bytes: u64) {
         let (mut fetches, at) = (self.fetches.lock(), Instant::now());
         if let Some(fetch) = fetches.get_mut(digest) {
             (fetch.bytes, fetch.at) = (fetch.bytes + bytes, at);

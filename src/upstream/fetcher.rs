@@ -51,12 +51,12 @@ impl Fetcher {
             Some(Path::new(SERVICE_ACCOUNT).join(name)).filter(|path| is_own_cluster(&home) && path.exists())
         };
         let mut config = UpstreamConfig::default();
-        config.name = format!("oidc:{}", issuer.name);
+        config.label = format!("oidc:{}", issuer.name);
         config.ca_file = issuer.ca_file.clone().or_else(|| of_pod("ca.crt"));
         config.redirect_networks = issuer.redirect_networks.clone();
         issuer.token_file.as_deref().map(text::read).transpose()?;
         Ok(Self {
-            transport: Transport::new(&config, &home, Arc::new(Limits::new(&config)))?,
+            transport: Transport::new(&config, Some(&home), Arc::new(Limits::new(&config)))?,
             is_tls: home.scheme() == "https",
             token_file: issuer.token_file.clone().or_else(|| of_pod("token")),
         })

@@ -11,11 +11,12 @@ use crate::metrics::METRICS;
 
 pub(super) struct Health {
     state: Mutex<State>,
-    up: IntGauge,
+    up: Option<IntGauge>,
 }
 
 #[derive(Default)]
 struct State {
+    is_up: bool,
     answered: Option<Instant>,
     is_silent: bool,
     recoveries: u64,
@@ -26,16 +27,29 @@ struct State {
 }
 
 impl Health {
-    pub(crate) fn new(upstream: &str) -> Self {
-        let up = METRICS.upstream_up.with_label_values(&[upstream]);
-        up.set(1);
-        Self { state: Mutex::default(), up }
+    /// With no `label`, it is not exported.
+    pub(crate) fn new(label: Option<&str>) -> Self {
+        let health = Self {
+            state: Mutex::default(),
+            up: label.map(|label| METRICS.upstream_up.with_label_values(&[label])),
+        };
+        health.set_up(&mut health.state.lock(), true);
+        health
+    }
+
+    fn set_up(&self, state: &mut State, is_up: bool) {
+        state.is_up = is_up;
+        self.up.iter().for_each(|up| up.set(is_up.into()));
+    }
+
+    pub(super) fn has_answered(&self) -> bool {
+        self.state.lock().answered.is_some()
     }
 
     /// Records a request's outcome. Any HTTP status counts as `answered`, but a server error is not `is_up`.
     pub(crate) fn observe(&self, answered: bool, is_up: bool) {
-        self.up.set(is_up.into());
         let mut state = self.state.lock();
+        self.set_up(&mut state, is_up);
         state.was_refused = false;
         if answered {
             state.answered = Some(Instant::now());
@@ -51,7 +65,7 @@ impl Health {
 
     pub(super) fn state(&self) -> &'static str {
         match &*self.state.lock() {
-            _ if self.up.get() == 0 => "down",
+            State { is_up: false, .. } => "down",
             State { answered: None, .. } => "not_contacted",
             state if state.was_refused || state.paused_until > Some(Instant::now()) => "throttled",
             _ => "up",
@@ -64,7 +78,7 @@ impl Health {
         let falls_silent = !state.is_silent && state.answered < Some(since);
         if falls_silent {
             state.is_silent = true;
-            self.up.set(0);
+            self.set_up(&mut state, false);
         }
         falls_silent
     }

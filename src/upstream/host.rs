@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use super::credentials::Credentials;
+use super::credentials::{Credentials, Login};
 use super::failure::{Cause, Failure};
-use super::limits::Limits;
+
 use super::logins::Session;
 use super::response::Response;
 use super::throttle::{RequestKind, Throttle};
@@ -43,14 +43,19 @@ impl Host {
         config: &UpstreamConfig,
         endpoint: &Endpoint,
         login: LoginSource,
-        limits: Arc<Limits>,
-    ) -> anyhow::Result<Self> {
-        let (transport, credentials) = (
-            Transport::new(config, &endpoint.url, limits)?,
-            Credentials::new(login, endpoint.url.authority()),
-        );
-        let session = Session::new(&config.name, &endpoint.url, transport, credentials);
-        Ok(Self { endpoint: endpoint.clone(), session, failed: Mutex::default(), throttle: Throttle::new() })
+        transport: Transport,
+    ) -> Self {
+        let credentials = Credentials::new(login, endpoint.url.authority());
+        let quota_label = (config.label == config.name).then(|| config.label.clone());
+        Self::with(endpoint, Session::new(quota_label, &endpoint.url, Arc::new(transport), credentials))
+    }
+
+    pub(super) fn for_client(&self, login: Login) -> Self {
+        Self::with(&self.endpoint, self.session.for_client(&self.endpoint.url, login))
+    }
+
+    fn with(endpoint: &Endpoint, session: Arc<Session>) -> Self {
+        Self { endpoint: endpoint.clone(), session, failed: Mutex::default(), throttle: Throttle::new() }
     }
 
     pub(super) fn is_home(&self, url: &Url) -> bool {

@@ -34,7 +34,8 @@ struct TokenKey {
 
 /// A client of one registry that logs in as it is asked to.
 pub(super) struct Session {
-    upstream: String,
+    /// The label of the quota's metrics, unless the quota is a client's or one of many hosts'.
+    quota_label: Option<String>,
     /// The registry's `/v2/`.
     pub(super) base: Url,
     pub(super) transport: Arc<Transport>,
@@ -49,17 +50,17 @@ pub(super) struct Session {
 
 impl Session {
     pub(super) fn new(
-        upstream: &str,
+        quota_label: Option<String>,
         url: &Url,
-        transport: Transport,
+        transport: Arc<Transport>,
         credentials: Credentials,
     ) -> Arc<Self> {
         let mut base = url.clone();
         base.set_path(&format!("{}v2/", url.path()));
         Arc::new(Self {
-            upstream: upstream.into(),
+            quota_label,
             base,
-            transport: Arc::new(transport),
+            transport,
             credentials,
             challenge: Mutex::default(),
             pinged: Default::default(),
@@ -67,6 +68,13 @@ impl Session {
             tokens: LruMap::weighed(TOKEN_CACHE_BYTES, |token| token.header.len() + 512),
             token_requests: SharedLoads::default(),
         })
+    }
+
+    /// A session at the same registry that has a client's login, and none of this one's tokens.
+    pub(super) fn for_client(&self, url: &Url, login: Login) -> Arc<Self> {
+        let session = Self::new(None, url, Arc::clone(&self.transport), Credentials::of_client(login));
+        session.challenge.lock().clone_from(&self.challenge.lock());
+        session
     }
 
     /// Sends a request for a repository, and again with a login if one is asked for.
@@ -336,13 +344,14 @@ impl Session {
 
     /// Exports Docker Hub's quota headers, such as `ratelimit-remaining: 76;w=21600`, as metrics.
     fn note_quota(&self, response: &Response) {
+        let Some(label) = &self.quota_label else { return };
         for (header, gauge) in
             [("ratelimit-remaining", &METRICS.quota_remaining), ("ratelimit-limit", &METRICS.quota_limit)]
         {
             if let Some(count) =
                 response.header(header).and_then(|value| value.split(';').next()?.trim().parse().ok())
             {
-                gauge.with_label_values(&[&self.upstream]).set(count);
+                gauge.with_label_values(&[label]).set(count);
             }
         }
     }

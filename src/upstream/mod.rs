@@ -1,5 +1,6 @@
 //! Talking to other registries. Nothing here knows about the cache.
 
+mod any_host;
 mod auth;
 mod blobs;
 mod calls;
@@ -36,8 +37,10 @@ mod tls;
 mod transport;
 mod width;
 
+pub(crate) use self::any_host::AnyHost;
 pub(crate) use self::blobs::BlobReply;
 pub(crate) use self::client::Upstream;
+pub(crate) use self::credentials::{ClientLogin, Login};
 pub(crate) use self::failure::{Cause, Failure};
 pub(crate) use self::failure_log::FailureLog;
 pub(crate) use self::fetch_log::Fetch;

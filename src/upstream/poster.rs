@@ -23,7 +23,7 @@ pub(crate) struct Poster {
 impl Poster {
     pub(crate) fn new(name: &str, url: &Url, webhook: &Webhook) -> anyhow::Result<Self> {
         let mut config = UpstreamConfig::default();
-        (config.name, config.ca_file) = (format!("webhook:{name}"), webhook.ca_file.clone());
+        (config.label, config.ca_file) = (format!("webhook:{name}"), webhook.ca_file.clone());
         (config.connect_timeout, config.read_timeout) = (webhook.timeout, webhook.timeout);
         let (mut headers, decode) =
             (webhook.headers.0.clone(), |part| percent_decode_str(part).decode_utf8_lossy());
@@ -34,7 +34,7 @@ impl Poster {
             );
             headers.extend(basic(&login)?.map(|value| (AUTHORIZATION, value)));
         }
-        let transport = Transport::new(&config, url, Arc::new(Limits::new(&config)))?;
+        let transport = Transport::new(&config, Some(url), Arc::new(Limits::new(&config)))?;
         Ok(Self { transport, url: url.clone(), headers })
     }
 

@@ -32,7 +32,7 @@ impl Proxy {
     pub(crate) async fn connect(&self, url: &Url) -> Result<TcpStream, Failure> {
         let mut stream = super::dial::connect(
             &format!("the proxy {}", self.host),
-            super::dial::resolve(&self.host, self.port).await?,
+            super::dial::resolve(&self.host, self.port, false).await?,
         )
         .await?;
         if url.scheme() == "https" {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::client::Upstream;
+use super::credentials::ClientLogin;
 use super::failure::Failure;
 use crate::oci::{Code, Error, Name, RepoKey};
 
@@ -15,11 +16,16 @@ pub(crate) struct UpstreamRepo {
 
 impl UpstreamRepo {
     pub(crate) fn new(upstream: Arc<Upstream>, name: Name) -> Self {
-        Self { key: RepoKey::new(upstream.name(), &name), upstream, name }
+        Self { key: upstream.key_of(&name), upstream, name }
+    }
+
+    /// The private side of this repository, as one client's login reaches it.
+    pub(crate) fn for_client(&self, login: &ClientLogin) -> Self {
+        Self::new(self.upstream.for_client(login), self.name.clone())
     }
 
     /// What a client is told of a failure here. `unknown` is its route's code for "no such thing".
     pub(crate) fn error(&self, failure: Failure, unknown: Code) -> Error {
-        failure.into_error(self.key.as_str(), unknown)
+        failure.into_error(&self.key, unknown)
     }
 }

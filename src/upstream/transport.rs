@@ -47,9 +47,10 @@ pub(super) struct Transport {
     tls: pingora::tls::TlsConnector,
     /// The TLS connector that presents `client_cert`, and the settings that say which hosts may see it.
     certified: Option<(pingora::tls::TlsConnector, UpstreamConfig)>,
-    proxies: Matcher,
+    proxies: Arc<Matcher>,
     limits: Arc<Limits>,
-    home: url::Origin,
+    /// The origin that the operator has configured. A host that a client has chosen gets no such trust.
+    home: Option<url::Origin>,
     /// Whether `home` was last seen at private addresses only.
     is_private: AtomicBool,
     allowed: Vec<IpNet>,
@@ -59,7 +60,11 @@ pub(super) struct Transport {
 }
 
 impl Transport {
-    pub(crate) fn new(config: &UpstreamConfig, home: &Url, limits: Arc<Limits>) -> anyhow::Result<Self> {
+    pub(crate) fn new(
+        config: &UpstreamConfig,
+        home: Option<&Url>,
+        limits: Arc<Limits>,
+    ) -> anyhow::Result<Self> {
         let certified = match config.client_cert.as_ref().zip(config.client_key.as_ref()) {
             Some(identity) => Some((tls_connector(config, Some(identity))?, config.clone())),
             None => None,
@@ -69,15 +74,36 @@ impl Transport {
             spares: Spares::default(),
             tls: tls_connector(config, None)?,
             certified,
-            proxies: Matcher::from_env(),
+            proxies: Arc::new(Matcher::from_env()),
             limits,
-            home: home.origin(),
+            home: home.map(Url::origin),
             is_private: AtomicBool::new(false),
             allowed: config.redirect_networks.iter().map(|network| network.0).collect(),
             connect_timeout: config.connect_timeout.0,
 
-            requests: METRICS.upstream_requests.with_label_values(&[&config.name]),
+            requests: METRICS.upstream_requests.with_label_values(&[&config.label]),
         })
+    }
+
+    /// The transport of one more host of the same table of `hosts`. It shares the pool and the trusted roots.
+    pub(super) fn sibling(&self, config: &UpstreamConfig, limits: Arc<Limits>) -> Self {
+        let is_counted_apart = config.is_docker_hub();
+        Self {
+            connections: match is_counted_apart {
+                true => Arc::new(Connections::new(config)),
+                false => Arc::clone(&self.connections),
+            },
+            spares: Spares::default(),
+            tls: self.tls.clone(),
+            certified: None,
+            proxies: Arc::clone(&self.proxies),
+            limits,
+            home: None,
+            is_private: AtomicBool::new(false),
+            allowed: self.allowed.clone(),
+            connect_timeout: self.connect_timeout,
+            requests: METRICS.upstream_requests.with_label_values(&[&config.label]),
+        }
     }
 
     /// Follows redirects with the same headers, except that a login goes only to the origin that is given with it.
@@ -220,8 +246,9 @@ impl Transport {
     /// Resolves a host and, unless it is the configured one, refuses it if it lies where it should not.
     /// The caller dials these very addresses, so a second DNS answer cannot get around the check.
     async fn addresses(&self, url: &Url, port: u16) -> Result<Vec<SocketAddr>, Failure> {
-        let (host, addresses) = (bare_host(url), super::dial::resolve(bare_host(url), port).await?);
-        if url.origin() == self.home {
+        let host = bare_host(url);
+        let addresses = super::dial::resolve(host, port, self.home.is_none()).await?;
+        if self.home == Some(url.origin()) {
             self.is_private.store(
                 addresses
                     .iter()
@@ -233,7 +260,13 @@ impl Transport {
             .find(|to| !super::guard::permits(to.ip(), self.is_private.load(Relaxed), &self.allowed))
         {
             let advice = "which is link-local or private; list it in `redirect_networks` to allow that";
-            return Err(Cause::Protocol.because(format!("it pointed at {host} ({}), {advice}", refused.ip())));
+            return Err(match self.home {
+                Some(_) => {
+                    Cause::Protocol.because(format!("it pointed at {host} ({}), {advice}", refused.ip()))
+                }
+                // The address is left out, or any client could look up the names of layby's network.
+                None => Cause::Connect.because(format!("{host} has an address {advice}")),
+            });
         }
         Ok(addresses)
     }

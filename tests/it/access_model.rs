@@ -303,3 +303,76 @@ fn callers_read_just_what_the_model_allows() {
         }
     }
 }
+
+/// Whether any route tells this caller of an image.
+fn is_told(layby: &Layby, client: &http::Client, path: &str, image: &Image) -> [bool; 3] {
+    let (top, layer) = (image.top(), &image.blobs[0]);
+    let described = layby.admin.get(&format!("/api/v1/tags?repository={path}")).text().contains(top.digest());
+    let is_listed = client.get("/v2/_catalog").text().contains(path);
+    assert!(path.ends_with("open") || !(described || is_listed), "{path}");
+    [format!("/v2/{path}/manifests/v1"), top.path(path), layer.path(path)]
+        .map(|target| client.get(&target).status == 200)
+}
+
+#[test]
+fn clients_own_logins_open_just_what_upstream_lets_them_read_at_listed_and_unlisted_hosts() {
+    const REPOS: [&str; 3] = ["one", "two", "open"];
+    const LOGINS: [Option<&str>; 3] = [None, Some("ann"), Some("bo")];
+    let upstreams = [Upstream::start(), Upstream::start()];
+    let prefixes = ["listed.example".into(), upstreams[1].url.replace("http://", "").replace(':', "-")];
+    let image = |at: usize, repo: usize| Image::single((10 * at + repo) as u64, "amd64", &[10]);
+    for (at, repo) in (0..2).flat_map(|at| (0..3).map(move |repo| (at, repo))) {
+        upstreams[at].add_image(REPOS[repo], "v1", &image(at, repo));
+    }
+    let mut layby = STORE.setup(&format!("listed.example={}", upstreams[0].url)).config("").start();
+    // The logins that upstream accepted when they were last tried, and the public images that have been cached.
+    let mut proved = std::collections::HashSet::new();
+    for seed in if matches!(STORE, Store::Disk) { 0..12 } else { 12..17 } {
+        let mut random = Rng::with_seed(seed);
+        let (takes, has_pattern, is_down) =
+            ([random.u8(..4) > 0, random.u8(..4) > 0], random.u8(..4) > 0, random.u8(..3) == 0);
+        let keys = |at: usize| format!("client_credentials = {}\nclient_proof_ttl = '0s'\n", takes[at]);
+        let mut config = "trusted_proxies = ['127.0.0.1/32']\nlimits = { failed_logins = 1000 }\n".to_owned();
+        config +=
+            &format!("[[upstream]]\nname = 'listed.example'\nurl = '{}'\n{}", upstreams[0].url, keys(0));
+        if has_pattern {
+            config += &format!(
+                "[[upstream]]\nhosts = '127.0.0.1:*'\nscheme = 'http'\nredirect_networks = ['127.0.0.0/8']\n{}",
+                keys(1)
+            );
+        }
+        let readers: [[Vec<_>; 2]; 2] =
+            [(); 2].map(|()| [(); 2].map(|()| USERS.into_iter().filter(|_| random.bool()).collect()));
+        for (upstream, readers) in upstreams.iter().zip(&readers) {
+            REPOS.iter().zip(readers).for_each(|(repo, users)| upstream.let_read(repo, users));
+            if is_down { upstream.go_down() } else { upstream.heal() }
+        }
+        layby.settle();
+        layby.setup.write("layby.toml", &config);
+        layby = layby.restart();
+        for _ in 0..16 {
+            let (at, repo, user) = (random.usize(..2), random.usize(..3), random.choice(LOGINS).unwrap());
+            let (path, is_routed) = (format!("{}/{}", prefixes[at], REPOS[repo]), at == 0 || has_pattern);
+            let client = if random.bool() { layby.remote() } else { layby.clone() };
+            let login = user.map_or(client.clone(), |user| client.origin_user(user));
+            let client = match takes[at] && is_routed && random.bool() {
+                true => client.bearer(&login.token(&format!("repository:{path}:pull"))),
+                false => login,
+            };
+            let (is_public, key) = (repo == 2, (at, repo, user.filter(|_| repo != 2)));
+            let is_asked = is_routed && (is_public || takes[at]);
+            if is_asked && !is_down {
+                match is_public || user.is_some_and(|user| readers[at][repo].contains(&user)) {
+                    true => proved.insert(key),
+                    false => proved.remove(&key),
+                };
+            }
+            let told = is_told(&layby, &client, &path, &image(at, repo));
+            assert_eq!(
+                told,
+                [is_asked && proved.contains(&key); 3],
+                "{user:?} at {path}, seed {seed}:\n{config}"
+            );
+        }
+    }
+}

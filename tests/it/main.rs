@@ -6,11 +6,14 @@
 mod access;
 mod access_log;
 mod access_model;
+mod any_registry;
 mod archives;
 mod attachments;
 mod cache;
 mod chart;
 mod checking;
+mod client_logins;
+mod client_logins_real;
 mod clients;
 mod collection;
 mod commands;

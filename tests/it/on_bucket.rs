@@ -8,6 +8,8 @@ mod access;
 mod access_model;
 #[path = "attachments.rs"]
 mod attachments;
+#[path = "client_logins.rs"]
+mod client_logins;
 #[path = "collection.rs"]
 mod collection;
 #[path = "commands.rs"]

@@ -20,7 +20,9 @@ impl Controls {
             board.tags.iter().filter_map(|(key, entry)| key.parts().map(|(repo, tag)| (repo, tag, entry)))
         {
             let is_readable = |mut repo| caller.may_read(&mut repo) && repo.remote().is_some();
-            if caller.is_operator() || router.resolve_cached(&repo).is_some_and(is_readable) {
+            if (caller.is_operator() && !repo.is_private())
+                || router.resolve_cached(&repo).is_some_and(is_readable)
+            {
                 let mut row = entry.describe();
                 row["image"] =
                     format!("{}:{tag}", router.path_of(&repo).unwrap_or_else(|| repo.as_str().into())).into();

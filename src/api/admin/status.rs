@@ -22,7 +22,12 @@ impl Controls {
     }
 
     pub(super) fn status(&self, caller: &Caller<'_>) -> Value {
-        let upstreams = self.registry.router().upstreams().into_iter().map(|upstream| {
+        let mut upstreams = self.registry.router().upstreams();
+        // The hosts that clients have named say what those clients pull, and many may be made up.
+        upstreams.retain(|upstream| {
+            !upstream.config.is_by_pattern() || (upstream.has_answered() && caller.sees_everything())
+        });
+        let upstreams = upstreams.into_iter().map(|upstream| {
             let (name, config) = (upstream.name(), &upstream.config);
             let mut last_error = upstream.failures.latest();
             if let Some(error) = last_error.as_mut().filter(|_| !caller.sees_everything()) {
@@ -34,6 +39,7 @@ impl Controls {
                 "name": name,
                 "prefix": config.prefix,
                 "url": config.endpoint().url.as_str(),
+                "is_by_pattern": config.is_by_pattern(),
                 "state": upstream.state(),
                 "last_error": last_error,
                 "quota_limit": quota,
@@ -56,6 +62,7 @@ impl Controls {
             "traffic": traffic,
             "periods": periods,
             "upstreams": upstreams.collect::<Vec<_>>(),
+            "patterns": self.registry.router().routes().any_host.patterns(),
             "failed_warms": failed_warms,
             "held": self.held_tags(caller),
             "blocks": caller.sees_everything().then(|| self.blocks()),

@@ -34,7 +34,7 @@ impl Controls {
             Origin::Pushed(name) => (caller.is_operator()
                 || caller.may_read(&mut router.resolve_pushed(name)))
             .then(|| name.to_string()),
-            Origin::Mirrored(key) if caller.is_operator() => {
+            Origin::Mirrored(key) if caller.is_operator() && !key.is_private() => {
                 Some(router.path_of(key).unwrap_or_else(|| key.as_str().into()))
             }
             Origin::Mirrored(key) => {

@@ -109,7 +109,7 @@ impl V1Api {
         let describe = |name: &String| {
             let repo = self.registry.router().resolve(name, None).ok().filter(|repo| !repo.is_pushed());
             let description = repo.map_or("Pushed to this registry".into(), |repo| {
-                format!("Cached from {}", repo.upstream_label())
+                format!("Cached from {}", repo.upstream_name())
             });
             json!({ "name": name, "description": description, "star_count": 0, "is_official": false, "is_automated": false })
         };

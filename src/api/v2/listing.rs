@@ -47,9 +47,10 @@ impl V2 {
     /// The first upstream is the one that a request with no `ns` and no prefix goes to.
     pub(super) fn list_upstreams(&self, caller: &Caller<'_>) -> Result<Reply> {
         caller.check_catalog()?;
-        let upstreams = self.registry.router().upstreams();
-        let names: Vec<_> = upstreams.iter().map(|upstream| upstream.name()).collect();
-        Ok(Reply::new(StatusCode::OK).json(&serde_json::json!({ "upstreams": names })))
+        let routes = self.registry.router().routes();
+        let names: Vec<_> = routes.upstreams.iter().map(|upstream| upstream.name()).collect();
+        Ok(Reply::new(StatusCode::OK)
+            .json(&json!({ "upstreams": names, "patterns": routes.any_host.patterns() })))
     }
 
     pub(super) async fn list_catalog(&self, request: &Request<'_>, caller: &Caller<'_>) -> Result<Reply> {

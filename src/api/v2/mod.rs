@@ -3,6 +3,7 @@
 mod listing;
 mod meters;
 mod peers;
+mod private;
 mod pull;
 pub(super) mod push;
 pub(super) mod route;
@@ -75,6 +76,8 @@ impl V2 {
         let mut caller = self.access.load_full().identify(request.peer, request.head).await;
         let name_user = |caller: &Caller<'_>| self.access_log.as_ref().and(caller.user()).map(String::from);
         *user = name_user(&caller);
+        // The upstream that a challenge is to name, so that the login which it draws is used there alone.
+        let mut upstream = None;
         let (result, scope) = match route {
             Route::Root => (Ok(Reply::new(StatusCode::OK).fixed("Cache-Control", "no-cache")), None),
             Route::Upstreams => (self.list_upstreams(&caller), Some("registry:catalog:*".into())),
@@ -83,7 +86,7 @@ impl V2 {
                 None,
             ),
             Route::Token => {
-                let issued = Box::pin(token::issue(request, &mut caller)).await;
+                let issued = Box::pin(token::issue(request, &mut caller, self.registry.router())).await;
                 *user = name_user(&caller);
                 (issued, None)
             }
@@ -119,19 +122,19 @@ impl V2 {
                     admitted = caller.claim(&self.registry, &mut repo, name).await;
                 }
                 let call = Call { request, name, repo, caller: &caller };
-                let result = match admitted {
-                    Ok(()) => {
-                        let limit = call
-                            .repo
-                            .remote()
-                            .filter(|_| action == Action::Pull)
-                            .map(|remote| remote.upstream.config.longest_silence());
-                        in_time(limit, pin!(self.dispatch_call(&call, endpoint, action))).await
+                let remote = call.repo.remote().filter(|_| action == Action::Pull);
+                let limit = remote.map(|remote| remote.upstream.config.longest_silence());
+                let two_sided = remote.filter(|remote| remote.upstream.config.client_credentials);
+                let result = match (admitted, two_sided) {
+                    (Ok(()), None) => in_time(limit, pin!(self.dispatch_call(&call, endpoint, action))).await,
+                    (Ok(()), Some(public)) => {
+                        in_time(limit, Box::pin(self.pull_either_side(&call, endpoint, public)).as_mut())
+                            .await
                     }
-                    Err(refusal) if action == Action::Pull && caller.check_token().is_ok() => {
+                    (Err(refusal), _) if action == Action::Pull && caller.check_token().is_ok() => {
                         Box::pin(self.pull_mirrored_side(&call, endpoint, refusal)).await
                     }
-                    Err(refusal) => Err(refusal),
+                    (Err(refusal), _) => Err(refusal),
                 };
                 let result = match result {
                     Err(error) if action == Action::Pull && error.code != Code::Unauthorized => {
@@ -144,12 +147,15 @@ impl V2 {
                 }
                 let actions = if action == Action::Push { "pull,push" } else { action.name() };
                 let scope = result.is_err().then(|| format!("repository:{}:{actions}", call.repo.asked()));
+                upstream =
+                    two_sided.filter(|_| result.is_err()).map(|remote| remote.upstream.name().to_owned());
                 (result, scope)
             }
         };
         match result {
             Err(error) if error.code == Code::Unauthorized => {
-                Ok(Reply::from(error).header("WWW-Authenticate", caller.challenge(scope)))
+                Ok(Reply::from(error)
+                    .header("WWW-Authenticate", caller.challenge(scope, upstream.as_deref())))
             }
             other => other,
         }

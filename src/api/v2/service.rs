@@ -49,7 +49,7 @@ impl V2 {
         access_log: Option<Arc<AccessLog>>,
         config: &Config,
     ) -> Self {
-        if config.upstream.0.is_empty() {
+        if config.upstream.listed.is_empty() {
             std::sync::LazyLock::force(&WITHOUT_UPSTREAM);
         }
         for kind in ["blob", "manifest"] {

@@ -7,13 +7,15 @@ use crate::access::Caller;
 use crate::api::reply::Reply;
 use crate::api::request::Request;
 use crate::oci::{Code, Error, Result};
+use crate::registry::Router;
 use crate::support::wall_clock;
 
 const FORM_LIMIT: usize = 64 << 10;
 
-pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>) -> Result<Reply> {
+pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>, router: &Router) -> Result<Reply> {
     let mut scopes: Vec<String> = request.queries("scope").map(Into::into).collect();
     let mut wants_refresh = request.query("offline_token").is_some_and(|value| value == "true");
+    let mut service = request.query("service").map(String::from);
     if request.head.method == Method::POST {
         let form = request.read_body(FORM_LIMIT, Code::Unsupported, "a token request").await?;
         let fields = |name| {
@@ -39,8 +41,9 @@ pub(super) async fn issue(request: &Request<'_>, caller: &mut Caller<'_>) -> Res
             }
         }
         scopes.extend(fields("scope"));
+        service = fields("service").next().or(service);
     }
-    let (token, life) = caller.issue_token(&scopes)?;
+    let (token, life) = caller.issue_token(&scopes, service.as_deref(), router)?;
     let issued = humantime::format_rfc3339_seconds(wall_clock()).to_string();
     let mut body =
         json!({ "token": token, "access_token": token, "expires_in": life.as_secs(), "issued_at": issued });

@@ -132,7 +132,7 @@ fn find_file(given: Option<PathBuf>) -> anyhow::Result<Option<PathBuf>> {
 
 fn load(file: Option<&Path>, settings: &Settings) -> anyhow::Result<Translated> {
     let mut base = Config {
-        upstream: Upstreams(Vec::new()),
+        upstream: Upstreams::none(),
         admin_listen: "0".parse().map_err(anyhow::Error::msg)?,
         ..Config::default()
     };

@@ -139,7 +139,7 @@ fn proxy(keys: &mut Keys, config: &mut Config, is_own: IsOwn<'_>) -> anyhow::Res
         .upstream
         .replace(&[url])
         .map_err(|cause| anyhow!("proxy.remoteurl: {cause}"))?
-        .0
+        .listed
         .pop()
         .ok_or_else(|| anyhow!("proxy.remoteurl is not a URL"))?;
     if let Some(username) = keys.text("proxy.username") {
@@ -154,8 +154,8 @@ fn proxy(keys: &mut Keys, config: &mut Config, is_own: IsOwn<'_>) -> anyhow::Res
     first.credential_helper = helper?.or(first.credential_helper);
     // distribution shows all its clients what its login can read, and goes on serving a tag that upstream lacks.
     (first.public, first.keep_deleted_tags) = (true, true);
-    config.upstream.0.retain(|other| other.name != first.name);
-    config.upstream.0.insert(0, first);
+    config.upstream.listed.retain(|other| other.name != first.name);
+    config.upstream.listed.insert(0, first);
     // It also asks upstream about a tag at every pull, and takes no pushes.
     if !is_own("tag_ttl") {
         config.tag_ttl = Span::seconds(0);

@@ -50,6 +50,11 @@ impl Client {
         self.login(user, &format!("{user}-pw"))
     }
 
+    /// With the user's login for an upstream.
+    pub fn origin_user(&self, user: &str) -> Self {
+        self.login(user, &format!("{user}-secret"))
+    }
+
     pub fn bearer(&self, token: &str) -> Self {
         self.with("Authorization", &format!("Bearer {token}"))
     }

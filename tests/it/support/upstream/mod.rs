@@ -156,6 +156,8 @@ struct Rule {
 #[derive(Default)]
 pub struct State {
     pub habits: Habits,
+    /// Repositories that only their listed `user:password` logins may read. Others still get a token, which opens nothing.
+    pub readers: HashMap<String, Vec<String>>,
     /// By repository and tag or digest.
     pub manifests: BTreeMap<(String, String), Manifest>,
     /// Live tokens, as `<scope>#<serial>`. Clearing it expires them all.
@@ -220,6 +222,13 @@ impl Upstream {
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
+    }
+
+    /// Makes a repository private. Each user's password is `<name>-secret`.
+    pub fn let_read(&self, repo: &str, users: &[&str]) {
+        let mut state = self.state();
+        state.habits.login = Login::Bearer;
+        state.readers.insert(repo.into(), users.iter().map(|user| format!("{user}:{user}-secret")).collect());
     }
 
     pub fn add_blob(&self, repo: &str, blob: &Blob) {

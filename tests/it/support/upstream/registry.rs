@@ -164,7 +164,18 @@ impl State {
         if !self.has_credentials(request) && posted.as_deref() != self.habits.credentials {
             return Answer::new(401, "");
         }
-        let token = format!("{}#{}", queries(request, "scope").join(" "), self.seen.len());
+        let sent = request.header("authorization").and_then(|value| value.strip_prefix("Basic "));
+        let login =
+            sent.map(|pair| String::from_utf8(BASE64_STANDARD.decode(pair).unwrap()).unwrap()).or(posted);
+        if !self.readers.is_empty() && login.as_ref().is_some_and(|login| !login.ends_with("-secret")) {
+            return Answer::new(401, "");
+        }
+        let mut scopes = queries(request, "scope");
+        scopes.retain(|scope| {
+            let readers = scope.split(':').nth(1).and_then(|repo| self.readers.get(repo));
+            readers.is_none_or(|readers| login.as_ref().is_some_and(|login| readers.contains(login)))
+        });
+        let token = format!("{}#{}", scopes.join(" "), self.seen.len());
         self.tokens.insert(token.clone());
         let field = if self.habits.access_token_only { "access_token" } else { "token" };
         Answer::new(
