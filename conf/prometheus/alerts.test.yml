@@ -17,6 +17,8 @@ tests:
       - {series: 'layby_upstream_quota_limit', values: 100x90}
       - {series: 'layby_cache_evicted_bytes_total', values: 0+1x30 100+100x60}
       - {series: 'layby_cache_limit_bytes', values: 1000x90}
+      - {series: 'layby_held_tags{state="unsettled"}', values: 0x30 1x60}
+      - {series: 'layby_held_tags{state="waiting"}', values: 1x90}
     alert_rule_test:
       - {alertname: LaybyDown, eval_time: 29m, exp_alerts: []}
       - alertname: LaybyDown
@@ -60,3 +62,9 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info}
             exp_annotations: {summary: The whole cache turns over within an hour.}
+      - {alertname: LaybyTagNeverSettles, eval_time: 29m, exp_alerts: []}
+      - alertname: LaybyTagNeverSettles
+        eval_time: 60m
+        exp_alerts:
+          - exp_labels: {severity: info, state: unsettled}
+            exp_annotations: {summary: A tag moves more often than its min_age and stays at an old image.}

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::metrics::METRICS;
 use crate::oci::{Code, Digest, Error, RepoKey, Result};
@@ -14,14 +15,21 @@ use crate::support::{LruMap, Seen};
 const WINDOW: Duration = Duration::from_secs(60);
 const CLIENT_LIMIT: u64 = 20_000;
 
-/// The logins that one client has tried and not proved, each with its number of refusals.
-type Tries = Arc<Mutex<HashMap<Digest, u32>>>;
+/// One client's tries within a window.
+struct Tries {
+    /// A try holds a permit while it runs, and keeps it if its login is not proved. So guesses that are sent all at once
+    /// are not all tried, and good logins merely wait for each other.
+    permits: Arc<Semaphore>,
+    /// The logins that were not proved, each with its number of refusals.
+    failed: Mutex<HashMap<Digest, u32>>,
+}
 
 pub(super) struct Guesses {
-    tries: LruMap<IpAddr, Tries>,
+    tries: LruMap<IpAddr, Arc<Tries>>,
     limit: u32,
-    /// Who has proved which login in which repository. The limit spares them, whatever their neighbours behind the same
-    /// address do. Anyone else meets it even with a login that is proved, or a hit would tell a right guess.
+    /// Who has proved which login at which upstream, and in which repository. The limit spares them, whatever their
+    /// neighbours behind the same address do. Anyone else meets it even with a login that is proved, or a hit would tell
+    /// a right guess.
     vouched: Seen,
 }
 
@@ -33,6 +41,13 @@ pub(crate) struct Guess<'a> {
     pub(super) repo: &'a RepoKey,
 }
 
+/// A try that is under way. It counts as failed unless it is [`Self::proved`], even if its client leaves.
+pub(crate) struct Attempt<'a> {
+    guess: &'a Guess<'a>,
+    tries: Arc<Tries>,
+    permit: Option<OwnedSemaphorePermit>,
+}
+
 impl Guesses {
     pub(super) fn new(limit: u32) -> Self {
         Self { tries: LruMap::expiring(CLIENT_LIMIT, WINDOW), limit, vouched: Seen::new() }
@@ -40,44 +55,76 @@ impl Guesses {
 }
 
 impl Guess<'_> {
-    fn tries(&self) -> Tries {
+    fn tries(&self) -> Arc<Tries> {
         // One IPv6 machine commonly has a whole /64.
         let network = match self.client {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             address => address,
         };
-        self.guesses.tries.get_or_insert_with(&network, Arc::default)
+        let permits = || Arc::new(Semaphore::new(self.guesses.limit as usize));
+        self.guesses
+            .tries
+            .get_or_insert_with(&network, || Arc::new(Tries { permits: permits(), failed: Mutex::default() }))
     }
 
+    fn mark(&self, place: &str, is_proved: bool) {
+        self.guesses.vouched.insert((self.client, self.login, place), is_proved.into());
+    }
+
+    fn is_marked(&self, place: &str) -> bool {
+        self.guesses.vouched.contains((self.client, self.login, place), true.into())
+    }
+
+    /// Whether this client has proved this login in this very repository.
     pub(crate) fn is_vouched(&self) -> bool {
-        self.guesses.vouched.contains((self.client, self.login, self.repo), 0)
+        self.is_marked(self.repo.as_str())
     }
 
-    /// Counts the login before it is tried, or guesses sent all at once would all be tried.
-    pub(crate) fn begin(&self) -> Result<()> {
-        if self.is_vouched() {
-            return Ok(());
-        }
+    pub(crate) async fn begin(&self) -> Result<Attempt<'_>> {
         let (tries, limit) = (self.tries(), self.guesses.limit);
-        let mut tries = tries.lock();
-        if tries.get(self.login).copied().unwrap_or(tries.len() as u32) >= limit {
+        let too_many = || {
             let message = format!("{} has had {limit} failed logins within a minute", self.client);
-            return Err(Error::new(Code::TooManyRequests, message).retry_after(WINDOW));
-        }
-        tries.entry(self.login.clone()).or_default();
-        Ok(())
+            Error::new(Code::TooManyRequests, message).retry_after(WINDOW)
+        };
+        let refusals = tries.failed.lock().get(self.login).copied();
+        let permit = match refusals {
+            _ if self.is_vouched() || self.is_marked(self.repo.upstream()) => None,
+            Some(refusals) if refusals < limit => None,
+            None if limit > 0 => {
+                Some(Arc::clone(&tries.permits).acquire_owned().await.map_err(|_| too_many())?)
+            }
+            _ => return Err(too_many()),
+        };
+        Ok(Attempt { guess: self, tries, permit })
+    }
+}
+
+impl Attempt<'_> {
+    pub(crate) fn proved(mut self) {
+        self.permit = None;
+        [self.guess.repo.as_str(), self.guess.repo.upstream()]
+            .into_iter()
+            .for_each(|place| self.guess.mark(place, true));
     }
 
-    /// A login that was refused elsewhere stays counted: a public repository accepts any login.
-    pub(crate) fn proved(&self) {
-        if self.guesses.vouched.insert((self.client, self.login, self.repo), 0) {
-            self.tries().lock().retain(|login, refusals| login != self.login || *refusals > 0);
-        }
-    }
-
-    pub(crate) fn refused(&self) {
+    pub(crate) fn refused(self) {
         METRICS.failed_logins.inc();
-        self.guesses.vouched.insert((self.client, self.login, self.repo), 1);
-        self.tries().lock().entry(self.login.clone()).and_modify(|refusals| *refusals += 1);
+        self.guess.mark(self.guess.repo.as_str(), false);
+        self.tries.failed.lock().entry(self.guess.login.clone()).and_modify(|refusals| *refusals += 1);
+    }
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        let mut failed = self.tries.failed.lock();
+        if let Some(permit) = self.permit.take()
+            && !failed.contains_key(self.guess.login)
+        {
+            permit.forget();
+            failed.insert(self.guess.login.clone(), 1);
+            if failed.len() >= self.guess.guesses.limit as usize {
+                self.tries.permits.close();
+            }
+        }
     }
 }

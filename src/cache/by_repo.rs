@@ -117,6 +117,10 @@ impl RepoIndex {
         self.0.iter().filter(|(_, holding)| holding.manifests > 0).map(|(repo, _)| repo.clone()).collect()
     }
 
+    pub(crate) fn has_manifests(&self, repo: &RepoKey) -> bool {
+        self.0.get(repo).is_some_and(|holding| holding.manifests > 0)
+    }
+
     pub(super) fn find(&self, repo: &RepoKey, digest: &Digest) -> Option<Arc<Entry>> {
         Some(Arc::clone(&self.0.get(repo)?.entries.get(digest)?.0))
     }

@@ -22,6 +22,9 @@ pub(super) fn run(settings: &Settings, as_json: bool) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let warnings = Some(settings.warnings(config).join("; ")).filter(|all| !all.is_empty());
     let mut rows = vec![row("settings", Ok(warnings))];
+    for table in &config.upstream.patterns {
+        rows.push(json!({ "name": table.name, "result": "clients choose its hosts, so not tried" }));
+    }
     for upstream in &routes.upstreams {
         if upstream.config.offline {
             rows.push(json!({ "name": upstream.name(), "result": "offline, so not tried" }));

@@ -151,6 +151,10 @@ impl BlobSource for Election {
         self.upstream.priority()
     }
 
+    fn offer_login(&self, remote: &UpstreamRepo) {
+        self.upstream.offer_login(remote);
+    }
+
     async fn stated_size(&self) -> Option<u64> {
         self.upstream.stated_size().await
     }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 
 use crate::metrics::METRICS;
 use crate::oci::range::ContentRange;
-use crate::oci::{Code, Digest, Error, Hasher, RepoKey, Result};
+use crate::oci::{Code, Digest, Error, Fault, Hasher, RepoKey, Result};
 use crate::s3::ObjectRange;
 use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Priority, Slots, UpstreamRepo};
 
@@ -34,6 +35,9 @@ pub(crate) trait BlobSource: Send + Sync {
     fn priority(&self) -> Option<&Priority> {
         None
     }
+
+    /// Offers the login of a client that has joined, for when upstream refuses the one that the download began with.
+    fn offer_login(&self, _remote: &UpstreamRepo) {}
 
     /// A hint of the size, for when the reply states none.
     async fn stated_size(&self) -> Option<u64> {
@@ -62,6 +66,7 @@ pub(crate) struct UpstreamBlob {
     pub(crate) remote: UpstreamRepo,
     pub(crate) digest: Digest,
     pub(crate) priority: Arc<Priority>,
+    pub(crate) spare_login: Mutex<Option<UpstreamRepo>>,
 }
 
 #[async_trait]
@@ -83,7 +88,19 @@ impl BlobSource for UpstreamBlob {
     }
 
     async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure> {
-        self.remote.open_blob(&self.digest, span, is_extra, &self.priority).await
+        let opened = self.remote.open_blob(&self.digest, span.clone(), is_extra, &self.priority).await;
+        let is_refused = opened.as_ref().is_err_and(|failure| failure.fault() != Fault::Failed);
+        let spare = self.spare_login.lock().clone().filter(|_| is_refused);
+        match spare {
+            Some(spare) => Box::pin(spare.open_blob(&self.digest, span, is_extra, &self.priority)).await,
+            None => opened,
+        }
+    }
+
+    fn offer_login(&self, remote: &UpstreamRepo) {
+        if remote.key == self.remote.key && remote.upstream.login() != self.remote.upstream.login() {
+            *self.spare_login.lock() = Some(remote.clone());
+        }
     }
 
     fn priority(&self) -> Option<&Priority> {

@@ -25,6 +25,11 @@ impl TagKey {
         Self(format!("{}:{tag}", repo.as_str()))
     }
 
+    /// For messages, which name a private repository like its public side.
+    pub(super) fn shown(&self) -> String {
+        RepoKey::from_text(&self.0).public().as_str().into()
+    }
+
     pub(crate) fn parts(&self) -> Option<(RepoKey, Tag)> {
         let (repo, tag) = self.0.rsplit_once(':')?;
         Some((RepoKey::from_text(repo), tag.parse().ok()?))

@@ -9,6 +9,7 @@ use super::ledger::Ledger;
 use crate::cluster::Cluster;
 use crate::fs::StorageResult;
 use crate::metrics::METRICS;
+use crate::mirror::Holdings;
 use crate::oci::{Code, Digest, Error, Result, Tag};
 use crate::support::Seen;
 use crate::upstream::UpstreamRepo;
@@ -81,6 +82,19 @@ impl Holds {
             Err(refusal(format!("{digest} is blocked in this registry")))
         } else {
             Ok(())
+        }
+    }
+
+    /// Has all tags looked at again if a manifest that has just arrived names something that is blocked.
+    pub(crate) async fn note_arrival(&self, held: &dyn Holdings, manifest: &Digest) {
+        if !self.board().blocks.is_empty()
+            && let Some(parts) = held.parts(manifest).await
+            && parts
+                .children()
+                .chain(parts.blobs.iter().map(|blob| &blob.digest))
+                .any(|part| self.is_blocked(part))
+        {
+            self.ledger.note_change();
         }
     }
 

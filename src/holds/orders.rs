@@ -3,7 +3,7 @@
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::board::{Entry, now};
+use super::board::{Entry, TagKey, now};
 use super::front::Holds;
 use super::ledger::Settled;
 use super::review::Tagged;
@@ -32,6 +32,13 @@ impl Holds {
             })
             .await?;
         self.ledger.tell(true).await?;
+        Ok(is_changed)
+    }
+
+    /// Drops all that is on the board for a tag that is no longer mirrored. Says whether there was anything.
+    pub(crate) async fn forget(&self, key: &TagKey) -> Result<bool> {
+        let is_changed = self.ledger.change_board(&|board| _ = board.tags.remove(key)).await?;
+        self.ledger.tell(is_changed).await?;
         Ok(is_changed)
     }
 }
@@ -67,7 +74,7 @@ impl Tagged<'_> {
         let unknown = || {
             conflict(format!(
                 "no earlier digest of {} is known; name one with `layby hold --digest`",
-                self.key.0
+                self.key.shown()
             ))
         };
         self.before(&served.ok_or_else(unknown)?, &settled).await.ok_or_else(unknown)
@@ -87,7 +94,7 @@ impl Tagged<'_> {
 
     async fn release(&self, expected: Option<Digest>) -> Result<&'static str> {
         let _turn = self.holds.ledger.turn(&self.key).await;
-        let (entry, image) = (self.entry(), &self.key.0);
+        let (entry, image) = (self.entry(), self.key.shown());
         match (entry.hold, entry.waiting, expected) {
             (Some(_), _, None) => {
                 let change =
@@ -147,7 +154,7 @@ impl Tagged<'_> {
         }
         let held = (entry != Entry::default()).then(|| entry.describe());
         Ok(
-            json!({ "image": self.key.0, "min_age_seconds": self.min_age / 1000, "held": held, "versions": rows }),
+            json!({ "image": self.key.shown(), "min_age_seconds": self.min_age / 1000, "held": held, "versions": rows }),
         )
     }
 }

@@ -14,7 +14,7 @@ use super::step::{Sight, Step, step};
 use crate::config::{EventKind, UnseenTags};
 use crate::metrics::{METRICS, Source};
 use crate::mirror::{Holdings, Mirror, STALE_AFTER, State, platforms};
-use crate::oci::{Code, Digest, Document, Error, Reference, Result, Tag};
+use crate::oci::{Code, Digest, Document, Error, Fault, Reference, Result, Tag};
 use crate::upstream::UpstreamRepo;
 use crate::webhooks::Event;
 
@@ -91,8 +91,16 @@ impl<'a> Tagged<'a> {
             return Ok(Settled::default());
         }
         let stored = self.holds.ledger.settled(&self.key).await;
-        if let Ok(Some(settled)) = stored {
-            return Ok(settled);
+        let entry = self.entry();
+        let on_board = || entry.served().map(|digest| Version { digest: digest.clone(), first_seen: now() });
+        match stored {
+            Ok(Some(settled)) => return Ok(settled),
+            // The cache's history is no guide then, since it has the digests that were never served too.
+            Err(error) => return Ok(Arc::new(vec![on_board().ok_or(error)?])),
+            Ok(None) if entry.waiting.is_some() => {
+                return Ok(self.begin_at(on_board().into_iter().collect()).await);
+            }
+            Ok(None) => {}
         }
         // It begins at what it was answered with before the minimum age applied, or else at its first sight.
         let history = self.mirror.history(&self.remote.key, self.tag).await.0;
@@ -104,8 +112,6 @@ impl<'a> Tagged<'a> {
             history.iter().filter(|known| known.first_seen / 1000 < self.holds.in_force_since.load(Relaxed));
         let mut first: Vec<_> = earlier.map(version).collect();
         if first.is_empty() {
-            // Another replica may know the tag.
-            stored?;
             let oldest = history
                 .last()
                 .map(version)
@@ -113,8 +119,12 @@ impl<'a> Tagged<'a> {
             let Some(oldest) = oldest else { return Ok(Settled::default()) };
             first.extend((self.remote.upstream.config.unseen_tags == UnseenTags::Serve).then_some(oldest));
         }
+        Ok(self.begin_at(first).await)
+    }
+
+    async fn begin_at(&self, first: Vec<Version>) -> Settled {
         let written = self.holds.ledger.settle(&self.key, &first, None).await;
-        Ok(written.inspect_err(|error| self.note_failure(error)).unwrap_or_else(|_| Arc::new(first)))
+        written.inspect_err(|error| self.note_failure(error)).unwrap_or_else(|_| Arc::new(first))
     }
 
     /// Like [`Self::read_settled`], from memory if that will do.
@@ -142,7 +152,18 @@ impl<'a> Tagged<'a> {
     }
 
     fn next_step(&self, settled: &Settled, waiting: Option<&Waiting>, mirrored: &Mirrored) -> Step {
-        step(settled.first().map(|version| &version.digest), waiting, sight_in(mirrored), self.min_age, now())
+        let sight = match sight_in(mirrored) {
+            // A pin or `keep_deleted_tags` hides a deletion, which is a break all the same.
+            Sight::Unknown if self.mirror.tags.fault(self.remote, self.tag) == Some(Fault::Absent) => {
+                Sight::Gone
+            }
+            sight => sight,
+        };
+        match step(settled.first().map(|version| &version.digest), waiting, sight, self.min_age, now()) {
+            // Under a hold it would count as served, and a later rollback could choose it.
+            Step::Move if self.entry().hold.is_some() => Step::Stay(waiting.cloned()),
+            step => step,
+        }
     }
 
     /// Brings the stored state in line with upstream's answer, and returns the tag's digests after that.
@@ -191,7 +212,7 @@ impl<'a> Tagged<'a> {
             .waiting
             .filter(|now| is_changed && before.is_none_or(|before| before.since != now.since));
         if let Some((waiting, manifest)) = new.zip(newest) {
-            let (image, digest) = (self.key.0.as_str(), &waiting.digest);
+            let (image, digest) = (self.key.shown(), &waiting.digest);
             match waiting.is_restless() {
                 true => {
                     tracing::warn!(image, %digest, replaced = waiting.replaced, "a tag moves too often to settle within its min_age")
@@ -219,8 +240,10 @@ impl<'a> Tagged<'a> {
             }
         };
         if self.holds.ledger.change_board(&|board| board.edit(&self.key, &end_wait)).await? {
-            tracing::info!(image = self.key.0, digest = %waiting.digest, "a tag has moved to the digest that waited");
-            self.announce(EventKind::Move, manifest, old);
+            tracing::info!(image = self.key.shown(), digest = %waiting.digest, "a tag has moved to the digest that waited");
+            if self.blocked_part(&waiting.digest).await.is_none() {
+                self.announce(EventKind::Move, manifest, old);
+            }
         }
         Ok(settled)
     }
@@ -390,7 +413,7 @@ impl<'a> Tagged<'a> {
             (Some(chosen), _) => self.serve_instead(chosen, reason).await,
             (None, _) if let Some(part) = choice.blocked => Err(refusal(format!(
                 "{} names an image with the blocked {part}, and no earlier one is known",
-                self.key.0
+                self.key.shown()
             ))),
             (None, Err(error)) => Err(error),
             (None, Ok(_)) => {
@@ -405,7 +428,7 @@ impl<'a> Tagged<'a> {
                     Code::Denied,
                     format!(
                         "{} is new to this mirror and waits for its min_age{until}; `layby release` lets it through",
-                        self.key.0
+                        self.key.shown()
                     ),
                 ))
             }
@@ -413,12 +436,13 @@ impl<'a> Tagged<'a> {
     }
 
     async fn serve_instead(&self, digest: Digest, reason: Reason) -> Result<Answer> {
+        Box::pin(self.mirror.reclaim(self.remote, &digest)).await;
         match Box::pin(self.mirror.manifest(self.remote, &Reference::Digest(digest.clone()))).await {
             Ok((manifest, source)) => Ok(Answer { manifest, source, held: Some(reason) }),
             Err(error) => {
                 let message = format!(
                     "{} is held back ({}) at {digest}, which cannot be had: {error}",
-                    self.key.0,
+                    self.key.shown(),
                     reason.name()
                 );
                 Err(Error::new(Code::Unavailable, message).with_status(StatusCode::SERVICE_UNAVAILABLE))

@@ -99,6 +99,10 @@ impl Keeper {
         let mut checked = HashMap::<TagKey, (Instant, bool)>::new();
         loop {
             sleep(TICK).await;
+            // A replica that nobody pulls from must have the latest board too, in case the bucket then fails.
+            if self.registry.holds().is_behind() {
+                self.registry.holds().catch_up().await;
+            }
             let board: Arc<Board> = self.registry.holds().board();
             board.set_gauges();
             checked.retain(|key, _| board.tags.contains_key(key));
@@ -165,6 +169,7 @@ impl Keeper {
 
     /// Pins what is here of an image, and fetches nothing.
     async fn pin_held(&self, remote: &UpstreamRepo, tag: &Tag, top: &Digest) -> Result<()> {
+        self.registry.mirror().reclaim(remote, top).await;
         let is_here = self.registry.mirror().held(&remote.key).parts(top).await.is_some();
         let tree = if is_here { self.walk(remote, top, false).await? } else { Tree::default() };
         self.pin(remote, tag, top, &tree).await

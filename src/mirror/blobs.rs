@@ -101,6 +101,7 @@ impl Blobs {
                     {
                         self.prefetcher.prefetch_above(remote, listed, puller);
                     }
+                    fill.source.offer_login(remote);
                     // In a private repository, a fill that was running already may have another client's login.
                     let is_own = *fill.repo() == remote.key && (is_new || remote.upstream.login().is_none());
                     let own_source =

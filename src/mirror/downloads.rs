@@ -106,7 +106,12 @@ impl Downloads {
         digest: &Digest,
         priority: Arc<Priority>,
     ) -> Arc<dyn BlobSource> {
-        let upstream = UpstreamBlob { remote: remote.clone(), digest: digest.clone(), priority };
+        let upstream = UpstreamBlob {
+            remote: remote.clone(),
+            digest: digest.clone(),
+            priority,
+            spare_login: Mutex::default(),
+        };
         match &self.store.cluster {
             Some(cluster) => Arc::new(Election::new(Arc::clone(cluster), self.lending.load_full(), upstream)),
             None => Arc::new(upstream),

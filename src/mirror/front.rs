@@ -187,6 +187,16 @@ impl Mirror {
         self.usage.layer(remote, client, digest);
     }
 
+    /// Gives a repository back an image that it is known to have had, if its files lost their links with the index.
+    pub(crate) async fn reclaim(&self, remote: &UpstreamRepo, top: &Digest) {
+        self.importer().reclaim(remote, top, &self.downloads.lending.load_full()).await;
+    }
+
+    /// Whether any manifest of this repository is cached.
+    pub(crate) fn knows(&self, repo: &RepoKey) -> bool {
+        self.store.cache.by_repo.lock().has_manifests(repo)
+    }
+
     /// Counts as a use of an image, in the order that lets its manifests outlast its layers.
     pub(crate) async fn touch(&self, repo: &RepoKey, top: &Digest) {
         self.ageing.touch(repo, top).await;

@@ -8,13 +8,17 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
 use super::absences::Absences;
+use super::held::Held;
 use super::pointers::{Key, Pointers};
 use super::ref_name::RefName;
 use super::store::MirrorStore;
 use super::tags::listing;
-use crate::cache::{CacheWriter, CachedRef, Link, Role};
+use super::whole::Holdings;
+use crate::cache::{CacheWriter, CachedRef, Entry, Lending, Link, Role};
 use crate::fs::{Pumped, Sink, Stopped, blocking, pump};
-use crate::oci::{Code, Descriptor, Digest, Document, Error, Hasher, Manifest, Result, Tag};
+use crate::oci::{
+    Code, Descriptor, Digest, Document, Error, Hasher, MANIFEST_LIMIT, Manifest, MediaType, Result, Tag,
+};
 use crate::support::{compute, wall_clock};
 use crate::upstream::UpstreamRepo;
 
@@ -50,6 +54,37 @@ fn cache_error(error: io::Error) -> Error {
 }
 
 impl Importer<'_> {
+    /// Links the files of an image that have no links. A manifest can name any digest, so blobs must be fit to lend.
+    pub(super) async fn reclaim(&self, remote: &UpstreamRepo, top: &Digest, lending: &Lending) {
+        let (cache, mut manifests) = (&self.store.cache, vec![top.clone()]);
+        let is_unlinked = |entry: &Arc<Entry>| entry.any_holder(|_| true).is_none();
+        let lendable = |digest: &Digest| {
+            cache.get(digest).filter(|entry| is_unlinked(entry) && lending.allows_entry(entry, &remote.key))
+        };
+        while let Some(digest) = manifests.pop() {
+            let Some(entry) =
+                cache.get(&digest).filter(|entry| is_unlinked(entry) && entry.size <= MANIFEST_LIMIT as u64)
+            else {
+                continue;
+            };
+            let Ok(Some(bytes)) = cache.read_small(&entry).await else { continue };
+            let Some(media_type) = MediaType::of_manifest(None, &bytes) else { continue };
+            cache.link(
+                &entry,
+                Link::of(
+                    remote.key.clone(),
+                    Role::Manifest,
+                    &Document::new(digest.clone(), media_type, bytes),
+                ),
+            );
+            let Some(parts) = Held::here(self.store, &remote.key).parts(&digest).await else { continue };
+            manifests.extend(parts.children().filter(|child| lendable(child).is_some()).cloned());
+            for entry in parts.blobs.iter().filter_map(|blob| lendable(&blob.digest)) {
+                cache.link(&entry, Link::blob(remote.key.clone()));
+            }
+        }
+    }
+
     pub(crate) async fn blob(
         &self,
         remote: &UpstreamRepo,

@@ -41,25 +41,39 @@ pub(crate) struct Proofs {
     recent: LruMap<Key, Proof>,
     /// For each public repository, the login that was last proved there.
     latest: LruMap<RepoKey, Digest>,
-    checks: SingleFlight<(Key, Option<Reference>, u64), ()>,
+    /// Each says whether the repository is private.
+    checks: SingleFlight<(Key, Option<Reference>, u64), bool>,
+}
+
+/// A manifest that upstream has shown to a login.
+struct Witness {
+    digest: Digest,
+    /// Whether the stored one has gone.
+    is_replacement: bool,
 }
 
 /// Asks for the manifest that the client wants, or else for one that the repository is known or said to have.
-async fn ask(private: &UpstreamRepo, wanted: Option<Reference>, page: &Page) -> Result<Digest, Failure> {
+async fn ask(private: &UpstreamRepo, wanted: Option<Reference>, page: &Page) -> Result<Witness, Failure> {
     let (UpstreamRepo { upstream, name, .. }, mut absence) = (private, None);
     for reference in wanted.iter().cloned().chain(page.witness.clone().map(Reference::Digest)) {
         match upstream.prove(name, &reference).await {
             Err(failure) if failure.cause == Cause::NotFound => _ = absence.get_or_insert(failure),
-            answer => return answer,
+            answer => return answer.map(|digest| Witness { digest, is_replacement: false }),
         }
     }
-    if let Some(absence) = absence.filter(|_| wanted.is_some()) {
+    // With no witness nothing is cached, so the manifest's own not-found is all that the client needs.
+    if let Some(absence) = absence.filter(|_| page.witness.is_none()) {
         return Err(absence);
     }
     let first = crate::oci::Page { after: String::new(), limit: 1 };
     let tag = upstream.tags(name).await?.page(&first).pop().and_then(|tag| tag.parse().ok());
     let tag = tag.ok_or_else(|| Cause::NotFound.because("it lists no tag by which to prove this login"))?;
-    upstream.prove(name, &Reference::Tag(tag)).await
+    Ok(Witness { digest: upstream.prove(name, &Reference::Tag(tag)).await?, is_replacement: true })
+}
+
+/// What upstream says when it is asked for a manifest with no client's login. `None` if it gives it.
+async fn without_login(public: &UpstreamRepo, manifest: &Digest) -> Option<Failure> {
+    public.upstream.prove(&public.name, &Reference::Digest(manifest.clone())).await.err()
 }
 
 impl Proofs {
@@ -84,10 +98,9 @@ impl Proofs {
         Some(self.known(public, login).filter(|proof| Instant::now() < proof.trusted_until)?.private)
     }
 
-    /// The private side that has this key, with a login that was lately proved there.
-    pub(crate) fn borrow(&self, public: &UpstreamRepo, key: &RepoKey) -> Option<UpstreamRepo> {
+    /// The private side, with a login that was lately proved there.
+    pub(crate) fn borrow(&self, public: &UpstreamRepo) -> Option<UpstreamRepo> {
         Some(self.known(public, &self.latest.get(&public.key)?)?.private)
-            .filter(|private| private.key == *key)
     }
 
     /// Whether any login has been proved in this repository.
@@ -95,20 +108,21 @@ impl Proofs {
         !self.book.read(&RepoKey::new(&public.upstream.config.private_name(), &public.name)).await.is_empty()
     }
 
-    /// The private side, once upstream has accepted the login or, in an outage, if it did so lately.
+    /// The private side, once upstream has accepted the login or, in an outage, if it did so lately. `None` if
+    /// the repository is public.
     pub(crate) async fn prove(
         self: &Arc<Self>,
         public: &UpstreamRepo,
         login: &ClientLogin,
         wanted: Option<Reference>,
-    ) -> Result<UpstreamRepo> {
+    ) -> Result<Option<UpstreamRepo>> {
         if let Some(private) = self.live(public, &login.id) {
-            return Ok(private);
+            return Ok(Some(private));
         }
         // It has no tokens yet, so that one from before a change of password cannot pass for a proof.
         let (private, upstream) = (public.for_client(login), &public.upstream);
         let key = (public.key.clone(), login.id.clone());
-        let check = Arc::clone(self).check(key.clone(), private.clone(), wanted.clone());
+        let check = Arc::clone(self).check(key.clone(), [public.clone(), private.clone()], wanted.clone());
         let flight = self.checks.join((key.clone(), wanted, upstream.recoveries()), Box::pin(check));
         let wait = if upstream.is_silent() { Duration::ZERO } else { STALE_AFTER };
         let early = timeout_at(flight.started + wait, flight.clone().wait()).await;
@@ -124,10 +138,9 @@ impl Proofs {
             let trusted_until =
                 Instant::now() + left.min(RETRY_EVERY).min(upstream.config.client_proof_ttl.0);
             self.recent.insert(key, Proof { private: private.clone(), proved, trusted_until });
-            return Ok(private);
+            return Ok(Some(private));
         }
-        flight.wait().await?;
-        Ok(self.known(public, &login.id).map_or(private, |proof| proof.private))
+        Ok(flight.wait().await?.then(|| self.known(public, &login.id).map_or(private, |proof| proof.private)))
     }
 
     /// How much longer a login may go on in an outage.
@@ -147,9 +160,9 @@ impl Proofs {
     async fn check(
         self: Arc<Self>,
         key: Key,
-        private: UpstreamRepo,
+        [public, private]: [UpstreamRepo; 2],
         wanted: Option<Reference>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (config, asked) = (&private.upstream.config, Instant::now());
         let unknown = if wanted.is_some() { Code::ManifestUnknown } else { Code::NameUnknown };
         let page = self.book.read(&private.key).await;
@@ -161,20 +174,41 @@ impl Proofs {
                     self.recent.remove(&key);
                     self.strike(&private.key, &key.1, &page).await;
                 }
-                return Err(private.error(failure, unknown));
+                let is_throttled = matches!(failure.cause, Cause::RateLimited(_));
+                let mut error = private.error(failure, unknown);
+                // A login can use up its own rate limit at will. That is no outage while upstream answers others.
+                if let Some(witness) = page.witness.as_ref().filter(|_| is_throttled)
+                    && without_login(&public, witness)
+                        .await
+                        .is_none_or(|other| other.fault() != Fault::Failed)
+                {
+                    error.fault = None;
+                }
+                return Err(error);
             }
         };
+        let login =
+            slow_hash(&key.1, &private.key).await.ok_or_else(|| std::io::Error::other("it was stopped"))?;
+        let age = page.age(&login);
+        if witness.is_replacement || age.is_none_or(|age| age > config.client_outage_ttl.0 / RENEWALS) {
+            // What anyone may read proves nothing of a login, and the repository may be private later.
+            match without_login(&public, &witness.digest).await {
+                Some(failure) if failure.fault() != Fault::Failed || !page.is_empty() => {}
+                Some(failure) => return Err(private.error(failure, unknown)),
+                None => {
+                    self.recent.remove(&key);
+                    self.strike(&private.key, &key.1, &page).await;
+                    return Ok(false);
+                }
+            }
+            self.book.change(&private.key, &|page| page.add(&login, &witness.digest)).await;
+        }
         let cache = Arc::clone(&self.store.cache);
         blocking(move || cache.mark_private()).await?;
-        if let Some(login) = slow_hash(&key.1, &private.key).await
-            && page.age(&login).is_none_or(|age| age > config.client_outage_ttl.0 / RENEWALS)
-        {
-            self.book.change(&private.key, &|page| page.add(&login, &witness)).await;
-        }
         let trusted_until = asked + config.client_proof_ttl.0;
         self.latest.insert(key.0.clone(), key.1.clone());
         self.recent.insert(key, Proof { private, proved: Some(asked), trusted_until });
-        Ok(())
+        Ok(true)
     }
 
     async fn strike(&self, repo: &RepoKey, id: &Digest, page: &Page) {

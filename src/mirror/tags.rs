@@ -14,15 +14,16 @@ use crate::cache::{CachedRef, MissReason, Pins, Role, pin_name};
 use crate::config::EventKind;
 use crate::metrics::Source;
 use crate::oci::{
-    Algorithm, Code, Descriptor, Digest, Document, Error, MediaType, Reference, Result, Tag, TagList,
+    Algorithm, Code, Descriptor, Digest, Document, Error, Fault, MediaType, Reference, Result, Tag, TagList,
 };
-use crate::support::{Seen, age_of, compute, micros, spawn_task, wall_clock};
+use crate::support::{LruMap, Seen, age_of, compute, micros, spawn_task, wall_clock};
 use crate::upstream::{Cause, Failure, UpstreamRepo};
 use crate::webhooks::{Event, Webhooks};
 
 /// How long a client waits for upstream when layby has something else to tell it, such as a stale answer.
 pub(crate) const STALE_AFTER: Duration = Duration::from_millis(1800);
 
+const FAULT_LIMIT: u64 = 20_000;
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
 
 type Checked = (Document, Source);
@@ -49,6 +50,8 @@ pub(crate) struct Tags {
     /// request joins one that is stuck in an outage or out of date. Each client's login has its own.
     checks: SingleFlight<(Key, u64, Option<Digest>), Checked>,
     absences: Absences,
+    /// Why upstream did not confirm each cached answer, if it did not when it was last asked.
+    faults: LruMap<Key, Fault>,
     /// The busy tags, and those that have been checked early, each for one TTL.
     late_uses: Seen,
     pins: Arc<dyn Pins>,
@@ -73,6 +76,7 @@ impl Tags {
             checks: SingleFlight::default(),
 
             absences: Absences(Arc::clone(&store)),
+            faults: LruMap::new(FAULT_LIMIT),
             late_uses: Seen::new(),
             pins,
             webhooks,
@@ -129,6 +133,11 @@ impl Tags {
         let bytes =
             self.last_answer(remote, &key).await?.map(|answer| answer.document.bytes).unwrap_or_default();
         Ok(compute(bytes.len(), move || serde_json::from_slice(&bytes).unwrap_or_default()).await)
+    }
+
+    /// Why a cached tag is stale.
+    pub(crate) fn fault(&self, remote: &UpstreamRepo, tag: &Tag) -> Option<Fault> {
+        self.faults.get(&(remote.key.clone(), RefName::Tag(tag.clone())))
     }
 
     pub(crate) async fn is_cached(&self, remote: &UpstreamRepo, tag: &Tag) -> Result<bool> {
@@ -305,6 +314,10 @@ impl Tags {
         let witness = key.1.subject().or(old.as_ref().map(|old| old.digest.clone()));
         if let (Err(failure), RefName::Tag(_), Some(witness)) = (&mut answer, &key.1, witness) {
             *failure = remote.upstream.resolve_doubt(failure.clone(), &remote.name, &witness).await;
+        }
+        match &answer {
+            Err(failure) if old.is_some() => self.faults.insert(key.clone(), failure.fault()),
+            _ => _ = self.faults.remove(&key),
         }
         match (answer, old) {
             (Ok(new), Some(old)) if new.digest == old.digest => {

@@ -62,7 +62,11 @@ impl Registry {
     /// Where background work fetches for a cached repository. For a private one it borrows a login that is in use there.
     pub(crate) fn remote_of(&self, key: &RepoKey) -> Option<UpstreamRepo> {
         let public = self.router.resolve_cached(&key.public())?.remote()?.clone();
-        if key.is_private() { self.mirror.proofs.borrow(&public, key) } else { Some(public) }
+        if key.is_private() {
+            self.mirror.proofs.borrow(&public).filter(|private| private.key == *key)
+        } else {
+            Some(public)
+        }
     }
 
     /// Catches up with what other replicas have acknowledged. Every request calls it first.

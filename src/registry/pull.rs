@@ -168,6 +168,10 @@ impl Registry {
             (Reference::Tag(tag), Ok(found)) if !self.holds().is_clear(remote, tag, &found.0.digest) => {
                 review(tag, Some(Ok(found))).await
             }
+            (Reference::Digest(digest), Ok(found)) if found.1 == Source::Miss => {
+                self.holds().note_arrival(&self.mirror().held(&remote.key), digest).boxed().await;
+                Ok(found.into())
+            }
             (_, found) => found.map(Answer::from),
         }
     }

@@ -99,7 +99,9 @@ fn a_login_is_proved_by_a_manifest_even_if_a_blob_is_asked_for_first() {
     for user in ["ann", "cy"] {
         scene.upstream.forget();
         scene.layby.origin_user(user).get(&scene.image.blobs[0].path("ann/app")).expect(200);
-        assert_eq!(scene.upstream.count("HEAD /manifests/"), 1);
+        let mut heads = scene.upstream.requests("HEAD /manifests/");
+        heads.retain(|head| head.header("authorization").is_some_and(|token| token.contains("ann/app")));
+        assert_eq!(heads.len(), 1);
     }
 }
 
@@ -150,6 +152,7 @@ fn private_content_stays_private_under_other_settings_and_in_every_listing() {
     // Another registry takes the name, accepts every login and claims to have everything.
     let liar = Upstream::start();
     liar.manifest("ann/app", "other", "x");
+    liar.let_read("ann/app", &["bo"]);
     liar.always("HEAD /blobs/", &[Fault::status(200)]);
     let scene = Scene { layby: scene.layby.restart_with(&[format!("corp.example={}", liar.url)]), ..scene };
     scene.layby.reload(&settings(&liar, "", ""));
@@ -252,6 +255,7 @@ fn guesses_are_limited_even_when_they_come_at_once_or_would_hit_a_proof() {
     assert_eq!((0..12).filter(|guess| scene.has_seen("ann", &format!("guess-{guess}"))).count(), 3);
     guesser.origin_user("ann").get(OURS).expect(429);
     guesser.origin_user("cy").get(OURS).expect(200);
+    guesser.origin_user("cy").get("/v2/ann/app/tags/list").expect(200);
     guesser.login("ann", "guess-99").get("/v2/open/app/manifests/v1").expect(200);
 }
 
@@ -281,4 +285,96 @@ fn a_proof_counts_in_an_outage_on_another_replica_or_after_a_crash() {
     let scene = Scene { layby, upstream: scene.upstream, image: scene.image };
     scene.pull(&scene.layby.origin_user("ann"));
     assert!(scene.is_closed_to(&scene.layby) && scene.is_closed_to(&scene.layby.origin_user("cy")));
+}
+
+#[test]
+fn a_public_repository_proves_no_login_and_a_logins_own_rate_limit_is_no_outage() {
+    let scene = Scene::new("", "client_proof_ttl = '0s'");
+    let [ann, bo, cy] = ["ann", "bo", "cy"].map(|user| scene.layby.origin_user(user));
+    scene.upstream.state().readers.clear();
+    bo.get(&Blob::new("absent").path("ann/app")).expect(404);
+    scene.upstream.let_read("ann/app", &["ann", "cy"]);
+    [&ann, &cy].iter().for_each(|client| scene.pull(client));
+
+    scene.upstream.script("/token", 1, &[Fault::status(429)]);
+    cy.get(OURS).expect(429);
+    scene.upstream.go_down();
+    assert!(scene.is_closed_to(&bo));
+    scene.pull(&ann);
+}
+
+#[test]
+fn a_login_is_no_way_around_a_public_tags_minimum_age_and_a_private_tag_can_be_released() {
+    let scene = Scene::new("tag_ttl = '0s'", "min_age = '1h'");
+    let (ann, open) = (scene.layby.origin_user("ann"), "/v2/open/app/manifests/v1");
+    let old = scene.layby.get(open).expect(200).text();
+    ann.get(&Blob::new("absent").path("open/app")).expect(404);
+    scene.pull(&ann);
+    let [_, new] = ["open/app", "ann/app"].map(|repo| scene.upstream.manifest(repo, "v1", "new"));
+    assert_eq!(ann.get(open).text(), old);
+    scene.pull(&ann);
+    scene.layby.run(&["release", "ann/app:v1"]).unwrap();
+    ann.get(OURS).expect_blob(&new.blob);
+}
+
+#[test]
+fn a_stranger_is_challenged_wherever_a_login_may_help() {
+    let scene = Scene::new("tag_ttl = '0s'", "");
+    let (layby, open) = (&scene.layby, "/v2/open/app/manifests/v1");
+    // The repository has become private.
+    layby.get(open).expect(200);
+    scene.upstream.let_read("open/app", &["ann"]);
+    let new = scene.upstream.manifest("open/app", "v1", "new");
+    layby.get(open).expect(401);
+    layby.origin_user("ann").get(open).expect_blob(&new.blob);
+    // Another of its tags is pushed.
+    layby.push_image("ann/app", "mine", &Image::single(9, "amd64", &[10]));
+    layby.get(OURS).expect(401);
+    // Upstream hides what is private.
+    scene.upstream.script(
+        "/hidden/",
+        9,
+        &[Fault::Answer(404, vec![], r#"{"errors":[{"code":"NAME_UNKNOWN"}]}"#.into())],
+    );
+    layby.get("/v2/hidden/manifests/v1").expect(401);
+    layby.bearer(&layby.token("repository:hidden:pull")).get("/v2/hidden/manifests/v1").expect(404);
+}
+
+#[test]
+fn a_missing_tag_costs_no_proof_when_the_first_manifest_has_gone_too() {
+    let scene = Scene::new("tag_ttl = '0s'", "client_proof_ttl = '0s'");
+    let ann = scene.layby.origin_user("ann");
+    scene.pull(&ann);
+    scene.upstream.state().manifests.clear();
+    let new = scene.upstream.manifest("ann/app", "v1", "new");
+    ann.get(OURS).expect_blob(&new.blob);
+    ann.get("/v2/ann/app/manifests/absent").expect(404);
+    scene.upstream.go_down();
+    ann.get(OURS).expect_blob(&new.blob);
+}
+
+#[test]
+fn a_shared_download_goes_on_with_another_login_when_its_own_is_refused() {
+    let scene = Scene::new("", "");
+    let (blob, gate) = (scene.upstream.blob("ann/app", 3, 3 * MIB), scene.upstream.pause("/blobs/", MIB));
+    let [ann, cy] = ["ann", "cy"].map(|user| scene.layby.origin_user(user));
+    [&ann, &cy].iter().for_each(|client| _ = client.get(OURS).expect(200));
+    let [_first, second] = [ann, cy].map(|client| {
+        let mut stream = client.stream(&blob.path("ann/app"));
+        stream.take(1000);
+        stream
+    });
+    scene.upstream.let_read("ann/app", &["cy"]);
+
+    scene.upstream.cut_connections();
+    gate.open();
+    second.finish().unwrap().expect_blob(&blob);
+}
+
+#[test]
+fn more_good_logins_at_once_than_the_limit_all_get_in() {
+    let scene = Scene::new("limits = { failed_logins = 2 }", "");
+    let users = ["a", "b", "c", "d", "e", "f"];
+    scene.upstream.let_read("ann/app", &users);
+    concurrently(users.len(), |at| scene.layby.origin_user(users[at]).get(OURS).expect(200));
 }

@@ -247,3 +247,73 @@ fn what_is_served_instead_is_kept_whole_and_never_replaced_by_the_newer_digest()
     let message = layby.get("/v2/lost/manifests/v1").expect_error(503, "UNAVAILABLE");
     assert!(message.contains(gone.digest()) && message.contains("cannot be had"), "{message}");
 }
+
+#[test]
+fn a_damaged_record_or_a_hidden_deletion_lets_nothing_through() {
+    let upstream = Upstream::start();
+    let keys = |min_age| format!("keep_deleted_tags = true\nmin_age = '{min_age}'");
+    let (mut layby, old) = (start(&upstream, &keys("1h")), upstream.manifest("app", "v1", "old"));
+    expect(&layby, &old, "");
+    let new = upstream.manifest("app", "v1", "new");
+    expect(&layby, &old, "waiting");
+    layby.stop(Signal::KILL);
+    for record in files(&layby.setup.data().join("holds")).iter().filter(|file| !file.ends_with("board.json"))
+    {
+        layby.setup.tamper(&format!("holds/{}", record.file_name().unwrap().display()), Some(b"{"));
+    }
+    let layby = layby.setup.start();
+    expect(&layby, &old, "waiting");
+
+    upstream.state().manifests.remove(&("app".into(), "v1".into()));
+    layby.get(TAG).expect_blob(&old.blob);
+    assert_eq!(layby.json(&["status"])["held"][0]["waiting"], Value::Null);
+    upstream.add_manifest("app", "v1", &new);
+    expect(&layby, &old, "waiting");
+}
+
+#[test]
+fn a_held_image_that_upstream_has_dropped_outlives_the_index() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[1000]));
+    upstream.add_image("app", "v1", &image);
+    let layby = start(&upstream, "");
+    assert!(is_whole(&layby, "app", &image));
+    layby.run(&["hold", "app:v1"]).unwrap();
+    layby.settle();
+    upstream.go_down();
+    let layby = lose_index(layby);
+    expect(&layby, image.top(), "hold");
+    assert!(is_whole(&layby, "app", &image));
+}
+
+#[test]
+fn nothing_settles_under_a_hold_and_a_hold_can_be_ended_after_a_push() {
+    let upstream = Upstream::start();
+    let (layby, old) = (start(&upstream, "min_age = '1ms'"), upstream.manifest("app", "v1", "old"));
+    expect(&layby, &old, "");
+    layby.run(&["hold", "app:v1"]).unwrap();
+    let [_, last] = ["unserved", "last"].map(|note| {
+        let manifest = upstream.manifest("app", "v1", note);
+        (0..3).for_each(|_| expect(&layby, &old, "hold"));
+        manifest
+    });
+    layby.run(&["release", "app:v1"]).unwrap();
+    expect(&layby, &last, "");
+    layby.run(&["rollback", "app:v1"]).unwrap();
+    expect(&layby, &old, "hold");
+    layby.push_image("app", "v1", &Image::single(1, "amd64", &[10]));
+    layby.run(&["release", "app:v1"]).unwrap();
+    assert_eq!(layby.json(&["status"])["held"], json!([]));
+}
+
+#[test]
+fn a_tag_falls_back_once_a_new_platform_turns_out_to_have_a_blocked_layer() {
+    let upstream = Upstream::start();
+    let (layby, [old, new]) = (start(&upstream, ""), [1, 2].map(Image::multi_platform));
+    upstream.add_image("app", "v1", &old);
+    expect(&layby, old.top(), "");
+    upstream.add_image("app", "v1", &new);
+    layby.run(&["block", &new.blobs[0].digest]).unwrap();
+    expect(&layby, new.top(), "");
+    new.manifests.iter().for_each(|manifest| _ = layby.get(&manifest.path("app")));
+    expect(&layby, old.top(), "blocked");
+}

@@ -61,9 +61,21 @@ fn every_view_shows_the_state_fits_a_phone_and_keeps_text_as_text() {
         &["linux/arm64", "whole", &image.blobs[1].digest[..19], "sig", "current", "Unpin"],
     );
     view("Unpin", &["Done.", "cached"]);
+    layby.run(&["hold", "library/base:v1"]).unwrap();
+    layby.run(&["block", &Blob::new("bad").digest]).unwrap();
     view(
         "Overview",
-        &["Bandwidth saved", "1 MiB of 2 MiB", "not contacted", "<b>other.example", "(twice)", "0 B/s"],
+        &[
+            "Held back",
+            "library/base:v1",
+            "Blocked",
+            "Bandwidth saved",
+            "1 MiB of 2 MiB",
+            "not contacted",
+            "<b>other.example",
+            "(twice)",
+            "0 B/s",
+        ],
     );
 
     let corner = browser.eval("(({ x, y }) => ({ type: 'mouseMoved', x: x + 200, y: y + 50 }))(document.querySelector('svg').getBoundingClientRect())");

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::controls::{Controls, bad_query};
 use crate::access::Caller;
 use crate::config::Action;
-use crate::holds::Order;
+use crate::holds::{Order, TagKey};
 use crate::hosted::RecordKind;
 use crate::oci::{Code, Digest, Error, ImageName, Reference, Result, Tag};
 use crate::registry::Repo;
@@ -76,7 +76,26 @@ impl Controls {
         image: &ImageName,
         digest: Option<Digest>,
     ) -> Result<Value> {
-        let (remote, tag) = self.mirrored_tag(repo, image).await?;
+        let (mut remote, tag) =
+            match (self.mirrored_tag(repo, image).await, &repo.mirrored, image.reference_or_latest()) {
+                (Err(error), Some(mirrored), Reference::Tag(tag)) if call == "release" => {
+                    let is_ended =
+                        self.registry.holds().forget(&TagKey::new(&mirrored.remote.key, &tag)).await?;
+                    return if is_ended {
+                        Ok(json!({ "result": "hold ended", "digest": null, "held": null }))
+                    } else {
+                        Err(error)
+                    };
+                }
+                (found, ..) => found?,
+            };
+        // A tag that clients pull with their own logins is reached with one of those.
+        let mirror = self.registry.mirror();
+        if let Some(private) = mirror.proofs.borrow(&remote)
+            && mirror.tags.is_cached(&private, &tag).await?
+        {
+            remote = private;
+        }
         let order = match call {
             "hold" => Order::Hold(digest),
             "rollback" => Order::Rollback,

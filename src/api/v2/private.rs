@@ -15,9 +15,13 @@ use crate::config::Action;
 use crate::holds::TagKey;
 use crate::metrics::Source;
 use crate::mirror::STALE_AFTER;
-use crate::oci::{Code, Error, Fault, Reference, Result};
+use crate::oci::{Code, Error, Fault, Reference, Result, subject_of_tag};
 use crate::registry::HeadIntent;
 use crate::upstream::UpstreamRepo;
+
+fn has_tried(call: &Call<'_, '_>) -> bool {
+    call.request.header(AUTHORIZATION).is_some()
+}
 
 impl V2 {
     pub(super) async fn pull_either_side(
@@ -36,8 +40,21 @@ impl V2 {
             !board.tags.is_empty() && board.tags.contains_key(&TagKey::new(&public.key, tag))
         });
         let Some((login, guess)) = call.caller.guess(&public.key).filter(|_| !is_held) else {
-            let answer = Box::pin(self.pull_public(call, endpoint, public)).await;
-            return answer.map_err(|error| self.challenge_for(call, endpoint, error));
+            return match Box::pin(self.pull_public(call, endpoint, public)).await {
+                Ok(reply)
+                    if is_held
+                        || has_tried(call)
+                        || !call.caller.may_bring_login()
+                        || !self.is_withdrawn(&reply, public, &wanted) =>
+                {
+                    Ok(reply)
+                }
+                Ok(_) => Err(Error::new(
+                    Code::Unauthorized,
+                    format!("upstream {} now wants a login", public.key.as_str()),
+                )),
+                Err(error) => Err(Box::pin(self.challenge_for(call, endpoint, public, error)).await),
+            };
         };
         let live = self.registry.mirror().proofs.live(public, login).filter(|_| guess.is_vouched());
         match live {
@@ -68,27 +85,48 @@ impl V2 {
         }
     }
 
-    /// Turns an error into a challenge, if a login might bring another answer.
-    fn challenge_for(&self, call: &Call<'_, '_>, endpoint: Endpoint<'_>, mut error: Error) -> Error {
-        let has_tried = call.request.header(AUTHORIZATION).is_some();
-        // A pusher asks what is there already, and must hear 404.
-        let is_pusher =
-            has_tried && self.head_intent(call, matches!(endpoint, Endpoint::Blob(_))) != HeadIntent::Pull;
-        match error.fault {
-            _ if is_pusher || call.repo.is_pushed() => error,
-            Some(Fault::Refused) if !call.caller.may_bring_login() => {
+    /// Whether a reply is a stale tag of a repository that has become private.
+    fn is_withdrawn(&self, reply: &Reply, public: &UpstreamRepo, wanted: &Option<Reference>) -> bool {
+        reply.meter.served.as_ref().is_some_and(|served| served.source == Some(Source::Stale))
+            && matches!(wanted, Some(Reference::Tag(tag)) if self.registry.mirror().tags.fault(public, tag) == Some(Fault::Refused))
+    }
+
+    /// Turns an error into a challenge, if a login might bring another answer. containerd shows its login only then.
+    async fn challenge_for(
+        &self,
+        call: &Call<'_, '_>,
+        endpoint: Endpoint<'_>,
+        public: &UpstreamRepo,
+        mut error: Error,
+    ) -> Error {
+        let (mirror, Some(fault)) = (self.registry.mirror(), error.fault) else { return error };
+        if !call.caller.may_bring_login() {
+            if fault == Fault::Refused {
                 error.message +=
                     "; layby takes a client's login only over TLS, from a trusted proxy or on loopback";
-                error
             }
-            Some(Fault::Refused) => {
-                Error::new(Code::Unauthorized, error.message + "; use your own login for that registry")
+            return error;
+        }
+        let is_useful = match fault {
+            // A pusher asks what is there already, and must hear 404.
+            Fault::Refused if has_tried(call) => {
+                self.head_intent(call, matches!(endpoint, Endpoint::Blob(_))) == HeadIntent::Pull
+                    && !call.repo.is_pushed()
+                    && call.caller.user().is_none()
             }
-            // containerd shows its login only when it is challenged, in an outage too.
-            Some(Fault::Failed) if !has_tried && call.caller.may_bring_login() => {
-                Error::new(Code::Unauthorized, error.message)
+            _ if has_tried(call) => false,
+            Fault::Refused => true,
+            // Some registries say 404 of all that a stranger may not read.
+            Fault::Absent | Fault::Failed => {
+                !(mirror.knows(&public.key) || call.repo.is_pushed()) || mirror.proofs.has_any(public).await
             }
-            _ => error,
+        };
+        match is_useful {
+            true => Error::new(
+                Code::Unauthorized,
+                error.message + "; if it is private, use your own login for that registry",
+            ),
+            false => error,
         }
     }
 
@@ -106,12 +144,13 @@ impl V2 {
         if !guess.is_vouched() {
             let answer = Box::pin(self.pull_public(call, endpoint, public)).await;
             let is_final = match &answer {
-                // A stale answer from an upstream that is up may mean that the repository has become private.
-                Ok(reply) => {
-                    let source = reply.meter.served.as_ref().and_then(|served| served.source);
-                    source != Some(Source::Stale) || public.upstream.state() != "up"
+                Ok(reply) => !self.is_withdrawn(reply, public, &wanted),
+                // Some clients look for a signature in every pull, and a public image's is public.
+                Err(error) => {
+                    error.fault.is_none()
+                        || matches!(&wanted, Some(Reference::Tag(tag))
+                    if subject_of_tag(tag.as_str()).is_some_and(|subject| self.registry.mirror().has_manifest(public, &subject)))
                 }
-                Err(error) => error.fault.is_none(),
             };
             if is_final {
                 return answer;
@@ -119,15 +158,17 @@ impl V2 {
             open = Some(answer);
         }
         let error = match self.prove(call, public, guess, wanted).await {
-            Ok(private) => return Ok(Box::pin(self.pull_private(call, endpoint, private)).await),
-            Err(error) => error,
+            Ok(Some(private)) => return Ok(Box::pin(self.pull_private(call, endpoint, private)).await),
+            other => other.err(),
         };
         let open = match open {
             Some(answer) => answer,
             None => Box::pin(self.pull_public(call, endpoint, public)).await,
         };
+        let Some(error) = error else { return open };
         open.map_err(|open| match error.fault {
-            _ if matches!(open.fault, None | Some(Fault::Absent)) => open,
+            _ if open.fault.is_none() => open,
+            Some(_) if open.fault == Some(Fault::Absent) => open,
             _ if call.repo.is_pushed() => open,
             Some(Fault::Refused) => {
                 let message = format!(
@@ -147,15 +188,15 @@ impl V2 {
         public: &UpstreamRepo,
         guess: &Guess<'_>,
         wanted: Option<Reference>,
-    ) -> Result<UpstreamRepo> {
-        guess.begin()?;
+    ) -> Result<Option<UpstreamRepo>> {
+        let attempt = guess.begin().await?;
         let damaged = || Error::new(Code::Unauthorized, "the token's login cannot be opened");
         let login = call.caller.client_login(&public.key).ok_or_else(damaged)?;
         let proof = self.registry.mirror().proofs.prove(public, &login, wanted).await;
         match &proof {
-            Ok(_) => guess.proved(),
-            Err(error) if error.fault == Some(Fault::Refused) => guess.refused(),
-            Err(_) => {}
+            Ok(Some(_)) => attempt.proved(),
+            Err(error) if error.fault == Some(Fault::Refused) => attempt.refused(),
+            _ => {}
         }
         proof
     }

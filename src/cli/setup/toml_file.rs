@@ -56,10 +56,10 @@ fn table_of(json: &Json) -> Table {
 
 /// Makes a table or a list of tables that was written inline into one with headers, so that it can be added to.
 fn unfold(item: &mut Item) {
-    let unfolded = std::mem::take(item).into_table().map(Item::Table);
-    *item = unfolded
-        .or_else(|other| other.into_array_of_tables().map(Item::ArrayOfTables))
-        .unwrap_or_else(|other| other);
+    *item = match std::mem::take(item).into_table() {
+        Ok(table) => Item::Table(table),
+        Err(other) => other.into_array_of_tables().map_or_else(|other| other, Item::ArrayOfTables),
+    };
 }
 
 fn table_at<'a>(root: &'a mut Table, keys: &[String]) -> Option<&'a mut Table> {

@@ -58,3 +58,23 @@ fn a_migration_takes_holds_and_first_sightings_along() {
     replica.get(TAG).expect_blob(&old.blob);
     replica.get(&blocked.path("app")).expect(403);
 }
+
+#[test]
+fn an_idle_replica_learns_of_a_block_and_a_restart_in_an_outage_lets_no_new_digest_through() {
+    let (upstream, bucket) = (Upstream::start(), Bucket::new());
+    let setup = Layby::setup_with(&upstream.url, "min_age = '1h'").args(&["--tag-ttl", "0s"]).on(&bucket);
+    let (first, idle) = (setup.start(), setup.replica().start());
+    let [_, other] = ["v1", "other"].map(|tag| upstream.manifest("app", tag, tag));
+    idle.get("/v2/app/manifests/other").expect(200);
+    first.get(TAG).expect(200);
+    first.run(&["block", other.digest()]).unwrap();
+    let copy = idle.setup.data().join("holds/board.json");
+    eventually("it has the block", || {
+        std::fs::read_to_string(&copy).is_ok_and(|text| text.contains(other.digest()))
+    });
+    bucket.set(Link::Cut);
+    idle.get(&other.path("app")).expect(403);
+    upstream.manifest("app", "v1", "new");
+    idle.get(TAG).expect(503);
+    idle.crash_and_restart().get(TAG).expect(503);
+}

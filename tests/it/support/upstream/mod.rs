@@ -228,6 +228,7 @@ impl Upstream {
     pub fn let_read(&self, repo: &str, users: &[&str]) {
         let mut state = self.state();
         state.habits.login = Login::Bearer;
+        state.tokens.clear();
         state.readers.insert(repo.into(), users.iter().map(|user| format!("{user}:{user}-secret")).collect());
     }
 
