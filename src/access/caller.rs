@@ -22,7 +22,7 @@ pub(crate) struct Caller<'a> {
     /// Why the caller's credentials were refused. The caller is then anonymous, which is enough for public pulls.
     pub(super) refusal: Option<Error>,
     /// A password or token in this very request that is not layby's, and may be an upstream's.
-    pub(super) brought: Option<ClientLogin>,
+    pub(super) brought: Option<Box<ClientLogin>>,
 }
 
 impl Caller<'_> {

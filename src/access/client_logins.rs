@@ -103,8 +103,13 @@ impl Caller<'_> {
     pub(super) fn keep_foreign(&mut self, login: Login) -> bool {
         let (user, secret) = parts(&login);
         let is_taken = self.may_bring_login() && !self.policy.logins.is_own(user, secret);
-        self.brought =
-            self.policy.client_logins.as_ref().filter(|_| is_taken).and_then(|all| all.identify(login));
+        self.brought = self
+            .policy
+            .client_logins
+            .as_ref()
+            .filter(|_| is_taken)
+            .and_then(|all| all.identify(login))
+            .map(Box::new);
         self.brought.is_some()
     }
 
@@ -142,6 +147,9 @@ impl Caller<'_> {
     }
 
     pub(crate) fn client_login(&self, repo: &RepoKey) -> Option<ClientLogin> {
-        self.brought.clone().or_else(|| self.policy.client_logins.as_ref()?.open(self.sealed_for(repo)?))
+        self.brought
+            .as_deref()
+            .cloned()
+            .or_else(|| self.policy.client_logins.as_ref()?.open(self.sealed_for(repo)?))
     }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::board::{Board, now};
+use super::board::{Board, TagKey, now};
 use super::ledger::Ledger;
 use crate::cluster::Cluster;
 use crate::fs::StorageResult;
@@ -104,7 +104,11 @@ impl Holds {
 
     /// Whether the tag is likely to be answered with whatever the mirror has.
     pub(crate) fn is_likely_clear(&self, remote: &UpstreamRepo, tag: &Tag) -> bool {
-        self.is_idle(remote) || self.cleared.contains((&remote.key, tag), self.ledger.generation())
+        !self.ledger.is_in_use() || self.cleared.contains((&remote.key, tag), self.ledger.generation())
+    }
+
+    pub(crate) fn is_on_board(&self, remote: &UpstreamRepo, tag: &Tag) -> bool {
+        self.ledger.is_in_use() && self.ledger.board.load().tags.contains_key(&TagKey::new(&remote.key, tag))
     }
 
     /// Whether the tag is known to be answered with this digest, which the mirror has for it.

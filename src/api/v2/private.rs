@@ -12,7 +12,7 @@ use super::service::{Call, V2};
 use crate::access::Guess;
 use crate::api::reply::Reply;
 use crate::config::Action;
-use crate::holds::TagKey;
+
 use crate::metrics::Source;
 use crate::mirror::STALE_AFTER;
 use crate::oci::{Code, Error, Fault, Reference, Result, subject_of_tag};
@@ -35,10 +35,8 @@ impl V2 {
             _ => None,
         };
         // A login is no way around a hold on the public side.
-        let is_held = matches!(&wanted, Some(Reference::Tag(tag)) if {
-            let board = self.registry.holds().board();
-            !board.tags.is_empty() && board.tags.contains_key(&TagKey::new(&public.key, tag))
-        });
+        let is_held =
+            matches!(&wanted, Some(Reference::Tag(tag)) if self.registry.holds().is_on_board(public, tag));
         let Some((login, guess)) = call.caller.guess(&public.key).filter(|_| !is_held) else {
             return match Box::pin(self.pull_public(call, endpoint, public)).await {
                 Ok(reply)
