@@ -6,11 +6,9 @@ use ring::hmac;
 use ring::rand::{SecureRandom, SystemRandom};
 use serde::{Deserialize, Serialize};
 
-use super::caller::Caller;
-use super::guesses::{Guess, Guesses};
+use super::guesses::Guesses;
 use crate::config::{Config, Secret};
-use crate::oci::{Digest, RepoKey};
-use crate::registry::Router;
+use crate::oci::Digest;
 use crate::upstream::{ClientLogin, Login};
 
 /// What a challenge's `service` begins with when it names an upstream. A token request says nothing else of where its
@@ -22,18 +20,18 @@ const LOGIN_LIMIT: usize = 16 << 10;
 /// A login inside a token, which only layby can open and which is good for one upstream.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Sealed {
-    id: Digest,
-    upstream: String,
+    pub(super) id: Digest,
+    pub(super) upstream: String,
     sealed: String,
 }
 
 pub(super) struct ClientLogins {
     hashing: hmac::Key,
     sealing: LessSafeKey,
-    guesses: Guesses,
+    pub(super) guesses: Guesses,
 }
 
-fn parts(login: &Login) -> (Option<&str>, &str) {
+pub(super) fn parts(login: &Login) -> (Option<&str>, &str) {
     match login {
         Login::Password(user, password) => (Some(user), password.expose()),
         Login::Identity(token) => (None, token.expose()),
@@ -54,7 +52,7 @@ impl ClientLogins {
         })
     }
 
-    fn identify(&self, login: Login) -> Option<ClientLogin> {
+    pub(super) fn identify(&self, login: Login) -> Option<ClientLogin> {
         let (text, mut hash) = (parts(&login), hmac::Context::with_key(&self.hashing));
         let (user, secret) = Some(text).filter(|(user, secret)| {
             !secret.is_empty() && user.map_or(0, str::len) + secret.len() <= LOGIN_LIMIT
@@ -65,7 +63,7 @@ impl ClientLogins {
         Some(ClientLogin { id: Digest::from_bytes(hash.sign().as_ref())?, login })
     }
 
-    fn seal(&self, ClientLogin { id, login }: &ClientLogin, upstream: String) -> Option<Sealed> {
+    pub(super) fn seal(&self, ClientLogin { id, login }: &ClientLogin, upstream: String) -> Option<Sealed> {
         let (mut nonce, mut text) = ([0; NONCE_LEN], serde_json::to_vec(&parts(login)).ok()?);
         SystemRandom::new().fill(&mut nonce).ok()?;
         // The padding hides a password's length.
@@ -79,7 +77,7 @@ impl ClientLogins {
         })
     }
 
-    fn open(&self, Sealed { id, upstream, sealed }: &Sealed) -> Option<ClientLogin> {
+    pub(super) fn open(&self, Sealed { id, upstream, sealed }: &Sealed) -> Option<ClientLogin> {
         let mut bytes = BASE64_URL_SAFE_NO_PAD.decode(sealed).ok()?;
         let (nonce, text) = bytes.split_first_chunk_mut()?;
         let (once, bound) = (Nonce::assume_unique_for_key(*nonce), Aad::from(upstream.as_bytes()));
@@ -89,67 +87,5 @@ impl ClientLogins {
             (None, token) => Login::Identity(token),
         };
         Some(ClientLogin { id: id.clone(), login })
-    }
-}
-
-impl Caller<'_> {
-    /// Whether clients' logins are taken at all, and on this connection.
-    pub(crate) fn may_bring_login(&self) -> bool {
-        let policy = &self.policy;
-        policy.client_logins.is_some() && self.peer.keeps_secrets(&self.head.headers, &policy.trusted_proxies)
-    }
-
-    /// Keeps a login for use at an upstream, unless it is, or is meant to be, one of layby's own. Says whether it did.
-    pub(super) fn keep_foreign(&mut self, login: Login) -> bool {
-        let (user, secret) = parts(&login);
-        let is_taken = self.may_bring_login() && !self.policy.logins.is_own(user, secret);
-        self.brought = self
-            .policy
-            .client_logins
-            .as_ref()
-            .filter(|_| is_taken)
-            .and_then(|all| all.identify(login))
-            .map(Box::new);
-        self.brought.is_some()
-    }
-
-    /// The login of this token request, sealed for the upstream that its `service` or else all of its scopes name.
-    pub(super) fn sealed_login(
-        &self,
-        service: Option<&str>,
-        repos: &[&str],
-        router: &Router,
-    ) -> Option<Sealed> {
-        let login = self.brought.as_ref()?;
-        let upstream_of =
-            |repo: &&str| Some(router.resolve(repo, None).ok()?.remote()?.upstream.name().to_owned());
-        let upstream = match service.and_then(|service| service.strip_prefix(SERVICE_PREFIX)) {
-            Some(upstream) => upstream.into(),
-            None => repos
-                .iter()
-                .map(upstream_of)
-                .reduce(|one, other| one.filter(|one| Some(one) == other.as_ref()))??,
-        };
-        self.policy.client_logins.as_ref()?.seal(login, upstream)
-    }
-
-    fn sealed_for(&self, repo: &RepoKey) -> Option<&Sealed> {
-        let sealed = self.grant.as_ref()?.identity.login.as_ref()?;
-        (sealed.upstream == repo.upstream() && self.may_bring_login()).then_some(sealed)
-    }
-
-    /// The hash of the caller's login for this repository's upstream, and the count of its tries.
-    pub(crate) fn guess<'a>(&'a self, repo: &'a RepoKey) -> Option<(&'a Digest, Guess<'a>)> {
-        let login =
-            self.brought.as_ref().map(|login| &login.id).or_else(|| Some(&self.sealed_for(repo)?.id))?;
-        let guesses = &self.policy.client_logins.as_ref()?.guesses;
-        Some((login, Guess { guesses, client: self.client(), login, repo }))
-    }
-
-    pub(crate) fn client_login(&self, repo: &RepoKey) -> Option<ClientLogin> {
-        self.brought
-            .as_deref()
-            .cloned()
-            .or_else(|| self.policy.client_logins.as_ref()?.open(self.sealed_for(repo)?))
     }
 }

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod audit;
+mod brought;
 mod caller;
 mod client_logins;
 mod grant;

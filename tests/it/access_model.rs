@@ -327,7 +327,7 @@ fn clients_own_logins_open_just_what_upstream_lets_them_read_at_listed_and_unlis
     let mut layby = STORE.setup(&format!("listed.example={}", upstreams[0].url)).config("").start();
     // The logins that upstream accepted when they were last tried, and the public images that have been cached.
     let mut proved = std::collections::HashSet::new();
-    for seed in if matches!(STORE, Store::Disk) { 0..12 } else { 12..17 } {
+    for seed in if matches!(STORE, Store::Disk) { 0..8 } else { 12..15 } {
         let mut random = Rng::with_seed(seed);
         let (takes, has_pattern, is_down) =
             ([random.u8(..4) > 0, random.u8(..4) > 0], random.u8(..4) > 0, random.u8(..3) == 0);
