@@ -21,7 +21,7 @@ use async_trait::async_trait;
 use http::header::ACCESS_CONTROL_ALLOW_ORIGIN;
 use http::{Method, StatusCode};
 
-use self::route::{Endpoint, Route};
+use self::route::{Endpoint, Route, parse};
 use self::service::Call;
 pub(crate) use self::service::V2;
 use super::handler::Handler;
@@ -301,15 +301,6 @@ async fn audit(call: &Call<'_, '_>, endpoint: Endpoint<'_>, action: Action, repl
     call.caller
         .audit(&format!("{} {kind}", action.name()), call.repo.name().as_str(), &targets.join(" "))
         .await;
-}
-
-/// Parses the last part of a path, in which some clients escape a digest's colon.
-fn parse<T: std::str::FromStr<Err = Error>>(part: &str) -> Result<T> {
-    if part.contains('%') {
-        percent_encoding::percent_decode_str(part).decode_utf8_lossy().parse()
-    } else {
-        part.parse()
-    }
 }
 
 #[async_trait]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use http::header::AUTHORIZATION;
 use tokio::time::timeout;
 
-use super::route::Endpoint;
+use super::route::{Endpoint, parse};
 use super::service::{Call, V2};
 use crate::access::Guess;
 use crate::api::reply::Reply;
@@ -31,7 +31,7 @@ impl V2 {
         public: &UpstreamRepo,
     ) -> Result<Reply> {
         let wanted = match endpoint {
-            Endpoint::Manifest(reference) => Some(super::parse(reference)?),
+            Endpoint::Manifest(reference) => Some(parse(reference)?),
             _ => None,
         };
         // A login is no way around a hold on the public side.

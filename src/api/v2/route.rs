@@ -110,6 +110,15 @@ impl<'a> Route<'a> {
     }
 }
 
+/// Parses the last part of a path, in which some clients escape a digest's colon.
+pub(super) fn parse<T: std::str::FromStr<Err = crate::oci::Error>>(part: &str) -> crate::oci::Result<T> {
+    if part.contains('%') {
+        percent_encoding::percent_decode_str(part).decode_utf8_lossy().parse()
+    } else {
+        part.parse()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
