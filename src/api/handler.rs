@@ -1,14 +1,13 @@
 //! The seam between a listener and what it serves.
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 
 use super::reply::Reply;
 use super::request::Request;
 
 /// What a listener serves.
-#[async_trait]
 pub(crate) trait Handler: Send + Sync {
-    async fn handle(&self, request: Request<'_>) -> Reply;
+    fn handle<'a>(&'a self, request: Request<'a>) -> BoxFuture<'a, Reply>;
 
     /// Whether this is the admin listener, bound to loopback.
     fn is_local_admin(&self) -> bool {

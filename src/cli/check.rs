@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::output::report;
 use super::settings::Settings;
 use crate::server::preflight;
+use crate::support::block_on;
 use crate::upstream::Cause;
 
 /// A row for one thing that has been tried, whose outcome may have a remark.
@@ -30,7 +31,7 @@ pub(super) fn run(settings: &Settings, as_json: bool) -> anyhow::Result<()> {
             rows.push(json!({ "name": upstream.name(), "result": "offline, so not tried" }));
             continue;
         }
-        for (url, result) in runtime.block_on(upstream.check()) {
+        for (url, result) in block_on(&runtime, upstream.check()) {
             let mut row = json!({ "name": upstream.name(), "url": url.as_str(), "result": "ok" });
             if let Err(failure) = result {
                 let step = match failure.cause {
@@ -51,7 +52,7 @@ pub(super) fn run(settings: &Settings, as_json: bool) -> anyhow::Result<()> {
     rows.push(row("data directory", directory.map(|is_in_use| is_in_use.then(in_use))));
     rows.push(row("listeners", preflight::listeners(config, is_running).map(|()| None)));
     if let Some(storage) = &config.storage {
-        rows.push(row("bucket", runtime.block_on(crate::s3::try_out(storage)).map(|()| None)));
+        rows.push(row("bucket", block_on(&runtime, crate::s3::try_out(storage)).map(|()| None)));
     }
     report(as_json, rows, &["name", "url", "result", "warning"])
 }

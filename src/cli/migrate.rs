@@ -6,6 +6,7 @@ use super::commands::lines;
 use super::output::print;
 use crate::config::{Config, Size};
 use crate::fs::DataDir;
+use crate::support::block_on;
 
 pub(super) fn run(config: Config, as_json: bool) -> anyhow::Result<()> {
     let dir = config.data_dir()?;
@@ -15,7 +16,7 @@ pub(super) fn run(config: Config, as_json: bool) -> anyhow::Result<()> {
         .ok_or_else(|| anyhow::anyhow!("pass the bucket, as --storage s3://BUCKET/PREFIX"))?;
     DataDir::check_own(&dir)?;
     let config = Config { cache_size: Size(u64::MAX), ..config };
-    let done = tokio::runtime::Builder::new_multi_thread().enable_all().build()?.block_on(async {
+    let done = block_on(&tokio::runtime::Builder::new_multi_thread().enable_all().build()?, async {
         let app = crate::server::App::open_stopped(&config).await?;
         let done = app.migrate().await;
         app.close().await;

@@ -12,6 +12,7 @@ use super::output::{cell, note, print};
 use crate::config::{Config, LogLevel, Size, Upstreams};
 use crate::fs::DataDir;
 use crate::maintenance::AdminScope;
+use crate::support::block_on;
 
 #[derive(clap::Args)]
 pub(super) struct Verify {
@@ -116,7 +117,7 @@ impl Verify {
 
 fn verify_in_place(config: &Config, repairs: bool) -> anyhow::Result<Value> {
     let _logging = logging::start(config.log_format, LogLevel::Warn);
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    block_on(&tokio::runtime::Builder::new_current_thread().enable_all().build()?, async {
         let app = crate::server::App::open_stopped(config).await?;
         let verdict = app.maintenance.verifier.verify_on_request(repairs, AdminScope::All).await;
         app.close().await;

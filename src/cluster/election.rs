@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -122,7 +122,6 @@ impl Election {
     }
 }
 
-#[async_trait]
 impl BlobSource for Election {
     fn digest(&self) -> &Digest {
         self.upstream.digest()
@@ -140,11 +139,13 @@ impl BlobSource for Election {
         self.upstream.failures()
     }
 
-    async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure> {
-        match self.open_nearby(&span, is_extra).await? {
-            Some(reply) => Ok(reply),
-            None => self.upstream.open(span, is_extra).await,
-        }
+    fn open(&self, span: Range<u64>, is_extra: bool) -> BoxFuture<'_, Result<BlobReply, Failure>> {
+        Box::pin(async move {
+            match self.open_nearby(&span, is_extra).await? {
+                Some(reply) => Ok(reply),
+                None => self.upstream.open(span, is_extra).await,
+            }
+        })
     }
 
     fn priority(&self) -> Option<&Priority> {
@@ -155,24 +156,28 @@ impl BlobSource for Election {
         self.upstream.offer_login(remote);
     }
 
-    async fn stated_size(&self) -> Option<u64> {
-        self.upstream.stated_size().await
+    fn stated_size(&self) -> BoxFuture<'_, Option<u64>> {
+        Box::pin(self.upstream.stated_size())
     }
 
     /// Deletes the bucket's copy if it was read, since it may be what failed the digest.
-    async fn distrust(&self) {
-        if self.used_bucket.load(Relaxed) {
-            let _ = self.cluster.shared.discard(self.digest()).await;
-        }
+    fn distrust(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            if self.used_bucket.load(Relaxed) {
+                let _ = self.cluster.shared.discard(self.digest()).await;
+            }
+        })
     }
 
     /// The replica that fetched the blob from upstream puts it into the bucket, and the others only link it.
-    async fn after_commit(&self, size: u64) {
-        let link = Link::blob(self.repo().clone());
-        let _ = match self.used_peer.load(Relaxed) && !self.is_decided.load(Relaxed) {
-            true => self.cluster.mark(self.digest(), link, size).await,
-            false => self.cluster.publish(self.digest(), link).await,
-        };
+    fn after_commit(&self, size: u64) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let link = Link::blob(self.repo().clone());
+            let _ = match self.used_peer.load(Relaxed) && !self.is_decided.load(Relaxed) {
+                true => self.cluster.mark(self.digest(), link, size).await,
+                false => self.cluster.publish(self.digest(), link).await,
+            };
+        })
     }
 
     fn release(&self) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
@@ -82,13 +83,15 @@ impl Cluster {
     }
 
     /// Puts cached content into the bucket unless it is there, and marks it as used.
-    pub(crate) async fn publish(&self, digest: &Digest, link: Link) -> StorageResult<()> {
-        if link.repo == RepoKey::pushed() {
-            return Ok(());
-        }
-        let Some(file) = self.cache.peek(digest).await? else { return Ok(()) };
-        let key = (digest.clone(), link.repo.clone());
-        self.noting_mark(key, Box::pin(self.shared.publish(digest, link, &file))).await
+    pub(crate) fn publish<'a>(&'a self, digest: &'a Digest, link: Link) -> BoxFuture<'a, StorageResult<()>> {
+        Box::pin(async move {
+            if link.repo == RepoKey::pushed() {
+                return Ok(());
+            }
+            let Some(file) = self.cache.peek(digest).await? else { return Ok(()) };
+            let key = (digest.clone(), link.repo.clone());
+            self.noting_mark(key, Box::pin(self.shared.publish(digest, link, &file))).await
+        })
     }
 
     /// [`Self::publish`] with a time-out, for when a client waits. After a time-out, the content's next use tries

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
@@ -15,7 +15,6 @@ use crate::s3::ObjectRange;
 use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Priority, Slots, UpstreamRepo};
 
 /// One blob, as one repository can get it. Nothing that it sends is trusted: the fill verifies the digest.
-#[async_trait]
 pub(crate) trait BlobSource: Send + Sync {
     fn digest(&self) -> &Digest;
 
@@ -29,7 +28,7 @@ pub(crate) trait BlobSource: Send + Sync {
     /// Opens one connection. An end of `u64::MAX` is the blob's end. `is_extra` marks a connection beside the
     /// first, whose refusal does not end the fill. It is called again after every break, and may then answer from
     /// another place.
-    async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure>;
+    fn open(&self, span: Range<u64>, is_extra: bool) -> BoxFuture<'_, Result<BlobReply, Failure>>;
 
     /// The download's place among others, if it shares a link with them.
     fn priority(&self) -> Option<&Priority> {
@@ -40,15 +39,19 @@ pub(crate) trait BlobSource: Send + Sync {
     fn offer_login(&self, _remote: &UpstreamRepo) {}
 
     /// A hint of the size, for when the reply states none.
-    async fn stated_size(&self) -> Option<u64> {
-        None
+    fn stated_size(&self) -> BoxFuture<'_, Option<u64>> {
+        Box::pin(async move { None })
     }
 
     /// Called when the bytes have failed the digest.
-    async fn distrust(&self) {}
+    fn distrust(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {})
+    }
 
     /// Called when the blob is in the cache. A shutdown waits for this, and an upgrade does not.
-    async fn after_commit(&self, _size: u64) {}
+    fn after_commit(&self, _size: u64) -> BoxFuture<'_, ()> {
+        Box::pin(async move {})
+    }
 
     /// Called last, however the fill has ended. Readers may keep the source for much longer.
     fn release(&self) {}
@@ -69,7 +72,6 @@ pub(crate) struct UpstreamBlob {
     pub(crate) spare_login: Mutex<Option<UpstreamRepo>>,
 }
 
-#[async_trait]
 impl BlobSource for UpstreamBlob {
     fn digest(&self) -> &Digest {
         &self.digest
@@ -87,14 +89,16 @@ impl BlobSource for UpstreamBlob {
         &self.remote.upstream.failures
     }
 
-    async fn open(&self, span: Range<u64>, is_extra: bool) -> Result<BlobReply, Failure> {
-        let opened = self.remote.open_blob(&self.digest, span.clone(), is_extra, &self.priority).await;
-        let is_refused = opened.as_ref().is_err_and(|failure| failure.fault() != Fault::Failed);
-        let spare = self.spare_login.lock().clone().filter(|_| is_refused);
-        match spare {
-            Some(spare) => Box::pin(spare.open_blob(&self.digest, span, is_extra, &self.priority)).await,
-            None => opened,
-        }
+    fn open(&self, span: Range<u64>, is_extra: bool) -> BoxFuture<'_, Result<BlobReply, Failure>> {
+        Box::pin(async move {
+            let opened = self.remote.open_blob(&self.digest, span.clone(), is_extra, &self.priority).await;
+            let is_refused = opened.as_ref().is_err_and(|failure| failure.fault() != Fault::Failed);
+            let spare = self.spare_login.lock().clone().filter(|_| is_refused);
+            match spare {
+                Some(spare) => Box::pin(spare.open_blob(&self.digest, span, is_extra, &self.priority)).await,
+                None => opened,
+            }
+        })
     }
 
     fn offer_login(&self, remote: &UpstreamRepo) {
@@ -107,8 +111,8 @@ impl BlobSource for UpstreamBlob {
         Some(&self.priority)
     }
 
-    async fn stated_size(&self) -> Option<u64> {
-        self.remote.upstream.stated_size(&self.remote.name, &self.digest).await.ok()?
+    fn stated_size(&self) -> BoxFuture<'_, Option<u64>> {
+        Box::pin(async move { self.remote.upstream.stated_size(&self.remote.name, &self.digest).await.ok()? })
     }
 }
 

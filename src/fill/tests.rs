@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -45,7 +45,6 @@ struct Scripted {
     opened: Mutex<Vec<(u64, u128)>>,
 }
 
-#[async_trait]
 impl BlobSource for Scripted {
     fn digest(&self) -> &Digest {
         &self.digest
@@ -63,27 +62,30 @@ impl BlobSource for Scripted {
         &self.failures
     }
 
-    async fn open(&self, span: Range<u64>, _: bool) -> Result<BlobReply, Failure> {
-        self.opened.lock().push((span.start, self.started.elapsed().as_millis()));
-        let bytes = match self.steps.lock().next().unwrap_or(Step::Refuse(Cause::ServerError)) {
-            Step::Send(bytes) => Bytes::from_static(bytes),
-            Step::Refuse(cause) => return Err(cause.because("the script says so")),
-            Step::Zeros(count) => {
-                let paced = async |_| {
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                    Ok(Bytes::from(vec![0; 1 << 20]))
-                };
-                let range = ContentRange { span: 0..(count << 20) as u64, total: Some((count << 20) as u64) };
-                return Ok(BlobReply {
-                    range,
-                    is_ranged: true,
-                    chunks: stream::iter(0..count).then(paced).boxed(),
-                });
-            }
-        };
-        let total = BLOB.len() as u64;
-        let range = ContentRange { span: span.start..total, total: Some(total) };
-        Ok(BlobReply { range, is_ranged: true, chunks: stream::iter([Ok(bytes)]).boxed() })
+    fn open(&self, span: Range<u64>, _: bool) -> BoxFuture<'_, Result<BlobReply, Failure>> {
+        Box::pin(async move {
+            self.opened.lock().push((span.start, self.started.elapsed().as_millis()));
+            let bytes = match self.steps.lock().next().unwrap_or(Step::Refuse(Cause::ServerError)) {
+                Step::Send(bytes) => Bytes::from_static(bytes),
+                Step::Refuse(cause) => return Err(cause.because("the script says so")),
+                Step::Zeros(count) => {
+                    let paced = async |_| {
+                        tokio::time::sleep(Duration::from_millis(100)).await;
+                        Ok(Bytes::from(vec![0; 1 << 20]))
+                    };
+                    let range =
+                        ContentRange { span: 0..(count << 20) as u64, total: Some((count << 20) as u64) };
+                    return Ok(BlobReply {
+                        range,
+                        is_ranged: true,
+                        chunks: stream::iter(0..count).then(paced).boxed(),
+                    });
+                }
+            };
+            let total = BLOB.len() as u64;
+            let range = ContentRange { span: span.start..total, total: Some(total) };
+            Ok(BlobReply { range, is_ranged: true, chunks: stream::iter([Ok(bytes)]).boxed() })
+        })
     }
 }
 

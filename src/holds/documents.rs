@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 
 use crate::cluster::{Cluster, SharedCache};
 use crate::fs::{StorageResult, blocking, if_found, sync_dir, unavailable, write_whole};
@@ -70,21 +71,29 @@ impl Documents {
 
     /// Returns the document as it then is. A bucket that lacks it gets this replica's copy, so that neither a move
     /// from the data directory nor a lost object lifts a block.
-    pub(super) async fn change(&self, name: &str, change: Change<'_>) -> StorageResult<Option<Bytes>> {
-        let Some(shared) = self.shared() else {
-            let old = self.read_here(name).await?;
-            let Some(new) = change(old.as_deref())?.map(Bytes::from) else { return Ok(old) };
-            return self.write_here(name, new.clone()).await.map(|()| Some(new));
-        };
-        for _ in 0..ATTEMPTS {
-            let (stored, etag) = shared.read_hold(name).await?.unzip();
-            let old = if stored.is_some() { stored.clone() } else { self.read_here(name).await? };
-            let Some(new) = change(old.as_deref())?.map(Bytes::from).or(old) else { return Ok(None) };
-            if stored.as_ref() == Some(&new) || shared.swap_hold(name, new.clone(), etag.as_deref()).await? {
-                self.keep_copy(name, &new).await;
-                return Ok(Some(new));
+    pub(super) fn change<'a>(
+        &'a self,
+        name: &'a str,
+        change: Change<'a>,
+    ) -> BoxFuture<'a, StorageResult<Option<Bytes>>> {
+        Box::pin(async move {
+            let Some(shared) = self.shared() else {
+                let old = self.read_here(name).await?;
+                let Some(new) = change(old.as_deref())?.map(Bytes::from) else { return Ok(old) };
+                return self.write_here(name, new.clone()).await.map(|()| Some(new));
+            };
+            for _ in 0..ATTEMPTS {
+                let (stored, etag) = shared.read_hold(name).await?.unzip();
+                let old = if stored.is_some() { stored.clone() } else { self.read_here(name).await? };
+                let Some(new) = change(old.as_deref())?.map(Bytes::from).or(old) else { return Ok(None) };
+                if stored.as_ref() == Some(&new)
+                    || shared.swap_hold(name, new.clone(), etag.as_deref()).await?
+                {
+                    self.keep_copy(name, &new).await;
+                    return Ok(Some(new));
+                }
             }
-        }
-        Err(unavailable("other replicas keep changing the holds"))
+            Err(unavailable("other replicas keep changing the holds"))
+        })
     }
 }

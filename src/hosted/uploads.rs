@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 
 use super::backend::Staged;
 use super::chunk::Chunk;
@@ -22,50 +22,52 @@ pub(crate) enum Received {
     Staged(Descriptor, Box<dyn Staged>),
 }
 
-#[async_trait]
 pub(crate) trait Uploads: Send + Sync {
     /// Fails with 429 at the limit of open uploads.
-    async fn begin(&self, repo: &Name, algorithm: Algorithm) -> Result<UploadId>;
+    fn begin<'a>(&'a self, repo: &'a Name, algorithm: Algorithm) -> BoxFuture<'a, Result<UploadId>>;
 
     /// An open upload, for one request.
-    async fn find(&self, id: UploadId) -> Result<Option<Box<dyn Upload>>>;
+    fn find(&self, id: UploadId) -> BoxFuture<'_, Result<Option<Box<dyn Upload>>>>;
 
     /// Like [`Self::find`], for a request that will only [`Upload::append`].
-    async fn find_to_append(&self, id: UploadId) -> Result<Option<Box<dyn Upload>>> {
-        self.find(id).await
+    fn find_to_append(&self, id: UploadId) -> BoxFuture<'_, Result<Option<Box<dyn Upload>>>> {
+        Box::pin(self.find(id))
     }
 
     /// Writes a whole blob to a new `file`, which belongs to no upload.
-    async fn receive_whole(
-        &self,
+    fn receive_whole<'a>(
+        &'a self,
         file: SpoolFile,
-        whole: Chunk<'_>,
-        _expected: &[BlobName],
-    ) -> Result<SpoolFile> {
-        file.append_chunk(whole, 0).await
+        whole: Chunk<'a>,
+        _expected: &'a [BlobName],
+    ) -> BoxFuture<'a, Result<SpoolFile>> {
+        Box::pin(file.append_chunk(whole, 0))
     }
 
     /// Deletes the uploads that no request has added to for `ttl`.
-    async fn expire(&self, ttl: Duration) -> StorageResult<()>;
+    fn expire(&self, ttl: Duration) -> BoxFuture<'_, StorageResult<()>>;
 }
 
 /// Each call fails with `BLOB_UPLOAD_UNKNOWN` if the upload has ended meanwhile.
-#[async_trait]
 pub(crate) trait Upload: Send + Sync {
     /// The name of the repository that it was started in.
     fn repository(&self) -> &str;
 
     /// The bytes received so far.
-    async fn size(&self) -> Result<u64>;
+    fn size(&self) -> BoxFuture<'_, Result<u64>>;
 
     /// Returns the new size. What a broken request brought is kept, for a resume.
-    async fn append(&self, chunk: Chunk<'_>) -> Result<u64>;
+    fn append<'a>(&'a self, chunk: Chunk<'a>) -> BoxFuture<'a, Result<u64>>;
 
     /// Reads the last chunk into a file, and leaves whatever takes long after its last byte to [`Self::finish`].
-    async fn receive_last(&self, last: Chunk<'_>, expected: &[BlobName]) -> Result<SpoolFile>;
+    fn receive_last<'a>(
+        &'a self,
+        last: Chunk<'a>,
+        expected: &'a [BlobName],
+    ) -> BoxFuture<'a, Result<SpoolFile>>;
 
     /// Puts the blob together. The upload stays open until [`Self::cancel`], or until its own file is linked.
-    async fn finish(&self, last: SpoolFile, expected: &[BlobName]) -> Result<Received>;
+    fn finish<'a>(&'a self, last: SpoolFile, expected: &'a [BlobName]) -> BoxFuture<'a, Result<Received>>;
 
-    async fn cancel(&self) -> Result<()>;
+    fn cancel(&self) -> BoxFuture<'_, Result<()>>;
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -152,19 +153,27 @@ impl Keeper {
     }
 
     /// Walks an image through the platforms whose manifests are here. With `fetches_all`, through all.
-    async fn walk(&self, remote: &UpstreamRepo, top: &Digest, fetches_all: bool) -> Result<Tree> {
-        let mirror = self.registry.mirror();
-        let read = |digest| async move {
-            Ok(Box::pin(mirror.manifest(remote, &Reference::Digest(digest))).await?.0)
-        };
-        let child = |child: Descriptor| {
-            async move {
-                let is_wanted = fetches_all || mirror.held(&remote.key).parts(&child.digest).await.is_some();
-                if is_wanted { read(child.digest).await.map(Some) } else { Ok(None) }
-            }
-            .boxed()
-        };
-        Tree::walk(read(top.clone()).await?, child).await
+    fn walk<'a>(
+        &'a self,
+        remote: &'a UpstreamRepo,
+        top: &'a Digest,
+        fetches_all: bool,
+    ) -> BoxFuture<'a, Result<Tree>> {
+        Box::pin(async move {
+            let mirror = self.registry.mirror();
+            let read = |digest| async move {
+                Ok(Box::pin(mirror.manifest(remote, &Reference::Digest(digest))).await?.0)
+            };
+            let child = |child: Descriptor| {
+                async move {
+                    let is_wanted =
+                        fetches_all || mirror.held(&remote.key).parts(&child.digest).await.is_some();
+                    if is_wanted { read(child.digest).await.map(Some) } else { Ok(None) }
+                }
+                .boxed()
+            };
+            Tree::walk(read(top.clone()).await?, child).await
+        })
     }
 
     /// Pins what is here of an image, and fetches nothing.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
@@ -91,24 +91,27 @@ pub(super) struct Pushed<'a> {
     blobs: BTreeSet<String>,
 }
 
-#[async_trait]
 impl Holdings for Pushed<'_> {
-    async fn parts(&self, manifest: &Digest) -> Option<Arc<Parts>> {
-        let manifest = self.reader.peek(self.manifests.get(manifest)?.clone()).await.ok()??;
-        Some(Arc::new(Parts::of(manifest).await))
+    fn parts<'a>(&'a self, manifest: &'a Digest) -> BoxFuture<'a, Option<Arc<Parts>>> {
+        Box::pin(async move {
+            let manifest = self.reader.peek(self.manifests.get(manifest)?.clone()).await.ok()??;
+            Some(Arc::new(Parts::of(manifest).await))
+        })
     }
 
-    async fn has_blob(&self, blob: &Digest) -> bool {
-        self.blobs.contains(&blob.to_string())
+    fn has_blob<'a>(&'a self, blob: &'a Digest) -> BoxFuture<'a, bool> {
+        Box::pin(async move { self.blobs.contains(&blob.to_string()) })
     }
 
-    async fn platform(&self, config: &Digest) -> Option<Platform> {
-        // A manifest can name any digest as its config, so only one that this repository holds is read.
-        self.blobs.get(&config.to_string())?;
-        let size = self.reader.registry.store().size(config).await.ok()??;
-        let content = Descriptor::new("application/json", config.clone(), size);
-        let bytes = self.reader.peek(content).await.ok()??.bytes;
-        compute(bytes.len(), move || serde_json::from_slice(&bytes).ok()).await
+    fn platform<'a>(&'a self, config: &'a Digest) -> BoxFuture<'a, Option<Platform>> {
+        Box::pin(async move {
+            // A manifest can name any digest as its config, so only one that this repository holds is read.
+            self.blobs.get(&config.to_string())?;
+            let size = self.reader.registry.store().size(config).await.ok()??;
+            let content = Descriptor::new("application/json", config.clone(), size);
+            let bytes = self.reader.peek(content).await.ok()??.bytes;
+            compute(bytes.len(), move || serde_json::from_slice(&bytes).ok()).await
+        })
     }
 }
 

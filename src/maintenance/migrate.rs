@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use futures_util::future::BoxFuture;
 
 use crate::cache::{Cache, IndexPins, Pins};
 use crate::cluster::Cluster;
@@ -32,51 +33,53 @@ pub(crate) struct Migration<'a> {
 }
 
 impl Migration<'_> {
-    pub(crate) async fn run(&self) -> anyhow::Result<Migrated> {
-        let (local, mut done) = (self.disk as &dyn Backend, Migrated::default());
-        self.registry.holds().share().await?;
-        for name in local.repositories() {
-            // The bucket may have it under an alias. Two repositories for one name would leave one unreachable.
-            let held =
-                self.registry.router().resolve(name.as_str(), None).ok().filter(|repo| repo.is_pushed());
-            let home = held
-                .map(|repo| repo.name().clone())
-                .filter(|held| !local.holds(held))
-                .unwrap_or(name.clone());
-            let mut kinds = vec![
-                RecordKind::Marks,
-                RecordKind::Blobs,
-                RecordKind::Manifests,
-                RecordKind::Tarsums,
-                RecordKind::Images,
-                RecordKind::TagNotes,
-            ];
-            kinds.extend(local.subjects(&name).await?.into_iter().map(RecordKind::Referrers));
-            // Tags come last, so that none is seen before its image is whole.
-            for kind in kinds.into_iter().chain([RecordKind::Tags]) {
-                for (item, record) in local.scan(&name, kind.clone()).await? {
-                    let copy = self.migrate_record(&home, &kind, &item, record, &mut done);
-                    copy.await.with_context(|| format!("cannot copy {item} of {name}"))?;
+    pub(crate) fn run(&self) -> BoxFuture<'_, anyhow::Result<Migrated>> {
+        Box::pin(async move {
+            let (local, mut done) = (self.disk as &dyn Backend, Migrated::default());
+            self.registry.holds().share().await?;
+            for name in local.repositories() {
+                // The bucket may have it under an alias. Two repositories for one name would leave one unreachable.
+                let held =
+                    self.registry.router().resolve(name.as_str(), None).ok().filter(|repo| repo.is_pushed());
+                let home = held
+                    .map(|repo| repo.name().clone())
+                    .filter(|held| !local.holds(held))
+                    .unwrap_or(name.clone());
+                let mut kinds = vec![
+                    RecordKind::Marks,
+                    RecordKind::Blobs,
+                    RecordKind::Manifests,
+                    RecordKind::Tarsums,
+                    RecordKind::Images,
+                    RecordKind::TagNotes,
+                ];
+                kinds.extend(local.subjects(&name).await?.into_iter().map(RecordKind::Referrers));
+                // Tags come last, so that none is seen before its image is whole.
+                for kind in kinds.into_iter().chain([RecordKind::Tags]) {
+                    for (item, record) in local.scan(&name, kind.clone()).await? {
+                        let copy = self.migrate_record(&home, &kind, &item, record, &mut done);
+                        copy.await.with_context(|| format!("cannot copy {item} of {name}"))?;
+                    }
                 }
             }
-        }
-        let accounts = local.accounts();
-        if !accounts.is_empty() {
-            self.registry
-                .store()
-                .change_accounts(&mut |all| {
-                    accounts.iter().for_each(|(name, account)| {
-                        _ = all.entry(name.clone()).or_insert_with(|| account.clone())
-                    });
-                    true
-                })
-                .await?;
-        }
-        for (name, pin) in IndexPins(Arc::clone(self.cache)).all().await? {
-            self.pins.change(name, Box::new(move |_| Some(pin.clone()))).await?;
-        }
-        done.cached = self.migrate_cache().await?;
-        Ok(done)
+            let accounts = local.accounts();
+            if !accounts.is_empty() {
+                self.registry
+                    .store()
+                    .change_accounts(&mut |all| {
+                        accounts.iter().for_each(|(name, account)| {
+                            _ = all.entry(name.clone()).or_insert_with(|| account.clone())
+                        });
+                        true
+                    })
+                    .await?;
+            }
+            for (name, pin) in IndexPins(Arc::clone(self.cache)).all().await? {
+                self.pins.change(name, Box::new(move |_| Some(pin.clone()))).await?;
+            }
+            done.cached = self.migrate_cache().await?;
+            Ok(done)
+        })
     }
 
     async fn migrate_record(

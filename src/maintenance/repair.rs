@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use super::scope::AdminScope;
 use crate::cache::Cache;
 use crate::hosted::{Origin, PRIVATE_MARK, Record, RecordKey, RecordKind, parse_manifest};
@@ -31,31 +33,33 @@ pub(super) struct Repairer<'a> {
 }
 
 impl Repairer<'_> {
-    pub(crate) async fn repair(&self, scope: AdminScope<'_>) -> Result<Repairs> {
-        let (_change, mut repairs) = (self.registry.hosted().begin_change()?, Repairs::default());
-        if self.cache.mend_index().await? {
-            repairs.rewritten.push("the cache's index".into());
-        }
-        if self.registry.store().mend_catalog().await? {
-            repairs.rewritten.push("the catalog of repositories".into());
-        }
-        for digest in self.registry.store().restore_intact().await? {
-            if scope.shows_pushed(self.registry, &digest).await {
-                repairs.rewritten.push(format!("{digest}, which is intact after all"));
+    pub(crate) fn repair<'a>(&'a self, scope: AdminScope<'a>) -> BoxFuture<'a, Result<Repairs>> {
+        Box::pin(async move {
+            let (_change, mut repairs) = (self.registry.hosted().begin_change()?, Repairs::default());
+            if self.cache.mend_index().await? {
+                repairs.rewritten.push("the cache's index".into());
             }
-        }
-        for name in self.registry.store().repositories() {
-            let mut repo = self.registry.router().resolve_pushed(&name);
-            if scope.may_change(&repo) {
-                let done =
-                    self.repair_repository(&repo).await.map_err(|error| scope.conceal(&repo, error))?;
-                if scope.may_read(&mut repo) {
-                    repairs.rewritten.extend(done.rewritten);
-                    repairs.lost.extend(done.lost);
+            if self.registry.store().mend_catalog().await? {
+                repairs.rewritten.push("the catalog of repositories".into());
+            }
+            for digest in self.registry.store().restore_intact().await? {
+                if scope.shows_pushed(self.registry, &digest).await {
+                    repairs.rewritten.push(format!("{digest}, which is intact after all"));
                 }
             }
-        }
-        Ok(repairs)
+            for name in self.registry.store().repositories() {
+                let mut repo = self.registry.router().resolve_pushed(&name);
+                if scope.may_change(&repo) {
+                    let done =
+                        self.repair_repository(&repo).await.map_err(|error| scope.conceal(&repo, error))?;
+                    if scope.may_read(&mut repo) {
+                        repairs.rewritten.extend(done.rewritten);
+                        repairs.lost.extend(done.lost);
+                    }
+                }
+            }
+            Ok(repairs)
+        })
     }
 
     async fn repair_repository(&self, repo: &Repo) -> Result<Repairs> {

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
+use futures_util::future::BoxFuture;
+
 use crate::cache::Cache;
 use crate::hosted::parse_manifest;
 use crate::oci::{Code, Descriptor, Digest, Document, Error, Manifest, Result};
@@ -100,15 +102,17 @@ impl HeldReader<'_> {
     }
 
     /// The tree of a manifest, through those children that are among `held`.
-    pub(super) async fn held_tree(
-        &self,
-        top: &Descriptor,
-        held: &HashMap<Digest, Descriptor>,
-    ) -> Result<Tree> {
-        let Some(manifest) = self.peek(top.clone()).await? else { return Ok(Tree::default()) };
-        Tree::walk(manifest, |child| async move {
-            if held.contains_key(&child.digest) { self.peek(child).await } else { Ok(None) }
+    pub(super) fn held_tree<'a>(
+        &'a self,
+        top: &'a Descriptor,
+        held: &'a HashMap<Digest, Descriptor>,
+    ) -> BoxFuture<'a, Result<Tree>> {
+        Box::pin(async move {
+            let Some(manifest) = self.peek(top.clone()).await? else { return Ok(Tree::default()) };
+            Tree::walk(manifest, |child| async move {
+                if held.contains_key(&child.digest) { self.peek(child).await } else { Ok(None) }
+            })
+            .await
         })
-        .await
     }
 }

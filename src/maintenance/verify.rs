@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use serde::Serialize;
 
 use super::repair::{Repairer, Repairs};
@@ -64,70 +65,84 @@ impl Verifier {
     }
 
     /// Hashes everything stored. A scrub passes a `rate` in bytes a second, and reports no progress.
-    pub(crate) async fn verify(&self, rate: Option<u64>, scope: AdminScope<'_>) -> Result<Verification> {
-        let (entries, mut pushed) = (self.cache.entries(None).await?, BTreeMap::new());
-        let (mut report, mut legible) = (Verification::default(), Vec::new());
-        // S3 scrubs itself, and every replica reading all of it each week would only cost.
-        let is_skipped = rate.is_some() && self.registry.store().is_shared();
-        for name in self.registry.store().repositories().into_iter().filter(|_| !is_skipped) {
-            let (is_shown, mut is_legible) =
-                (scope.may_read(&mut self.registry.router().resolve_pushed(&name)), true);
-            for kind in [RecordKind::Blobs, RecordKind::Manifests, RecordKind::Tags, RecordKind::Tarsums]
-                .into_iter()
-                .chain(RecordKind::NOTES)
-            {
-                match self.registry.store().scan(&name, kind.clone()).await {
-                    Err(error @ StorageError::Damaged(_)) => {
-                        METRICS.storage_failed("read pushed content", &error);
-                        report.damaged_records.extend(is_shown.then(|| error.to_string()));
-                        is_legible = false;
+    pub(crate) fn verify<'a>(
+        &'a self,
+        rate: Option<u64>,
+        scope: AdminScope<'a>,
+    ) -> BoxFuture<'a, Result<Verification>> {
+        Box::pin(async move {
+            let (entries, mut pushed) = (self.cache.entries(None).await?, BTreeMap::new());
+            let (mut report, mut legible) = (Verification::default(), Vec::new());
+            // S3 scrubs itself, and every replica reading all of it each week would only cost.
+            let is_skipped = rate.is_some() && self.registry.store().is_shared();
+            for name in self.registry.store().repositories().into_iter().filter(|_| !is_skipped) {
+                let (is_shown, mut is_legible) =
+                    (scope.may_read(&mut self.registry.router().resolve_pushed(&name)), true);
+                for kind in [RecordKind::Blobs, RecordKind::Manifests, RecordKind::Tags, RecordKind::Tarsums]
+                    .into_iter()
+                    .chain(RecordKind::NOTES)
+                {
+                    match self.registry.store().scan(&name, kind.clone()).await {
+                        Err(error @ StorageError::Damaged(_)) => {
+                            METRICS.storage_failed("read pushed content", &error);
+                            report.damaged_records.extend(is_shown.then(|| error.to_string()));
+                            is_legible = false;
+                        }
+                        records => pushed.extend(
+                            records?
+                                .into_iter()
+                                .filter(|_| kind.names().is_none())
+                                .map(|(_, record)| (record.content.digest.clone(), record.content)),
+                        ),
                     }
-                    records => pushed.extend(
-                        records?
-                            .into_iter()
-                            .filter(|_| kind.names().is_none())
-                            .map(|(_, record)| (record.content.digest.clone(), record.content)),
-                    ),
                 }
+                legible.extend((is_legible && is_shown).then_some(name));
             }
-            legible.extend((is_legible && is_shown).then_some(name));
-        }
-        let total =
-            entries.iter().map(|entry| entry.size).chain(pushed.values().map(|content| content.size)).sum();
-        let count = |report: &mut Verification, size| {
-            (report.files, report.bytes) = (report.files + 1, report.bytes + size);
-            if rate.is_none() {
-                *self.progress.lock() = VerifyProgress { checked_bytes: report.bytes, total_bytes: total };
-            }
-        };
-        for entry in entries {
-            let intact = match self.cache.peek(&entry.digest).await? {
-                Some(file) => is_intact(&file, &entry.digest, rate).await,
-                None => !self.cache.contains(&entry.digest),
+            let total = entries
+                .iter()
+                .map(|entry| entry.size)
+                .chain(pushed.values().map(|content| content.size))
+                .sum();
+            let count = |report: &mut Verification, size| {
+                (report.files, report.bytes) = (report.files + 1, report.bytes + size);
+                if rate.is_none() {
+                    *self.progress.lock() =
+                        VerifyProgress { checked_bytes: report.bytes, total_bytes: total };
+                }
             };
-            if !intact {
-                self.cache.drop_damaged(&entry).await?;
-                let list =
-                    if self.refetch(&entry).await { &mut report.refetched } else { &mut report.dropped };
-                list.extend(scope.shows_cached(&self.registry, &entry).await.then(|| entry.digest.clone()));
+            for entry in entries {
+                let intact = match self.cache.peek(&entry.digest).await? {
+                    Some(file) => is_intact(&file, &entry.digest, rate).await,
+                    None => !self.cache.contains(&entry.digest),
+                };
+                if !intact {
+                    self.cache.drop_damaged(&entry).await?;
+                    let list =
+                        if self.refetch(&entry).await { &mut report.refetched } else { &mut report.dropped };
+                    list.extend(
+                        scope.shows_cached(&self.registry, &entry).await.then(|| entry.digest.clone()),
+                    );
+                }
+                count(&mut report, entry.size);
             }
-            count(&mut report, entry.size);
-        }
-        let mut damaged = HashSet::new();
-        for content in pushed.values() {
-            drop(self.registry.hosted().begin_change()?);
-            if !self.registry.store().check(content, rate).await? {
-                tracing::error!(digest = %content.digest, "a pushed file is missing or damaged");
-                damaged.insert(&content.digest);
+            let mut damaged = HashSet::new();
+            for content in pushed.values() {
+                drop(self.registry.hosted().begin_change()?);
+                if !self.registry.store().check(content, rate).await? {
+                    tracing::error!(digest = %content.digest, "a pushed file is missing or damaged");
+                    damaged.insert(&content.digest);
+                }
+                count(&mut report, content.size);
             }
-            count(&mut report, content.size);
-        }
-        report.damaged_images = self.images_needing(legible, &damaged).await?;
-        for image in &report.damaged_images {
-            METRICS
-                .storage_failed("serve a pushed image", &format_args!("{image} is damaged; push it again"));
-        }
-        Ok(report)
+            report.damaged_images = self.images_needing(legible, &damaged).await?;
+            for image in &report.damaged_images {
+                METRICS.storage_failed(
+                    "serve a pushed image",
+                    &format_args!("{image} is damaged; push it again"),
+                );
+            }
+            Ok(report)
+        })
     }
 
     /// Fetches a dropped entry through every repository that held it, which costs one download and restores the links.

@@ -1,5 +1,7 @@
 //! Prometheus metrics. Every label takes its values from a fixed list or from the configuration.
 
+mod process;
+mod register;
 mod series;
 mod served;
 

@@ -3,16 +3,20 @@
 use std::sync::LazyLock;
 
 use prometheus::core::Collector;
-use prometheus::process_collector::ProcessCollector;
+
 use prometheus::{
     GaugeVec, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     TextEncoder,
 };
 
+use super::process::ProcessMetrics;
+use super::register::register;
+
 pub(crate) static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
 pub(crate) struct Metrics {
     registry: Registry,
+    process: ProcessMetrics,
     pub(crate) requests: IntCounterVec,
     pub(crate) request_seconds: HistogramVec,
     pub(crate) aborted_replies: IntCounter,
@@ -75,16 +79,10 @@ pub(crate) struct Metrics {
 
 const SECONDS: [f64; 13] = [0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 
-fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
-    let metric = metric.expect("metric names are constants");
-    registry.register(Box::new(metric.clone())).expect("metric names are distinct");
-    metric
-}
-
 impl Metrics {
     fn new() -> Self {
         let registry = Registry::new();
-        registry.register(Box::new(ProcessCollector::for_self())).expect("metric names are distinct");
+
         let build = Opts::new("layby_build_info", "Always 1, with the version as a label.")
             .const_label("version", env!("CARGO_PKG_VERSION"));
         register(&registry, IntGauge::with_opts(build)).set(1);
@@ -97,6 +95,7 @@ impl Metrics {
             |name, help| register(&registry, IntGaugeVec::new(Opts::new(name, help), &["upstream"]));
         let seconds = HistogramOpts::new("layby_request_duration_seconds", "Time until a reply's headers.");
         Self {
+            process: ProcessMetrics::new(&registry),
             requests: counters("layby_requests_total", "Requests answered.", &["route", "method", "status"]),
             request_seconds: register(
                 &registry,
@@ -302,6 +301,7 @@ impl Metrics {
     }
 
     pub(crate) fn render(&self) -> String {
+        self.process.update();
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 }

@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use super::downloads::Downloads;
 use super::negative::NegativeKey;
 use super::parts::Wanted;
@@ -50,76 +52,81 @@ impl Blobs {
         Self { store: Arc::clone(&downloads.store), downloads, prefetcher, heads: SingleFlight::default() }
     }
 
-    pub(crate) async fn get(
-        &self,
-        remote: &UpstreamRepo,
-        digest: &Digest,
+    pub(crate) fn get<'a>(
+        &'a self,
+        remote: &'a UpstreamRepo,
+        digest: &'a Digest,
         hint: Option<PrefetchHint>,
-    ) -> Result<(Content, Source)> {
-        let (cache, mut is_confirmed) = (&self.store.cache, false);
-        // The loop cannot spin: it repeats only after upstream's confirmation, or after another download has ended.
-        loop {
-            if let Some(entry) = self.linked_entry(remote, digest).await? {
-                let content = match hint.is_some() && entry.is_small_and_busy() {
-                    true => cache.read_small(&entry).await?.map(Content::Memory),
-                    false => cache.read(&entry).await?.map(Content::File),
+    ) -> BoxFuture<'a, Result<(Content, Source)>> {
+        Box::pin(async move {
+            let (cache, mut is_confirmed) = (&self.store.cache, false);
+            // The loop cannot spin: it repeats only after upstream's confirmation, or after another download has ended.
+            loop {
+                if let Some(entry) = self.linked_entry(remote, digest).await? {
+                    let content = match hint.is_some() && entry.is_small_and_busy() {
+                        true => cache.read_small(&entry).await?.map(Content::Memory),
+                        false => cache.read(&entry).await?.map(Content::File),
+                    };
+                    if let Some(content) = content {
+                        self.prefetcher.mark_requested(digest, true);
+                        return Ok((content, Source::Hit));
+                    }
+                }
+                let mut listed = match hint {
+                    Some(hint) => Box::pin(self.prefetcher.find_listed(hint.address, remote, digest)).await,
+                    None => None,
                 };
-                if let Some(content) = content {
-                    self.prefetcher.mark_requested(digest, true);
-                    return Ok((content, Source::Hit));
+                if let Some(hint) = hint.filter(|hint| listed.is_none() && hint.closed_bytes.is_some()) {
+                    listed =
+                        Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
                 }
-            }
-            let mut listed = match hint {
-                Some(hint) => Box::pin(self.prefetcher.find_listed(hint.address, remote, digest)).await,
-                None => None,
-            };
-            if let Some(hint) = hint.filter(|hint| listed.is_none() && hint.closed_bytes.is_some()) {
-                listed = Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
-            }
-            let mut wanted = listed.as_ref().map_or(Wanted::alone(None), |listed| listed.wanted());
-            let puller =
-                hint.map(|hint| self.downloads.pullers.get_or_insert_with(&hint.address, Arc::default));
-            if let Some((hint, puller)) = hint.zip(puller.as_ref()) {
-                puller.note_miss(digest);
-                wanted.place = if hint.wants_all { wanted.place.asked_by(puller) } else { Place::Unordered };
-            }
-            match self.join(remote, digest, is_confirmed, wanted)? {
-                Joined::Cached => {}
-                Joined::Foreign => {
-                    Box::pin(self.ask_size(remote, digest)).await?;
-                    is_confirmed = true;
+                let mut wanted = listed.as_ref().map_or(Wanted::alone(None), |listed| listed.wanted());
+                let puller =
+                    hint.map(|hint| self.downloads.pullers.get_or_insert_with(&hint.address, Arc::default));
+                if let Some((hint, puller)) = hint.zip(puller.as_ref()) {
+                    puller.note_miss(digest);
+                    wanted.place =
+                        if hint.wants_all { wanted.place.asked_by(puller) } else { Place::Unordered };
                 }
-                Joined::Fill { fill, is_new } => {
-                    if let Some((priority, puller)) = fill.source.priority().zip(puller.clone()) {
-                        priority.add_client(puller);
+                match self.join(remote, digest, is_confirmed, wanted)? {
+                    Joined::Cached => {}
+                    Joined::Foreign => {
+                        Box::pin(self.ask_size(remote, digest)).await?;
+                        is_confirmed = true;
                     }
-                    let asked = listed.as_ref().zip(hint.and_then(|hint| hint.closed_bytes));
-                    let is_checked_by_client =
-                        asked.is_some_and(|(listed, bytes)| listed.is_checked_by_client(bytes));
-                    if let Some((listed, puller)) =
-                        listed.zip(puller).filter(|_| hint.is_some_and(|hint| hint.wants_all))
-                    {
-                        self.prefetcher.prefetch_above(remote, listed, puller);
-                    }
-                    fill.source.offer_login(remote);
-                    // In a private repository, a fill that was running already may have another client's login.
-                    let is_own = *fill.repo() == remote.key && (is_new || remote.upstream.login().is_none());
-                    let own_source =
-                        (!is_own).then(|| self.downloads.source(remote, digest, self.downloads.on_demand()));
-                    match Box::pin(FillReader::new(fill, own_source)).await {
-                        Ok(mut reader) => {
-                            if is_checked_by_client {
-                                reader.skip_check();
-                            }
-                            return Ok((Content::Arriving(Box::new(reader)), Source::Miss));
+                    Joined::Fill { fill, is_new } => {
+                        if let Some((priority, puller)) = fill.source.priority().zip(puller.clone()) {
+                            priority.add_client(puller);
                         }
-                        Err(error) if is_own => return Err(error),
-                        // The other repository's failure says nothing about this one.
-                        Err(_) => {}
+                        let asked = listed.as_ref().zip(hint.and_then(|hint| hint.closed_bytes));
+                        let is_checked_by_client =
+                            asked.is_some_and(|(listed, bytes)| listed.is_checked_by_client(bytes));
+                        if let Some((listed, puller)) =
+                            listed.zip(puller).filter(|_| hint.is_some_and(|hint| hint.wants_all))
+                        {
+                            self.prefetcher.prefetch_above(remote, listed, puller);
+                        }
+                        fill.source.offer_login(remote);
+                        // In a private repository, a fill that was running already may have another client's login.
+                        let is_own =
+                            *fill.repo() == remote.key && (is_new || remote.upstream.login().is_none());
+                        let own_source = (!is_own)
+                            .then(|| self.downloads.source(remote, digest, self.downloads.on_demand()));
+                        match Box::pin(FillReader::new(fill, own_source)).await {
+                            Ok(mut reader) => {
+                                if is_checked_by_client {
+                                    reader.skip_check();
+                                }
+                                return Ok((Content::Arriving(Box::new(reader)), Source::Miss));
+                            }
+                            Err(error) if is_own => return Err(error),
+                            // The other repository's failure says nothing about this one.
+                            Err(_) => {}
+                        }
                     }
                 }
             }
-        }
+        })
     }
 
     /// Returns when the blob is in the cache, or has turned out not to fit.

@@ -78,7 +78,7 @@ pub(super) async fn choose(
 mod tests {
     use std::sync::Arc;
 
-    use async_trait::async_trait;
+    use futures_util::future::BoxFuture;
 
     use super::*;
     use crate::mirror::parts::{Child, Parts};
@@ -92,33 +92,34 @@ mod tests {
         describe(format!("{version} {platform:?}").as_bytes()).digest
     }
 
-    #[async_trait]
     impl Holdings for Versions {
-        async fn parts(&self, manifest: &Digest) -> Option<Arc<Parts>> {
-            for (version, word) in self.0.iter().enumerate() {
-                let child = |letter: char| Child {
-                    digest: digest(version, Some(letter)),
-                    platform: Some(letter.to_lowercase().collect()),
-                };
-                if *manifest == digest(version, None) {
-                    return Some(Arc::new(Parts {
-                        children: word.chars().map(child).collect(),
-                        ..Parts::default()
-                    }));
+        fn parts<'a>(&'a self, manifest: &'a Digest) -> BoxFuture<'a, Option<Arc<Parts>>> {
+            Box::pin(async move {
+                for (version, word) in self.0.iter().enumerate() {
+                    let child = |letter: char| Child {
+                        digest: digest(version, Some(letter)),
+                        platform: Some(letter.to_lowercase().collect()),
+                    };
+                    if *manifest == digest(version, None) {
+                        return Some(Arc::new(Parts {
+                            children: word.chars().map(child).collect(),
+                            ..Parts::default()
+                        }));
+                    }
+                    if word.chars().any(|letter| letter.is_uppercase() && child(letter).digest == *manifest) {
+                        return Some(Arc::default());
+                    }
                 }
-                if word.chars().any(|letter| letter.is_uppercase() && child(letter).digest == *manifest) {
-                    return Some(Arc::default());
-                }
-            }
-            None
+                None
+            })
         }
 
-        async fn has_blob(&self, _: &Digest) -> bool {
-            false
+        fn has_blob<'a>(&'a self, _: &'a Digest) -> BoxFuture<'a, bool> {
+            Box::pin(async move { false })
         }
 
-        async fn platform(&self, _: &Digest) -> Option<Platform> {
-            None
+        fn platform<'a>(&'a self, _: &'a Digest) -> BoxFuture<'a, Option<Platform>> {
+            Box::pin(async move { None })
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 
 use super::parts::Parts;
 use super::store::MirrorStore;
@@ -45,27 +45,30 @@ impl<'a> Held<'a> {
     }
 }
 
-#[async_trait]
 impl Holdings for Held<'_> {
-    async fn parts(&self, manifest: &Digest) -> Option<Arc<Parts>> {
-        if let Some(parts) = self.store.parts.get(manifest) {
-            return self.size(manifest, Role::Manifest).await.map(|_| parts);
-        }
-        let parts = Arc::new(Parts::of(self.manifest(manifest).await?).await);
-        self.store.parts.insert(manifest.clone(), Arc::clone(&parts));
-        Some(parts)
+    fn parts<'a>(&'a self, manifest: &'a Digest) -> BoxFuture<'a, Option<Arc<Parts>>> {
+        Box::pin(async move {
+            if let Some(parts) = self.store.parts.get(manifest) {
+                return self.size(manifest, Role::Manifest).await.map(|_| parts);
+            }
+            let parts = Arc::new(Parts::of(self.manifest(manifest).await?).await);
+            self.store.parts.insert(manifest.clone(), Arc::clone(&parts));
+            Some(parts)
+        })
     }
 
-    async fn has_blob(&self, blob: &Digest) -> bool {
-        self.size(blob, Role::Blob).await.is_some()
+    fn has_blob<'a>(&'a self, blob: &'a Digest) -> BoxFuture<'a, bool> {
+        Box::pin(async move { self.size(blob, Role::Blob).await.is_some() })
     }
 
-    async fn platform(&self, config: &Digest) -> Option<Platform> {
-        self.size(config, Role::Blob).await.filter(|size| *size <= MANIFEST_LIMIT as u64)?;
-        let bytes = match self.store.cache.linked(self.repo, config, Role::Blob) {
-            Some(entry) => self.store.cache.read_small(&entry).await.ok()??,
-            None => Box::pin(self.shared?.read_small(config)).await.ok()??,
-        };
-        compute(bytes.len(), move || serde_json::from_slice(&bytes).ok()).await
+    fn platform<'a>(&'a self, config: &'a Digest) -> BoxFuture<'a, Option<Platform>> {
+        Box::pin(async move {
+            self.size(config, Role::Blob).await.filter(|size| *size <= MANIFEST_LIMIT as u64)?;
+            let bytes = match self.store.cache.linked(self.repo, config, Role::Blob) {
+                Some(entry) => self.store.cache.read_small(&entry).await.ok()??,
+                None => Box::pin(self.shared?.read_small(config)).await.ok()??,
+            };
+            compute(bytes.len(), move || serde_json::from_slice(&bytes).ok()).await
+        })
     }
 }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use super::negative::NegativeKey;
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
@@ -32,19 +34,25 @@ impl Manifests {
     }
 }
 
-async fn fetch(store: Arc<MirrorStore>, remote: UpstreamRepo, digest: Digest) -> Result<Document> {
-    // Another fetch may have ended since the caller looked.
-    if let Some(document) = store.cached_document(&remote, &digest, Role::Manifest).await? {
-        return Ok(document);
-    }
-    if let Some(document) = store.shared_document(&remote, &digest, Role::Manifest).await {
-        return Ok(document);
-    }
-    let fetched = remote.upstream.manifest(&remote.name, &Reference::Digest(digest.clone())).await;
-    let document = fetched
-        .inspect_err(|_| store.failures.note(&remote.key, &digest, false))
-        .map_err(|failure| remote.error(failure, Code::ManifestUnknown))
-        .inspect_err(|error| store.negative.note(&remote, NegativeKey::Manifest(digest), error))?;
-    store.keep_document(&remote, &document, Role::Manifest).await;
-    Ok(document)
+fn fetch(
+    store: Arc<MirrorStore>,
+    remote: UpstreamRepo,
+    digest: Digest,
+) -> BoxFuture<'static, Result<Document>> {
+    Box::pin(async move {
+        // Another fetch may have ended since the caller looked.
+        if let Some(document) = store.cached_document(&remote, &digest, Role::Manifest).await? {
+            return Ok(document);
+        }
+        if let Some(document) = store.shared_document(&remote, &digest, Role::Manifest).await {
+            return Ok(document);
+        }
+        let fetched = remote.upstream.manifest(&remote.name, &Reference::Digest(digest.clone())).await;
+        let document = fetched
+            .inspect_err(|_| store.failures.note(&remote.key, &digest, false))
+            .map_err(|failure| remote.error(failure, Code::ManifestUnknown))
+            .inspect_err(|error| store.negative.note(&remote, NegativeKey::Manifest(digest), error))?;
+        store.keep_document(&remote, &document, Role::Manifest).await;
+        Ok(document)
+    })
 }

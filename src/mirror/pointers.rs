@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
+use futures_util::future::BoxFuture;
+
 use super::absences::Absences;
 use super::choice::choose;
 use super::held::Held;
@@ -158,34 +160,36 @@ impl Pointers {
 
     /// Stores what a tag or listing points at, here and for the other replicas. `None` deletes it. Returns the
     /// digest that a tag has named last.
-    pub(super) async fn record(
-        &self,
-        remote: &UpstreamRepo,
+    pub(super) fn record<'a>(
+        &'a self,
+        remote: &'a UpstreamRepo,
         key: Key,
         to: Option<CachedRef>,
-    ) -> Option<Digest> {
-        let (mut has_moved, mut previous) = (false, None);
-        if let RefName::Tag(tag) = &key.1 {
-            let mut history = self.histories.anywhere(&remote.key, tag).await;
-            if let Some(last) = history.0.first() {
-                previous = Some(last.digest.clone());
-                let spared = self.still_needed(&remote.key, &history).await;
-                history.advance(to.as_ref().map(|to| &to.digest));
-                self.histories.save(&remote.key, tag, &history, &spared).await;
-                has_moved = to.is_none() || history.0.len() > 1;
+    ) -> BoxFuture<'a, Option<Digest>> {
+        Box::pin(async move {
+            let (mut has_moved, mut previous) = (false, None);
+            if let RefName::Tag(tag) = &key.1 {
+                let mut history = self.histories.anywhere(&remote.key, tag).await;
+                if let Some(last) = history.0.first() {
+                    previous = Some(last.digest.clone());
+                    let spared = self.still_needed(&remote.key, &history).await;
+                    history.advance(to.as_ref().map(|to| &to.digest));
+                    self.histories.save(&remote.key, tag, &history, &spared).await;
+                    has_moved = to.is_none() || history.0.len() > 1;
+                }
             }
-        }
-        match (&self.store.cluster, &key.1) {
-            (Some(cluster), RefName::Tag(tag)) if has_moved => {
-                self.untold.tell(cluster, &key.0, tag, to.clone()).await
+            match (&self.store.cluster, &key.1) {
+                (Some(cluster), RefName::Tag(tag)) if has_moved => {
+                    self.untold.tell(cluster, &key.0, tag, to.clone()).await
+                }
+                (Some(cluster), name) => {
+                    _ = Box::pin(cluster.shared.set_pointer(&key.0, &name.stored(), to.as_ref())).await
+                }
+                (None, _) => {}
             }
-            (Some(cluster), name) => {
-                _ = Box::pin(cluster.shared.set_pointer(&key.0, &name.stored(), to.as_ref())).await
-            }
-            (None, _) => {}
-        }
-        self.record_here(key, to).await;
-        previous
+            self.record_here(key, to).await;
+            previous
+        })
     }
 
     /// Deletes a tag on this replica alone.

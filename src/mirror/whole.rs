@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 
@@ -18,15 +17,14 @@ const NESTING_LIMIT: usize = 2;
 const CHILDREN_AT_ONCE: usize = 16;
 
 /// What one repository can serve with no upstream. Looking does not count as a use.
-#[async_trait]
 pub(crate) trait Holdings: Send + Sync {
     /// `None` if the manifest is not held.
-    async fn parts(&self, manifest: &Digest) -> Option<Arc<Parts>>;
+    fn parts<'a>(&'a self, manifest: &'a Digest) -> BoxFuture<'a, Option<Arc<Parts>>>;
 
-    async fn has_blob(&self, blob: &Digest) -> bool;
+    fn has_blob<'a>(&'a self, blob: &'a Digest) -> BoxFuture<'a, bool>;
 
     /// The platform that a config states, if the config is held.
-    async fn platform(&self, config: &Digest) -> Option<Platform>;
+    fn platform<'a>(&'a self, config: &'a Digest) -> BoxFuture<'a, Option<Platform>>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]

@@ -11,6 +11,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -215,14 +216,16 @@ impl Catalog {
 
     /// Edits the catalog by compare-and-swap. `change` says whether it changed anything, and is run again if another
     /// replica wrote first.
-    pub(crate) async fn change(
-        &self,
-        change: &mut (dyn FnMut(&mut CatalogContents) -> bool + Send),
-    ) -> StorageResult<()> {
-        if self.change_quietly(change).await? {
-            self.written.notify_one();
-        }
-        Ok(())
+    pub(crate) fn change<'a>(
+        &'a self,
+        change: &'a mut (dyn FnMut(&mut CatalogContents) -> bool + Send),
+    ) -> BoxFuture<'a, StorageResult<()>> {
+        Box::pin(async move {
+            if self.change_quietly(change).await? {
+                self.written.notify_one();
+            }
+            Ok(())
+        })
     }
 
     /// Like [`Self::change`], for a change that a replica need not know of before its next request.

@@ -165,8 +165,12 @@ impl Client {
         }
     }
 
-    pub(crate) async fn get(&self, path: &str) -> StorageResult<Option<(Bytes, String)>> {
-        if_present(self.call(timeout(READ_WITHIN, self.read(path, None))).await?.map_err(|_| no_answer())?)
+    pub(crate) fn get<'a>(&'a self, path: &'a str) -> BoxFuture<'a, StorageResult<Option<(Bytes, String)>>> {
+        Box::pin(async move {
+            if_present(
+                self.call(timeout(READ_WITHIN, self.read(path, None))).await?.map_err(|_| no_answer())?,
+            )
+        })
     }
 
     /// A small JSON object and its ETag. One that does not parse counts as absent.
@@ -177,14 +181,18 @@ impl Client {
         Ok(self.get(path).await?.and_then(|(bytes, etag)| Some((serde_json::from_slice(&bytes).ok()?, etag))))
     }
 
-    pub(crate) async fn size(&self, path: &str) -> StorageResult<Option<u64>> {
-        Ok(if_present(self.call(self.store.head(&self.path(path))).await?)?.map(|object| object.size))
+    pub(crate) fn size<'a>(&'a self, path: &'a str) -> BoxFuture<'a, StorageResult<Option<u64>>> {
+        Box::pin(async move {
+            Ok(if_present(self.call(self.store.head(&self.path(path))).await?)?.map(|object| object.size))
+        })
     }
 
     /// Writes an object from memory, and returns its new ETag.
-    pub(crate) async fn put(&self, path: &str, content: Bytes) -> StorageResult<String> {
-        let put = self.call(self.store.put(&self.path(path), content.into())).await?;
-        Ok(put.map_err(s3_error)?.e_tag.unwrap_or_default())
+    pub(crate) fn put<'a>(&'a self, path: &'a str, content: Bytes) -> BoxFuture<'a, StorageResult<String>> {
+        Box::pin(async move {
+            let put = self.call(self.store.put(&self.path(path), content.into())).await?;
+            Ok(put.map_err(s3_error)?.e_tag.unwrap_or_default())
+        })
     }
 
     /// Writes only if the object has this ETag, or with `None` is absent. Returns the new ETag if it did.
@@ -202,23 +210,29 @@ impl Client {
     ///
     /// A write can land and still be answered with an error, and its retry is then refused like a rival's. So after a
     /// refusal the object is read, and `is_own` says whether it has this write in it.
-    pub(crate) async fn put_or_find(
-        &self,
-        path: &str,
+    pub(crate) fn put_or_find<'a>(
+        &'a self,
+        path: &'a str,
         content: Bytes,
-        etag: Option<&str>,
-        is_own: &(dyn Fn(&[u8]) -> bool + Sync),
-    ) -> StorageResult<Option<(Bytes, String)>> {
-        let mode = etag.map_or(PutMode::Create, |etag| {
-            let etag = if self.habits.wants_bare_etags.load(Relaxed) { etag.trim_matches('"') } else { etag };
-            PutMode::Update(UpdateVersion { e_tag: Some(etag.into()), version: None })
-        });
-        match self.call(self.store.put_opts(&self.path(path), content.clone().into(), mode.into())).await? {
-            Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => {
-                Ok(self.get(path).await?.filter(|(stored, _)| is_own(stored)))
+        etag: Option<&'a str>,
+        is_own: &'a (dyn Fn(&[u8]) -> bool + Sync),
+    ) -> BoxFuture<'a, StorageResult<Option<(Bytes, String)>>> {
+        Box::pin(async move {
+            let mode = etag.map_or(PutMode::Create, |etag| {
+                let etag =
+                    if self.habits.wants_bare_etags.load(Relaxed) { etag.trim_matches('"') } else { etag };
+                PutMode::Update(UpdateVersion { e_tag: Some(etag.into()), version: None })
+            });
+            match self
+                .call(self.store.put_opts(&self.path(path), content.clone().into(), mode.into()))
+                .await?
+            {
+                Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => {
+                    Ok(self.get(path).await?.filter(|(stored, _)| is_own(stored)))
+                }
+                put => Ok(Some((content, put.map_err(s3_error)?.e_tag.unwrap_or_default()))),
             }
-            put => Ok(Some((content, put.map_err(s3_error)?.e_tag.unwrap_or_default()))),
-        }
+        })
     }
 
     pub(crate) async fn delete(&self, path: &str) -> StorageResult<()> {

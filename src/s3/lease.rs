@@ -160,27 +160,29 @@ impl Lease {
     pub(crate) const LAPSE: Duration = Duration::from_secs(10);
 
     /// Takes the lease if its object has this ETag, or with `None` is absent.
-    pub(crate) async fn seize(
-        client: &Arc<Client>,
-        path: &str,
-        holder: &str,
-        etag: Option<&str>,
-    ) -> StorageResult<Option<Self>> {
-        if !is_patient() {
-            client.check_up()?;
-        }
-        let keeper = Keeper {
-            client: Arc::clone(client),
-            path: path.into(),
-            holder: holder.into(),
-            etag: etag.map(String::from),
-            id: uuid::Uuid::new_v4().to_string(),
-            writes: 0,
-            state: watch::Sender::new(State { good_until: None, stays: true, doubted: None }),
-        };
-        let (taken, outcome) = oneshot::channel();
-        client.spawn(Box::pin(patiently(Box::pin(keeper.run(taken)))));
-        client.call(outcome).await?.map_err(|_| no_answer())?
+    pub(crate) fn seize<'a>(
+        client: &'a Arc<Client>,
+        path: &'a str,
+        holder: &'a str,
+        etag: Option<&'a str>,
+    ) -> BoxFuture<'a, StorageResult<Option<Self>>> {
+        Box::pin(async move {
+            if !is_patient() {
+                client.check_up()?;
+            }
+            let keeper = Keeper {
+                client: Arc::clone(client),
+                path: path.into(),
+                holder: holder.into(),
+                etag: etag.map(String::from),
+                id: uuid::Uuid::new_v4().to_string(),
+                writes: 0,
+                state: watch::Sender::new(State { good_until: None, stays: true, doubted: None }),
+            };
+            let (taken, outcome) = oneshot::channel();
+            client.spawn(Box::pin(patiently(Box::pin(keeper.run(taken)))));
+            client.call(outcome).await?.map_err(|_| no_answer())?
+        })
     }
 
     /// Takes the lease if it is free, and otherwise says who holds it. `lapsed` is an ETag known to be a dead holder's.
@@ -205,20 +207,23 @@ impl Lease {
     }
 
     /// Takes the lease, waiting at most `longest_wait` for its holder to release it or for it to lapse.
-    pub(crate) async fn acquire(
-        client: &Arc<Client>,
-        path: &str,
+    pub(crate) fn acquire<'a>(
+        client: &'a Arc<Client>,
+        path: &'a str,
         longest_wait: Duration,
-    ) -> StorageResult<Self> {
-        let (started, mut pause, mut watch) = (Instant::now(), Duration::from_millis(5), Watch::default());
-        while started.elapsed() < longest_wait {
-            if let Some(lease) = watch.attempt(client, path).await? {
-                return Ok(lease);
+    ) -> BoxFuture<'a, StorageResult<Self>> {
+        Box::pin(async move {
+            let (started, mut pause, mut watch) =
+                (Instant::now(), Duration::from_millis(5), Watch::default());
+            while started.elapsed() < longest_wait {
+                if let Some(lease) = watch.attempt(client, path).await? {
+                    return Ok(lease);
+                }
+                sleep(pause).await;
+                pause = (pause * 2).min(LONGEST_PAUSE.max(started.elapsed() / 300));
             }
-            sleep(pause).await;
-            pause = (pause * 2).min(LONGEST_PAUSE.max(started.elapsed() / 300));
-        }
-        Err(unavailable("another replica is still at work on this"))
+            Err(unavailable("another replica is still at work on this"))
+        })
     }
 
     /// Like [`Self::acquire`], and a request cheaper, for a lease that has probably never been taken.

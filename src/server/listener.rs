@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 use pingora::apps::ServerApp;
 use pingora::listeners::{L4BufferSettings, ListenerConfig};
 use pingora::protocols::{ALPN, Stream};
@@ -150,11 +151,12 @@ const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
 struct Full(usize);
 
-#[async_trait]
 impl Handler for Full {
-    async fn handle(&self, _: Request<'_>) -> Reply {
-        let message = format!("layby is at its limit of {} connections", self.0);
-        // Retry-After outlasts this connection, so that the retry comes on a new one.
-        Error::new(Code::TooManyRequests, message).retry_after(2 * REFUSAL_TIME).into()
+    fn handle<'a>(&'a self, _: Request<'a>) -> BoxFuture<'a, Reply> {
+        Box::pin(async move {
+            let message = format!("layby is at its limit of {} connections", self.0);
+            // Retry-After outlasts this connection, so that the retry comes on a new one.
+            Error::new(Code::TooManyRequests, message).retry_after(2 * REFUSAL_TIME).into()
+        })
     }
 }

@@ -31,7 +31,7 @@ use crate::config::Config;
 use crate::insight::{AccessLog, Insight};
 use crate::oci::Result;
 use crate::registry::{Registry, Routes};
-use crate::support::{run_blocking, spawn_task};
+use crate::support::{block_on, run_blocking, spawn_task};
 
 /// Threads for blocking work. Each takes memory, and more would only queue at the disk.
 const DISK_THREADS: usize = 64;
@@ -62,7 +62,7 @@ pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow:
         .enable_all()
         .build()
         .context("cannot start threads")?;
-    let result = runtime.block_on(serve(config, load, tls, inherited));
+    let result = block_on(&runtime, serve(config, load, tls, inherited));
     // Downloads that nobody waits for are dropped here.
     runtime.shutdown_timeout(Duration::from_millis(500));
     result

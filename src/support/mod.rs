@@ -18,4 +18,4 @@ pub(crate) use self::parallel::try_each;
 pub(crate) use self::plain_text::plain_text;
 pub(crate) use self::seen::Seen;
 pub(crate) use self::shared_loads::SharedLoads;
-pub(crate) use self::tasks::{run_blocking, spawn_task};
+pub(crate) use self::tasks::{block_on, run_blocking, spawn_task};

@@ -6,10 +6,21 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, LocalBoxFuture};
+use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
 use crate::oci::Result;
+
+/// Runs a future on this thread until it is done.
+pub(crate) fn block_on<T>(runtime: &Runtime, work: impl Future<Output = T>) -> T {
+    fn run(runtime: &Runtime, work: LocalBoxFuture<'_, ()>) {
+        runtime.block_on(work)
+    }
+    let mut result = None;
+    run(runtime, Box::pin(async { result = Some(work.await) }));
+    result.expect("the future has run to its end")
+}
 
 /// The work panicked, or the runtime is shutting down.
 #[derive(Debug, thiserror::Error)]

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use http::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
@@ -148,14 +149,16 @@ impl Transport {
     }
 
     /// Sends a request, and returns when the reply's headers are in.
-    pub(crate) async fn send(
-        &self,
-        method: &Method,
-        url: &Url,
-        headers: &HeaderMap,
-        body: &[u8],
-    ) -> Result<Response, Failure> {
-        self.attempt(method, url, headers, body).await.map_err(|failure| self.advise(url, failure))
+    pub(crate) fn send<'a>(
+        &'a self,
+        method: &'a Method,
+        url: &'a Url,
+        headers: &'a HeaderMap,
+        body: &'a [u8],
+    ) -> BoxFuture<'a, Result<Response, Failure>> {
+        Box::pin(async move {
+            self.attempt(method, url, headers, body).await.map_err(|failure| self.advise(url, failure))
+        })
     }
 
     async fn attempt(

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 use http::header::ACCESS_CONTROL_ALLOW_ORIGIN;
 use http::{Method, StatusCode};
 
@@ -303,29 +303,30 @@ async fn audit(call: &Call<'_, '_>, endpoint: Endpoint<'_>, action: Action, repl
         .await;
 }
 
-#[async_trait]
 impl Handler for V2 {
-    async fn handle(&self, request: Request<'_>) -> Reply {
-        let started = Instant::now();
-        let (method, path) = (&request.head.method, request.head.uri.path());
-        let (route, mut user) = (Route::parse(path), None);
-        let mut reply = self
-            .dispatch(route, &request, &mut user)
-            .await
-            .inspect_err(super::accounting::report)
-            .unwrap_or_else(Reply::from);
+    fn handle<'a>(&'a self, request: Request<'a>) -> BoxFuture<'a, Reply> {
+        Box::pin(async move {
+            let started = Instant::now();
+            let (method, path) = (&request.head.method, request.head.uri.path());
+            let (route, mut user) = (Route::parse(path), None);
+            let mut reply = self
+                .dispatch(route, &request, &mut user)
+                .await
+                .inspect_err(super::accounting::report)
+                .unwrap_or_else(Reply::from);
 
-        let answered = Instant::now();
-        let seconds = (answered - started).as_secs_f64();
-        let method = self.meters.count(route, method, reply.status, seconds);
-        tracing::debug!(client = %request.peer.address, method, ?path, status = reply.status.as_u16(), seconds, "request");
-        reply.headers.push("Docker-Distribution-API-Version", &["registry/2.0"]);
-        self.response_headers.iter().for_each(|(name, value)| reply.headers.push(name, &[value]));
-        let logged = self
-            .access_log
-            .as_ref()
-            .map(|log| visits::logged(log, &request, route, method, user, &mut reply));
-        self.attach_visit(&mut reply, &request, [started, answered], logged);
-        reply
+            let answered = Instant::now();
+            let seconds = (answered - started).as_secs_f64();
+            let method = self.meters.count(route, method, reply.status, seconds);
+            tracing::debug!(client = %request.peer.address, method, ?path, status = reply.status.as_u16(), seconds, "request");
+            reply.headers.push("Docker-Distribution-API-Version", &["registry/2.0"]);
+            self.response_headers.iter().for_each(|(name, value)| reply.headers.push(name, &[value]));
+            let logged = self
+                .access_log
+                .as_ref()
+                .map(|log| visits::logged(log, &request, route, method, user, &mut reply));
+            self.attach_visit(&mut reply, &request, [started, answered], logged);
+            reply
+        })
     }
 }

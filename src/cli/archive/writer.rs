@@ -10,6 +10,7 @@ use tempfile::TempDir;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::oci::{Algorithm, Digest, Hasher};
+use crate::support::block_on;
 
 /// A reader that hashes and counts what passes.
 pub(in crate::cli) struct Hashing<R> {
@@ -58,10 +59,10 @@ const BLOCK: u64 = 512;
 /// Makes an interrupted command take its draft along.
 fn remove_on_signal(draft: PathBuf) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    let listen = |kind| runtime.block_on(async { signal(kind) });
+    let listen = |kind| block_on(&runtime, async { signal(kind) });
     let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
     std::thread::spawn(move || {
-        runtime.block_on(async {
+        block_on(&runtime, async {
             tokio::select! { _ = interrupt.recv() => {} _ = terminate.recv() => {} }
         });
         let _ = fs::remove_dir_all(draft);

@@ -7,6 +7,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::cli::client::Refusal;
 use crate::cli::cluster::Cluster;
 use crate::cli::output::note;
+use crate::support::block_on;
 
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 const CHECK_EVERY: Duration = Duration::from_secs(60);
@@ -27,14 +28,14 @@ fn is_deleted(cluster: &Cluster, name: &str) -> anyhow::Result<bool> {
 pub(super) fn run(name: &str, apply: &dyn Fn(bool) -> anyhow::Result<()>) -> anyhow::Result<()> {
     let cluster = Cluster::connect()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let mut terminate = runtime.block_on(async { signal(SignalKind::terminate()) })?;
+    let mut terminate = block_on(&runtime, async { signal(SignalKind::terminate()) })?;
     let mut last_failure = None;
     loop {
         let failure = apply(false).err().map(|error| format!("{error:#}"));
         failure.iter().filter(|_| failure != last_failure).for_each(|failure| note(failure));
         let pause = if failure.is_some() { RETRY_AFTER } else { CHECK_EVERY };
         last_failure = failure;
-        if runtime.block_on(async { tokio::time::timeout(pause, terminate.recv()).await.is_ok() }) {
+        if block_on(&runtime, async { tokio::time::timeout(pause, terminate.recv()).await.is_ok() }) {
             return if is_deleted(&cluster, name)? { apply(true) } else { Ok(()) };
         }
     }

@@ -20,6 +20,7 @@ use crate::oci::{Digest, Error};
 use crate::registry::Repo;
 use crate::s3::Client;
 use crate::server::App;
+use crate::support::block_on;
 use crate::upstream::UpstreamRepo;
 
 const REPOSITORIES: &str = "docker/registry/v2/repositories";
@@ -41,12 +42,12 @@ pub(super) fn import(config: &Config, source: &Source) -> anyhow::Result<bool> {
         // A replica that has run before can start while its bucket is down.
         (None, Place::S3(_)) if source.is_proxy || config.data_dir()?.join("bucket.json").exists() => None,
         (None, Place::S3(bucket)) => {
-            runtime.block_on(refuse_hidden_content(config, bucket)).map(|()| None)?
+            block_on(&runtime, refuse_hidden_content(config, bucket)).map(|()| None)?
         }
     };
     let Some(folder) = folder else { return Ok(true) };
     let stopped = || format!("the import of {} has stopped, and goes on at the next start", folder.display());
-    runtime.block_on(import_new(config, &folder, source.is_proxy).boxed_local()).with_context(stopped)
+    block_on(&runtime, import_new(config, &folder, source.is_proxy)).with_context(stopped)
 }
 
 async fn import_new(config: &Config, folder: &Path, is_to_cache: bool) -> anyhow::Result<bool> {

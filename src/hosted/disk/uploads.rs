@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 
 use crate::fs::StorageResult;
 use crate::hosted::chunk::{Chunk, algorithm_of, unknown_upload};
@@ -20,18 +20,19 @@ struct DiskUpload {
     repo: Name,
 }
 
-#[async_trait]
 impl Uploads for DiskUploads {
-    async fn begin(&self, repo: &Name, algorithm: Algorithm) -> Result<UploadId> {
-        Ok(self.0.create(repo, algorithm).await?.id())
+    fn begin<'a>(&'a self, repo: &'a Name, algorithm: Algorithm) -> BoxFuture<'a, Result<UploadId>> {
+        Box::pin(async move { Ok(self.0.create(repo, algorithm).await?.id()) })
     }
 
-    async fn find(&self, id: UploadId) -> Result<Option<Box<dyn Upload>>> {
-        Ok(self.0.repo(id).map(|repo| Box::new(DiskUpload { spool: Arc::clone(&self.0), id, repo }) as _))
+    fn find(&self, id: UploadId) -> BoxFuture<'_, Result<Option<Box<dyn Upload>>>> {
+        Box::pin(async move {
+            Ok(self.0.repo(id).map(|repo| Box::new(DiskUpload { spool: Arc::clone(&self.0), id, repo }) as _))
+        })
     }
 
-    async fn expire(&self, ttl: Duration) -> StorageResult<()> {
-        Ok(self.0.expire(ttl).await?)
+    fn expire(&self, ttl: Duration) -> BoxFuture<'_, StorageResult<()>> {
+        Box::pin(async move { Ok(self.0.expire(ttl).await?) })
     }
 }
 
@@ -41,29 +42,34 @@ impl DiskUpload {
     }
 }
 
-#[async_trait]
 impl Upload for DiskUpload {
     fn repository(&self) -> &str {
         self.repo.as_str()
     }
 
-    async fn size(&self) -> Result<u64> {
-        self.spool.size(self.id).await.ok_or_else(unknown_upload)
+    fn size(&self) -> BoxFuture<'_, Result<u64>> {
+        Box::pin(async move { self.spool.size(self.id).await.ok_or_else(unknown_upload) })
     }
 
-    async fn append(&self, chunk: Chunk<'_>) -> Result<u64> {
-        Ok(self.take().await?.append_chunk(chunk, 0).await?.size())
+    fn append<'a>(&'a self, chunk: Chunk<'a>) -> BoxFuture<'a, Result<u64>> {
+        Box::pin(async move { Ok(self.take().await?.append_chunk(chunk, 0).await?.size()) })
     }
 
-    async fn receive_last(&self, last: Chunk<'_>, expected: &[BlobName]) -> Result<SpoolFile> {
-        self.take().await?.hashed_by(algorithm_of(expected)).append_chunk(last, 0).await
+    fn receive_last<'a>(
+        &'a self,
+        last: Chunk<'a>,
+        expected: &'a [BlobName],
+    ) -> BoxFuture<'a, Result<SpoolFile>> {
+        Box::pin(
+            async move { self.take().await?.hashed_by(algorithm_of(expected)).append_chunk(last, 0).await },
+        )
     }
 
-    async fn finish(&self, last: SpoolFile, _expected: &[BlobName]) -> Result<Received> {
-        Ok(Received::File(last))
+    fn finish<'a>(&'a self, last: SpoolFile, _expected: &'a [BlobName]) -> BoxFuture<'a, Result<Received>> {
+        Box::pin(async move { Ok(Received::File(last)) })
     }
 
-    async fn cancel(&self) -> Result<()> {
-        Ok(self.take().await?.cancel().await?)
+    fn cancel(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move { Ok(self.take().await?.cancel().await?) })
     }
 }

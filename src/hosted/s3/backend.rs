@@ -6,6 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
+use futures_util::future::BoxFuture;
 
 use super::blobs::{ObjectSource, S3Blobs};
 use super::records::{RECORDS_AT_ONCE, S3Records};
@@ -77,15 +78,17 @@ impl S3Backend {
     }
 
     /// Like [`Backend::stage`]. With no `source`, the bucket must have the content already.
-    pub(crate) async fn stage_from(
-        &self,
-        content: &Descriptor,
+    pub(crate) fn stage_from<'a>(
+        &'a self,
+        content: &'a Descriptor,
         source: Option<ObjectSource>,
-    ) -> StorageResult<Option<Box<dyn Staged>>> {
-        let lease = self.blobs.stage(content, source).await?;
-        Ok(lease.map(|lease| {
-            Box::new(StagedInBucket { records: Arc::clone(&self.records), lease: Some(lease) }) as _
-        }))
+    ) -> BoxFuture<'a, StorageResult<Option<Box<dyn Staged>>>> {
+        Box::pin(async move {
+            let lease = self.blobs.stage(content, source).await?;
+            Ok(lease.map(|lease| {
+                Box::new(StagedInBucket { records: Arc::clone(&self.records), lease: Some(lease) }) as _
+            }))
+        })
     }
 }
 

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
+use futures_util::future::BoxFuture;
 
 use crate::cache::{Cache, Link, MemoryCache};
 use crate::config::UpstreamConfig;
@@ -65,7 +65,6 @@ struct PushedBlob {
     digest: Digest,
 }
 
-#[async_trait]
 impl BlobSource for PushedBlob {
     fn digest(&self) -> &Digest {
         &self.digest
@@ -83,12 +82,14 @@ impl BlobSource for PushedBlob {
         &self.blobs.failures
     }
 
-    async fn open(&self, span: Range<u64>, _is_extra: bool) -> Result<BlobReply, Failure> {
-        match self.blobs.get_range(&self.digest, span).await {
-            Ok(Some(range)) => Ok(bucket_reply(range)),
-            Ok(None) => Err(Cause::NotFound.because("not found")),
-            Err(error) => Err(Cause::Connect.because(error.to_string())),
-        }
+    fn open(&self, span: Range<u64>, _is_extra: bool) -> BoxFuture<'_, Result<BlobReply, Failure>> {
+        Box::pin(async move {
+            match self.blobs.get_range(&self.digest, span).await {
+                Ok(Some(range)) => Ok(bucket_reply(range)),
+                Ok(None) => Err(Cause::NotFound.because("not found")),
+                Err(error) => Err(Cause::Connect.because(error.to_string())),
+            }
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt};
 use http::StatusCode;
 
@@ -47,52 +47,62 @@ impl S3Uploads {
     }
 }
 
-#[async_trait]
 impl Uploads for S3Uploads {
-    async fn begin(&self, repo: &Name, _algorithm: Algorithm) -> Result<UploadId> {
-        self.spool.check_count(self.sessions.open_uploads(self.spool.limits.uploads).await?)?;
-        Ok(self.sessions.begin_session(repo).await?)
+    fn begin<'a>(&'a self, repo: &'a Name, _algorithm: Algorithm) -> BoxFuture<'a, Result<UploadId>> {
+        Box::pin(async move {
+            self.spool.check_count(self.sessions.open_uploads(self.spool.limits.uploads).await?)?;
+            Ok(self.sessions.begin_session(repo).await?)
+        })
     }
 
-    async fn find(&self, id: UploadId) -> Result<Option<Box<dyn Upload>>> {
-        let session = self.sessions.session(id).await?;
-        Ok(session
-            .map(|session| Box::new(S3Upload { uploads: self.clone(), id, session, is_guess: false }) as _))
+    fn find(&self, id: UploadId) -> BoxFuture<'_, Result<Option<Box<dyn Upload>>>> {
+        Box::pin(async move {
+            let session = self.sessions.session(id).await?;
+            Ok(session.map(|session| {
+                Box::new(S3Upload { uploads: self.clone(), id, session, is_guess: false }) as _
+            }))
+        })
     }
 
-    async fn find_to_append(&self, id: UploadId) -> Result<Option<Box<dyn Upload>>> {
-        match self.sessions.take_begun(id) {
-            Some(session) => {
-                Ok(Some(Box::new(S3Upload { uploads: self.clone(), id, session, is_guess: true })))
+    fn find_to_append(&self, id: UploadId) -> BoxFuture<'_, Result<Option<Box<dyn Upload>>>> {
+        Box::pin(async move {
+            match self.sessions.take_begun(id) {
+                Some(session) => {
+                    Ok(Some(Box::new(S3Upload { uploads: self.clone(), id, session, is_guess: true }) as _))
+                }
+                None => self.find(id).await,
             }
-            None => self.find(id).await,
-        }
+        })
     }
 
     /// The parts go straight to the blob's own place, where they appear only once the digest has been checked.
-    async fn receive_whole(
-        &self,
+    fn receive_whole<'a>(
+        &'a self,
         file: SpoolFile,
-        whole: Chunk<'_>,
-        expected: &[BlobName],
-    ) -> Result<SpoolFile> {
-        let Some(path) = expected.iter().find_map(BlobName::digest).map(blob_path) else {
-            return file.for_bucket().append_chunk(whole, 0).await;
-        };
-        let target = Target { client: self.client(), path: &path, base: 0, keeps_broken: false };
-        let (file, sent) = target.receive(file, whole).await;
-        let mut file = file?;
-        *file.sent() = sent;
-        Ok(file)
+        whole: Chunk<'a>,
+        expected: &'a [BlobName],
+    ) -> BoxFuture<'a, Result<SpoolFile>> {
+        Box::pin(async move {
+            let Some(path) = expected.iter().find_map(BlobName::digest).map(blob_path) else {
+                return file.for_bucket().append_chunk(whole, 0).await;
+            };
+            let target = Target { client: self.client(), path: &path, base: 0, keeps_broken: false };
+            let (file, sent) = target.receive(file, whole).await;
+            let mut file = file?;
+            *file.sent() = sent;
+            Ok(file)
+        })
     }
 
-    async fn expire(&self, ttl: Duration) -> StorageResult<()> {
-        // The spool has only scratch files here, whose own removal may have failed.
-        let local = self.spool.expire(ttl).await;
-        if self.client().check_up().is_ok() {
-            self.sessions.expire_sessions(ttl).await?;
-        }
-        Ok(local?)
+    fn expire(&self, ttl: Duration) -> BoxFuture<'_, StorageResult<()>> {
+        Box::pin(async move {
+            // The spool has only scratch files here, whose own removal may have failed.
+            let local = self.spool.expire(ttl).await;
+            if self.client().check_up().is_ok() {
+                self.sessions.expire_sessions(ttl).await?;
+            }
+            Ok(local?)
+        })
     }
 }
 
@@ -180,43 +190,52 @@ impl S3Upload {
     }
 }
 
-#[async_trait]
 impl Upload for S3Upload {
     fn repository(&self) -> &str {
         &self.session.repository
     }
 
-    async fn size(&self) -> Result<u64> {
-        Ok(self.session.size())
+    fn size(&self) -> BoxFuture<'_, Result<u64>> {
+        Box::pin(async move { Ok(self.session.size()) })
     }
 
-    async fn append(&self, chunk: Chunk<'_>) -> Result<u64> {
-        if self.is_guess && check_start(&chunk.span, 0).is_err() {
-            return self.uploads.find(self.id).await?.ok_or_else(unknown_upload)?.append(chunk).await;
-        }
-        Self::check_next(&self.session, &chunk.span)?;
-        let scratch = self.new_scratch(Algorithm::Sha256).await?;
-        let scratch_id = scratch.id();
-        let added = self.add_segment(scratch, chunk).await;
-        self.uploads.spool.discard(scratch_id).await?;
-        added
+    fn append<'a>(&'a self, chunk: Chunk<'a>) -> BoxFuture<'a, Result<u64>> {
+        Box::pin(async move {
+            if self.is_guess && check_start(&chunk.span, 0).is_err() {
+                return self.uploads.find(self.id).await?.ok_or_else(unknown_upload)?.append(chunk).await;
+            }
+            Self::check_next(&self.session, &chunk.span)?;
+            let scratch = self.new_scratch(Algorithm::Sha256).await?;
+            let scratch_id = scratch.id();
+            let added = self.add_segment(scratch, chunk).await;
+            self.uploads.spool.discard(scratch_id).await?;
+            added
+        })
     }
 
-    async fn receive_last(&self, last: Chunk<'_>, expected: &[BlobName]) -> Result<SpoolFile> {
-        self.write_scratch(expected, last, self.session.size()).await
+    fn receive_last<'a>(
+        &'a self,
+        last: Chunk<'a>,
+        expected: &'a [BlobName],
+    ) -> BoxFuture<'a, Result<SpoolFile>> {
+        Box::pin(self.write_scratch(expected, last, self.session.size()))
     }
 
-    async fn finish(&self, last: SpoolFile, expected: &[BlobName]) -> Result<Received> {
-        if self.session.size() == 0 {
-            return Ok(Received::Scratch(last));
-        }
-        let whole = self.assemble(&last, expected).await;
-        // If this fails, the file expires.
-        let _ = last.cancel().await;
-        whole
+    fn finish<'a>(&'a self, last: SpoolFile, expected: &'a [BlobName]) -> BoxFuture<'a, Result<Received>> {
+        Box::pin(async move {
+            if self.session.size() == 0 {
+                return Ok(Received::Scratch(last));
+            }
+            let whole = self.assemble(&last, expected).await;
+            // If this fails, the file expires.
+            let _ = last.cancel().await;
+            whole
+        })
     }
 
-    async fn cancel(&self) -> Result<()> {
-        Ok(self.uploads.sessions.end_session(self.id, &self.session.objects(self.id)).await?)
+    fn cancel(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            Ok(self.uploads.sessions.end_session(self.id, &self.session.objects(self.id)).await?)
+        })
     }
 }
