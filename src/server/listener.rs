@@ -99,22 +99,28 @@ struct Connections {
 #[async_trait]
 impl ServerApp for Connections {
     async fn process_new(self: &Arc<Self>, stream: Stream, _: &ShutdownWatch) -> Option<Stream> {
-        let _open = (self.open.token(), Counted::new(&METRICS.connections));
-        let most = self.limits.connections.get();
-        if self.open.len() > CROWD {
-            super::sendfile::limit_unsent(&stream);
-        }
-        if self.open.len() <= most {
-            self.converse(stream, &self.handler).await;
-        } else {
-            let full: Arc<dyn Handler> = Arc::new(Full(most));
-            let _ = timeout(REFUSAL_TIME, Box::pin(self.converse(stream, &full))).await;
-        }
+        self.admit(stream).await;
         None
     }
 }
 
 impl Connections {
+    fn admit(&self, stream: Stream) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let _open = (self.open.token(), Counted::new(&METRICS.connections));
+            let most = self.limits.connections.get();
+            if self.open.len() > CROWD {
+                super::sendfile::limit_unsent(&stream);
+            }
+            if self.open.len() <= most {
+                self.converse(stream, &self.handler).await;
+            } else {
+                let full: Arc<dyn Handler> = Arc::new(Full(most));
+                let _ = timeout(REFUSAL_TIME, Box::pin(self.converse(stream, &full))).await;
+            }
+        })
+    }
+
     async fn converse(&self, mut stream: Stream, handler: &Arc<dyn Handler>) -> Option<()> {
         let address = stream.get_socket_digest().and_then(|socket| socket.peer_addr()?.as_inet().copied());
         let address =
