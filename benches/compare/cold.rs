@@ -1,5 +1,6 @@
 //! Fetching what is not there yet.
 
+use std::io::Write;
 use std::time::Duration;
 
 use crate::load::*;
@@ -55,6 +56,13 @@ pub fn image() {
     at_most("time over the direct pull's", layby / direct, 0.25);
 }
 
+/// A virtual machine may hand free memory back to its host within seconds, and writing a file then takes several times
+/// as long. That would hit whichever server does not follow another, so each begins just after a file was deleted.
+fn reclaim_memory(filler: &[u8]) {
+    let mut file = tempfile::tempfile().unwrap();
+    [filler, &filler[..filler.len() / 2]].iter().for_each(|part| file.write_all(part).unwrap());
+}
+
 /// Hashing needs a core of its own to keep up, so here every process may use both.
 pub fn unthrottled() {
     let _unpinned = BothCores::new();
@@ -62,6 +70,7 @@ pub fn unthrottled() {
     origin.add(&blob.path("app"), &blob.bytes);
     let [[layby], _, [hash]] = rounds([MIRRORS[0], MIRRORS[1], "SHA-256 on one core"], ["GiB/s"], |index| {
         let get = |client: &http::Client| {
+            reclaim_memory(&blob.bytes);
             seconds(|| assert_eq!(Discarder::new(client).get(&blob.path("app")), blob.bytes.len()))
         };
         let hash = || seconds(|| assert_eq!(content::sha256(&blob.bytes), blob.digest));

@@ -3,6 +3,7 @@
 mod any_host;
 mod auth;
 mod blobs;
+mod body;
 mod calls;
 mod challenge;
 mod client;

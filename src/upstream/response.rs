@@ -6,10 +6,11 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
-use pingora::protocols::http::v1::client::HttpSession;
+
 use tokio::time::{Instant, timeout};
 use url::Url;
 
+use super::body::Body;
 use super::connections::{Connections, Idle, bare_host, peer_of};
 use super::explanation::explanation;
 use super::failure::{Cause, Failure};
@@ -31,7 +32,7 @@ pub(crate) struct Response {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) url: Url,
-    pub(crate) session: Option<HttpSession>,
+    pub(super) body: Option<Body>,
     pub(super) permit: Permit,
     pub(super) is_up_to_speed: bool,
     pub(crate) connections: Arc<Connections>,
@@ -58,9 +59,8 @@ impl Response {
     }
 
     pub(super) async fn release_if_done(&mut self) {
-        if let Some(mut session) = self.session.take_if(|session| session.is_body_done()) {
-            session.respect_keepalive();
-            if let (Some(stream), Ok(peer)) = (session.reuse().await, peer_of(&self.url)) {
+        if let Some(body) = self.body.take_if(Body::is_done) {
+            if let (Some(stream), Ok(peer)) = (body.reuse().await, peer_of(&self.url)) {
                 let is_up_to_speed =
                     self.is_up_to_speed || (!self.is_to_head && self.content_length() >= Some(LONG));
                 self.connections.put(&peer, Idle { stream, is_up_to_speed });
@@ -71,9 +71,10 @@ impl Response {
 
     /// The next part of the body, never empty.
     pub(crate) async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        while let Some(session) = &mut self.session {
-            let chunk = self.connections.in_time(session.read_body_bytes(), bare_host(&self.url)).await?;
+        while let Some(body) = &mut self.body {
+            let chunk = self.connections.in_time(body.read(), bare_host(&self.url)).await?;
             self.release_if_done().await;
+            self.body = self.body.take().map(Body::streamlined);
             match chunk {
                 Some(chunk) if chunk.is_empty() => {}
                 chunk => {
@@ -97,7 +98,7 @@ impl Response {
             // Cut off a reply that trickles, since every client that wants this document is waiting for it.
             let allowed =
                 self.connections.read_timeout.saturating_mul(2 + (body.len() / LEAST_PROGRESS) as u32);
-            if self.session.is_some() && started.elapsed() > allowed {
+            if self.body.is_some() && started.elapsed() > allowed {
                 return Err(Cause::Timeout.because(format!("{} timed out: it trickles {what}", self.host())));
             }
         }
@@ -113,7 +114,7 @@ impl Response {
             let body = serde_json::from_slice::<serde_json::Value>(&body);
             self.has_registry_errors |= body.is_ok_and(|body| body["errors"][0]["code"].is_string());
         }
-        (self.session, self.permit) = (None, None);
+        (self.body, self.permit) = (None, None);
         self
     }
 

@@ -21,6 +21,7 @@ use prometheus::IntCounter;
 use tokio::time::{Instant, timeout};
 use url::{Position, Url};
 
+use super::body::Body;
 use super::connections::{Connections, Idle, bare_host, peer_of};
 use super::explanation::secrets_of;
 use super::failure::{Cause, Failure};
@@ -196,7 +197,7 @@ impl Transport {
             status: head.status,
             headers: head.headers,
             url: url.clone(),
-            session: Some(session),
+            body: Some(Body::Framed(session)),
             permit,
             is_up_to_speed,
             has_registry_errors: false,
