@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use pingora::connectors::{ConnectorOptions, TransportConnector};
 use pingora::protocols::Stream;
 use pingora::upstreams::peer::{HttpPeer, Peer};
@@ -15,7 +16,7 @@ use crate::metrics::METRICS;
 use crate::oci::Result;
 
 const IDLE_CONNECTIONS: usize = 64;
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The host as DNS and TLS want it: an IPv6 address has no brackets.
 pub(super) fn bare_host(url: &Url) -> &str {
@@ -34,7 +35,7 @@ pub(super) fn peer_of(url: &Url) -> Result<HttpPeer, Failure> {
 /// An idle connection.
 pub(super) struct Idle {
     pub(super) stream: Stream,
-    /// Whether it has carried a long reply, so that its sender is past TCP's slow start.
+    /// Whether it has carried a long reply at a good rate, so that its sender is past TCP's slow start.
     pub(super) is_up_to_speed: bool,
 }
 
@@ -44,6 +45,9 @@ fn grouped(peer: &HttpPeer, is_up_to_speed: bool) -> HttpPeer {
 
 pub(crate) struct Connections {
     connector: TransportConnector,
+    /// The bytes a second of the fastest recent long reply.
+    best_rate: Mutex<f64>,
+
     pub(crate) read_timeout: Duration,
     pub(crate) fetched: IntCounter,
 }
@@ -55,19 +59,28 @@ impl Connections {
             ConnectorOptions { ca_file: Some("/dev/null".into()), ..ConnectorOptions::new(IDLE_CONNECTIONS) };
         Self {
             connector: TransportConnector::new(Some(options)),
+            best_rate: Mutex::new(0.0),
             read_timeout: config.read_timeout.0,
             fetched: METRICS.fetched_bytes.with_label_values(&[&config.label]),
         }
     }
 
-    /// Takes a connection from the pool, if possible one that is up to speed.
-    pub(super) async fn take(&self, peer: &HttpPeer) -> Option<Idle> {
-        for is_up_to_speed in [true, false] {
+    /// Takes a connection from the pool. Those that are up to speed go first only to a request that `needs_speed`.
+    pub(super) async fn take(&self, peer: &HttpPeer, needs_speed: bool) -> Option<Idle> {
+        for is_up_to_speed in [needs_speed, !needs_speed] {
             if let Some(stream) = self.connector.reused_stream(&grouped(peer, is_up_to_speed)).await {
                 return Some(Idle { stream, is_up_to_speed });
             }
         }
         None
+    }
+
+    /// Whether a long reply was nearly as fast as the best. A sender that has learnt a low rate while it shared the link
+    /// takes seconds to unlearn it.
+    pub(super) fn keeps_pace(&self, bytes: u64, took: Duration) -> bool {
+        let (rate, mut best) = (bytes as f64 / took.as_secs_f64().max(1e-3), self.best_rate.lock());
+        *best = rate.max(0.9 * *best);
+        rate > *best / 3.0
     }
 
     pub(super) fn put(&self, peer: &HttpPeer, Idle { stream, is_up_to_speed }: Idle) {
@@ -95,6 +108,31 @@ impl Connections {
             Err(_) => {
                 Err(Cause::Timeout.because(format!("{host} timed out: silent for {:?}", self.read_timeout)))
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_that_has_kept_pace_is_left_to_the_request_that_needs_it() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let config: UpstreamConfig = toml::from_str(&format!("url = 'http://{address}'")).unwrap();
+        let (pool, peer) = (Connections::new(&config), HttpPeer::new(address, false, String::new()));
+        let paces = [1, 4, 2].map(|seconds| pool.keeps_pace(10 << 20, Duration::from_secs(seconds)));
+        assert_eq!(paces, [true, false, true]);
+        for is_up_to_speed in [true, false, true] {
+            let stream = TcpStream::connect(address).await.unwrap();
+            let stream = Box::new(pingora::protocols::l4::stream::Stream::from(stream));
+            pool.put(&peer, Idle { stream, is_up_to_speed });
+        }
+        for (needs_speed, expected) in [(false, false), (true, true), (false, true)] {
+            assert_eq!(pool.take(&peer, needs_speed).await.unwrap().is_up_to_speed, expected);
         }
     }
 }

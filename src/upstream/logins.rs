@@ -146,6 +146,10 @@ impl Session {
                 stated => stated,
             };
             let Some(challenge) = &challenge else { return Ok(response) };
+            if method == Method::GET {
+                // The registry has only now become known, and its spare connections can be made while a token is fetched.
+                self.transport.top_up();
+            }
             *self.challenge.lock() = Some(challenge.without_scopes());
             if was_known {
                 // The login may have been rotated.

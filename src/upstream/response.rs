@@ -18,7 +18,7 @@ use super::limits::Permit;
 use crate::oci::Result;
 use crate::support::wall_clock;
 
-/// A reply of this length has brought its connection up to speed.
+/// A reply of this length brings its connection up to speed, and shows what that is.
 const LONG: u64 = 1 << 20;
 /// The most that is read of a body that nobody needs, to keep its connection.
 const DISCARD_LIMIT: usize = 64 << 10;
@@ -35,6 +35,7 @@ pub(crate) struct Response {
     pub(super) body: Option<Body>,
     pub(super) permit: Permit,
     pub(super) is_up_to_speed: bool,
+    pub(super) answered: Instant,
     pub(crate) connections: Arc<Connections>,
     /// Whether [`Self::detached`] found a registry's list of errors, and not what a proxy says when the registry is gone.
     pub(super) has_registry_errors: bool,
@@ -62,7 +63,10 @@ impl Response {
         if let Some(body) = self.body.take_if(Body::is_done) {
             if let (Some(stream), Ok(peer)) = (body.reuse().await, peer_of(&self.url)) {
                 let is_up_to_speed =
-                    self.is_up_to_speed || (!self.is_to_head && self.content_length() >= Some(LONG));
+                    match self.content_length().filter(|length| !self.is_to_head && *length >= LONG) {
+                        Some(length) => self.connections.keeps_pace(length, self.answered.elapsed()),
+                        None => self.is_up_to_speed,
+                    };
                 self.connections.put(&peer, Idle { stream, is_up_to_speed });
             }
             self.permit = None;

@@ -11,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use super::connections::IDLE_TIMEOUT;
 use super::priority::Priority;
 use super::puller::Puller;
 use super::width::Width;
@@ -21,12 +22,15 @@ pub(crate) const SHORT: u64 = 1 << 20;
 /// After this long with no bytes, and its usual wait for the first, a reply holds up no other.
 const STALL: Duration = Duration::from_secs(1);
 /// A layer that a client waits for gets this much in each such time, so that nobody on its way gives it up.
-const TRICKLE: (u64, Duration) = (64 << 10, Duration::from_secs(10));
+pub(super) const TRICKLE: (u64, Duration) = (64 << 10, Duration::from_secs(10));
 /// Its first bytes come sooner. They give the client its headers, and the download a file that can be gone on from.
 const FIRST_TRICKLE: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// Clients ask for several layers at once and in any order, so a layer waits this long for those below it.
 const GRACE: Duration = Duration::from_millis(10);
+/// One reply follows another on a second connection, which should be past TCP's slow start by then. So where round trips
+/// take this long, the next part of an idle link gets this much at once, while the first cannot yet fill the link.
+const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
 /// The bounds of how often the order is worked out again.
 const TICKS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(10));
 
@@ -78,6 +82,8 @@ struct State {
     /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
     round_trip: Option<Duration>,
     opening: Duration,
+    /// When the link last carried a long reply with another waiting behind it.
+    warmed: Option<Instant>,
     planned: Option<Instant>,
     running: usize,
     queued: usize,
@@ -146,17 +152,31 @@ impl State {
             return;
         }
         let (order, unranked) = self.order(now);
-        self.running = order.iter().filter(|rank| self.flows[&rank.id].takes_a_share()).count();
+        let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
+        let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
+        self.running = sharing.count();
+        let mut is_cold =
+            self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
         for id in unranked {
             self.flows.entry(id).and_modify(|flow| flow.run(None, now));
         }
         let mut is_order_complete = true;
-        for Rank { id, is_behind, .. } in &order {
+        for Rank { id, is_behind, layers_ahead, .. } in &order {
             let Some(flow) = self.flows.get_mut(id) else { continue };
             let has_room = is_order_complete && self.running < self.width.get();
-            if !flow.is_running && now >= flow.active && (!is_behind || has_room) {
-                flow.run(self.width.trial_bytes(self.running).filter(|_| *is_behind), now);
-                self.running += 1;
+            if !flow.is_running && now >= flow.active && (!is_behind || has_room || is_cold) {
+                // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
+                let limit = match (*is_behind, has_room) {
+                    (false, _) => None,
+                    (true, true) if *layers_ahead == 0 && unlimited < self.width.proven() => None,
+                    (true, true) => self.width.trial_bytes(self.running),
+                    (true, false) => Some(WARM_UP.1),
+                };
+                flow.run(limit, now);
+                (self.running, unlimited) = (self.running + 1, unlimited + usize::from(limit.is_none()));
+            }
+            if *is_behind && now >= flow.active {
+                (is_cold, self.warmed) = (false, Some(now));
             }
             // Nothing overtakes a flow that will be back after its trickle, nor the other parts of a large blob, which
             // are queued only once its first is arriving.
@@ -176,6 +196,7 @@ impl Schedule {
             width: Width::new(Instant::now()),
             round_trip: None,
             opening: Duration::ZERO,
+            warmed: None,
             planned: None,
             running: 0,
             queued: 0,

@@ -86,6 +86,17 @@ async fn on_a_shared_link_layers_arrive_in_order_with_no_gap() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_second_connection_is_warmed_up_once_on_an_idle_link() {
+    let link = Link::new(10, 10);
+    for (image, pause, is_early) in [(1, 0, true), (2, 5, false), (3, 100, true)] {
+        sleep(Duration::from_secs(pause)).await;
+        let arrivals = link.pull(image, &[8, 8, 8], &Arc::default()).await;
+        let [second, third] = [1, 2].map(|layer| arrivals[layer].0 - arrivals[0].0);
+        assert!((second < 0.1) == is_early && third > 0.7, "{arrivals:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn where_each_connection_is_limited_more_are_added_and_the_next_pull_starts_with_them() {
     let link = Link::new(50, 2);
     let end = |arrivals: Vec<Arrival>| arrivals.into_iter().map(|(_, last)| last).fold(0.0, f64::max);

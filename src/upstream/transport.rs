@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use http::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, LOCATION, PROXY_AUTHORIZATION, RANGE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
 use ipnet::IpNet;
@@ -28,11 +28,13 @@ use super::failure::{Cause, Failure};
 use super::limits::Limits;
 use super::proxy::Proxy;
 use super::response::Response;
+use super::schedule::TRICKLE;
 use super::spares::{SPARES, Spares};
 use super::tls::tls_connector;
 use crate::config::UpstreamConfig;
 use crate::metrics::METRICS;
 use crate::oci::Result;
+use crate::oci::range::closed_length;
 use crate::support::spawn_task;
 
 /// Sent with every request, so that this process can tell when an upstream leads back to it.
@@ -176,7 +178,7 @@ impl Transport {
         let permit = self.limits.connection().await?;
         self.requests.inc();
         let (mut reused, mut is_up_to_speed, mut connecting) = (None, false, None);
-        if let Some(idle) = self.connections.take(&peer).await {
+        if let Some(idle) = self.connections.take(&peer, !is_trickle(headers)).await {
             let result = self.exchange(idle.stream, request.clone(), body, &peer).await;
             // The other side may close an idle connection at any moment.
             if !matches!(result, Err(Failure { cause: Cause::Cut, .. })) {
@@ -200,6 +202,7 @@ impl Transport {
             body: Some(Body::Framed(session)),
             permit,
             is_up_to_speed,
+            answered: Instant::now(),
             has_registry_errors: false,
             secrets: if head.status.as_u16() >= 400 { secrets_of(url, headers, body) } else { Vec::new() },
             explanation: None,
@@ -223,7 +226,7 @@ impl Transport {
         let (Ok(peer), mut idle) = (peer_of(url), Vec::new()) else { return };
         // The pool cannot be counted, but it hands over its connections without waiting.
         while idle.len() < SPARES
-            && let Some(connection) = self.connections.take(&peer).await
+            && let Some(connection) = self.connections.take(&peer, false).await
         {
             idle.push(connection);
         }
@@ -326,6 +329,14 @@ impl Transport {
         self.limits.schedule.note_round_trip(began.elapsed());
         Ok((session, head))
     }
+}
+
+/// Whether a request is for so short a range that it should leave the fast connections to the layer whose turn it is.
+fn is_trickle(headers: &HeaderMap) -> bool {
+    headers
+        .get(RANGE)
+        .and_then(|range| closed_length(range.to_str().ok()?))
+        .is_some_and(|length| length <= TRICKLE.0)
 }
 
 /// Builds a request's head. Plain HTTP through a proxy has the whole URL as its target.

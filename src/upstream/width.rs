@@ -58,6 +58,10 @@ impl Width {
         Self { proven: 1, proven_at: now, measurement: None, rest: Duration::ZERO, rest_until: now }
     }
 
+    pub(super) fn proven(&self) -> usize {
+        self.proven
+    }
+
     pub(super) fn get(&self) -> usize {
         self.measurement
             .as_ref()

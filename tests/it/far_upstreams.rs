@@ -78,6 +78,24 @@ fn spare_connections_follow_a_fetch_and_not_a_check_and_resume_its_tls_session()
 }
 
 #[test]
+fn spare_connections_are_made_while_the_first_token_is_fetched() {
+    let (authority, gate) = (Authority::new(), Gate::default());
+    let upstream = Upstream::start_tls(authority.server());
+    upstream.state().habits.slow_to_connect = Duration::from_millis(30);
+    upstream.state().habits.login = Login::Bearer;
+    upstream.manifest("app", "v1", "image");
+    upstream.always("/token", &[Fault::Silent(gate.clone())]);
+    let setup = Layby::setup_with(&upstream.url, "ca_file = 'ca.pem'");
+    setup.write("ca.pem", authority.pem());
+    let layby = setup.start();
+    std::thread::scope(|scope| {
+        scope.spawn(|| layby.get(TAG).expect(200));
+        eventually("there are spares", || upstream.state().connections >= 4);
+        gate.open();
+    });
+}
+
+#[test]
 fn a_token_in_use_is_renewed_with_nobody_waiting() {
     let (upstream, gate) = (Upstream::start(), Gate::default());
     upstream.state().habits.login = Login::Bearer;

@@ -348,12 +348,30 @@ fn connections_are_pooled() {
     let layby =
         Layby::setup(&upstream.url.replace("127.0.0.1", "localhost")).args(&["--threads", "1"]).start();
     for seed in 0..5 {
-        let blob = upstream.blob("app", seed, 100_000);
+        let blob = upstream.blob("app", seed, 100_000 + seed as usize * 500_000);
         layby.head(&blob.path("app")).expect(200);
         layby.get(&blob.path("app")).expect_blob(&blob);
         layby.get(&format!("/v2/app/manifests/absent{seed}")).expect(404);
     }
     assert_eq!(upstream.state().connections, 1);
+}
+
+#[test]
+fn a_long_body_ends_at_its_length_and_leaves_nothing_for_the_next_reply() {
+    let upstream = Upstream::start();
+    let layby = Layby::start(&upstream.url);
+    let forged = "HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n";
+    for (seed, header, surplus) in [(0, "", forged), (2, "Connection: close\r\n", "")] {
+        let [first, next] = [seed, seed + 1].map(|seed| upstream.blob("app", seed, MIB));
+        let head = format!("HTTP/1.1 200 OK\r\n{header}Content-Length: {MIB}\r\n\r\n");
+        let reply = [head.as_bytes(), &first.bytes, surplus.as_bytes()].concat();
+        upstream.script(&format!("GET {}", first.digest), 1, &[Fault::Raw(reply, Ending::Stall)]);
+        for blob in [first, next] {
+            layby.get(&blob.path("app")).expect_blob(&blob);
+            assert_eq!(upstream.count(&format!("GET {}", blob.digest)), 1);
+        }
+    }
+    assert_eq!(layby.metric("layby_upstream_errors_total", ""), 0.0);
 }
 
 #[test]

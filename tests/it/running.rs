@@ -93,6 +93,25 @@ fn metrics_follow_the_traffic() {
 }
 
 #[test]
+fn the_process_reports_its_own_use_of_the_machine() {
+    let now = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+    let before = now();
+    let layby = Layby::setup("none").start_under("ulimit -n 3000");
+    let figure = |name: &str| layby.metric(&format!("process_{name}"), "");
+    assert!((before - 2.0..now() + 2.0).contains(&figure("start_time_seconds")));
+    for (name, field) in [("resident_memory_bytes", "VmRSS"), ("virtual_memory_bytes", "VmSize")] {
+        let ratio = figure(name) / MIB as f64 / layby.process.memory_mib(field);
+        assert!((0.5..2.0).contains(&ratio), "{name} {ratio}");
+    }
+    assert_eq!(figure("max_fds"), 3000.0);
+    assert!((2.0..100.0).contains(&figure("threads")));
+    let open = figure("open_fds");
+    let _connections = [(); 20].map(|()| layby.connect());
+    eventually("the connections count", || (open + 18.0..open + 25.0).contains(&figure("open_fds")));
+    eventually("its work counts", || (0..50).map(|_| figure("cpu_seconds_total")).sum::<f64>() > 0.0);
+}
+
+#[test]
 fn sigterm_finishes_running_replies_and_then_exits() {
     let upstream = Upstream::start();
     let mut layby = Layby::start(&upstream.url);
