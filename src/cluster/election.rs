@@ -157,7 +157,7 @@ impl BlobSource for Election {
     }
 
     fn stated_size(&self) -> BoxFuture<'_, Option<u64>> {
-        Box::pin(self.upstream.stated_size())
+        self.upstream.stated_size()
     }
 
     /// Deletes the bucket's copy if it was read, since it may be what failed the digest.

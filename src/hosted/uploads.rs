@@ -31,7 +31,7 @@ pub(crate) trait Uploads: Send + Sync {
 
     /// Like [`Self::find`], for a request that will only [`Upload::append`].
     fn find_to_append(&self, id: UploadId) -> BoxFuture<'_, Result<Option<Box<dyn Upload>>>> {
-        Box::pin(self.find(id))
+        self.find(id)
     }
 
     /// Writes a whole blob to a new `file`, which belongs to no upload.

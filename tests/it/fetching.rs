@@ -1,6 +1,7 @@
 //! How content gets from upstream to clients, once and intact.
 
 use crate::support::pki::Authority;
+use crate::support::upstream::Ending;
 use crate::support::upstream::Login;
 use crate::support::*;
 
