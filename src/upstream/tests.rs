@@ -78,8 +78,8 @@ impl Link {
 #[tokio::test(start_paused = true)]
 async fn on_a_shared_link_layers_arrive_in_order_with_no_gap() {
     let arrivals = Link::new(10, 10).pull(1, &[40, 20, 30, 10], &Arc::default()).await;
-    // Trials take a little from the layer whose turn it is.
-    for ((_, last), alone) in arrivals.iter().zip([4.0, 6.0, 9.0, 10.0]) {
+    // The second layer's first MiB comes before the end of the first. Trials take a little more from whose turn it is.
+    for ((_, last), alone) in arrivals.iter().zip([4.1, 6.0, 9.0, 10.0]) {
         assert!((alone..alone + 0.8).contains(last), "{arrivals:?}");
     }
     assert!(arrivals[3].1 < 10.2, "{arrivals:?}");
@@ -169,8 +169,8 @@ async fn a_stalled_layer_holds_up_no_other() {
     let priority = |place| Priority::new(Purpose::Prefetch, place, None, &Default::default());
     let mut turn = link.schedule.enter(&stalled, 0, Some(10 * MB), &priority(Place::first()));
     turn.wait().await;
-    let (first, _) = link.fetch(&next, 10 * MB, &priority(Place::After([stalled].into()))).await;
-    assert!((1.0..1.2).contains(&first), "{first}");
+    let (_, last) = link.fetch(&next, 10 * MB, &priority(Place::After([stalled].into()))).await;
+    assert!((2.0..2.2).contains(&last), "{last}");
 }
 
 #[tokio::test(start_paused = true)]

@@ -41,6 +41,7 @@ fn each_request_has_a_line_and_a_hangup_reopens_the_file() {
             "path": blob.path("app"), "ns": "up.example", "repository": "app", "status": 200, "cache": cache, "bytes": MIB, "complete": true,
         });
         assert_eq!(line, expected);
+        layby.settle();
     }
 
     // Wrong settings keep the reload from happening, and must not keep the log from being rotated.
