@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -203,7 +203,7 @@ impl Index {
             Table::Proofs.definition(),
         ];
         let salvaged = tables.map(|table| (table, self.rows(table).unwrap_or_default()));
-        self.let_go();
+        self.abandon();
         {
             let mut database = self.database.write();
             if self.is_closed() {
@@ -270,7 +270,7 @@ impl Index {
         self.with_database(|_| Ok(()))?;
         let checked =
             unpanicked(|| Ok(self.database.write().as_mut().ok_or_else(closed)?.check_integrity()?));
-        let was_sound = checked.inspect_err(|_| self.let_go()).map_err(into_io)?;
+        let was_sound = checked.inspect_err(|_| self.abandon()).map_err(into_io)?;
         Ok(Loaded { entries: self.entries()?, pins: self.pinned()?, was_sound })
     }
 
@@ -442,6 +442,16 @@ impl Index {
             *self.database.write() = None;
             Ok(())
         });
+    }
+
+    /// Closes a damaged file without writing to it. redb commits as it closes, and on damaged pages that can panic twice
+    /// over, which ends the process. It leaves the commit out only while a thread unwinds.
+    fn abandon(&self) {
+        let database = self.database.write().take();
+        let _ = catch_unwind(AssertUnwindSafe(move || {
+            let _dropped_by_unwinding = database;
+            resume_unwind(Box::new(()))
+        }));
     }
 
     pub(crate) fn is_closed(&self) -> bool {

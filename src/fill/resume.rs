@@ -20,6 +20,8 @@ use crate::upstream::{BlobReply, Cause, Failure};
 const FRUITLESS_LIMIT: u32 = 5;
 /// Attempts at the first reply, while clients still wait for headers.
 const OPENING_LIMIT: u32 = 3;
+/// How long a large layer that has lost its start to the schedule waits out an outage. Its client has no headers yet.
+const OPENING_OUTAGE: Duration = Duration::from_secs(15);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// The longest Retry-After that a running download sits out.
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -87,6 +89,7 @@ impl Download {
         mut end: u64,
     ) -> Result<Self, Failure> {
         let (mut download, mut attempts) = (Self::resume(source, None, 0), 1);
+        let (began, mut outage) = (Instant::now(), Outage::default());
         loop {
             match download.connect(end, false).await {
                 // Some servers refuse ranges, or do not tell the total.
@@ -98,7 +101,16 @@ impl Download {
                 }
                 Ok(()) => break,
                 Err(failure) => {
-                    let failure = download.source.failures().failed(failure);
+                    let (source, failure) = (&*download.source, download.source.failures().failed(failure));
+                    let was_held_back =
+                        source.priority().is_some_and(|priority| source.slots().has_held_back(priority));
+                    if was_held_back
+                        && began.elapsed() < OPENING_OUTAGE
+                        && matches!(failure.cause, Cause::Cut | Cause::Connect)
+                        && outage.wait_out(source, &failure, likely_size, 0).await
+                    {
+                        continue;
+                    }
                     if attempts == OPENING_LIMIT || !matches!(failure.cause, Cause::Cut | Cause::ServerError)
                     {
                         return Err(failure);

@@ -1,7 +1,7 @@
 //! The usual `process_*` metrics. prometheus has a collector for them, but its parsers of all of /proc are slow to
 //! compile and large.
 
-use prometheus::{IntCounter, IntGauge, Registry};
+use prometheus::{Counter, IntGauge, Registry};
 use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -9,7 +9,7 @@ use super::register::register;
 use crate::support::unix_seconds;
 
 pub(super) struct ProcessMetrics {
-    cpu_seconds: parking_lot::Mutex<IntCounter>,
+    cpu_seconds: parking_lot::Mutex<Counter>,
     open_files: IntGauge,
     most_files: IntGauge,
     virtual_bytes: IntGauge,
@@ -35,7 +35,7 @@ impl ProcessMetrics {
         let age = clock_gettime(ClockId::Boottime).tv_sec - after_boot;
         gauge("process_start_time_seconds", "When the process started, in seconds since 1970.")
             .set(unix_seconds() as i64 - age);
-        let cpu_seconds = IntCounter::new("process_cpu_seconds_total", "CPU time, in user and system mode.");
+        let cpu_seconds = Counter::new("process_cpu_seconds_total", "CPU time, in user and system mode.");
         Self {
             cpu_seconds: register(registry, cpu_seconds).into(),
             open_files: gauge("process_open_fds", "Open file descriptors."),
@@ -60,6 +60,7 @@ impl ProcessMetrics {
         self.most_files.set(limit.and_then(|limit| limit.try_into().ok()).unwrap_or(i64::MAX));
         // The lock keeps two scrapes from both adding the same seconds.
         let counted = self.cpu_seconds.lock();
-        counted.inc_by((clock_gettime(ClockId::ProcessCPUTime).tv_sec as u64).saturating_sub(counted.get()));
+        let used = clock_gettime(ClockId::ProcessCPUTime);
+        counted.inc_by((used.tv_sec as f64 + used.tv_nsec as f64 / 1e9 - counted.get()).max(0.0));
     }
 }

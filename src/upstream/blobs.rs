@@ -64,11 +64,17 @@ impl PartFetch {
                     self.turn.opened(Some(self.rest.end.saturating_sub(some.start)), self.short_of.is_some());
                     return Ok((response, ContentRange { span: self.rest.clone(), total: Some(total) }));
                 }
-                Ok((response, range)) if response.status == StatusCode::OK => {
+                Ok((response, range))
+                    if response.status == StatusCode::OK && response.header(CONTENT_RANGE).is_none() =>
+                {
                     return Ok(self.opened(response, range));
                 }
-                // Some servers refuse ranges, or do not tell the total.
-                Ok(_) | Err(Failure { cause: Cause::Protocol | Cause::Denied | Cause::ServerError, .. }) => {}
+                // Some servers refuse ranges, do not tell the total, or send a range as if it were all.
+                Ok(_)
+                | Err(Failure {
+                    cause: Cause::Protocol | Cause::Denied | Cause::NotFound | Cause::ServerError,
+                    ..
+                }) => {}
                 Err(failure) => return Err(failure),
             }
         }

@@ -68,7 +68,7 @@ pub(crate) struct Priority {
     places: Mutex<Vec<Place>>,
     /// That of the first client that it is fetched for.
     puller: OnceLock<Arc<Puller>>,
-    started: Instant,
+    pub(super) started: Instant,
     last_demand: LastDemand,
 }
 

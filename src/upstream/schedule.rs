@@ -84,6 +84,8 @@ struct State {
     opening: Duration,
     /// When the link last carried a long reply with another waiting behind it.
     warmed: Option<Instant>,
+    /// When the last bytes came.
+    delivered: Option<Instant>,
     planned: Option<Instant>,
     running: usize,
     queued: usize,
@@ -197,6 +199,7 @@ impl Schedule {
             round_trip: None,
             opening: Duration::ZERO,
             warmed: None,
+            delivered: None,
             planned: None,
             running: 0,
             queued: 0,
@@ -211,6 +214,11 @@ impl Schedule {
     /// Whether downloads from here keep a client's next pull from beginning.
     pub(crate) fn holds_up(&self, client: &Puller) -> bool {
         self.0.lock().flows.values().any(|flow| flow.priority.held_up_client() == Some(client))
+    }
+
+    /// Whether a layer has waited behind lower ones while upstream was still sending.
+    pub(super) fn has_held_back(&self, priority: &Priority) -> bool {
+        priority.layers_ahead(|_| true) > Some(0) && self.0.lock().delivered >= Some(priority.started)
     }
 
     /// Notes how long a request took to be answered. The estimate falls at once and rises slowly.
@@ -312,6 +320,7 @@ impl Turn {
             flow.has_unqueued_parts = false;
             flow.received = Some(flow.received.map_or((now, 0), |(since, before)| (since, before + bytes)));
         }
+        state.delivered = Some(now);
         state.plan(now);
         state.width.count(bytes, state.running, state.queued, state.round_trip.unwrap_or_default(), now);
     }

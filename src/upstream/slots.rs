@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::failure::Failure;
 use super::limits::wait_for_turn;
+use super::priority::Priority;
 use super::schedule::Schedule;
 use crate::config::UpstreamConfig;
 
@@ -58,6 +59,10 @@ impl Slots {
     /// How many parts of a large blob to have under way, as the link is now.
     pub(crate) fn useful_per_blob(&self) -> u8 {
         self.most_per_blob().min(self.schedule.width().max(FEWEST_PARTS).try_into().unwrap_or(u8::MAX))
+    }
+
+    pub(crate) fn has_held_back(&self, priority: &Priority) -> bool {
+        self.schedule.has_held_back(priority)
     }
 
     pub(crate) fn note_crowded(&self) {

@@ -12,7 +12,12 @@ const TAG: &str = "/v2/app/manifests/v1";
 fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_once() {
     for habit in [None, Some(Fault::IgnoreRange), Some(Fault::CutAt(1000))]
         .into_iter()
-        .chain([400, 403, 501].map(|status| Some(Fault::status(status))))
+        .chain([400, 403, 404, 501].map(|status| Some(Fault::status(status))))
+        .chain([Some(Fault::Answer(
+            200,
+            vec![("Content-Range", format!("bytes 0-3/{}", 8 * MIB))],
+            "part".into(),
+        ))])
     {
         let goes_out_of_turn = |_| {
             let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[3 * MIB, 8 * MIB]));
@@ -25,7 +30,8 @@ fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_
 
             let size: usize =
                 image.blobs.iter().chain([&image.top().blob]).map(|blob| blob.bytes.len()).sum();
-            assert_eq!(upstream.state().body_bytes, size);
+            let wasted = if let Some(Fault::Answer(_, _, body)) = &habit { body.len() } else { 0 };
+            assert_eq!(upstream.state().body_bytes, size + wasted);
             let first_range = upstream.requests(&second)[0].header("range").map(String::from);
             first_range
                 .inspect(|range| {
@@ -36,6 +42,20 @@ fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_
         // If the machine stalls, the first layer seems to, and the second gets a full turn.
         assert!((0..3).any(goes_out_of_turn));
     }
+}
+
+#[test]
+fn a_layer_that_has_no_bytes_yet_because_of_its_turn_waits_out_a_short_outage() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[4 * MIB, 4 * MIB]));
+    let [first, second] = [0, 1].map(|layer| format!("GET {}", image.blobs[layer].digest));
+    upstream.add_image("app", "v1", &image);
+    upstream.always(&first, &[Fault::Throttle(4 * MIB)]);
+    upstream.script(&second, 5, &[Fault::HangUp]);
+    let layby = Layby::start(&upstream.url);
+    layby.get(TAG).expect(200);
+    let _lower = layby.stream(&image.blobs[0].path("app"));
+    layby.get(&image.blobs[1].path("app")).expect_blob(&image.blobs[1]);
+    assert!(upstream.count(&second) > 5);
 }
 
 #[test]

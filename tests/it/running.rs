@@ -108,7 +108,8 @@ fn the_process_reports_its_own_use_of_the_machine() {
     let open = figure("open_fds");
     let _connections = [(); 20].map(|()| layby.connect());
     eventually("the connections count", || (open + 18.0..open + 25.0).contains(&figure("open_fds")));
-    eventually("its work counts", || (0..50).map(|_| figure("cpu_seconds_total")).sum::<f64>() > 0.0);
+    let used = figure("cpu_seconds_total");
+    assert!(used > 0.0 && figure("cpu_seconds_total") > used);
 }
 
 #[test]

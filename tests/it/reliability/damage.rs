@@ -19,7 +19,13 @@ fn repair(setup: &layby::Setup) -> Result<String, String> {
 
 #[test]
 fn a_damaged_or_deleted_index_is_reported_and_rebuilt_from_the_files() {
-    let damages: [fn(&Path); 5] = [
+    let damages: [fn(&Path); 6] = [
+        // The count of entries in each leaf. redb would panic twice over if it committed to this file as it closed it.
+        |index| {
+            let mut bytes = fs::read(index).unwrap();
+            bytes.chunks_mut(4096).skip(1).filter(|page| page[0] == 1).for_each(|page| page[3] ^= 0x80);
+            fs::write(index, bytes).unwrap()
+        },
         |index| fs::remove_file(index).unwrap(),
         |index| fs::write(index, "").unwrap(),
         |index| fs::write(index, &*Blob::random(1, 100_000).bytes).unwrap(),
