@@ -45,7 +45,16 @@ impl PartFetch {
         let headers = if *span == (0..u64::MAX) { HeaderMap::new() } else { header(RANGE, asking_for(span)) };
         let path = format!("blobs/{}", self.digest);
         let target = if self.is_extra { Target::Extra(&path) } else { Target::Path(&path) };
-        let response = self.remote.upstream.request(Method::GET, &self.remote.name, target, headers).await?;
+        let mut response =
+            self.remote.upstream.request(Method::GET, &self.remote.name, target, headers).await?;
+        // Some servers send the range that was asked for under the status of a whole blob.
+        let stated =
+            response.header(CONTENT_RANGE).and_then(ContentRange::parse).filter(|_| *span != (0..u64::MAX));
+        if stated.is_some_and(|ContentRange { span, .. }| {
+            span.end.checked_sub(span.start).is_some_and(|length| Some(length) == response.content_length())
+        }) {
+            response.status = StatusCode::PARTIAL_CONTENT;
+        }
         let (status, length) = (response.status, response.content_length());
         let range = ContentRange::of_reply(status.as_u16(), length, response.header(CONTENT_RANGE));
         let odd = || Cause::Protocol.because(format!("its {status} is no part of {}", self.digest));
@@ -64,12 +73,10 @@ impl PartFetch {
                     self.turn.opened(Some(self.rest.end.saturating_sub(some.start)), self.short_of.is_some());
                     return Ok((response, ContentRange { span: self.rest.clone(), total: Some(total) }));
                 }
-                Ok((response, range))
-                    if response.status == StatusCode::OK && response.header(CONTENT_RANGE).is_none() =>
-                {
+                Ok((response, range)) if response.status == StatusCode::OK => {
                     return Ok(self.opened(response, range));
                 }
-                // Some servers refuse ranges, do not tell the total, or send a range as if it were all.
+                // Some servers refuse ranges, or do not tell the total.
                 Ok(_)
                 | Err(Failure {
                     cause: Cause::Protocol | Cause::Denied | Cause::NotFound | Cause::ServerError,

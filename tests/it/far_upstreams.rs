@@ -13,11 +13,7 @@ fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_
     for habit in [None, Some(Fault::IgnoreRange), Some(Fault::CutAt(1000))]
         .into_iter()
         .chain([400, 403, 404, 501].map(|status| Some(Fault::status(status))))
-        .chain([Some(Fault::Answer(
-            200,
-            vec![("Content-Range", format!("bytes 0-3/{}", 8 * MIB))],
-            "part".into(),
-        ))])
+        .chain([Some(Fault::RangeAs200)])
     {
         let goes_out_of_turn = |_| {
             let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[3 * MIB, 8 * MIB]));
@@ -30,8 +26,7 @@ fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_
 
             let size: usize =
                 image.blobs.iter().chain([&image.top().blob]).map(|blob| blob.bytes.len()).sum();
-            let wasted = if let Some(Fault::Answer(_, _, body)) = &habit { body.len() } else { 0 };
-            assert_eq!(upstream.state().body_bytes, size + wasted);
+            assert_eq!(upstream.state().body_bytes, size);
             let first_range = upstream.requests(&second)[0].header("range").map(String::from);
             first_range
                 .inspect(|range| {

@@ -19,13 +19,7 @@ fn repair(setup: &layby::Setup) -> Result<String, String> {
 
 #[test]
 fn a_damaged_or_deleted_index_is_reported_and_rebuilt_from_the_files() {
-    let damages: [fn(&Path); 6] = [
-        // The count of entries in each leaf. redb would panic twice over if it committed to this file as it closed it.
-        |index| {
-            let mut bytes = fs::read(index).unwrap();
-            bytes.chunks_mut(4096).skip(1).filter(|page| page[0] == 1).for_each(|page| page[3] ^= 0x80);
-            fs::write(index, bytes).unwrap()
-        },
+    let damages: [fn(&Path); 5] = [
         |index| fs::remove_file(index).unwrap(),
         |index| fs::write(index, "").unwrap(),
         |index| fs::write(index, &*Blob::random(1, 100_000).bytes).unwrap(),
@@ -64,6 +58,25 @@ fn a_damaged_or_deleted_index_is_reported_and_rebuilt_from_the_files() {
         layby.get(&blob.path("other")).expect(404);
         layby.get(&blob.path("app")).expect_blob(&blob);
         assert_eq!(upstream.downloads(), 1);
+    }
+}
+
+/// redb panics twice over, which ends the process, if it commits to such a file as it closes it.
+#[test]
+fn a_wrong_count_of_entries_in_any_page_of_the_index_does_not_stop_the_start() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[10, 20]));
+    upstream.add_image("app", "v1", &image);
+    let mut layby = Layby::start(&upstream.url);
+    assert!(is_whole(&layby, "app", &image) && layby.stop(Signal::TERM).success());
+    let path = layby.setup.data().join("cache/index.redb");
+    let sound = fs::read(&path).unwrap();
+    let leaves: Vec<_> = (4096..sound.len()).step_by(4096).filter(|page| sound[*page] == 1).collect();
+    assert!(!leaves.is_empty());
+    for leaf in leaves {
+        let mut bytes = sound.clone();
+        bytes[leaf + 3] ^= 0x80;
+        fs::write(&path, bytes).unwrap();
+        assert!(is_whole(&layby.setup.start(), "app", &image), "{leaf}");
     }
 }
 

@@ -26,6 +26,8 @@ pub enum Fault {
     /// Flips a bit of the body's first byte, or for a manifest of its last.
     Corrupt,
     IgnoreRange,
+    /// Sends the range that was asked for, under the status 200.
+    RangeAs200,
     /// Bytes a second, for this reply alone.
     Throttle(usize),
     /// Sends chunks instead of a Content-Length.

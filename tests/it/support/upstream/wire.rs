@@ -82,6 +82,7 @@ fn respond(
             Fault::Corrupt => Arc::make_mut(&mut answer.body)[answer.span.start] ^= 1,
             Fault::NoDigestHeader => answer.headers.retain(|(name, _)| *name != "Docker-Content-Digest"),
             Fault::NoLength => chunked = true,
+            Fault::RangeAs200 => answer.status = 200,
             _ => {}
         }
     }
