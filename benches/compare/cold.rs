@@ -58,9 +58,11 @@ pub fn image() {
 
 /// A virtual machine may hand free memory back to its host within seconds, and writing a file then takes several times
 /// as long. That would hit whichever server does not follow another, so each begins just after a file was deleted.
+/// Linux hands memory back in passes 2 s apart, and the file is kept until those for earlier deletions have ended.
 fn reclaim_memory(filler: &[u8]) {
     let mut file = tempfile::tempfile().unwrap();
     [filler, &filler[..filler.len() / 2]].iter().for_each(|part| file.write_all(part).unwrap());
+    std::thread::sleep(std::time::Duration::from_secs(5));
 }
 
 /// Hashing needs a core of its own to keep up, so here every process may use both.

@@ -35,8 +35,8 @@ pub(crate) struct Transfer {
     /// Wakes the hashing loop when more has been written.
     written: Notify,
     stop: CancellationToken,
-    /// Held while the written spans are being noted in the file.
-    noting: parking_lot::Mutex<()>,
+    /// Held for each write. The kernel takes one writer to a file at a time too, but lets the others spin meanwhile.
+    writing: parking_lot::Mutex<()>,
 }
 
 pub(super) struct Transferred {
@@ -77,14 +77,14 @@ impl Sink for PartSink {
     }
 
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
-        let Transfer { fill, writer, written, noting, .. } = &*self.transfer;
+        let Transfer { fill, writer, written, writing, .. } = &*self.transfer;
+        let _turn = writing.lock();
         let span = self.position..writer.write_at(self.position, batch)?;
         self.position = span.end;
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
         fill.progress.send_modify(|progress| progress.parts.advance(span));
         written.notify_one();
-        // One at a time, so that an older note never replaces a newer.
-        if let Some(_turn) = writer.partial().and_then(|_| noting.try_lock()) {
+        if writer.partial().is_some() {
             let spans = fill.progress.borrow().parts.spans();
             writer.note(spans);
         }
@@ -99,7 +99,7 @@ impl Transfer {
             writer,
             written: Notify::new(),
             stop: CancellationToken::new(),
-            noting: Default::default(),
+            writing: Default::default(),
         })
     }
 
