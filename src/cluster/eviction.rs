@@ -13,7 +13,7 @@ use crate::fs::StorageResult;
 use crate::metrics;
 use crate::metrics::METRICS;
 use crate::oci::Digest;
-use crate::s3::{Job, Start};
+use crate::s3::{Begun, Job, Start};
 use crate::support::{age_of, try_each, wall_clock};
 
 pub(super) const EVICT_EVERY: Duration = Duration::from_secs(3600);
@@ -38,12 +38,12 @@ impl SharedCache {
         let begin = |interval| Job::<u64>::begin(&self.client, "eviction", Start::Every(interval));
         let job = match begin(if self.is_due() { Duration::ZERO } else { EVICT_EVERY }).await? {
             // The cap may have been lowered since the last pass.
-            Err(total) if total > self.limit => begin(Duration::ZERO).await?,
+            Begun::Skipped(total) if total > self.limit => begin(Duration::ZERO).await?,
             outcome => outcome,
         };
         let job = match job {
-            Ok(job) => job,
-            Err(total) => {
+            Begun::Running(job) => job,
+            Begun::Skipped(total) => {
                 metrics::set(&METRICS.bucket_cache_bytes, total);
                 return Ok(());
             }

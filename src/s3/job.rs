@@ -38,6 +38,13 @@ impl<T> LastRun<T> {
     }
 }
 
+/// What comes of asking to run a job.
+pub(crate) enum Begun<T> {
+    Running(Job<T>),
+    /// It is not due, or another replica is at it. These are the last run's findings.
+    Skipped(T),
+}
+
 /// One run of a job. `T` is what a run leaves for the next.
 pub(crate) struct Job<T> {
     client: Arc<Client>,
@@ -47,12 +54,8 @@ pub(crate) struct Job<T> {
 }
 
 impl<T: Default + Serialize + DeserializeOwned + Send + 'static> Job<T> {
-    /// Takes the job's lease. If the job is not this replica's to do, it gives the last run's findings instead.
-    pub(crate) async fn begin(
-        client: &Arc<Client>,
-        name: &str,
-        start: Start,
-    ) -> StorageResult<Result<Self, T>> {
+    /// Takes the job's lease, if the job is this replica's to do.
+    pub(crate) async fn begin(client: &Arc<Client>, name: &str, start: Start) -> StorageResult<Begun<T>> {
         let (path, lease_path) = (format!("jobs/{name}"), format!("leases/{name}"));
         let read = async || {
             let (text, _) = client.get(&path).await?.unwrap_or_default();
@@ -69,15 +72,15 @@ impl<T: Default + Serialize + DeserializeOwned + Send + 'static> Job<T> {
                 } else {
                     None
                 };
-                let Some(lease) = lease else { return Ok(Err(last.findings)) };
+                let Some(lease) = lease else { return Ok(Begun::Skipped(last.findings)) };
                 lease
             }
         };
         let last = read().await?;
         Ok(if last.is_due(start) {
-            Ok(Self { client: Arc::clone(client), path, lease, last })
+            Begun::Running(Self { client: Arc::clone(client), path, lease, last })
         } else {
-            Err(last.findings)
+            Begun::Skipped(last.findings)
         })
     }
 
@@ -102,7 +105,10 @@ mod tests {
     async fn a_job_runs_once_an_interval_whoever_asks() {
         let (objects, hour) = (Arc::default(), Duration::from_secs(3600));
         let [first, second] = [(); 2].map(|()| Client::in_memory(&objects));
-        let begin = async |client, start| Job::<u8>::begin(client, "job", start).await.unwrap();
+        let begin = async |client, start| match Job::<u8>::begin(client, "job", start).await.unwrap() {
+            Begun::Running(job) => Ok(job),
+            Begun::Skipped(findings) => Err(findings),
+        };
         let running = begin(&first, Start::Every(hour)).await.ok().unwrap();
         assert_eq!(begin(&second, Start::Every(hour)).await.err(), Some(0));
         running.finish(1, true).await.unwrap();

@@ -23,7 +23,7 @@ pub(crate) use self::client::{Client, ListedObject, patiently};
 pub(crate) use self::contents::{
     AccountMap, CATALOG_TRUST, CatalogContents, ReplicaEntry, Repositories, RepositoryEntry,
 };
-pub(crate) use self::job::{Job, Start};
+pub(crate) use self::job::{Begun, Job, Start};
 pub(crate) use self::lease::{Attempt, LONGEST_PAUSE, Lease, LeaseObject};
 pub(crate) use self::multipart::{Multipart, PARTS_OF_ONE_AT_ONCE, part_size};
 pub(crate) use self::saved::SavedBucket;

@@ -21,7 +21,7 @@ use crate::hosted::backend::{Findings, Freed, Sweep};
 use crate::hosted::contents::Contents;
 use crate::hosted::record::{PRIVATE_MARK, RecordKind};
 use crate::oci::{Digest, Name};
-use crate::s3::{Attempt, Catalog, Client, Job, Lease, LeaseObject, ListedObject, Start};
+use crate::s3::{Attempt, Begun, Catalog, Client, Job, Lease, LeaseObject, ListedObject, Start};
 use crate::support::{age_of, try_each};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
@@ -87,7 +87,7 @@ impl Sweep for S3Sweep {
 impl S3Sweep {
     pub(crate) async fn begin(records: &S3Records, start: Start) -> StorageResult<Option<Self>> {
         let (client, catalog) = (&records.client, &records.catalog);
-        let Ok(job) = Job::begin(client, "collection", start).await? else { return Ok(None) };
+        let Begun::Running(job) = Job::begin(client, "collection", start).await? else { return Ok(None) };
         let etags =
             client.list("leases/blobs", "").map_ok(|listed| (listed.name, listed.etag)).try_collect().await?;
         let noted = Instant::now();
