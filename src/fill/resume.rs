@@ -103,7 +103,7 @@ impl Download {
                 Err(failure) => {
                     let (source, failure) = (&*download.source, download.source.failures().failed(failure));
                     let was_held_back =
-                        source.priority().is_some_and(|priority| source.slots().has_held_back(priority));
+                        source.priority().is_some_and(|priority| source.slots().may_have_held_back(priority));
                     if was_held_back
                         && began.elapsed() < OPENING_OUTAGE
                         && matches!(failure.cause, Cause::Cut | Cause::Connect)

@@ -59,13 +59,20 @@ impl ContentRange {
         Some(Self { span, total: if total == "*" { None } else { Some(total.parse().ok()?) } })
     }
 
-    /// What a reply to a GET holds. A 200 starts at the first byte, whatever was asked.
+    /// Whether a reply says which range it has. Some servers do so under the status of a whole blob.
+    pub(crate) fn is_stated(status: u16, length: Option<u64>, header: Option<&str>) -> bool {
+        let fits = |Self { span, total }| {
+            total.is_some() && length.is_some() && span.end.checked_sub(span.start) == length
+        };
+        status == 206 || (status == 200 && header.and_then(Self::parse).is_some_and(fits))
+    }
+
+    /// What a reply to a GET holds. Unless it states a range, a 200 starts at the first byte, whatever was asked.
     pub(crate) fn of_reply(status: u16, length: Option<u64>, header: Option<&str>) -> Option<Self> {
-        match status {
-            200 => Some(Self { span: 0..length.unwrap_or(u64::MAX), total: length }),
-            206 => Self::parse(header?),
-            _ => None,
+        if Self::is_stated(status, length, header) {
+            return Self::parse(header?);
         }
+        (status == 200).then_some(Self { span: 0..length.unwrap_or(u64::MAX), total: length })
     }
 }
 
@@ -122,5 +129,8 @@ mod tests {
         assert_eq!(ContentRange::parse("bytes 5-9/10"), Some(ContentRange { span: 5..10, total: Some(10) }));
         assert_eq!(ContentRange::parse("bytes 5-9/*"), Some(ContentRange { span: 5..10, total: None }));
         assert_eq!(ContentRange::parse("bytes */10"), None);
+        let span = |status, length| Some(ContentRange::of_reply(status, length, Some("bytes 5-9/10"))?.span);
+        assert_eq!([span(206, None), span(200, Some(5))], [Some(5..10), Some(5..10)]);
+        assert_eq!([span(200, Some(10)), span(416, Some(5))], [Some(0..10), None]);
     }
 }

@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{BoxStream, try_unfold};
-use http::header::{CONTENT_RANGE, RANGE};
-use http::{HeaderMap, Method, StatusCode};
+use http::header::RANGE;
 
-use super::calls::header;
 use super::failure::{Cause, Failure};
 use super::host::Target;
 use super::priority::Priority;
 use super::repo::UpstreamRepo;
+use super::request::Request;
 use super::response::Response;
 use super::schedule::Turn;
 use crate::oci::range::{ContentRange, asking_for};
@@ -21,7 +20,7 @@ use crate::oci::{Digest, Result};
 /// An open reply. It may cover more of the blob than was asked for.
 pub(crate) struct BlobReply {
     pub(crate) range: ContentRange,
-    /// Whether the sender honours ranges, as a 206 shows.
+    /// Whether the sender honours ranges, as a reply with one shows.
     pub(crate) is_ranged: bool,
     pub(crate) chunks: BoxStream<'static, Result<Bytes, Failure>>,
 }
@@ -39,26 +38,23 @@ struct PartFetch {
     short_of: Option<u64>,
 }
 
+fn likely_length(span: &Range<u64>, priority: &Priority) -> Option<u64> {
+    let end = Some(span.end).filter(|end| *end < u64::MAX).or(priority.likely_size);
+    end.map(|end| end.saturating_sub(span.start))
+}
+
 impl PartFetch {
     /// Goes through the registry's own URL, because the signed ones that it redirects to expire.
     async fn request(&self, span: &Range<u64>) -> Result<(Response, ContentRange), Failure> {
-        let headers = if *span == (0..u64::MAX) { HeaderMap::new() } else { header(RANGE, asking_for(span)) };
+        let request = Request { likely_length: likely_length(span, &self.priority), ..Request::get() };
+        let request = if *span == (0..u64::MAX) { request } else { request.with(RANGE, &asking_for(span)) };
         let path = format!("blobs/{}", self.digest);
         let target = if self.is_extra { Target::Extra(&path) } else { Target::Path(&path) };
-        let mut response =
-            self.remote.upstream.request(Method::GET, &self.remote.name, target, headers).await?;
-        // Some servers send the range that was asked for under the status of a whole blob.
-        let stated =
-            response.header(CONTENT_RANGE).and_then(ContentRange::parse).filter(|_| *span != (0..u64::MAX));
-        if stated.is_some_and(|ContentRange { span, .. }| {
-            span.end.checked_sub(span.start).is_some_and(|length| Some(length) == response.content_length())
-        }) {
-            response.status = StatusCode::PARTIAL_CONTENT;
-        }
-        let (status, length) = (response.status, response.content_length());
-        let range = ContentRange::of_reply(status.as_u16(), length, response.header(CONTENT_RANGE));
-        let odd = || Cause::Protocol.because(format!("its {status} is no part of {}", self.digest));
-        Ok((response, range.ok_or_else(odd)?))
+        let response = self.remote.upstream.request(request, &self.remote.name, target).await?;
+        let odd =
+            || Cause::Protocol.because(format!("its {} is no part of {}", response.status, self.digest));
+        let range = response.range().ok_or_else(odd)?;
+        Ok((response, range))
     }
 
     /// Waits for its turn, and asks for as much as it may. The range is that of all the replies to come.
@@ -73,7 +69,7 @@ impl PartFetch {
                     self.turn.opened(Some(self.rest.end.saturating_sub(some.start)), self.short_of.is_some());
                     return Ok((response, ContentRange { span: self.rest.clone(), total: Some(total) }));
                 }
-                Ok((response, range)) if response.status == StatusCode::OK => {
+                Ok((response, range)) if !response.is_range() => {
                     return Ok(self.opened(response, range));
                 }
                 // Some servers refuse ranges, or do not tell the total.
@@ -122,13 +118,12 @@ impl UpstreamRepo {
         is_extra: bool,
         priority: &Arc<Priority>,
     ) -> Result<BlobReply, Failure> {
-        let end = Some(span.end).filter(|end| *end < u64::MAX).or(priority.likely_size);
-        let length = end.map(|end| end.saturating_sub(span.start));
+        let length = likely_length(&span, priority);
         let turn = self.upstream.limits.schedule.enter(digest, span.start, length, priority);
         let (remote, digest, priority) = (self.clone(), digest.clone(), Arc::clone(priority));
         let mut fetch = PartFetch { remote, digest, is_extra, priority, turn, rest: span, short_of: None };
         let (response, range) = fetch.open().await?;
-        let is_ranged = response.status == StatusCode::PARTIAL_CONTENT;
+        let is_ranged = response.is_range();
         let chunks = try_unfold(Box::new((fetch, response)), |mut both| async move {
             Ok(both.0.next(&mut both.1).await?.map(|chunk| (chunk, both)))
         });

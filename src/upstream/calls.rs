@@ -2,13 +2,15 @@
 
 use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_RANGE, CONTENT_TYPE, ETAG, LINK, RANGE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+use http::HeaderMap;
 use serde::Deserialize;
 use url::Url;
 
 use super::client::Upstream;
 use super::failure::{Cause, Failure};
 use super::host::Target;
+use super::request::Request;
 use super::response::Response;
 use crate::metrics::METRICS;
 use crate::oci::range::ContentRange;
@@ -21,12 +23,8 @@ use crate::support::compute;
 const LISTING_LIMIT: usize = 32 << 20;
 const PAGE_LIMIT: usize = 10_000;
 
-pub(crate) fn header(name: HeaderName, value: String) -> HeaderMap {
-    HeaderValue::try_from(value).into_iter().map(|value| (name.clone(), value)).collect()
-}
-
-/// The `Accept` header for manifests. It names every type, because registries convert or hide those that it omits.
-fn accept_manifests() -> HeaderMap {
+/// Adds the `Accept` header for manifests. It names every type, because registries convert or hide those that it omits.
+fn for_manifests(request: Request) -> Request {
     let types = [
         MediaType::OCI_INDEX,
         MediaType::OCI_MANIFEST,
@@ -35,7 +33,7 @@ fn accept_manifests() -> HeaderMap {
         MediaType::SCHEMA1_SIGNED,
         MediaType::SCHEMA1,
     ];
-    header(ACCEPT, format!("{}, application/vnd.oci.artifact.manifest.v1+json, */*", types.join(", ")))
+    request.with(ACCEPT, &format!("{}, application/vnd.oci.artifact.manifest.v1+json, */*", types.join(", ")))
 }
 
 fn stated_digest(response: &Response) -> Option<Digest> {
@@ -85,7 +83,7 @@ impl Upstream {
         self.call(async {
             let path = format!("manifests/{tag}");
             let from_etag = |response: &Response| response.header(ETAG)?.trim_matches('"').parse().ok();
-            match self.request(Method::HEAD, name, Target::Path(&path), accept_manifests()).await {
+            match self.request(for_manifests(Request::head()), name, Target::Path(&path)).await {
                 Ok(response) => Ok(stated_digest(&response).or_else(|| from_etag(&response))),
                 // A 404 with no body does not show who sent it, so a GET has to tell.
                 Err(Failure {
@@ -102,8 +100,7 @@ impl Upstream {
     pub(crate) async fn manifest(&self, name: &Name, reference: &Reference) -> Result<Document, Failure> {
         self.call(async {
             let path = format!("manifests/{reference}");
-            let mut response =
-                self.request(Method::GET, name, Target::Path(&path), accept_manifests()).await?;
+            let mut response = self.request(for_manifests(Request::get()), name, Target::Path(&path)).await?;
             let bytes = response.bytes(MANIFEST_LIMIT, "a manifest").await?;
             let expected = match reference {
                 Reference::Digest(digest) => Some(digest.clone()),
@@ -128,7 +125,7 @@ impl Upstream {
     /// hand out tokens that open nothing. Gives the manifest's digest.
     pub(crate) async fn prove(&self, name: &Name, reference: &Reference) -> Result<Digest, Failure> {
         let path = format!("manifests/{reference}");
-        match Box::pin(self.request(Method::HEAD, name, Target::Path(&path), accept_manifests())).await {
+        match Box::pin(self.request(for_manifests(Request::head()), name, Target::Path(&path))).await {
             // A 200 with no digest could come from anything on the way.
             Ok(response) => match stated_digest(&response) {
                 Some(digest) => return Ok(digest),
@@ -143,7 +140,7 @@ impl Upstream {
     /// Asks by HEAD whether a repository has a manifest.
     pub(crate) async fn find_manifest(&self, name: &Name, digest: &Digest) -> Result<(), Failure> {
         let path = format!("manifests/{digest}");
-        Box::pin(self.request(Method::HEAD, name, Target::Path(&path), accept_manifests())).await.map(drop)
+        Box::pin(self.request(for_manifests(Request::head()), name, Target::Path(&path))).await.map(drop)
     }
 
     /// Some registries send a bare 404. It is their own if they show at the same time that they have `witness`.
@@ -154,9 +151,7 @@ impl Upstream {
 
     pub(crate) async fn stated_size(&self, name: &Name, digest: &Digest) -> Result<Option<u64>, Failure> {
         let path = format!("blobs/{digest}");
-        Ok(Box::pin(self.request(Method::HEAD, name, Target::Path(&path), HeaderMap::new()))
-            .await?
-            .content_length())
+        Ok(Box::pin(self.request(Request::head(), name, Target::Path(&path))).await?.content_length())
     }
 
     /// Confirms that a repository holds a blob, and gives its size if upstream tells it.
@@ -174,12 +169,12 @@ impl Upstream {
                 Err(failure) => return Err(failure),
             }
             let response = match self
-                .request(Method::GET, name, Target::Path(&path), header(RANGE, "bytes=0-0".into()))
+                .request(Request::get().with(RANGE, "bytes=0-0"), name, Target::Path(&path))
                 .await
             {
                 // An empty blob has no first byte, and some servers take no ranges at all.
                 Err(failure) if failure.cause == Cause::Protocol => {
-                    self.request(Method::GET, name, Target::Path(&path), HeaderMap::new()).await?
+                    self.request(Request::get(), name, Target::Path(&path)).await?
                 }
                 other => other?,
             };
@@ -197,7 +192,7 @@ impl Upstream {
             tags: Option<Vec<String>>,
         }
 
-        let pages = self.call(self.pages::<Page>(name, "tags/list", HeaderMap::new())).await?;
+        let pages = self.call(self.pages::<Page>(name, "tags/list", Request::get())).await?;
         let tags: Vec<_> = pages.into_iter().filter_map(|page| page.tags).flatten().collect();
         let sort =
             move |tags: Vec<String>| TagList::new(tags.iter().filter_map(|tag| tag.parse().ok()).collect());
@@ -212,21 +207,23 @@ impl Upstream {
         }
         let fallback = format!("manifests/{}", subject.attachment_tag(""));
         self.call(async {
-            let pages =
-                match self.pages::<Index>(name, &format!("referrers/{subject}"), accept_manifests()).await {
-                    // Registries refuse a route that they lack in many ways.
-                    Err(Failure {
-                        cause: Cause::NotFound | Cause::Unauthorized | Cause::Denied | Cause::Protocol,
-                        ..
-                    }) => match self.pages(name, &fallback, accept_manifests()).await {
-                        Err(failure) => match self.resolve_doubt(failure, name, subject).await {
-                            failure if failure.is_absence() => Vec::new(),
-                            failure => return Err(failure),
-                        },
-                        Ok(pages) => pages,
+            let pages = match self
+                .pages::<Index>(name, &format!("referrers/{subject}"), for_manifests(Request::get()))
+                .await
+            {
+                // Registries refuse a route that they lack in many ways.
+                Err(Failure {
+                    cause: Cause::NotFound | Cause::Unauthorized | Cause::Denied | Cause::Protocol,
+                    ..
+                }) => match self.pages(name, &fallback, for_manifests(Request::get())).await {
+                    Err(failure) => match self.resolve_doubt(failure, name, subject).await {
+                        failure if failure.is_absence() => Vec::new(),
+                        failure => return Err(failure),
                     },
-                    pages => pages?,
-                };
+                    Ok(pages) => pages,
+                },
+                pages => pages?,
+            };
             Ok(pages.into_iter().filter_map(|page| page.manifests).flatten().collect())
         })
         .await
@@ -236,17 +233,12 @@ impl Upstream {
         &self,
         name: &Name,
         path: &str,
-        headers: HeaderMap,
+        request: Request,
     ) -> Result<Vec<T>, Failure> {
         let (mut pages, mut room, mut url) = (Vec::new(), LISTING_LIMIT, None);
         while pages.len() < PAGE_LIMIT {
             let mut response = self
-                .request(
-                    Method::GET,
-                    name,
-                    url.as_ref().map_or(Target::Path(path), Target::Page),
-                    headers.clone(),
-                )
+                .request(request.clone(), name, url.as_ref().map_or(Target::Path(path), Target::Page))
                 .await?;
             let body = response.bytes(room, "a listing").await?;
             room -= body.len();
@@ -272,7 +264,8 @@ mod tests {
     #[test]
     fn the_next_link_may_be_relative_absolute_or_one_of_several() {
         let current = "https://r.example/v2/a/tags/list".parse().unwrap();
-        let next = |link: &str| next_page(&header(LINK, link.into()), &current).map(String::from);
+        let next =
+            |link: &str| next_page(&Request::get().with(LINK, link).headers, &current).map(String::from);
         assert_eq!(next(r#"</v2/a/tags/list?p=1,2>; rel="next""#).unwrap(), format!("{current}?p=1,2"));
         assert_eq!(next("<https://x/0>; rel=prev, <https://x/2>; rel=next").unwrap(), "https://x/2");
         assert_eq!(next("<https://x/0>; rel=prev"), None);

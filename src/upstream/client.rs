@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 
-use http::{HeaderMap, Method};
 use tokio::time::{sleep, timeout};
 
 use super::credentials::ClientLogin;
@@ -15,6 +14,7 @@ use super::fetch_log::FetchLog;
 use super::health::Health;
 use super::host::{Host, Target};
 use super::limits::Limits;
+use super::request::Request;
 use super::response::Response;
 use super::slots::Slots;
 use super::transport::Transport;
@@ -151,12 +151,11 @@ impl Upstream {
 
     /// Tries upstream's URLs in turn until one answers 2xx. Only the main URL can say that something does not exist,
     /// because a fallback may merely be behind.
-    pub(crate) async fn request(
+    pub(super) async fn request(
         &self,
-        method: Method,
+        request: Request,
         name: &Name,
         target: Target<'_>,
-        headers: HeaderMap,
     ) -> Result<Response, Failure> {
         if self.config.offline {
             return Err(Cause::Offline.because("it is not cached, and layby is in offline mode"));
@@ -169,7 +168,7 @@ impl Upstream {
         }
         let mut main_failure = None;
         for (index, host) in order {
-            match host.request(&method, name, target, headers.clone()).await {
+            match host.request(&request, name, target).await {
                 Ok(response) => {
                     self.health.observe(true, true);
                     return Ok(response);
@@ -237,8 +236,7 @@ impl Upstream {
                     return tracing::info!(upstream = upstream.name(), "upstream answers again");
                 }
                 // Probe a manifest and not `/v2/`, which a front end may answer while the registry behind it hangs.
-                let probe =
-                    upstream.request(Method::HEAD, &name, Target::Path("manifests/latest"), HeaderMap::new());
+                let probe = upstream.request(Request::head(), &name, Target::Path("manifests/latest"));
                 let _ = timeout(PROBE_TIMEOUT, probe).await;
                 sleep(PROBE_PAUSE).await;
             }

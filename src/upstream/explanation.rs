@@ -79,7 +79,7 @@ pub(super) fn explanation(body: &[u8], secrets: &[String]) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::upstream::calls::header;
+    use crate::upstream::request::Request;
 
     #[test]
     fn the_message_is_found_in_each_form() {
@@ -105,7 +105,7 @@ mod tests {
     fn nothing_secret_is_repeated() {
         let (url, login) = (
             "https://x/?sig=a%2Bsignature".parse().unwrap(),
-            header(AUTHORIZATION, "Basic dTpodW50ZXI=".into()),
+            Request::get().with(AUTHORIZATION, "Basic dTpodW50ZXI=").headers,
         );
         let body = format!(
             "u:hunter dTpodW50ZXI a+signature a%2Bsignature 1234 https://y/z?k=v ey.{}",

@@ -5,13 +5,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use http::Method;
 use http::header::ACCEPT;
 use url::Url;
 
 use super::auth::secret_header;
-use super::calls::header;
 use super::limits::Limits;
+use super::request::Request;
 use super::response::Response;
 use super::transport::Transport;
 use crate::config::{Oidc, UpstreamConfig, text};
@@ -75,16 +74,14 @@ impl Fetcher {
             None => None,
         };
         let (origin, was_plain) = (url.origin(), std::sync::OnceLock::new());
-        let accept = header(ACCEPT, "application/json, application/jwk-set+json, */*".into());
+        let request = Request::get().with(ACCEPT, "application/json, application/jwk-set+json, */*");
         let observe = |reply: &Response| {
             if reply.url.scheme() != "https" {
                 let _ = was_plain.set(());
             }
         };
-        let mut response = self
-            .transport
-            .follow(&Method::GET, url, accept, login.as_ref().zip(Some(&origin)), observe)
-            .await?;
+        let mut response =
+            self.transport.follow(request, url, login.as_ref().zip(Some(&origin)), observe).await?;
         ensure!(!self.is_tls || was_plain.get().is_none(), downgrade);
         let advice = if matches!(response.status.as_u16(), 401 | 403) {
             "; give it a login with `token_file`"

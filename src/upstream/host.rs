@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, Method};
+use http::Method;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
@@ -12,6 +12,7 @@ use super::credentials::{Credentials, Login};
 use super::failure::{Cause, Failure};
 
 use super::logins::Session;
+use super::request::Request;
 use super::response::Response;
 use super::throttle::{RequestKind, Throttle};
 use super::transport::Transport;
@@ -66,13 +67,13 @@ impl Host {
         self.failed.lock().is_some_and(|at| at.elapsed() < REST)
     }
 
-    pub(crate) async fn request(
+    pub(super) async fn request(
         &self,
-        method: &Method,
+        request: &Request,
         name: &Name,
         target: Target<'_>,
-        headers: HeaderMap,
     ) -> Result<Response, Failure> {
+        let method = &request.method;
         let route = match target {
             Target::Path(rest) | Target::Extra(rest) => rest.split('/').next().unwrap_or_default(),
             Target::Page(_) => "page",
@@ -94,7 +95,7 @@ impl Host {
         // A HEAD may be all that a client wants, but after one GET others follow.
         let top_up = || (method == Method::GET).then(|| self.session.transport.top_up());
         top_up();
-        let mut failure = match self.session.send(method, &name, &url, &headers).await {
+        let mut failure = match self.session.send(request, &name, &url).await {
             Ok(response) if response.status.is_success() => {
                 *self.failed.lock() = None;
                 self.throttle.answered(&kind);
@@ -127,13 +128,13 @@ impl Host {
 
     /// Does what `docker login` does. With no login, it fails only if the registry takes no strangers and is not said to be public.
     pub(crate) async fn check(&self, is_public: bool) -> (&Url, Result<(), Failure>) {
-        let (url, headers) = (&self.session.base, &HeaderMap::new());
+        let url = &self.session.base;
         let steps = async {
             let has_login = self.session.credentials.get().await?.is_some();
             let response = if has_login {
-                self.session.send(&Method::GET, "", url, headers).await?
+                self.session.send(&Request::get(), "", url).await?
             } else {
-                self.session.follow(&Method::GET, url.clone(), headers, &url.origin(), None).await?
+                self.session.follow(&Request::get(), url.clone(), &url.origin(), None).await?
             };
             let (status, refusal) = (response.status.as_u16(), self.session.refusal(&response));
             let takes_strangers =

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
@@ -13,6 +13,7 @@ use super::auth::{Token, basic, oauth_request, token_url};
 use super::challenge::{Challenge, Realm};
 use super::credentials::{Credentials, Login};
 use super::failure::{Cause, Failure};
+use super::request::Request;
 use super::response::{Response, failure_of};
 use super::transport::Transport;
 use crate::metrics::METRICS;
@@ -80,10 +81,9 @@ impl Session {
     /// Sends a request for a repository, and again with a login if one is asked for.
     pub(super) async fn send(
         self: &Arc<Self>,
-        method: &Method,
+        request: &Request,
         name: &str,
         url: &Url,
-        headers: &HeaderMap,
     ) -> Result<Response, Failure> {
         let (home, key) = (self.base.origin(), TokenKey { name: name.into(), elsewhere: None });
         let mut challenge = self.challenge.lock().clone();
@@ -99,13 +99,13 @@ impl Session {
         };
         let (was_known, mut challenged) = (challenge.is_some(), false);
         loop {
-            let mut response = self.follow(method, url.clone(), headers, &home, login.as_ref()).await?;
+            let mut response = self.follow(request, url.clone(), &home, login.as_ref()).await?;
             let is_challenge = response.status == StatusCode::UNAUTHORIZED;
             if response.url.origin() != home {
                 for _ in 0..OTHER_REGISTRIES {
                     let origin = response.url.origin();
                     if response.status == StatusCode::UNAUTHORIZED && origin != home {
-                        response = Box::pin(self.answer_elsewhere(method, response, headers)).await?;
+                        response = Box::pin(self.answer_elsewhere(request, response)).await?;
                     }
                     if response.url.origin() == origin {
                         break;
@@ -124,8 +124,7 @@ impl Session {
                 self.tokens.remove(&key);
             }
             if challenged
-                || !(is_challenge
-                    || (!was_known && self.may_hide_a_challenge(method, headers, &response).await))
+                || !(is_challenge || (!was_known && self.may_hide_a_challenge(request, &response).await))
             {
                 return Ok(response);
             }
@@ -146,7 +145,7 @@ impl Session {
                 stated => stated,
             };
             let Some(challenge) = &challenge else { return Ok(response) };
-            if method == Method::GET {
+            if request.method == Method::GET {
                 // The registry has only now become known, and its spare connections can be made while a token is fetched.
                 self.transport.top_up();
             }
@@ -175,15 +174,18 @@ impl Session {
     }
 
     /// Some registries challenge only on `/v2/`, and tell a stranger 400, 403 or 404 everywhere else.
-    async fn may_hide_a_challenge(&self, method: &Method, headers: &HeaderMap, response: &Response) -> bool {
+    async fn may_hide_a_challenge(&self, request: &Request, response: &Response) -> bool {
         let has_login = matches!(self.credentials.get().await, Ok(Some(_)));
         // A registry that has served a stranger wants no token from one.
         let may_want_token = !self.has_served.load(Relaxed);
         match response.status.as_u16() {
             // Some servers answer any range like this.
-            400 if headers.contains_key(http::header::RANGE) => false,
+            400 if request.has_range() => false,
             400 | 403 => has_login || may_want_token,
-            404 => has_login || (may_want_token && method == Method::GET && !response.has_registry_errors),
+            404 => {
+                has_login
+                    || (may_want_token && request.method == Method::GET && !response.has_registry_errors)
+            }
             _ => false,
         }
     }
@@ -193,8 +195,7 @@ impl Session {
         let mut pinged = self.pinged.lock().await;
         if pinged.is_none_or(|at| at.elapsed() > PING_EVERY) {
             let home = self.base.origin();
-            let response =
-                self.follow(&Method::GET, self.base.clone(), &HeaderMap::new(), &home, None).await?;
+            let response = self.follow(&Request::get(), self.base.clone(), &home, None).await?;
             // Otherwise a refusal for want of a login would pass for the registry's last word.
             if response.status.is_server_error() {
                 return Err(self.refusal(&response));
@@ -220,9 +221,8 @@ impl Session {
     /// Meets the challenge of another registry that a request was redirected to. That one never gets layby's login.
     async fn answer_elsewhere(
         self: &Arc<Self>,
-        method: &Method,
+        request: &Request,
         refusal: Response,
-        headers: &HeaderMap,
     ) -> Result<Response, Failure> {
         let Some(Challenge::Bearer(realm)) = Challenge::parse(&refusal.headers, &refusal.url) else {
             return Ok(refusal);
@@ -234,7 +234,7 @@ impl Session {
         let mut is_kept = self.tokens.contains_key(&key);
         loop {
             let token = self.token(&realm, &key).await?;
-            let response = self.follow(method, url.clone(), headers, &origin, Some(&token)).await?;
+            let response = self.follow(request, url.clone(), &origin, Some(&token)).await?;
             if response.status != StatusCode::UNAUTHORIZED || !std::mem::take(&mut is_kept) {
                 return Ok(response);
             }
@@ -303,18 +303,18 @@ impl Session {
         let mut response = match &login {
             Some(login @ Login::Identity(_)) => {
                 let (headers, form) = oauth_request(realm, &key.name, login);
-                self.transport.send(&Method::POST, &realm.url, &headers, form.as_bytes()).await?
+                self.transport.send(Request::post(headers), &realm.url, form.as_bytes()).await?
             }
             _ => {
                 let (url, basic) = (token_url(realm, &key.name), login.as_ref().map_or(Ok(None), basic)?);
-                self.follow(&Method::GET, url, &HeaderMap::new(), &realm.url.origin(), basic.as_ref()).await?
+                self.follow(&Request::get(), url, &realm.url.origin(), basic.as_ref()).await?
             }
         };
         // Some token servers take only OAuth's form, which containerd tries first.
         if let (Some(login @ Login::Password(..)), 400 | 404 | 405) = (&login, response.status.as_u16()) {
             response.discard().await;
             let (headers, form) = oauth_request(realm, &key.name, login);
-            response = self.transport.send(&Method::POST, &realm.url, &headers, form.as_bytes()).await?;
+            response = self.transport.send(Request::post(headers), &realm.url, form.as_bytes()).await?;
         }
         let (host, status) = (response.host().to_owned(), response.status);
         match status.as_u16() {
@@ -335,14 +335,13 @@ impl Session {
     /// Follows redirects with the same headers, except that `login` goes only to `home`.
     pub(super) async fn follow(
         &self,
-        method: &Method,
+        request: &Request,
         url: Url,
-        headers: &HeaderMap,
         home: &url::Origin,
         login: Option<&HeaderValue>,
     ) -> Result<Response, Failure> {
         self.transport
-            .follow(method, url, headers.clone(), login.zip(Some(home)), |response| self.note_quota(response))
+            .follow(request.clone(), url, login.zip(Some(home)), |response| self.note_quota(response))
             .await
     }
 

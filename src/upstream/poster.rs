@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, CONTENT_LENGTH};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
@@ -11,6 +11,7 @@ use super::auth::basic;
 use super::credentials::Login;
 use super::failure::Failure;
 use super::limits::Limits;
+use super::request::Request;
 use super::transport::Transport;
 use crate::config::{Secret, UpstreamConfig, Webhook};
 
@@ -42,7 +43,7 @@ impl Poster {
     pub(crate) async fn post(&self, mut headers: HeaderMap, body: &[u8]) -> Result<StatusCode, Failure> {
         headers.extend(self.headers.clone());
         headers.insert(CONTENT_LENGTH, body.len().into());
-        let response = Box::pin(self.transport.send(&Method::POST, &self.url, &headers, body)).await?;
+        let response = Box::pin(self.transport.send(Request::post(headers), &self.url, body)).await?;
         let status = response.status;
         response.discard().await;
         Ok(status)

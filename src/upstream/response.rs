@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
+use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
 
 use tokio::time::{Instant, timeout};
@@ -16,6 +16,7 @@ use super::explanation::explanation;
 use super::failure::{Cause, Failure};
 use super::limits::Permit;
 use crate::oci::Result;
+use crate::oci::range::ContentRange;
 use crate::support::wall_clock;
 
 /// A reply of this length brings its connection up to speed, and shows what that is.
@@ -33,6 +34,8 @@ pub(crate) struct Response {
     pub(crate) headers: HeaderMap,
     pub(crate) url: Url,
     pub(super) body: Option<Body>,
+    /// A body that has come over several connections.
+    pub(super) already_read: Option<Bytes>,
     pub(super) permit: Permit,
     pub(super) is_up_to_speed: bool,
     pub(super) answered: Instant,
@@ -57,6 +60,16 @@ impl Response {
 
     pub(crate) fn content_length(&self) -> Option<u64> {
         self.header(CONTENT_LENGTH)?.parse().ok()
+    }
+
+    /// Whether it is a range of a blob, which shows that its sender honours ranges.
+    pub(super) fn is_range(&self) -> bool {
+        ContentRange::is_stated(self.status.as_u16(), self.content_length(), self.header(CONTENT_RANGE))
+    }
+
+    /// Which bytes of a blob it has.
+    pub(super) fn range(&self) -> Option<ContentRange> {
+        ContentRange::of_reply(self.status.as_u16(), self.content_length(), self.header(CONTENT_RANGE))
     }
 
     pub(super) async fn release_if_done(&mut self) {
@@ -86,7 +99,7 @@ impl Response {
                 }
             }
         }
-        Ok(None)
+        Ok(self.already_read.take())
     }
 
     /// Reads the whole body, up to `limit` bytes. `what` names it in errors.

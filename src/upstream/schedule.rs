@@ -82,7 +82,7 @@ struct State {
     /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
     round_trip: Option<Duration>,
     opening: Duration,
-    /// When the link last carried a long reply with another waiting behind it.
+    /// When a part last stood behind another. A second connection has been warmed up by then.
     warmed: Option<Instant>,
     /// When the last bytes came.
     delivered: Option<Instant>,
@@ -216,8 +216,9 @@ impl Schedule {
         self.0.lock().flows.values().any(|flow| flow.priority.held_up_client() == Some(client))
     }
 
-    /// Whether a layer has waited behind lower ones while upstream was still sending.
-    pub(super) fn has_held_back(&self, priority: &Priority) -> bool {
+    /// Whether a layer has others below it, and upstream has sent bytes since it was wanted. It may then have lost its
+    /// start to the schedule.
+    pub(super) fn may_have_held_back(&self, priority: &Priority) -> bool {
         priority.layers_ahead(|_| true) > Some(0) && self.0.lock().delivered >= Some(priority.started)
     }
 

@@ -61,8 +61,8 @@ impl Slots {
         self.most_per_blob().min(self.schedule.width().max(FEWEST_PARTS).try_into().unwrap_or(u8::MAX))
     }
 
-    pub(crate) fn has_held_back(&self, priority: &Priority) -> bool {
-        self.schedule.has_held_back(priority)
+    pub(crate) fn may_have_held_back(&self, priority: &Priority) -> bool {
+        self.schedule.may_have_held_back(priority)
     }
 
     pub(crate) fn note_crowded(&self) {

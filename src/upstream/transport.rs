@@ -1,15 +1,14 @@
 //! One HTTP exchange, over pingora's connection pool, TLS and HTTP/1.1 client.
 
 use std::net::SocketAddr;
-
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use http::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, LOCATION, PROXY_AUTHORIZATION, RANGE, USER_AGENT};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use http::header::{AUTHORIZATION, LOCATION};
+use http::{HeaderValue, Method, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
 use ipnet::IpNet;
 use pingora::http::RequestHeader;
@@ -19,7 +18,7 @@ use pingora::protocols::tls::client::handshake;
 use pingora::upstreams::peer::HttpPeer;
 use prometheus::IntCounter;
 use tokio::time::{Instant, timeout};
-use url::{Position, Url};
+use url::Url;
 
 use super::body::Body;
 use super::connections::{Connections, Idle, bare_host, peer_of};
@@ -27,19 +26,17 @@ use super::explanation::secrets_of;
 use super::failure::{Cause, Failure};
 use super::limits::Limits;
 use super::proxy::Proxy;
+use super::request::Request;
 use super::response::Response;
 use super::schedule::TRICKLE;
-use super::spares::{SPARES, Spares};
+use super::spares::Spares;
+use super::spread::Spread;
 use super::tls::tls_connector;
 use crate::config::UpstreamConfig;
 use crate::metrics::METRICS;
 use crate::oci::Result;
-use crate::oci::range::closed_length;
-use crate::support::spawn_task;
 
-/// Sent with every request, so that this process can tell when an upstream leads back to it.
-pub(crate) static INSTANCE_HEADER: HeaderName = HeaderName::from_static("x-layby-instance");
-pub(crate) static INSTANCE: LazyLock<String> = LazyLock::new(|| uuid::Uuid::new_v4().to_string());
+use crate::support::spawn_task;
 
 const PROXIED_DNS_WAIT: Duration = Duration::from_millis(500);
 
@@ -112,20 +109,37 @@ impl Transport {
 
     /// Follows redirects with the same headers, except that a login goes only to the origin that is given with it.
     /// `observe` sees every reply on the way.
-    pub(crate) async fn follow(
+    pub(super) async fn follow(
         &self,
-        method: &Method,
-        mut url: Url,
-        mut headers: HeaderMap,
+        mut request: Request,
+        first: Url,
         login: Option<(&HeaderValue, &url::Origin)>,
         observe: impl Fn(&Response),
     ) -> Result<Response, Failure> {
-        for _ in 0..=REDIRECT_LIMIT {
+        let (mut url, mut redirects) = (first.clone(), 0);
+        while redirects <= REDIRECT_LIMIT {
             match login.filter(|(_, origin)| url.origin() == **origin) {
-                Some((login, _)) => headers.insert(AUTHORIZATION, login.clone()),
-                None => headers.remove(AUTHORIZATION),
+                Some((login, _)) => request.headers.insert(AUTHORIZATION, login.clone()),
+                None => request.headers.remove(AUTHORIZATION),
             };
-            let response = self.send(method, &url, &headers, &[]).await?;
+            let is_to_cdn = redirects > 0 && request.likely_length.is_some();
+            if is_to_cdn
+                && self.spares.may_spread_to(&url)
+                && let Some(spread) = Spread::plan(&self.connections, &request, &url).await
+            {
+                let send = |range, idle| self.send_over(Some(idle), range, &url, &[]);
+                if let Some(response) = Box::pin(spread.fetch(&request, send)).await {
+                    return Ok(response);
+                }
+                // The signed URL may have been good for one request only, so the registry is asked for another.
+                self.spares.note_failed_spread(&url);
+                (url, redirects, request.likely_length) = (first.clone(), 0, None);
+                continue;
+            }
+            let response = self.send(request.clone(), &url, &[]).await?;
+            if is_to_cdn && response.status.is_success() {
+                self.spares.note_cdn(&url);
+            }
             observe(&response);
             if !matches!(response.status.as_u16(), 301..=303 | 307 | 308) {
                 return Ok(response);
@@ -133,6 +147,7 @@ impl Transport {
             let next = response.header(LOCATION).and_then(|location| url.join(location).ok());
             url = next.ok_or_else(|| Cause::Protocol.because("it redirected with no valid Location"))?;
             response.discard().await;
+            redirects += 1;
         }
         Err(Cause::Protocol.because(format!("it redirected more than {REDIRECT_LIMIT} times")))
     }
@@ -152,34 +167,50 @@ impl Transport {
     }
 
     /// Sends a request, and returns when the reply's headers are in.
-    pub(crate) fn send<'a>(
+    pub(super) fn send<'a>(
         &'a self,
-        method: &'a Method,
+        request: Request,
         url: &'a Url,
-        headers: &'a HeaderMap,
+        body: &'a [u8],
+    ) -> BoxFuture<'a, Result<Response, Failure>> {
+        self.send_over(None, request, url, body)
+    }
+
+    fn send_over<'a>(
+        &'a self,
+        chosen: Option<Idle>,
+        request: Request,
+        url: &'a Url,
         body: &'a [u8],
     ) -> BoxFuture<'a, Result<Response, Failure>> {
         Box::pin(async move {
-            self.attempt(method, url, headers, body).await.map_err(|failure| self.advise(url, failure))
+            self.attempt(chosen, &request, url, body).await.map_err(|failure| self.advise(url, failure))
         })
     }
 
     async fn attempt(
         &self,
-        method: &Method,
+        chosen: Option<Idle>,
+        request: &Request,
         url: &Url,
-        headers: &HeaderMap,
         body: &[u8],
     ) -> Result<Response, Failure> {
         let peer = peer_of(url)?;
         let proxy = Proxy::for_url(&self.proxies, url)?;
-        let request = request(method, url, headers, proxy.as_ref().filter(|_| !peer.is_tls()))
+        let sent = request
+            .head_for(url, proxy.as_ref().filter(|_| !peer.is_tls()))
             .map_err(|_| Cause::Protocol.because(format!("cannot form a request for {}", peer.sni)))?;
         let permit = self.limits.connection().await?;
         self.requests.inc();
         let (mut reused, mut is_up_to_speed, mut connecting) = (None, false, None);
-        if let Some(idle) = self.connections.take(&peer, !is_trickle(headers)).await {
-            let result = self.exchange(idle.stream, request.clone(), body, &peer).await;
+        // A trickle leaves the fast connections to the layer whose turn it is.
+        let needs_speed = request.likely_length.is_none_or(|length| length > TRICKLE.0);
+        let idle = match chosen {
+            None => self.connections.take(&peer, needs_speed).await,
+            chosen => chosen,
+        };
+        if let Some(idle) = idle {
+            let result = self.exchange(idle.stream, sent.clone(), body, &peer).await;
             // The other side may close an idle connection at any moment.
             if !matches!(result, Err(Failure { cause: Cause::Cut, .. })) {
                 (reused, is_up_to_speed) = (Some(result?), idle.is_up_to_speed);
@@ -191,7 +222,7 @@ impl Transport {
                 let began = Instant::now();
                 let stream = self.connect_in_time(url, &peer).await?;
                 connecting = Some(began.elapsed());
-                self.exchange(stream, request, body, &peer).await?
+                self.exchange(stream, sent, body, &peer).await?
             }
         };
         self.spares.note(url, connecting);
@@ -200,13 +231,18 @@ impl Transport {
             headers: head.headers,
             url: url.clone(),
             body: Some(Body::Framed(session)),
+            already_read: None,
             permit,
             is_up_to_speed,
             answered: Instant::now(),
             has_registry_errors: false,
-            secrets: if head.status.as_u16() >= 400 { secrets_of(url, headers, body) } else { Vec::new() },
+            secrets: if head.status.as_u16() >= 400 {
+                secrets_of(url, &request.headers, body)
+            } else {
+                Vec::new()
+            },
             explanation: None,
-            is_to_head: method == Method::HEAD,
+            is_to_head: request.method == Method::HEAD,
             connections: Arc::clone(&self.connections),
         };
         response.release_if_done().await;
@@ -216,21 +252,21 @@ impl Transport {
     /// Connects in advance to the hosts that this upstream has lately needed. Only a fetch calls it, so an idle layby
     /// sends nothing, and its spare connections lapse.
     pub(super) fn top_up(self: &Arc<Self>) {
-        for url in self.spares.due() {
+        for (url, wanted) in self.spares.due() {
             let transport = Arc::clone(self);
-            spawn_task(async move { transport.add_spares(&url).await });
+            spawn_task(async move { transport.add_spares(&url, wanted).await });
         }
     }
 
-    async fn add_spares(&self, url: &Url) {
+    async fn add_spares(&self, url: &Url, wanted: usize) {
         let (Ok(peer), mut idle) = (peer_of(url), Vec::new()) else { return };
         // The pool cannot be counted, but it hands over its connections without waiting.
-        while idle.len() < SPARES
+        while idle.len() < wanted
             && let Some(connection) = self.connections.take(&peer, false).await
         {
             idle.push(connection);
         }
-        let missing = idle.len()..SPARES;
+        let missing = idle.len()..wanted;
         idle.into_iter().for_each(|connection| self.connections.put(&peer, connection));
         let add = async |_| {
             if let Some(_permit) = self.limits.spare_connection()
@@ -329,36 +365,4 @@ impl Transport {
         self.limits.schedule.note_round_trip(began.elapsed());
         Ok((session, head))
     }
-}
-
-/// Whether a request is for so short a range that it should leave the fast connections to the layer whose turn it is.
-fn is_trickle(headers: &HeaderMap) -> bool {
-    headers
-        .get(RANGE)
-        .and_then(|range| closed_length(range.to_str().ok()?))
-        .is_some_and(|length| length <= TRICKLE.0)
-}
-
-/// Builds a request's head. Plain HTTP through a proxy has the whole URL as its target.
-fn request(
-    method: &Method,
-    url: &Url,
-    headers: &HeaderMap,
-    proxy: Option<&Proxy>,
-) -> pingora::Result<RequestHeader> {
-    let origin = proxy.map(|_| url.origin().ascii_serialization()).unwrap_or_default();
-    let target = origin + &url[Position::BeforePath..Position::AfterQuery];
-    let mut request = RequestHeader::build(method.clone(), target.as_bytes(), None)?;
-    if let Some(login) = proxy.and_then(|proxy| proxy.login.as_ref()) {
-        request.insert_header(PROXY_AUTHORIZATION, login)?;
-    }
-    request.insert_header(INSTANCE_HEADER.clone(), &*INSTANCE)?;
-    request.insert_header(HOST, &url[Position::BeforeHost..Position::AfterPort])?;
-    request.insert_header(USER_AGENT, concat!("layby/", env!("CARGO_PKG_VERSION")))?;
-    // Some registries compress blobs unless told not to, which changes their digest.
-    request.insert_header(ACCEPT_ENCODING, "identity")?;
-    for (name, value) in headers {
-        request.append_header(name, value)?;
-    }
-    Ok(request)
 }

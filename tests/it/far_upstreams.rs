@@ -110,6 +110,59 @@ fn spare_connections_are_made_while_the_first_token_is_fetched() {
     });
 }
 
+/// A registry that redirects each of an image's blobs to a distant CDN, and a layby that has spare connections to that.
+fn behind_a_cdn(image: &Image) -> (Upstream, Upstream, Layby) {
+    let authority = Authority::new();
+    let (upstream, cdn) = (Upstream::start(), Upstream::start_tls(authority.server()));
+    cdn.state().habits.slow_to_connect = Duration::from_millis(30);
+    upstream.add_image("app", "v1", image);
+    cdn.add_image("store", "v1", image);
+
+    for blob in &image.blobs {
+        upstream.always(&blob.digest, &[Fault::redirect(307, &format!("{}{}", cdn.url, blob.path("store")))]);
+    }
+    let setup = Layby::setup_with(&upstream.url, "ca_file = 'ca.pem'\nprefetch = false");
+    setup.write("ca.pem", authority.pem());
+    let layby = setup.args(&["--threads", "1"]).start();
+    layby.get(TAG).expect(200);
+    layby.get(&image.blobs[0].path("app")).expect(200);
+    eventually("there are spares", || cdn.state().handshakes >= 10);
+    (upstream, cdn, layby)
+}
+
+#[test]
+fn a_short_layer_comes_from_a_cdn_in_ranges_that_share_one_redirect() {
+    let image = Image::single(1, "amd64", &[10, 400_000, 50_000]);
+    let (upstream, cdn, layby) = behind_a_cdn(&image);
+    for (blob, ranges) in image.blobs[1..].iter().zip([4, 0]) {
+        layby.get(&blob.path("app")).expect_blob(blob);
+        let ranged = cdn.requests(&blob.digest).iter().filter(|seen| seen.header("range").is_some()).count();
+        assert_eq!((upstream.count(&blob.digest), ranged), (1, ranges));
+    }
+    let size: usize = image.blobs[..3].iter().map(|blob| blob.bytes.len()).sum();
+    assert_eq!(cdn.state().body_bytes, size);
+    assert_eq!(layby.metric("layby_fetched_bytes_total", "") as usize, size + image.top().blob.bytes.len());
+}
+
+#[test]
+fn a_cdn_that_fails_such_a_range_is_asked_through_a_new_redirect_and_gets_no_more() {
+    let gate = Gate::default();
+    for fault in
+        [Fault::IgnoreRange, Fault::status(403), Fault::CutAt(1000), Fault::PauseAt(1000, gate.clone())]
+    {
+        let image = Image::single(1, "amd64", &[10, 400_000, 300_000]);
+        let (upstream, cdn, layby) = behind_a_cdn(&image);
+        cdn.script(&image.blobs[1].digest, 1, &[fault]);
+        for (blob, redirects) in image.blobs[1..].iter().zip([2, 1]) {
+            layby.get(&blob.path("app")).expect_blob(blob);
+            let whole =
+                cdn.requests(&blob.digest).iter().filter(|seen| seen.header("range").is_none()).count();
+            assert_eq!((upstream.count(&blob.digest), whole), (redirects, 1));
+        }
+    }
+    gate.open();
+}
+
 #[test]
 fn a_token_in_use_is_renewed_with_nobody_waiting() {
     let (upstream, gate) = (Upstream::start(), Gate::default());

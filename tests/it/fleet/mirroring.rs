@@ -31,11 +31,14 @@ fn a_cold_blob_crosses_the_wan_once_and_streams_on_every_replica() {
     let (large, before) = (upstream.blob("app", 2, 40 * MIB), upstream.state().body_bytes);
     concurrently(6, |client| drop(replicas[client % 3].get(&large.path("app")).expect_blob(&large)));
     replicas.iter().for_each(Layby::settle);
-    // How many ranges there are depends on the trials of more connections, but none is asked for twice.
+    // A trial of more connections may split each of the eight parts once, but no range is asked for twice.
     let requests = upstream.requests(&format!("GET {}", large.digest));
     let ranges: std::collections::HashSet<_> = requests.iter().map(|seen| seen.header("range")).collect();
     let bytes = upstream.state().body_bytes - before;
-    assert!(ranges.len() == requests.len() && bytes < 60 * MIB, "{ranges:?} for {bytes} bytes");
+    assert!(
+        ranges.len() == requests.len() && ranges.len() <= 16 && bytes < 60 * MIB,
+        "{ranges:?} for {bytes} bytes"
+    );
     assert_eq!(
         replicas
             .iter()

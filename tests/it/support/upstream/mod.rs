@@ -166,7 +166,8 @@ pub struct State {
     pub tokens: HashSet<String>,
     pub seen: Vec<Seen>,
     pub connections: usize,
-    /// The TLS connections that went on from an earlier session.
+    /// The TLS connections that were established, and those of them that went on from an earlier session.
+    pub handshakes: usize,
     pub resumed: usize,
     pub body_bytes: usize,
     blobs: HashMap<(String, String), Blob>,
@@ -212,6 +213,7 @@ impl Upstream {
                     let mut secure =
                         rustls::StreamOwned::new(rustls::ServerConnection::new(config).unwrap(), socket);
                     if secure.conn.complete_io(&mut secure.sock).is_ok() {
+                        state.lock().handshakes += 1;
                         state.lock().resumed +=
                             usize::from(secure.conn.handshake_kind() == Some(rustls::HandshakeKind::Resumed));
                         wire::serve(secure, &plain, &state);

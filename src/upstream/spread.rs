@@ -1,0 +1,84 @@
+//! Fetching a short blob from a CDN in ranges, over several idle connections at once.
+//!
+//! Such a blob spends its time in TCP's slow start, where a connection's rate doubles with each round trip. So four
+//! connections save two round trips. The ranges share one redirect, so the registry sees one request as ever.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, try_join_all};
+use http::StatusCode;
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
+use tokio::time::timeout;
+use url::Url;
+
+use super::connections::{Connections, Idle, peer_of};
+use super::failure::Failure;
+use super::request::Request;
+use super::response::Response;
+use super::schedule::SHORT;
+use crate::oci::range::{ContentRange, asking_for};
+
+pub(super) const MOST_RANGES: usize = 4;
+/// What a new connection carries in its first two round trips. A shorter range would save little.
+const LEAST_RANGE: u64 = 42 << 10;
+/// A link on which the ranges take longer than this is limited by its bandwidth, and gains nothing.
+const DEADLINE: Duration = Duration::from_secs(2);
+
+/// The ranges of one blob, each with its connection.
+pub(super) struct Spread {
+    size: u64,
+    ranges: Vec<(Range<u64>, Idle)>,
+}
+
+impl Spread {
+    /// Takes idle connections for a request, unless one of them would be as fast.
+    pub(super) async fn plan(connections: &Connections, request: &Request, url: &Url) -> Option<Self> {
+        let size = request.likely_length.filter(|size| (2 * LEAST_RANGE..=SHORT).contains(size));
+        let (size, peer) = (size.filter(|_| !request.has_range())?, peer_of(url).ok()?);
+        let mut taken = vec![connections.take(&peer, true).await?];
+        while !taken[0].is_up_to_speed
+            && taken.len() < MOST_RANGES.min((size / LEAST_RANGE) as usize)
+            && let Some(idle) = connections.take(&peer, false).await
+        {
+            taken.push(idle);
+        }
+        let count = taken.len() as u64;
+        if count == 1 {
+            connections.put(&peer, taken.pop()?);
+            return None;
+        }
+        let ranges = (0..count).map(|index| size * index / count..size * (index + 1) / count);
+        Some(Self { size, ranges: ranges.zip(taken).collect() })
+    }
+
+    /// The reply that the whole request would have had. `None` unless every range comes as asked, and in time.
+    pub(super) async fn fetch<'a>(
+        self,
+        request: &Request,
+        send: impl Fn(Request, Idle) -> BoxFuture<'a, Result<Response, Failure>>,
+    ) -> Option<Response> {
+        let replies = self.ranges.into_iter().map(|(span, idle)| {
+            let sent = send(request.clone().with(RANGE, &asking_for(&span)), idle);
+            read_range(sent, ContentRange { span, total: Some(self.size) })
+        });
+        let replies = timeout(DEADLINE, try_join_all(replies)).await.ok()?.ok()?;
+        let (replies, bodies): (Vec<_>, Vec<_>) = replies.into_iter().unzip();
+        let mut whole = replies.into_iter().next()?;
+        whole.headers.remove(CONTENT_RANGE);
+        whole.headers.insert(CONTENT_LENGTH, self.size.into());
+        (whole.status, whole.already_read) = (StatusCode::OK, Some(bodies.concat().into()));
+        Some(whole)
+    }
+}
+
+async fn read_range(
+    sent: BoxFuture<'_, Result<Response, Failure>>,
+    asked: ContentRange,
+) -> Result<(Response, Bytes), ()> {
+    let length = (asked.span.end - asked.span.start) as usize;
+    let mut response = sent.await.ok().filter(|response| response.range() == Some(asked)).ok_or(())?;
+    let body = response.bytes(length, "a range").await.ok().filter(|body| body.len() == length).ok_or(())?;
+    Ok((response, body))
+}
