@@ -27,6 +27,7 @@ fn image_of(folders: &[&str]) -> Image {
 }
 
 struct Site {
+    rounds: usize,
     dockerd: Dockerd,
     authority: PathBuf,
     _origin: Nginx,
@@ -34,7 +35,7 @@ struct Site {
 }
 
 impl Site {
-    fn behind(link: Link) -> Self {
+    fn behind(link: Link, rounds: usize) -> Self {
         let (dir, authority) = (tempfile::tempdir().unwrap(), Authority::new());
         let identity = authority.issue_for("registry", &[FAR]);
         let [authority, certificate, key] =
@@ -63,7 +64,7 @@ impl Site {
         }
         let dockerd =
             Dockerd::start_with(r#"{"storage-driver": "overlay2"}"#, &[("SSL_CERT_FILE", &authority)]);
-        Self { dockerd, authority, _origin: origin, _dir: dir }
+        Self { rounds, dockerd, authority, _origin: origin, _dir: dir }
     }
 
     fn layby(&self, flags: &[&str]) -> Layby {
@@ -76,7 +77,7 @@ impl Site {
     /// Times `work` with the host of each route, with no image on the node or in the mirror.
     fn compare(&self, what: &str, target: f64, work: impl Fn(&str) -> f64) {
         println!("{what}:");
-        let [[layby], [direct], _] = rounds(ROUTES, ["s"], |route| {
+        let [[layby], [direct], _] = rounds_of(self.rounds, ROUTES, ["s"], |route| {
             run(&mut self.dockerd.docker(&["image", "prune", "--all", "--force"]));
             rustix::fs::sync();
             let proxy = format!("proxy: {{remoteurl: 'https://{FAR}'}}");
@@ -112,13 +113,13 @@ impl Site {
 }
 
 /// The targets are for the big image, the small one, and the small one `later` than the big one.
-fn measure(link: Link, later: Duration, targets: [f64; 3]) {
+fn measure(link: Link, rounds: usize, later: Duration, targets: [f64; 3]) {
     let _unpinned = BothCores::new();
     let in_own_network = move || {
         if !isolate(&["dockerd", "containerd", "nginx", "docker-registry"]) {
             return;
         }
-        let site = Site::behind(link);
+        let site = Site::behind(link, rounds);
         site.compare("the big image", targets[0], |host| site.pull(host, "big"));
         site.compare("the small image, 2 s after another", targets[1], |host| {
             site.pull(host, "other");
@@ -139,14 +140,17 @@ fn measure(link: Link, later: Duration, targets: [f64; 3]) {
 pub fn slow() {
     measure(
         Link { megabits: 100, round_trip: Duration::from_millis(80) },
+        5,
         Duration::from_millis(2500),
         [0.85, 0.45, 0.4],
     );
 }
 
+/// Here dockerd's own work varies by more than the routes differ, so it takes more rounds.
 pub fn fast() {
     measure(
         Link { megabits: 1000, round_trip: Duration::from_millis(20) },
+        15,
         Duration::from_millis(500),
         [1.0; 3],
     );

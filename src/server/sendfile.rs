@@ -13,7 +13,8 @@ use tokio::io::unix::AsyncFd;
 use tokio::time::timeout;
 
 use crate::fs::{FileSpan, blocking};
-use crate::support::unix_seconds;
+
+use crate::support::{set_socket_option, unix_seconds};
 
 /// The most that one call sends, so that one fast client cannot hold up the others on its thread.
 const STEP: usize = 2 << 20;
@@ -23,12 +24,9 @@ pub(super) fn socket_of(stream: &Stream) -> BorrowedFd<'_> {
     unsafe { BorrowedFd::borrow_raw(stream.id()) }
 }
 
-/// Limits the socket's unsent data to 128 KiB, in place of megabytes. A failure to set the option is ignored.
+/// Limits the socket's unsent data to 128 KiB, in place of megabytes.
 pub(super) fn limit_unsent(stream: &Stream) {
-    let most: libc::c_int = 128 << 10;
-    let (value, size) = ((&raw const most).cast(), size_of_val(&most) as libc::socklen_t);
-    // SAFETY: the pointer and the size are those of `most`, which outlives the call.
-    unsafe { libc::setsockopt(stream.id(), libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, value, size) };
+    set_socket_option(stream.id(), libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, 128 << 10);
 }
 
 /// Sends the spans of one reply.

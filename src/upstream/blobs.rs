@@ -66,7 +66,8 @@ impl PartFetch {
                 Ok((response, ContentRange { span, total: Some(total) })) if span == some => {
                     self.rest.end = self.rest.end.min(total);
                     self.short_of = (some.end < self.rest.end).then_some(total);
-                    self.turn.opened(Some(self.rest.end.saturating_sub(some.start)), self.short_of.is_some());
+                    let left = Some(self.rest.end.saturating_sub(some.start));
+                    self.turn.opened(response.answered, left, self.short_of.is_some());
                     return Ok((response, ContentRange { span: self.rest.clone(), total: Some(total) }));
                 }
                 Ok((response, range)) if !response.is_range() => {
@@ -86,7 +87,7 @@ impl PartFetch {
     }
 
     fn opened(&self, response: Response, range: ContentRange) -> (Response, ContentRange) {
-        self.turn.opened(response.content_length(), false);
+        self.turn.opened(response.answered, response.content_length(), false);
         (response, range)
     }
 

@@ -1,14 +1,25 @@
 //! Taking the body of a reply off its connection.
 
+use std::io;
+use std::os::fd::RawFd;
+use std::time::Duration;
+
+use bytes::buf::Limit;
 use bytes::{BufMut, Bytes, BytesMut};
+use futures_util::FutureExt;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use pingora::OrErr;
 use pingora::protocols::Stream;
 use pingora::protocols::http::v1::client::HttpSession;
 use tokio::io::AsyncReadExt;
+use tokio::time::timeout;
+
+use crate::support::set_socket_option;
 
 /// The size of a buffer for a long body. Short reads share one.
 const BUFFER: usize = 256 << 10;
+/// How long bytes may wait in the kernel for a buffer's worth. Waking for each packet would cost more CPU than all else.
+const GATHER: Duration = Duration::from_millis(4);
 
 #[expect(clippy::large_enum_variant, reason = "there is one for each reply, and never a list of them")]
 pub(super) enum Body {
@@ -46,11 +57,7 @@ impl Body {
                     *buffer = BytesMut::with_capacity(BUFFER.min(*left));
                 }
                 let room = buffer.capacity().min(*left);
-                match stream
-                    .read_buf(&mut buffer.limit(room))
-                    .await
-                    .or_err(pingora::ReadError, "in a body")?
-                {
+                match gather(stream, buffer.limit(room)).await.or_err(pingora::ReadError, "in a body")? {
                     0 => Err(pingora::Error::new(pingora::ConnectionClosed)),
                     count => {
                         *left -= count;
@@ -77,5 +84,71 @@ impl Body {
             }
             Self::Direct { stream, keeps_alive, .. } => keeps_alive.then_some(stream),
         }
+    }
+}
+
+/// Reads into `room` all that has arrived, waiting for at least a byte. Returns how many, or zero at the stream's end.
+async fn gather(stream: &mut Stream, mut room: Limit<&mut BytesMut>) -> io::Result<usize> {
+    let mut count = match stream.read_buf(&mut room).now_or_never() {
+        Some(read) => read?,
+        None => {
+            let mark = LowWaterMark::raise(stream.id(), room.remaining_mut());
+            let read = timeout(GATHER, stream.read_buf(&mut room)).await;
+            drop(mark);
+            match read {
+                Ok(read) => read?,
+                Err(_) => stream.read_buf(&mut room).await?,
+            }
+        }
+    };
+    // TLS gives one record at a time. A failure is left for the next read, so that the bytes before it are kept.
+    while count > 0
+        && room.has_remaining_mut()
+        && let Some(Ok(more @ 1..)) = stream.read_buf(&mut room).now_or_never()
+    {
+        count += more;
+    }
+    Ok(count)
+}
+
+/// While this lives, a socket wakes its reader only for many bytes, or for its end.
+struct LowWaterMark(RawFd);
+
+impl LowWaterMark {
+    fn raise(socket: RawFd, bytes: usize) -> Self {
+        set_socket_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes as libc::c_int);
+        Self(socket)
+    }
+}
+
+impl Drop for LowWaterMark {
+    /// The kernel wakes the reader for what has arrived meanwhile.
+    fn drop(&mut self) {
+        set_socket_option(self.0, libc::SOL_SOCKET, libc::SO_RCVLOWAT, 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_few_bytes_are_not_left_waiting_for_more_even_after_a_read_was_dropped() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let mut sender = listener.accept().await.unwrap().0;
+        let mut stream: Stream = Box::new(pingora::protocols::l4::stream::Stream::from(stream));
+        let (mut buffer, ever) = (BytesMut::with_capacity(BUFFER), Duration::from_secs(60));
+
+        let read = timeout(ever, gather(&mut stream, (&mut buffer).limit(BUFFER)));
+        let (read, _) = tokio::join!(biased; read, sender.write_all(b"few"));
+        assert_eq!(read.unwrap().unwrap(), 3);
+
+        assert!(gather(&mut stream, (&mut buffer).limit(BUFFER)).now_or_never().is_none());
+        let (read, _) = tokio::join!(biased; timeout(ever, stream.read_u8()), sender.write_all(b"!"));
+        assert_eq!(read.unwrap().unwrap(), b'!');
     }
 }

@@ -153,6 +153,9 @@ impl State {
         if self.planned.is_some_and(|at| now < at + self.tick()) {
             return;
         }
+        if self.flows.values().any(|flow| flow.priority.held_up_client().is_some()) {
+            self.width.postpone(now);
+        }
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
@@ -303,10 +306,10 @@ impl Turn {
         }
     }
 
-    /// Notes that a reply's headers have come, how many bytes of the part are left, and whether it has only some.
-    pub(super) fn opened(&self, left: Option<u64>, is_limited: bool) {
+    /// Notes when a reply's headers came, how many bytes of the part are left, and whether it has only some.
+    pub(super) fn opened(&self, at: Instant, left: Option<u64>, is_limited: bool) {
         let mut state = self.schedule.0.lock();
-        let took = self.asked.elapsed().min(STALL);
+        let took = (at - self.asked).min(STALL);
         state.opening = if state.opening.is_zero() { took } else { (state.opening + took) / 2 };
         if let Some(flow) = state.flows.get_mut(&self.id) {
             flow.is_short &= left.is_some_and(|left| left <= SHORT);

@@ -42,7 +42,7 @@ impl Link {
         while left > 0 {
             let limit = turn.wait().await;
             sleep(2 * ROUND_TRIP).await;
-            turn.opened(Some(left), limit.is_some());
+            turn.opened(Instant::now(), Some(left), limit.is_some());
             for _ in 0..limit.unwrap_or(left).min(left).div_ceil(CHUNK) {
                 let due = {
                     let mut busy_until = self.busy_until.lock();
@@ -179,4 +179,18 @@ async fn the_shortest_layers_go_first_while_their_client_has_another_pull_waitin
     client.note_manifest(&describe(b"another manifest").digest);
     let arrivals = link.pull(1, &[10, 40, 20, 10], &client).await;
     assert!([0, 3, 2, 1].map(|index| arrivals[index].1).is_sorted(), "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trial_waits_for_the_layer_that_lets_another_pull_begin_but_not_for_ever() {
+    let (link, client) = (Link::new(10, 10), Arc::<Puller>::default());
+    client.note_manifest(&describe(b"another manifest").digest);
+    let arrivals = link.pull(1, &[12, 100, 100, 30], &client).await;
+    // Beside these 42 MB, there are only the second layer's first MiB and two trickles.
+    assert!(arrivals[3].1 < 4.5, "{arrivals:?}");
+
+    let link = Link::new(50, 2);
+    client.note_manifest(&describe(b"a third manifest").digest);
+    let arrivals = link.pull(2, &[20; 8], &client).await;
+    assert!(arrivals.iter().all(|(_, last)| *last < 17.0), "{arrivals:?}");
 }

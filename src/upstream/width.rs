@@ -23,6 +23,8 @@ const THOROUGH: Duration = Duration::from_millis(100);
 const ENOUGH: (u64, Duration) = (256 << 10, Duration::from_secs(1));
 /// The pause after a failed trial doubles each time, up to this.
 const LONGEST_REST: Duration = Duration::from_secs(60);
+/// How long trials wait while a pull is held up.
+const POSTPONED: Duration = Duration::from_secs(4);
 /// How long a width is kept. Then it is halved, and has to prove itself again.
 const PROVEN_FOR: Duration = Duration::from_secs(120);
 
@@ -51,11 +53,20 @@ pub(super) struct Width {
     measurement: Option<Measurement>,
     rest: Duration,
     rest_until: Instant,
+    /// Whether the next trial has been put off once already.
+    is_postponed: bool,
 }
 
 impl Width {
     pub(super) fn new(now: Instant) -> Self {
-        Self { proven: 1, proven_at: now, measurement: None, rest: Duration::ZERO, rest_until: now }
+        Self {
+            proven: 1,
+            proven_at: now,
+            measurement: None,
+            rest: Duration::ZERO,
+            rest_until: now,
+            is_postponed: false,
+        }
     }
 
     pub(super) fn proven(&self) -> usize {
@@ -141,6 +152,7 @@ impl Width {
                 None
             }
         };
+        self.is_postponed &= trial.is_none();
         let least = if trial.is_some() { THOROUGH } else { BRIEF };
         let trial = factor.filter(|_| queued > 0).map(|factor| (measured.replies * factor, measured));
         self.measurement = trial.map(|trial| Measurement {
@@ -153,8 +165,16 @@ impl Width {
         });
     }
 
+    /// Puts off the next trial on a link that seems shared, since it would take bytes from an urgent layer. A trial is
+    /// put off only once, so urgent layers that follow each other do not keep an upstream at one connection.
+    pub(super) fn postpone(&mut self, now: Instant) {
+        if self.proven == 1 && !std::mem::replace(&mut self.is_postponed, true) {
+            (self.measurement, self.rest_until) = (None, self.rest_until.max(now + POSTPONED));
+        }
+    }
+
     /// Drops a measurement, because nothing is being fetched.
     pub(super) fn interrupt(&mut self) {
-        self.measurement = None;
+        (self.measurement, self.is_postponed) = (None, false);
     }
 }
