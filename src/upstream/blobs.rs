@@ -47,7 +47,11 @@ impl PartFetch {
     /// Goes through the registry's own URL, because the signed ones that it redirects to expire.
     async fn request(&self, span: &Range<u64>) -> Result<(Response, ContentRange), Failure> {
         let request = Request { likely_length: likely_length(span, &self.priority), ..Request::get() };
-        let request = if *span == (0..u64::MAX) { request } else { request.with(RANGE, &asking_for(span)) };
+        let request = if *span == (0..u64::MAX) {
+            Request { whole_blob: Some(self.digest.clone()), ..request }
+        } else {
+            request.with(RANGE, &asking_for(span))
+        };
         let path = format!("blobs/{}", self.digest);
         let target = if self.is_extra { Target::Extra(&path) } else { Target::Path(&path) };
         let response = self.remote.upstream.request(request, &self.remote.name, target).await?;

@@ -67,7 +67,8 @@ impl Connections {
 
     /// Takes a connection from the pool. Those that are up to speed go first only to a request that `needs_speed`.
     pub(super) async fn take(&self, peer: &HttpPeer, needs_speed: bool) -> Option<Idle> {
-        for is_up_to_speed in [needs_speed, !needs_speed] {
+        // pingora now and then loses the connection that it is handing over, and then answers as if it had none.
+        for is_up_to_speed in [needs_speed, needs_speed, !needs_speed, !needs_speed] {
             if let Some(stream) = self.connector.reused_stream(&grouped(peer, is_up_to_speed)).await {
                 return Some(Idle { stream, is_up_to_speed });
             }

@@ -8,6 +8,7 @@ use pingora::http::RequestHeader;
 use url::{Position, Url};
 
 use super::proxy::Proxy;
+use crate::oci::Digest;
 
 /// Sent with every request, so that this process can tell when an upstream leads back to it.
 pub(crate) static INSTANCE_HEADER: HeaderName = HeaderName::from_static("x-layby-instance");
@@ -21,11 +22,13 @@ pub(super) struct Request {
     /// How long the reply's body is likely to be, if it is a blob or a part of one. That decides which connections
     /// carry it.
     pub(super) likely_length: Option<u64>,
+    /// The blob, if all of one is asked for.
+    pub(super) whole_blob: Option<Digest>,
 }
 
 impl Request {
     pub(super) fn get() -> Self {
-        Self { method: Method::GET, headers: HeaderMap::new(), likely_length: None }
+        Self { method: Method::GET, headers: HeaderMap::new(), likely_length: None, whole_blob: None }
     }
 
     pub(super) fn head() -> Self {
@@ -33,7 +36,7 @@ impl Request {
     }
 
     pub(super) fn post(headers: HeaderMap) -> Self {
-        Self { method: Method::POST, headers, likely_length: None }
+        Self { method: Method::POST, headers, ..Self::get() }
     }
 
     pub(super) fn with(mut self, name: HeaderName, value: &str) -> Self {

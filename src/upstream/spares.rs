@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use super::spread::MOST_RANGES;
+use super::spread::{DEADLINE, MOST_RANGES};
 
 /// dockerd asks for a config and three layers at once.
 const SPARES: usize = 4;
@@ -29,6 +29,7 @@ struct Known {
     topped_up: Option<Instant>,
     /// Whether it has sent a blob after a redirect.
     is_cdn: bool,
+    spread_began: Option<Instant>,
     spread_failed: Option<Instant>,
 }
 
@@ -54,9 +55,15 @@ impl Spares {
         let (used, connecting) = (Instant::now(), connecting.unwrap_or(Duration::MAX));
         let known = match (old, origin.ascii_serialization().parse()) {
             (Some(old), _) => Known { used, connecting: connecting.min(old.connecting), ..old },
-            (None, Ok(url)) if connecting < Duration::MAX => {
-                Known { url, used, connecting, topped_up: None, is_cdn: false, spread_failed: None }
-            }
+            (None, Ok(url)) if connecting < Duration::MAX => Known {
+                url,
+                used,
+                connecting,
+                topped_up: None,
+                is_cdn: false,
+                spread_began: None,
+                spread_failed: None,
+            },
             _ => return,
         };
         hosts.truncate(HOST_LIMIT - 1);
@@ -69,6 +76,15 @@ impl Spares {
 
     pub(super) fn note_cdn(&self, url: &Url) {
         self.with(url, |known| known.is_cdn = true);
+    }
+
+    pub(super) fn note_spread(&self, url: &Url) {
+        self.with(url, |known| known.spread_began = Some(Instant::now()));
+    }
+
+    /// When the ranges that may still be running at a host will have ended.
+    pub(super) fn spreading_until(&self, url: &Url) -> Option<Instant> {
+        self.with(url, |known| Some(known.spread_began? + DEADLINE))?.filter(|end| *end > Instant::now())
     }
 
     pub(super) fn note_failed_spread(&self, url: &Url) {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::future::{BoxFuture, join_all};
 use http::StatusCode;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
 use tokio::time::timeout;
@@ -18,17 +18,20 @@ use super::failure::Failure;
 use super::request::Request;
 use super::response::Response;
 use super::schedule::SHORT;
+use crate::oci::Digest;
 use crate::oci::range::{ContentRange, asking_for};
+use crate::support::compute;
 
 pub(super) const MOST_RANGES: usize = 4;
 /// What a new connection carries in its first two round trips. A shorter range would save little.
 const LEAST_RANGE: u64 = 42 << 10;
 /// A link on which the ranges take longer than this is limited by its bandwidth, and gains nothing.
-const DEADLINE: Duration = Duration::from_secs(2);
+pub(super) const DEADLINE: Duration = Duration::from_secs(2);
 
 /// The ranges of one blob, each with its connection.
 pub(super) struct Spread {
     size: u64,
+    digest: Digest,
     ranges: Vec<(Range<u64>, Idle)>,
 }
 
@@ -36,7 +39,7 @@ impl Spread {
     /// Takes idle connections for a request, unless one of them would be as fast.
     pub(super) async fn plan(connections: &Connections, request: &Request, url: &Url) -> Option<Self> {
         let size = request.likely_length.filter(|size| (2 * LEAST_RANGE..=SHORT).contains(size));
-        let (size, peer) = (size.filter(|_| !request.has_range())?, peer_of(url).ok()?);
+        let (size, digest, peer) = (size?, request.whole_blob.clone()?, peer_of(url).ok()?);
         let mut taken = vec![connections.take(&peer, true).await?];
         while !taken[0].is_up_to_speed
             && taken.len() < MOST_RANGES.min((size / LEAST_RANGE) as usize)
@@ -50,10 +53,11 @@ impl Spread {
             return None;
         }
         let ranges = (0..count).map(|index| size * index / count..size * (index + 1) / count);
-        Some(Self { size, ranges: ranges.zip(taken).collect() })
+        Some(Self { size, digest, ranges: ranges.zip(taken).collect() })
     }
 
-    /// The reply that the whole request would have had. `None` unless every range comes as asked, and in time.
+    /// The reply that the whole request would have had. `None` unless every range comes as asked and in time, and they
+    /// match the digest. The fill checks that too, but could only fail its clients.
     pub(super) async fn fetch<'a>(
         self,
         request: &Request,
@@ -63,12 +67,15 @@ impl Spread {
             let sent = send(request.clone().with(RANGE, &asking_for(&span)), idle);
             read_range(sent, ContentRange { span, total: Some(self.size) })
         });
-        let replies = timeout(DEADLINE, try_join_all(replies)).await.ok()?.ok()?;
-        let (replies, bodies): (Vec<_>, Vec<_>) = replies.into_iter().unzip();
+        // After one fails the others still run to their end, or a CDN would count them against the next request.
+        let replies = timeout(DEADLINE, join_all(replies)).await.ok()?;
+        let (replies, bodies): (Vec<_>, Vec<_>) = replies.into_iter().collect::<Option<_>>()?;
+        let is_right = move |body: &Vec<u8>| Digest::of(self.digest.algorithm(), body) == self.digest;
+        let body = compute(self.size as usize, move || Some(bodies.concat()).filter(is_right)).await?;
         let mut whole = replies.into_iter().next()?;
         whole.headers.remove(CONTENT_RANGE);
         whole.headers.insert(CONTENT_LENGTH, self.size.into());
-        (whole.status, whole.already_read) = (StatusCode::OK, Some(bodies.concat().into()));
+        (whole.status, whole.already_read) = (StatusCode::OK, Some(body.into()));
         Some(whole)
     }
 }
@@ -76,9 +83,9 @@ impl Spread {
 async fn read_range(
     sent: BoxFuture<'_, Result<Response, Failure>>,
     asked: ContentRange,
-) -> Result<(Response, Bytes), ()> {
+) -> Option<(Response, Bytes)> {
     let length = (asked.span.end - asked.span.start) as usize;
-    let mut response = sent.await.ok().filter(|response| response.range() == Some(asked)).ok_or(())?;
-    let body = response.bytes(length, "a range").await.ok().filter(|body| body.len() == length).ok_or(())?;
-    Ok((response, body))
+    let mut response = sent.await.ok().filter(|response| response.range() == Some(asked))?;
+    let body = response.bytes(length, "a range").await.ok().filter(|body| body.len() == length)?;
+    Some((response, body))
 }

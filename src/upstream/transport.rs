@@ -17,7 +17,7 @@ use pingora::protocols::http::v1::client::HttpSession;
 use pingora::protocols::tls::client::handshake;
 use pingora::upstreams::peer::HttpPeer;
 use prometheus::IntCounter;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use url::Url;
 
 use super::body::Body;
@@ -116,7 +116,7 @@ impl Transport {
         login: Option<(&HeaderValue, &url::Origin)>,
         observe: impl Fn(&Response),
     ) -> Result<Response, Failure> {
-        let (mut url, mut redirects) = (first.clone(), 0);
+        let (mut url, mut redirects, mut has_waited) = (first.clone(), 0, false);
         while redirects <= REDIRECT_LIMIT {
             match login.filter(|(_, origin)| url.origin() == **origin) {
                 Some((login, _)) => request.headers.insert(AUTHORIZATION, login.clone()),
@@ -127,16 +127,29 @@ impl Transport {
                 && self.spares.may_spread_to(&url)
                 && let Some(spread) = Spread::plan(&self.connections, &request, &url).await
             {
+                self.spares.note_spread(&url);
                 let send = |range, idle| self.send_over(Some(idle), range, &url, &[]);
                 if let Some(response) = Box::pin(spread.fetch(&request, send)).await {
                     return Ok(response);
                 }
                 // The signed URL may have been good for one request only, so the registry is asked for another.
                 self.spares.note_failed_spread(&url);
-                (url, redirects, request.likely_length) = (first.clone(), 0, None);
+                (url, redirects, request.whole_blob) = (first.clone(), 0, None);
                 continue;
             }
             let response = self.send(request.clone(), &url, &[]).await?;
+            // A CDN that limits concurrent requests may be refusing this one because of another blob's ranges.
+            if response.status == StatusCode::TOO_MANY_REQUESTS
+                && redirects > 0
+                && !has_waited
+                && let Some(end) = self.spares.spreading_until(&url)
+            {
+                self.spares.note_failed_spread(&url);
+                response.discard().await;
+                sleep_until(end).await;
+                (url, redirects, has_waited) = (first.clone(), 0, true);
+                continue;
+            }
             if is_to_cdn && response.status.is_success() {
                 self.spares.note_cdn(&url);
             }

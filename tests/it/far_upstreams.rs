@@ -147,9 +147,13 @@ fn a_short_layer_comes_from_a_cdn_in_ranges_that_share_one_redirect() {
 #[test]
 fn a_cdn_that_fails_such_a_range_is_asked_through_a_new_redirect_and_gets_no_more() {
     let gate = Gate::default();
-    for fault in
-        [Fault::IgnoreRange, Fault::status(403), Fault::CutAt(1000), Fault::PauseAt(1000, gate.clone())]
-    {
+    for fault in [
+        Fault::IgnoreRange,
+        Fault::Corrupt,
+        Fault::status(403),
+        Fault::CutAt(1000),
+        Fault::PauseAt(1000, gate.clone()),
+    ] {
         let image = Image::single(1, "amd64", &[10, 400_000, 300_000]);
         let (upstream, cdn, layby) = behind_a_cdn(&image);
         cdn.script(&image.blobs[1].digest, 1, &[fault]);
@@ -161,6 +165,17 @@ fn a_cdn_that_fails_such_a_range_is_asked_through_a_new_redirect_and_gets_no_mor
         }
     }
     gate.open();
+}
+
+#[test]
+fn a_429_that_such_ranges_may_have_caused_fails_no_pull() {
+    let image = Image::single(1, "amd64", &[10, 400_000]);
+    let (upstream, cdn, layby) = behind_a_cdn(&image);
+    let blob = &image.blobs[1];
+    // All four ranges, and the request that follows them.
+    cdn.script(&blob.digest, 5, &[Fault::status(429)]);
+    layby.get(&blob.path("app")).expect_blob(blob);
+    assert_eq!((upstream.count(&blob.digest), cdn.count(&blob.digest)), (3, 6));
 }
 
 #[test]
