@@ -4,9 +4,9 @@ use std::io;
 
 use bytes::Bytes;
 
-use crate::fs::{OpenFile, has_digest};
+use crate::fs::OpenFile;
 use crate::oci::Digest;
-use crate::support::LruMap;
+use crate::support::{LruMap, has_digest};
 
 const HOT_BYTES: u64 = 64 << 20;
 

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::breaker::Breaker;
 use crate::cache::{CachedRef, Link, Role};
-use crate::fs::{OpenFile, StorageResult, has_digest};
+use crate::fs::{OpenFile, StorageResult};
+use crate::support::has_digest;
 
 use crate::oci::{Algorithm, Digest, Document, MANIFEST_LIMIT, RepoKey};
 use crate::s3::{Attempt, Bucket, Catalog, Client, Lease, ObjectRange, SMALL_OBJECT};

@@ -7,16 +7,10 @@ use std::time::Duration;
 use super::file::{FileSpan, OpenFile};
 use super::ops::blocking;
 use crate::oci::{Digest, Hasher};
-use crate::support::compute;
 
 const STEP: u64 = 1 << 20;
 /// Small enough to stay in the processor's cache between the read and the hash.
 const BUFFER: u64 = 128 << 10;
-
-pub(crate) async fn has_digest(bytes: &bytes::Bytes, digest: &Digest) -> bool {
-    let (bytes, algorithm) = (bytes.clone(), digest.algorithm());
-    compute(bytes.len(), move || Digest::of(algorithm, &bytes)).await == *digest
-}
 
 pub(crate) async fn hash_span(mut hasher: Hasher, span: FileSpan) -> io::Result<Hasher> {
     blocking(move || {

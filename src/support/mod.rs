@@ -14,7 +14,7 @@ mod tasks;
 pub(crate) use self::clock::{age_of, micros, unix_seconds, wall_clock};
 pub(crate) use self::dns::{Resolver, lookup_clients_host, lookup_host};
 pub(crate) use self::lru_map::LruMap;
-pub(crate) use self::offload::compute;
+pub(crate) use self::offload::{compute, has_digest};
 pub(crate) use self::parallel::try_each;
 pub(crate) use self::plain_text::plain_text;
 pub(crate) use self::seen::Seen;

@@ -2,9 +2,11 @@
 
 use std::sync::LazyLock;
 
+use bytes::Bytes;
 use tokio::sync::Semaphore;
 
 use super::tasks::run_blocking;
+use crate::oci::Digest;
 
 /// Up to this many bytes, the work costs less than the move to another thread.
 const INLINE_BYTES: usize = 32 << 10;
@@ -27,6 +29,11 @@ pub(crate) async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce()
         // Only a runtime that is shutting down cancels the work, and it drops the caller too.
         Err(_) => std::future::pending().await,
     }
+}
+
+pub(crate) async fn has_digest(bytes: &Bytes, digest: &Digest) -> bool {
+    let (bytes, algorithm) = (bytes.clone(), digest.algorithm());
+    compute(bytes.len(), move || Digest::of(algorithm, &bytes)).await == *digest
 }
 
 #[cfg(test)]

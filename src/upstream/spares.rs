@@ -6,14 +6,13 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use super::spread::{DEADLINE, MOST_RANGES};
+use super::spread::{MOST_RANGES, SpreadHistory};
 
 /// dockerd asks for a config and three layers at once.
 const SPARES: usize = 4;
 /// A CDN gets enough for two of those layers to be spread over several connections.
 const CDN_SPARES: usize = SPARES + 2 * (MOST_RANGES - 1);
-/// How long no blob is spread over a host's connections after that has failed.
-const SPREAD_REST: Duration = Duration::from_secs(600);
+
 const HOST_LIMIT: usize = 4;
 /// A plain connection takes only one round trip. One with TLS that is made faster than this is not worth making in advance.
 const WORTHWHILE: Duration = Duration::from_millis(10);
@@ -27,10 +26,7 @@ struct Known {
     /// The least time that connecting has taken.
     connecting: Duration,
     topped_up: Option<Instant>,
-    /// Whether it has sent a blob after a redirect.
-    is_cdn: bool,
-    spread_began: Option<Instant>,
-    spread_failed: Option<Instant>,
+    spreads: SpreadHistory,
 }
 
 impl Known {
@@ -39,7 +35,7 @@ impl Known {
     }
 
     fn takes_spreads(&self) -> bool {
-        self.is_cdn && self.is_far() && self.spread_failed.is_none_or(|at| at.elapsed() > SPREAD_REST)
+        self.is_far() && self.spreads.is_promising()
     }
 }
 
@@ -52,18 +48,13 @@ impl Spares {
     pub(super) fn note(&self, url: &Url, connecting: Option<Duration>) {
         let (mut hosts, origin) = (self.0.lock(), url.origin());
         let old = hosts.extract_if(.., |known| known.url.origin() == origin).next();
-        let (used, connecting) = (Instant::now(), connecting.unwrap_or(Duration::MAX));
-        let known = match (old, origin.ascii_serialization().parse()) {
-            (Some(old), _) => Known { used, connecting: connecting.min(old.connecting), ..old },
-            (None, Ok(url)) if connecting < Duration::MAX => Known {
-                url,
-                used,
-                connecting,
-                topped_up: None,
-                is_cdn: false,
-                spread_began: None,
-                spread_failed: None,
-            },
+        let used = Instant::now();
+        let known = match (old, connecting, origin.ascii_serialization().parse()) {
+            (Some(old), None, _) => Known { used, ..old },
+            (Some(old), Some(took), _) => Known { used, connecting: took.min(old.connecting), ..old },
+            (None, Some(connecting), Ok(url)) => {
+                Known { url, used, connecting, topped_up: None, spreads: SpreadHistory::default() }
+            }
             _ => return,
         };
         hosts.truncate(HOST_LIMIT - 1);
@@ -74,21 +65,9 @@ impl Spares {
         self.0.lock().iter_mut().find(|known| known.url.origin() == url.origin()).map(visit)
     }
 
-    pub(super) fn note_cdn(&self, url: &Url) {
-        self.with(url, |known| known.is_cdn = true);
-    }
-
-    pub(super) fn note_spread(&self, url: &Url) {
-        self.with(url, |known| known.spread_began = Some(Instant::now()));
-    }
-
-    /// When the ranges that may still be running at a host will have ended.
-    pub(super) fn spreading_until(&self, url: &Url) -> Option<Instant> {
-        self.with(url, |known| Some(known.spread_began? + DEADLINE))?.filter(|end| *end > Instant::now())
-    }
-
-    pub(super) fn note_failed_spread(&self, url: &Url) {
-        self.with(url, |known| known.spread_failed = Some(Instant::now()));
+    /// Reads or changes how spreading has gone at a host, if that is one of the known ones.
+    pub(super) fn spreads<T>(&self, url: &Url, visit: impl FnOnce(&mut SpreadHistory) -> T) -> Option<T> {
+        self.with(url, |known| visit(&mut known.spreads))
     }
 
     pub(super) fn may_spread_to(&self, url: &Url) -> bool {

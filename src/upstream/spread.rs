@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use http::StatusCode;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use url::Url;
 
 use super::connections::{Connections, Idle, peer_of};
@@ -20,13 +20,53 @@ use super::response::Response;
 use super::schedule::SHORT;
 use crate::oci::Digest;
 use crate::oci::range::{ContentRange, asking_for};
-use crate::support::compute;
+use crate::support::has_digest;
 
 pub(super) const MOST_RANGES: usize = 4;
 /// What a new connection carries in its first two round trips. A shorter range would save little.
 const LEAST_RANGE: u64 = 42 << 10;
 /// A link on which the ranges take longer than this is limited by its bandwidth, and gains nothing.
-pub(super) const DEADLINE: Duration = Duration::from_secs(2);
+const DEADLINE: Duration = Duration::from_secs(2);
+/// How long no blob is spread over a host's connections after that has failed.
+const REST: Duration = Duration::from_secs(600);
+
+/// How spreading has gone at one host.
+#[derive(Default)]
+pub(super) struct SpreadHistory {
+    /// Whether it has sent a blob after a redirect.
+    is_cdn: bool,
+    began: Option<Instant>,
+    failed: Option<Instant>,
+}
+
+impl SpreadHistory {
+    pub(super) fn note_blob(&mut self) {
+        self.is_cdn = true;
+    }
+
+    pub(super) fn note_start(&mut self) {
+        self.began = Some(Instant::now());
+    }
+
+    pub(super) fn note_failure(&mut self) {
+        self.failed = Some(Instant::now());
+    }
+
+    pub(super) fn is_promising(&self) -> bool {
+        self.is_cdn && self.failed.is_none_or(|at| at.elapsed() > REST)
+    }
+
+    /// When the ranges that may still be running will have ended.
+    pub(super) fn running_until(&self) -> Option<Instant> {
+        Some(self.began? + DEADLINE).filter(|end| *end > Instant::now())
+    }
+}
+
+pub(super) enum Plan {
+    Ranges(Spread),
+    /// One request is as fast. It goes over this connection, if one was taken to find that out.
+    Whole(Option<Idle>),
+}
 
 /// The ranges of one blob, each with its connection.
 pub(super) struct Spread {
@@ -37,23 +77,24 @@ pub(super) struct Spread {
 
 impl Spread {
     /// Takes idle connections for a request, unless one of them would be as fast.
-    pub(super) async fn plan(connections: &Connections, request: &Request, url: &Url) -> Option<Self> {
+    pub(super) async fn plan(connections: &Connections, request: &Request, url: &Url) -> Plan {
         let size = request.likely_length.filter(|size| (2 * LEAST_RANGE..=SHORT).contains(size));
-        let (size, digest, peer) = (size?, request.whole_blob.clone()?, peer_of(url).ok()?);
-        let mut taken = vec![connections.take(&peer, true).await?];
-        while !taken[0].is_up_to_speed
+        let (Some(size), Some(digest), Ok(peer)) = (size, request.whole_blob.clone(), peer_of(url)) else {
+            return Plan::Whole(None);
+        };
+        let mut taken = Vec::from_iter(connections.take(&peer, true).await);
+        while taken.first().is_some_and(|first| !first.is_up_to_speed)
             && taken.len() < MOST_RANGES.min((size / LEAST_RANGE) as usize)
             && let Some(idle) = connections.take(&peer, false).await
         {
             taken.push(idle);
         }
         let count = taken.len() as u64;
-        if count == 1 {
-            connections.put(&peer, taken.pop()?);
-            return None;
+        if count < 2 {
+            return Plan::Whole(taken.pop());
         }
         let ranges = (0..count).map(|index| size * index / count..size * (index + 1) / count);
-        Some(Self { size, digest, ranges: ranges.zip(taken).collect() })
+        Plan::Ranges(Self { size, digest, ranges: ranges.zip(taken).collect() })
     }
 
     /// The reply that the whole request would have had. `None` unless every range comes as asked and in time, and they
@@ -70,12 +111,14 @@ impl Spread {
         // After one fails the others still run to their end, or a CDN would count them against the next request.
         let replies = timeout(DEADLINE, join_all(replies)).await.ok()?;
         let (replies, bodies): (Vec<_>, Vec<_>) = replies.into_iter().collect::<Option<_>>()?;
-        let is_right = move |body: &Vec<u8>| Digest::of(self.digest.algorithm(), body) == self.digest;
-        let body = compute(self.size as usize, move || Some(bodies.concat()).filter(is_right)).await?;
+        let body = Bytes::from(bodies.concat());
+        if !has_digest(&body, &self.digest).await {
+            return None;
+        }
         let mut whole = replies.into_iter().next()?;
         whole.headers.remove(CONTENT_RANGE);
         whole.headers.insert(CONTENT_LENGTH, self.size.into());
-        (whole.status, whole.already_read) = (StatusCode::OK, Some(body.into()));
+        (whole.status, whole.already_read) = (StatusCode::OK, Some(body));
         Some(whole)
     }
 }

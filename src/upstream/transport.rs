@@ -30,7 +30,7 @@ use super::request::Request;
 use super::response::Response;
 use super::schedule::TRICKLE;
 use super::spares::Spares;
-use super::spread::Spread;
+use super::spread::{Plan, Spread, SpreadHistory};
 use super::tls::tls_connector;
 use crate::config::UpstreamConfig;
 use crate::metrics::METRICS;
@@ -41,6 +41,8 @@ use crate::support::spawn_task;
 const PROXIED_DNS_WAIT: Duration = Duration::from_millis(500);
 
 const REDIRECT_LIMIT: usize = 10;
+/// A chain of redirects starts again once for its own failed ranges, and once for those of another blob.
+const RESTART_LIMIT: usize = 2;
 
 pub(super) struct Transport {
     connections: Arc<Connections>,
@@ -116,43 +118,22 @@ impl Transport {
         login: Option<(&HeaderValue, &url::Origin)>,
         observe: impl Fn(&Response),
     ) -> Result<Response, Failure> {
-        let (mut url, mut redirects, mut has_waited) = (first.clone(), 0, false);
+        let (mut url, mut redirects, mut restarts) = (first.clone(), 0, 0);
         while redirects <= REDIRECT_LIMIT {
             match login.filter(|(_, origin)| url.origin() == **origin) {
                 Some((login, _)) => request.headers.insert(AUTHORIZATION, login.clone()),
                 None => request.headers.remove(AUTHORIZATION),
             };
-            let is_to_cdn = redirects > 0 && request.likely_length.is_some();
-            if is_to_cdn
-                && self.spares.may_spread_to(&url)
-                && let Some(spread) = Spread::plan(&self.connections, &request, &url).await
-            {
-                self.spares.note_spread(&url);
-                let send = |range, idle| self.send_over(Some(idle), range, &url, &[]);
-                if let Some(response) = Box::pin(spread.fetch(&request, send)).await {
-                    return Ok(response);
-                }
+            let reply = if redirects > 0 && restarts < RESTART_LIMIT {
+                self.ask_cdn(&request, &url).await?
+            } else {
+                Some(self.send(request.clone(), &url, &[]).await?)
+            };
+            let Some(response) = reply else {
                 // The signed URL may have been good for one request only, so the registry is asked for another.
-                self.spares.note_failed_spread(&url);
-                (url, redirects, request.whole_blob) = (first.clone(), 0, None);
+                (url, redirects, restarts, request.whole_blob) = (first.clone(), 0, restarts + 1, None);
                 continue;
-            }
-            let response = self.send(request.clone(), &url, &[]).await?;
-            // A CDN that limits concurrent requests may be refusing this one because of another blob's ranges.
-            if response.status == StatusCode::TOO_MANY_REQUESTS
-                && redirects > 0
-                && !has_waited
-                && let Some(end) = self.spares.spreading_until(&url)
-            {
-                self.spares.note_failed_spread(&url);
-                response.discard().await;
-                sleep_until(end).await;
-                (url, redirects, has_waited) = (first.clone(), 0, true);
-                continue;
-            }
-            if is_to_cdn && response.status.is_success() {
-                self.spares.note_cdn(&url);
-            }
+            };
             observe(&response);
             if !matches!(response.status.as_u16(), 301..=303 | 307 | 308) {
                 return Ok(response);
@@ -163,6 +144,40 @@ impl Transport {
             redirects += 1;
         }
         Err(Cause::Protocol.because(format!("it redirected more than {REDIRECT_LIMIT} times")))
+    }
+
+    /// Sends a request that was redirected, in ranges where that pays. `None` if ranges have spoilt this try.
+    async fn ask_cdn(&self, request: &Request, url: &Url) -> Result<Option<Response>, Failure> {
+        let plan = if self.spares.may_spread_to(url) {
+            Spread::plan(&self.connections, request, url).await
+        } else {
+            Plan::Whole(None)
+        };
+        let response = match plan {
+            Plan::Whole(idle) => self.send_over(idle, request.clone(), url, &[]).await?,
+            Plan::Ranges(spread) => {
+                self.spares.spreads(url, SpreadHistory::note_start);
+                let send = |range, idle| self.send_over(Some(idle), range, url, &[]);
+                let whole = Box::pin(spread.fetch(request, send)).await;
+                if whole.is_none() {
+                    self.spares.spreads(url, SpreadHistory::note_failure);
+                }
+                return Ok(whole);
+            }
+        };
+        // A CDN that limits concurrent requests may be refusing this one because of another blob's ranges.
+        if response.status == StatusCode::TOO_MANY_REQUESTS
+            && let Some(Some(end)) = self.spares.spreads(url, |history| history.running_until())
+        {
+            self.spares.spreads(url, SpreadHistory::note_failure);
+            response.discard().await;
+            sleep_until(end).await;
+            return Ok(None);
+        }
+        if request.likely_length.is_some() && response.status.is_success() {
+            self.spares.spreads(url, SpreadHistory::note_blob);
+        }
+        Ok(Some(response))
     }
 
     /// Adds a hint to a failure at a host that was not shown `client_cert`, since that may be the cause.

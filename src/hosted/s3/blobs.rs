@@ -11,11 +11,11 @@ use futures_util::future::BoxFuture;
 use crate::cache::{Cache, Link, MemoryCache};
 use crate::config::UpstreamConfig;
 use crate::fill::{BlobSource, Commits, Content, Fill, FillReader, FillRequest, Fills, bucket_reply};
-use crate::fs::{OpenFile, StorageResult, blocking, has_digest, unavailable};
+use crate::fs::{OpenFile, StorageResult, blocking, unavailable};
 use crate::metrics::METRICS;
 use crate::oci::{Descriptor, Digest, Hasher, MANIFEST_LIMIT, RepoKey, Result};
 use crate::s3::{Client, Lease, Multipart, ObjectRange};
-use crate::support::LruMap;
+use crate::support::{LruMap, has_digest};
 use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Schedule, Slots};
 
 /// How long a push waits for another push of the same blob, which may be a large one.
