@@ -93,7 +93,7 @@ impl Fill {
         self.source.repo()
     }
 
-    /// Changes which connection fetches which part, without waking the readers.
+    /// Changes the parts without waking the readers.
     pub(crate) fn plan<T: Default>(&self, change: impl FnOnce(&mut Parts) -> T) -> T {
         let mut result = T::default();
         self.progress.send_if_modified(|progress| {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::try_unfold;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -17,17 +17,19 @@ use super::parts::{Parts, SPLIT_FROM};
 use super::resume::{Download, Outage};
 use super::state::Fill;
 use crate::cache::CacheWriter;
-use crate::fs::{Pumped, Sink, Stopped, hash_span, pump};
+use crate::fs::{Pumped, Sink, Slower, Stopped, hash_growing, pump_download};
 use crate::oci::{Hasher, Result};
 use crate::upstream::{Cause, Failure, Slot};
 
 /// Connections beyond the usual ones, for readers that wait far ahead.
 const URGENT_CONNECTIONS: usize = 8;
+
 /// How often a part that lacks a connection looks for one.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// How long no connection is added after one has failed.
 const REST: Duration = Duration::from_secs(5);
-const HASH_STEP: u64 = 32 << 20;
+/// The most that one blocking job hashes, before other work gets the thread.
+const HASH_STEP: u64 = 256 << 20;
 
 pub(crate) struct Transfer {
     pub(crate) fill: Arc<Fill>,
@@ -47,7 +49,11 @@ pub(super) struct Transferred {
 
 /// How one connection's work on one part has ended.
 enum Ended {
-    Done(Box<Download>),
+    /// There is no download if the transfer was stopped.
+    Done {
+        download: Option<Box<Download>>,
+        slower: Slower,
+    },
     /// An extra connection could not be made.
     Refused,
     TakesNoRanges,
@@ -64,6 +70,33 @@ struct Workers {
     open: Vec<Download>,
     /// When a connection last failed, and how much was written then.
     setback: Option<(Instant, u64)>,
+    /// Which side set the pace of the last part.
+    slower: Slower,
+}
+
+struct PartSource {
+    transfer: Arc<Transfer>,
+    download: Box<Download>,
+    end: u64,
+    /// Takes the download at the part's end, since its reply may go further.
+    hand_back: oneshot::Sender<Box<Download>>,
+}
+
+impl PartSource {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>, Failure> {
+        let (transfer, offset) = (&self.transfer, self.download.offset());
+        if transfer.fill.clients() == 0 && transfer.writer.is_handed_over() {
+            return Err(Cause::Cut.because("the download is left to the new process"));
+        }
+        if offset < self.end {
+            self.end = self.end.min(transfer.parts(|parts| parts.end_at(offset)));
+        }
+        let Some(chunk) = self.download.next(self.end).await? else {
+            let _ = self.hand_back.send(self.download);
+            return Ok(None);
+        };
+        Ok(Some((chunk, self)))
+    }
 }
 
 struct PartSink {
@@ -77,18 +110,24 @@ impl Sink for PartSink {
     }
 
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
-        let Transfer { fill, writer, written, writing, .. } = &*self.transfer;
+        let Transfer { fill, writer, writing, .. } = &*self.transfer;
         let _turn = writing.lock();
         let span = self.position..writer.write_at(self.position, batch)?;
         self.position = span.end;
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
-        fill.progress.send_modify(|progress| progress.parts.advance(span));
+        fill.plan(|parts| parts.advance(span));
+        Ok(())
+    }
+
+    fn announce(&mut self) {
+        let Transfer { fill, writer, written, writing, .. } = &*self.transfer;
+        fill.progress.send_modify(|_| ());
         written.notify_one();
         if writer.partial().is_some() {
+            let _turn = writing.lock();
             let spans = fill.progress.borrow().parts.spans();
             writer.note(spans);
         }
-        Ok(())
     }
 }
 
@@ -124,9 +163,11 @@ impl Transfer {
     /// sent.
     async fn hash(&self, (mut hasher, mut hashed): (Hasher, u64)) -> io::Result<(Hasher, u64)> {
         loop {
-            let end = self.parts(|parts| parts.written_from(0)).min(hashed + HASH_STEP);
-            if hashed < end {
-                (hasher, hashed) = (hash_span(hasher, self.writer.file().span(hashed..end)).await?, end);
+            if hashed < self.parts(|parts| parts.written_from(0)) {
+                let (fill, span) =
+                    (Arc::clone(&self.fill), self.writer.file().span(hashed..hashed + HASH_STEP));
+                let written = move || fill.progress.borrow().parts.written_from(0);
+                (hasher, hashed) = hash_growing(hasher, span, written).await?;
             } else if self.stop.run_until_cancelled(self.written.notified()).await.is_none() {
                 return Ok((hasher, hashed));
             }
@@ -158,7 +199,10 @@ impl Transfer {
             match ended.transpose().map_err(|error| Stopped::Sink(io::Error::other(error)))? {
                 None if self.parts(Parts::next).is_none() => return Ok(()),
                 None => {}
-                Some(Ended::Done(download)) => pool.open.push(*download),
+                Some(Ended::Done { download, slower }) => {
+                    pool.open.extend(download.map(|download| *download));
+                    pool.slower = slower;
+                }
                 Some(Ended::TakesNoRanges) => self.fill.plan(Parts::forgo_ranges),
                 Some(Ended::Stopped(Stopped::Source(failure))) if pool.workers.is_empty() => {
                     let received = self.parts(Parts::written);
@@ -205,7 +249,9 @@ impl Transfer {
             let is_extra = !pool.workers.is_empty();
             let urgent = self.parts(Parts::next_urgent).filter(|_| is_extra);
             let Some(start) = urgent.or(self.parts(Parts::next)) else { return };
-            let most = usual + urgent.map_or(0, |_| URGENT_CONNECTIONS);
+            // Beside one that outruns the disk, more would only slow the hash, and give it its bytes out of order.
+            let enough = if pool.slower == Slower::Sink { 1 } else { usual };
+            let most = enough + urgent.map_or(0, |_| URGENT_CONNECTIONS);
             if is_extra && (is_resting || pool.workers.len() >= most || !self.parts(Parts::takes_ranges)) {
                 return;
             }
@@ -233,19 +279,20 @@ impl Transfer {
                 };
             }
         }
-        let chunks = try_unfold((&mut download, part.end), async |(download, mut end)| {
-            if self.fill.clients() == 0 && self.writer.is_handed_over() {
-                return Err(Cause::Cut.because("the download is left to the new process"));
-            }
-            if download.offset() < end {
-                end = end.min(self.parts(|parts| parts.end_at(download.offset())));
-            }
-            download.next(end).await.map(|chunk| chunk.map(|chunk| (chunk, (download, end))))
-        });
+        let (hand_back, mut handed_back) = oneshot::channel();
+        let source = PartSource {
+            transfer: Arc::clone(&self),
+            download: Box::new(download),
+            end: part.end,
+            hand_back,
+        };
+        let chunks = try_unfold(source, PartSource::next).take_until(self.stop.clone().cancelled_owned());
         let sink = PartSink { transfer: Arc::clone(&self), position: part.start };
-        match pump(chunks.take_until(self.stop.cancelled()), sink).await {
-            Ok(Pumped { stopped: None, .. }) => Ended::Done(Box::new(download)),
-            Ok(Pumped { sink, stopped: Some(stopped) }) => {
+        match pump_download(chunks.boxed(), sink).await {
+            Ok((Pumped { stopped: None, .. }, slower)) => {
+                Ended::Done { download: handed_back.try_recv().ok(), slower }
+            }
+            Ok((Pumped { sink, stopped: Some(stopped) }, _)) => {
                 self.fill.plan(|parts| parts.release(sink.position));
                 Ended::Stopped(stopped)
             }

@@ -150,7 +150,7 @@ impl Window {
 
     /// Downloads for as long as there are readers. `open` is a reply that is at the window's start. `on_closed` is
     /// called once, when a newcomer could no longer read from the start.
-    pub(super) async fn run(&self, open: Option<(Download, Slot)>, on_closed: impl FnOnce()) {
+    pub(super) async fn run(&self, open: Option<(Download, Slot)>, on_closed: impl FnOnce() + Send) {
         let mut on_closed = Some(on_closed);
         let mut close = || on_closed.take().into_iter().for_each(|on_closed| on_closed());
         let outcome = self.download(open, &mut close).await;
@@ -164,7 +164,11 @@ impl Window {
         verify_digest(&end.hasher, &self.source).await.inspect_err(|_| self.checkpoints.clear())
     }
 
-    async fn download(&self, mut open: Option<(Download, Slot)>, close: &mut impl FnMut()) -> Result<()> {
+    async fn download(
+        &self,
+        mut open: Option<(Download, Slot)>,
+        close: &mut (dyn FnMut() + Send),
+    ) -> Result<()> {
         let (source, mut end, mut outage) = (&self.source, self.origin.clone(), Outage::default());
         // The time spent waiting for slower readers, for any reader since the last read, and since connecting.
         let (mut lag, mut idle, mut idle_in_all) = (Duration::ZERO, Duration::ZERO, Duration::ZERO);

@@ -1,11 +1,14 @@
-//! Moves a stream of bytes to disk, reading the next batch while the last is hashed and written.
+//! Moves a stream of bytes to disk in batches, off the event loop.
 
 use std::io;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, Stream, StreamExt};
+use parking_lot::Mutex;
 
 use crate::oci::Result;
 use crate::support::run_blocking;
@@ -17,12 +20,21 @@ const BATCH_CHUNKS: usize = 1024;
 /// How long a batch waits to be filled.
 const LINGER: Duration = Duration::from_millis(1);
 
+/// The most batches of a download that one blocking job writes, before other work gets the thread.
+const BURST: u64 = 128;
+/// How many of them are announced together. Each time, the threads that wake take the processor from the hash.
+const ANNOUNCED_TOGETHER: u64 = 4;
+
 pub(crate) trait Sink: Send + 'static {
     /// Where in its file the next batch goes.
     fn position(&self) -> u64;
 
     /// Runs off the event loop.
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()>;
+
+    /// For waking those who wait for the bytes. [`pump_download`] calls it off the event loop, after every few writes
+    /// and before it waits.
+    fn announce(&mut self) {}
 }
 
 pub(crate) enum Stopped<E> {
@@ -37,33 +49,23 @@ pub(crate) struct Pumped<S, E> {
     pub(crate) stopped: Option<Stopped<E>>,
 }
 
-/// Copies `source` into `sink`. Their failures are reported in [`Pumped`], so this fails only on a panic or a shutdown.
+/// Which side of a download set its pace.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Slower {
+    #[default]
+    Source,
+    /// Most bytes were there as soon as they were wanted.
+    Sink,
+}
+
+/// Copies `source` into `sink`, reading the next batch while the last is written. Their failures are reported in
+/// [`Pumped`], so this fails only on a panic or a shutdown.
 pub(crate) async fn pump<S: Sink, E>(
     source: impl Stream<Item = Result<Bytes, E>>,
     mut sink: S,
 ) -> io::Result<Pumped<S, E>> {
-    let mut source = pin!(source);
-    let mut intake = Intake {
-        batch: Vec::new(),
-        position: sink.position(),
-        is_full: false,
-        rest: Bytes::new(),
-        end: None,
-    };
-    loop {
-        if intake.batch.is_empty() {
-            match intake.end {
-                Some(end) => return Ok(Pumped { sink, stopped: end.err().map(Stopped::Source) }),
-                None => intake.take(source.next().await),
-            }
-            continue;
-        }
-        let fill = async {
-            while intake.has_room() {
-                intake.take(source.next().await);
-            }
-        };
-        let _ = tokio::time::timeout(LINGER, fill).await;
+    let (mut source, mut intake) = (pin!(source), Intake::at(sink.position()));
+    while intake.gather(&mut source).await {
         let batch = intake.next_batch();
         let mut writing = run_blocking(move || (sink.write(&batch), sink));
         let written;
@@ -78,6 +80,42 @@ pub(crate) async fn pump<S: Sink, E>(
             return Ok(Pumped { sink, stopped: Some(Stopped::Sink(error)) });
         }
     }
+    Ok(Pumped { sink, stopped: intake.failure() })
+}
+
+/// Like [`pump`], but the thread that writes also takes what has arrived meanwhile. A source that is faster than the disk
+/// is then read and written on one core, while its bytes are in that core's cache.
+pub(crate) async fn pump_download<S: Sink, E: Send + 'static>(
+    source: BoxStream<'static, Result<Bytes, E>>,
+    mut sink: S,
+) -> io::Result<(Pumped<S, E>, Slower)> {
+    let (source, start, mut unawaited) = (Lent(Arc::new(Mutex::new(source))), sink.position(), 0);
+    let mut intake = Intake::at(start);
+    while intake.gather(&mut stream::poll_fn(|context| source.0.lock().poll_next_unpin(context))).await {
+        let lent = Arc::clone(&source.0);
+        let burst = move || {
+            let written = intake.write_burst(&mut sink, || lent.lock().next().now_or_never());
+            sink.announce();
+            (written, sink, intake)
+        };
+        let written;
+        (written, sink, intake) = run_blocking(burst).await.map_err(io::Error::other)?;
+        match written {
+            Ok(further) => unawaited += further * BATCH_BYTES,
+            Err(error) => return Ok((Pumped { sink, stopped: Some(Stopped::Sink(error)) }, Slower::Sink)),
+        }
+    }
+    let slower = if unawaited > (sink.position() - start) / 2 { Slower::Sink } else { Slower::Source };
+    Ok((Pumped { sink, stopped: intake.failure() }, slower))
+}
+
+/// A source that blocking jobs read too. It ends with its pump, since a job may outlive the runtime and its timers.
+struct Lent<T: Send + 'static>(Arc<Mutex<BoxStream<'static, T>>>);
+
+impl<T: Send> Drop for Lent<T> {
+    fn drop(&mut self) {
+        *self.0.lock() = stream::pending().boxed();
+    }
 }
 
 struct Intake<E> {
@@ -91,6 +129,54 @@ struct Intake<E> {
 }
 
 impl<E> Intake<E> {
+    fn at(position: u64) -> Self {
+        Self { batch: Vec::new(), position, is_full: false, rest: Bytes::new(), end: None }
+    }
+
+    /// Waits for a batch's first bytes, and briefly for the rest. False if the source has ended and all is written.
+    async fn gather(&mut self, source: &mut (impl Stream<Item = Result<Bytes, E>> + Unpin)) -> bool {
+        while self.batch.is_empty() {
+            if self.end.is_some() {
+                return false;
+            }
+            self.take(source.next().await);
+        }
+        let fill = async {
+            while self.has_room() {
+                self.take(source.next().await);
+            }
+        };
+        let _ = tokio::time::timeout(LINGER, fill).await;
+        true
+    }
+
+    /// Writes the batch, and further ones for as long as `arrived` fills them without a wait. Returns how many it filled.
+    fn write_burst(
+        &mut self,
+        sink: &mut impl Sink,
+        mut arrived: impl FnMut() -> Option<Option<Result<Bytes, E>>>,
+    ) -> io::Result<u64> {
+        for filled in 0..BURST {
+            sink.write(&self.next_batch())?;
+            while self.has_room()
+                && let Some(item) = arrived()
+            {
+                self.take(item);
+            }
+            if !self.is_full {
+                return Ok(filled);
+            }
+            if (filled + 1) % ANNOUNCED_TOGETHER == 0 {
+                sink.announce();
+            }
+        }
+        Ok(BURST)
+    }
+
+    fn failure(self) -> Option<Stopped<E>> {
+        self.end?.err().map(Stopped::Source)
+    }
+
     fn has_room(&self) -> bool {
         self.end.is_none() && !self.is_full && self.batch.len() < BATCH_CHUNKS
     }
@@ -122,6 +208,8 @@ impl<E> Intake<E> {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::future::OptionFuture;
+
     use super::*;
 
     /// Keeps where each batch ended.
@@ -145,5 +233,30 @@ mod tests {
         let Pumped { sink, stopped } = pump(source, Ends(vec![7])).await.unwrap();
         assert_eq!(sink.0, [7, BATCH_BYTES, 2 * BATCH_BYTES, 3 * BATCH_BYTES, 3 * BATCH_BYTES + 1107]);
         assert!(matches!(stopped, Some(Stopped::Source(()))));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_download_is_read_by_its_writer_only_while_it_outruns_that() {
+        let (batches, own_thread) = (BURST + 10, std::thread::current().id());
+        for pause in [None, Some(Duration::from_secs(1))] {
+            let by_writer = Arc::new(Mutex::new(0));
+            let count = Arc::clone(&by_writer);
+            let source = stream::iter(0..batches).then(move |_| {
+                let count = Arc::clone(&count);
+                async move {
+                    OptionFuture::from(pause.map(tokio::time::sleep)).await;
+                    *count.lock() += u64::from(std::thread::current().id() != own_thread);
+                    Ok(vec![0; BATCH_BYTES as usize].into())
+                }
+            });
+            let source = source.chain(stream::iter([Ok(Bytes::from("end")), Err(())]));
+            let (pumped, slower) = pump_download(source.boxed(), Ends(vec![0])).await.unwrap();
+            let ends: Vec<_> =
+                (0..=batches).map(|batch| batch * BATCH_BYTES).chain([batches * BATCH_BYTES + 3]).collect();
+            assert_eq!(pumped.sink.0, ends);
+            assert!(matches!(pumped.stopped, Some(Stopped::Source(()))));
+            let expected = if pause.is_none() { (Slower::Sink, batches - 1) } else { (Slower::Source, 0) };
+            assert_eq!((slower, *by_writer.lock()), expected);
+        }
     }
 }
