@@ -159,7 +159,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             let config = settings.load()?;
             let _logging = logging::start(config.log_format, config.log_level);
             settings.warnings(&config).iter().for_each(|warning| tracing::warn!("{warning}"));
-            crate::server::run(&config, move || settings.load(), upgrade)
+            crate::server::run(&config, Box::new(move || settings.load()), upgrade)
         }
         Command::Check { settings, json } => check::run(&settings, json),
         Command::Health(settings) => health::run(&settings.load()?),

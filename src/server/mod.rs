@@ -37,11 +37,10 @@ use crate::support::{block_on, run_blocking, spawn_task};
 const DISK_THREADS: usize = 64;
 
 /// Reads the settings afresh. Blocks.
-pub(crate) trait Load: Fn() -> anyhow::Result<Config> + Send + Sync + 'static {}
-impl<F: Fn() -> anyhow::Result<Config> + Send + Sync + 'static> Load for F {}
+pub(crate) type Load = Box<dyn Fn() -> anyhow::Result<Config> + Send + Sync>;
 
 /// Serves until SIGTERM or SIGINT.
-pub(crate) fn run(config: &Config, load: impl Load, takes_over: bool) -> anyhow::Result<()> {
+pub(crate) fn run(config: &Config, load: Load, takes_over: bool) -> anyhow::Result<()> {
     let tls = Tls::start(config)?;
     let mut inherited = Vec::new();
     if takes_over {
@@ -79,7 +78,7 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<Routes> {
 
 async fn serve(
     config: &Config,
-    load: impl Load,
+    load: Load,
     tls: Option<Arc<Tls>>,
     mut inherited: Vec<(String, std::net::TcpListener)>,
 ) -> anyhow::Result<()> {
@@ -214,7 +213,7 @@ async fn serve(
 
 /// Makes the call that puts new users, rules and upstreams in force: all of them, or none.
 fn reloader(
-    load: impl Load,
+    load: Load,
     registry: Arc<Registry>,
     access: Arc<Access>,
     access_log: Option<Arc<AccessLog>>,

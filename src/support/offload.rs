@@ -1,8 +1,10 @@
 //! Hashing and parsing of documents, which is too slow for the event loop when they are large.
 
+use std::any::Any;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 
 use super::tasks::run_blocking;
@@ -20,15 +22,25 @@ pub(crate) async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce()
     if bytes <= INLINE_BYTES {
         return work();
     }
-    let turn = TURNS.acquire().await;
-    let outcome =
-        run_blocking(move || (std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)), turn).0);
-    match outcome.await {
-        Ok(Ok(result)) => result,
-        Ok(Err(panic)) => std::panic::resume_unwind(panic),
-        // Only a runtime that is shutting down cancels the work, and it drops the caller too.
-        Err(_) => std::future::pending().await,
-    }
+    let result = elsewhere(Box::new(|| Box::new(work()))).await;
+    *result.downcast().expect("it is what `work` has returned")
+}
+
+/// This part has no type parameter, so that it is compiled once.
+fn elsewhere(
+    work: Box<dyn FnOnce() -> Box<dyn Any + Send> + Send>,
+) -> BoxFuture<'static, Box<dyn Any + Send>> {
+    Box::pin(async {
+        let turn = TURNS.acquire().await;
+        let outcome =
+            run_blocking(move || (std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)), turn).0);
+        match outcome.await {
+            Ok(Ok(result)) => result,
+            Ok(Err(panic)) => std::panic::resume_unwind(panic),
+            // Only a runtime that is shutting down cancels the work, and it drops the caller too.
+            Err(_) => std::future::pending().await,
+        }
+    })
 }
 
 pub(crate) async fn has_digest(bytes: &Bytes, digest: &Digest) -> bool {

@@ -108,7 +108,7 @@ pub(super) fn main() -> anyhow::Result<()> {
         return Ok(());
     }
     config.htpasswd.clone().map(reload_on_change).transpose()?;
-    crate::server::run(&config, move || Ok(load(file.as_deref(), &settings)?.config), false)
+    crate::server::run(&config, Box::new(move || Ok(load(file.as_deref(), &settings)?.config)), false)
 }
 
 /// The image has no file of its own, but an empty folder at each usual place. A file that is mounted at either is found.
