@@ -6,9 +6,8 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use crate::fs::blocking;
-use crate::hosted::Backend;
+use crate::hosted::{AccountMap, Backend};
 use crate::oci::{Code, Error, Result};
-use crate::s3::AccountMap;
 
 const ACCOUNT_LIMIT: usize = 10_000;
 const EMAIL_LIMIT: usize = 8;

@@ -70,8 +70,9 @@ impl Lending {
     }
 }
 
-/// A mark that outlasts both the index and the settings, without which a file's origin cannot be told.
 impl Cache {
+    /// A file that shows that the cache has held private content. If the index is lost, nothing else tells whether the
+    /// cached files may be served to everyone.
     fn private_mark(&self) -> std::path::PathBuf {
         self.tmp_dir.with_file_name("holds-private-content")
     }

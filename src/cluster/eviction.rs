@@ -13,8 +13,8 @@ use crate::fs::StorageResult;
 use crate::metrics;
 use crate::metrics::METRICS;
 use crate::oci::Digest;
-use crate::s3::{Begun, Job, Start};
-use crate::support::{age_of, try_each, wall_clock};
+use crate::s3::{Begun, Job};
+use crate::support::{Start, age_of, try_each, wall_clock};
 
 pub(super) const EVICT_EVERY: Duration = Duration::from_secs(3600);
 /// A download's lease that has not been renewed for this long is a dead replica's, and is deleted.

@@ -16,7 +16,7 @@ use crate::support::run_blocking;
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// How long the old process may write nothing before this one fetches the rest for itself. A layer that waits for
 /// its turn there gets bytes more often than this.
-const PATIENCE: Duration = Duration::from_secs(15);
+const WAIT_LIMIT: Duration = Duration::from_secs(15);
 
 /// Serves the fill's readers from a borrowed file as it grows. Returns once the writer has a file of its own.
 pub(super) async fn follow(fill: &Fill, mut writer: CacheWriter) -> Result<CacheWriter> {
@@ -48,7 +48,7 @@ pub(super) async fn follow(fill: &Fill, mut writer: CacheWriter) -> Result<Cache
             end: None,
         });
         sleep(LOOK_EVERY).await;
-        let has_stalled = moved.elapsed() > PATIENCE;
+        let has_stalled = moved.elapsed() > WAIT_LIMIT;
         writer = blocking(move || writer.catch_up(has_stalled).map(|()| writer)).await?;
     }
     Ok(writer)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::oci::{Digest, Error};
+use crate::oci::{Digest, Error, StorageFault};
 
 /// When clients are told to try again after an outage.
 const OUTAGE_RETRY: Duration = Duration::from_secs(5);
@@ -34,7 +34,7 @@ pub(crate) fn unavailable(cause: &str) -> StorageError {
 /// The error for pushed content that has a record, and no usable file.
 pub(crate) fn missing_file(digest: &Digest) -> Error {
     let message = format!("the pushed file of {digest} is missing or damaged; push it again");
-    Error::storage(StatusCode::INTERNAL_SERVER_ERROR, message)
+    Error::storage(StorageFault::Other, StatusCode::INTERNAL_SERVER_ERROR, message)
 }
 
 impl From<io::Error> for StorageError {
@@ -54,19 +54,25 @@ impl From<serde_json::Error> for StorageError {
 
 impl From<StorageError> for Error {
     fn from(error: StorageError) -> Self {
-        let status = match &error {
+        let (fault, status) = match &error {
             StorageError::Outage(_) => {
-                return Self::storage(StatusCode::SERVICE_UNAVAILABLE, error.to_string())
-                    .retry_after(OUTAGE_RETRY);
+                return Self::storage(
+                    StorageFault::Outage,
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    error.to_string(),
+                )
+                .retry_after(OUTAGE_RETRY);
             }
-            StorageError::Full(_) => StatusCode::INSUFFICIENT_STORAGE,
+            StorageError::Full(_) => (StorageFault::Full, StatusCode::INSUFFICIENT_STORAGE),
             // Descriptors come free again, and clients retry after this status.
             StorageError::Io(cause) if matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
-                StatusCode::SERVICE_UNAVAILABLE
+                (StorageFault::Other, StatusCode::SERVICE_UNAVAILABLE)
             }
-            StorageError::Io(_) | StorageError::Damaged(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            StorageError::Io(_) | StorageError::Damaged(_) => {
+                (StorageFault::Other, StatusCode::INTERNAL_SERVER_ERROR)
+            }
         };
-        Self::storage(status, format!("layby's storage failed: {error}"))
+        Self::storage(fault, status, format!("layby's storage failed: {error}"))
     }
 }
 

@@ -3,11 +3,12 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
 
 use crate::oci::Result;
@@ -94,7 +95,9 @@ pub(crate) async fn pump_download<S: Sink, E: Send + 'static>(
     while intake.gather(&mut stream::poll_fn(|context| source.0.lock().poll_next_unpin(context))).await {
         let lent = Arc::clone(&source.0);
         let burst = move || {
-            let written = intake.write_burst(&mut sink, || lent.lock().next().now_or_never());
+            let written = intake.write_burst(&mut sink, || {
+                lent.lock().poll_next_unpin(&mut Context::from_waker(Waker::noop()))
+            });
             sink.announce();
             (written, sink, intake)
         };
@@ -154,12 +157,12 @@ impl<E> Intake<E> {
     fn write_burst(
         &mut self,
         sink: &mut impl Sink,
-        mut arrived: impl FnMut() -> Option<Option<Result<Bytes, E>>>,
+        mut arrived: impl FnMut() -> Poll<Option<Result<Bytes, E>>>,
     ) -> io::Result<u64> {
         for filled in 0..BURST {
             sink.write(&self.next_batch())?;
             while self.has_room()
-                && let Some(item) = arrived()
+                && let Poll::Ready(item) = arrived()
             {
                 self.take(item);
             }

@@ -10,7 +10,7 @@ use http::StatusCode;
 use super::board::{Entry, Reason, TagKey, Waiting, now};
 use super::front::{Holds, refusal};
 use super::ledger::{Settled, Version};
-use super::step::{Sight, Step, step};
+use super::step::{Step, UpstreamAnswer, step};
 use crate::config::{EventKind, UnseenTags};
 use crate::metrics::{METRICS, Source};
 use crate::mirror::{Holdings, Mirror, STALE_AFTER, State, platforms};
@@ -46,11 +46,11 @@ pub(crate) struct Tagged<'a> {
     pub(super) min_age: u64,
 }
 
-fn sight_in(mirrored: &Mirrored) -> Sight<'_> {
+fn answer_in(mirrored: &Mirrored) -> UpstreamAnswer<'_> {
     match mirrored {
-        Ok((manifest, source)) if *source != Source::Stale => Sight::Names(&manifest.digest),
-        Err(error) if error.is_proof_of_absence() => Sight::Gone,
-        _ => Sight::Unknown,
+        Ok((manifest, source)) if *source != Source::Stale => UpstreamAnswer::Names(&manifest.digest),
+        Err(error) if error.is_proof_of_absence() => UpstreamAnswer::Gone,
+        _ => UpstreamAnswer::Unknown,
     }
 }
 
@@ -102,7 +102,7 @@ impl<'a> Tagged<'a> {
             }
             Ok(None) => {}
         }
-        // It begins at what it was answered with before the minimum age applied, or else at its first sight.
+        // It begins at what it was answered with before the minimum age applied, or else at its first answer.
         let history = self.mirror.history(&self.remote.key, self.tag).await.0;
         let version = |known: &crate::mirror::Version| Version {
             digest: known.digest.clone(),
@@ -152,14 +152,16 @@ impl<'a> Tagged<'a> {
     }
 
     fn next_step(&self, settled: &Settled, waiting: Option<&Waiting>, mirrored: &Mirrored) -> Step {
-        let sight = match sight_in(mirrored) {
+        let said = match answer_in(mirrored) {
             // A pin or `keep_deleted_tags` hides a deletion, which is a break all the same.
-            Sight::Unknown if self.mirror.tags.fault(self.remote, self.tag) == Some(Fault::Absent) => {
-                Sight::Gone
+            UpstreamAnswer::Unknown
+                if self.mirror.tags.fault(self.remote, self.tag) == Some(Fault::Absent) =>
+            {
+                UpstreamAnswer::Gone
             }
-            sight => sight,
+            said => said,
         };
-        match step(settled.first().map(|version| &version.digest), waiting, sight, self.min_age, now()) {
+        match step(settled.first().map(|version| &version.digest), waiting, said, self.min_age, now()) {
             // Under a hold it would count as served, and a later rollback could choose it.
             Step::Move if self.entry().hold.is_some() => Step::Stay(waiting.cloned()),
             step => step,
@@ -321,12 +323,12 @@ impl<'a> Tagged<'a> {
         let latest = mirrored.as_ref().ok().map(|(manifest, _)| &manifest.digest);
         let is_settled =
             |digest: &&Digest| self.min_age == 0 || settled.iter().any(|version| version.digest == **digest);
-        let wanted = match (&entry.hold, sight_in(mirrored)) {
+        let wanted = match (&entry.hold, answer_in(mirrored)) {
             (Some(hold), _) => Some(hold),
-            (None, Sight::Gone) => None,
-            (None, Sight::Names(digest)) if self.min_age == 0 => Some(digest),
+            (None, UpstreamAnswer::Gone) => None,
+            (None, UpstreamAnswer::Names(digest)) if self.min_age == 0 => Some(digest),
             // In an outage the mirror may offer an older image that is whole.
-            (None, Sight::Unknown)
+            (None, UpstreamAnswer::Unknown)
                 if *entry == Entry::default() && latest.is_none_or(|digest| is_settled(&digest)) =>
             {
                 latest
@@ -342,13 +344,14 @@ impl<'a> Tagged<'a> {
     }
 
     /// Notes on the board what is served in upstream's place, so that it is kept whole and shown.
-    async fn note_choice(&self, entry: &Entry, choice: &Choice, sight: Sight<'_>) {
+    async fn note_choice(&self, entry: &Entry, choice: &Choice, said: UpstreamAnswer<'_>) {
         let is_own = |digest: &Digest| {
-            Some(digest) != entry.hold.as_ref() && !matches!(sight, Sight::Names(named) if named == digest)
+            Some(digest) != entry.hold.as_ref()
+                && !matches!(said, UpstreamAnswer::Names(named) if named == digest)
         };
         let stand_in = choice.digest.clone().filter(is_own);
         let is_blocked = choice.blocked.is_some() && stand_in.is_some();
-        let is_sure = !matches!(sight, Sight::Unknown) || is_blocked;
+        let is_sure = !matches!(said, UpstreamAnswer::Unknown) || is_blocked;
         if is_sure
             && (&entry.stand_in, entry.is_blocked) != (&stand_in, is_blocked)
             && self.holds.ledger.is_writable()
@@ -387,21 +390,21 @@ impl<'a> Tagged<'a> {
             return mirrored.map(Answer::from);
         }
         let settled = Box::pin(self.observe(&mut mirrored, is_fresh)).await?;
-        if let (Sight::Names(digest), true) =
-            (sight_in(&mirrored), entry == Entry::default() && !self.holds.board().blocks.is_empty())
+        if let (UpstreamAnswer::Names(digest), true) =
+            (answer_in(&mirrored), entry == Entry::default() && !self.holds.board().blocks.is_empty())
         {
             Box::pin(self.look_inside(digest)).await;
         }
-        let (entry, sight) = (self.entry(), sight_in(&mirrored));
+        let (entry, said) = (self.entry(), answer_in(&mirrored));
         let choice = Box::pin(self.choose(&entry, &settled, &mirrored)).await;
-        Box::pin(self.note_choice(&entry, &choice, sight)).await;
+        Box::pin(self.note_choice(&entry, &choice, said)).await;
         let reason = match (&choice.blocked, &entry.hold) {
             (Some(_), _) => Reason::Blocked,
             (None, Some(_)) => Reason::Hold,
             (None, None) if entry.is_blocked && entry.waiting.is_none() => Reason::Blocked,
             (None, None) => Reason::Waiting,
         };
-        let is_confirmed = !matches!(sight, Sight::Unknown);
+        let is_confirmed = !matches!(said, UpstreamAnswer::Unknown);
         match (choice.digest, mirrored) {
             (Some(chosen), Ok((manifest, source))) if chosen == manifest.digest => {
                 if is_confirmed && entry == Entry::default() {

@@ -5,7 +5,7 @@ use crate::oci::Digest;
 
 /// What upstream has said of a tag.
 #[derive(Clone, Copy)]
-pub(super) enum Sight<'a> {
+pub(super) enum UpstreamAnswer<'a> {
     Names(&'a Digest),
     Gone,
     /// It could not be asked.
@@ -25,15 +25,15 @@ pub(super) enum Step {
 pub(super) fn step(
     settled: Option<&Digest>,
     waiting: Option<&Waiting>,
-    sight: Sight<'_>,
+    said: UpstreamAnswer<'_>,
     min_age: u64,
     now: u64,
 ) -> Step {
-    let digest = match sight {
+    let digest = match said {
         _ if min_age == 0 => return Step::Stay(None),
-        Sight::Unknown => return Step::Stay(waiting.cloned()),
-        Sight::Names(digest) if settled != Some(digest) => digest,
-        Sight::Names(_) | Sight::Gone => return Step::Stay(None),
+        UpstreamAnswer::Unknown => return Step::Stay(waiting.cloned()),
+        UpstreamAnswer::Names(digest) if settled != Some(digest) => digest,
+        UpstreamAnswer::Names(_) | UpstreamAnswer::Gone => return Step::Stay(None),
     };
     match waiting {
         Some(same) if same.digest == *digest && now >= same.since.saturating_add(min_age) => Step::Move,
@@ -68,9 +68,13 @@ mod tests {
                 if is_reached && seen.0 != named {
                     seen = (named, now);
                 }
-                let sight = if is_reached { named.map_or(Sight::Gone, Sight::Names) } else { Sight::Unknown };
+                let said = if is_reached {
+                    named.map_or(UpstreamAnswer::Gone, UpstreamAnswer::Names)
+                } else {
+                    UpstreamAnswer::Unknown
+                };
                 let is_due = is_reached && named.is_some_and(|named| named != settled) && now - seen.1 >= 10;
-                match step(Some(settled), waiting.as_ref(), sight, 10, now) {
+                match step(Some(settled), waiting.as_ref(), said, 10, now) {
                     Step::Move => {
                         (settled, waiting, moves) = (named.filter(|_| is_due).unwrap(), None, moves + 1)
                     }

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::contents::{Contents, Items};
-use super::record::{Record, RecordKey, RecordKind};
+use super::contents::{AccountMap, Contents, Items};
+use super::record::{CachedRecord, Record, RecordKey, RecordKind};
 use super::spool::SpoolFile;
 use crate::fill::Content;
 use crate::fs::{StorageError, StorageResult, missing_file};
 use crate::oci::{Descriptor, Digest, Document, Manifest, Name, Page, Result};
-use crate::s3::{AccountMap, Start};
-use crate::support::{compute, try_each};
+
+use crate::support::{Start, compute, try_each};
 
 /// Where the content of a new record comes from.
 pub(crate) enum Origin {
@@ -150,7 +150,7 @@ pub(crate) trait Backend: Send + Sync {
     // Records.
 
     /// The answer of [`Self::read_record`] if memory has it, so that a warm pull needs no boxed future.
-    fn cached_record(&self, key: &RecordKey) -> Option<Option<Arc<Record>>>;
+    fn cached_record(&self, key: &RecordKey) -> CachedRecord;
 
     async fn read_record(&self, key: RecordKey) -> StorageResult<Option<Arc<Record>>>;
 
@@ -277,8 +277,8 @@ pub(crate) trait Backend: Send + Sync {
 impl dyn Backend + '_ {
     pub(crate) async fn record(&self, key: RecordKey) -> StorageResult<Option<Arc<Record>>> {
         match self.cached_record(&key) {
-            Some(record) => Ok(record),
-            None => self.read_record(key).await,
+            CachedRecord::Known(record) => Ok(record),
+            CachedRecord::Unknown => self.read_record(key).await,
         }
     }
 

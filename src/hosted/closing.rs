@@ -41,15 +41,15 @@ impl SlowClosings {
         self.work.get(closing).filter(|work| !matches!(work.peek(), Some(Err(_))))
     }
 
-    /// Waits for `work`, for at most the client's `patience`.
+    /// Waits for `work`, for at most the client's `wait_limit`.
     pub(super) async fn wait(
         &self,
         closing: Closing,
         work: Work,
-        patience: Option<Duration>,
+        wait_limit: Option<Duration>,
     ) -> Result<Digest> {
-        let Some(patience) = patience else { return work.await };
-        if let Ok(result) = timeout(patience, work.clone()).await {
+        let Some(wait_limit) = wait_limit else { return work.await };
+        if let Ok(result) = timeout(wait_limit, work.clone()).await {
             return result;
         }
         let running = Arc::clone(&self.running).read_owned().await;

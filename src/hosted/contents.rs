@@ -8,6 +8,9 @@ use crate::oci::{Algorithm, Hasher};
 /// Each item has a version, which changes when its record does. It is empty in a store that tells no versions.
 pub(crate) type Items = BTreeMap<String, String>;
 
+/// V1's accounts by name. Storage does not look into them.
+pub(crate) type AccountMap = BTreeMap<String, serde_json::Value>;
+
 #[derive(Clone, Default)]
 pub(crate) struct Contents {
     kinds: HashMap<RecordKind, Items>,

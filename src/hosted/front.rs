@@ -19,7 +19,7 @@ use super::uploads::Uploads;
 use crate::config::Config;
 use crate::fs::StorageResult;
 use crate::oci::{Code, Digest, Error, Name, Result};
-use crate::s3::patiently;
+use crate::s3::despite_outage;
 
 /// How long a HEAD waits for the lock that restarting a grace period needs.
 const GRACE_WAIT: Duration = Duration::from_millis(1800);
@@ -75,7 +75,7 @@ impl Hosted {
     /// Runs a change that [`Self::begin_change`] admits. Once it has begun, it sits out a short outage of the store.
     pub(crate) async fn change<T>(&self, work: BoxFuture<'_, Result<T>>) -> Result<T> {
         let _admitted = self.begin_change()?;
-        patiently(work).await
+        despite_outage(work).await
     }
 
     /// Waits for running changes, and refuses new ones for as long as the guard lives.

@@ -26,7 +26,7 @@ mod v1_roots;
 pub(crate) use self::backend::{Backend, Findings, Freed, Origin, Staged, Sweep, parse_manifest};
 pub(crate) use self::chunk::Chunk;
 pub(crate) use self::closing::Closing;
-pub(crate) use self::contents::{Contents, Items};
+pub(crate) use self::contents::{AccountMap, Contents, Items};
 pub(crate) use self::disk::{DiskBackend, DiskUploads};
 pub(crate) use self::front::Hosted;
 pub(crate) use self::locks::RepoLock;

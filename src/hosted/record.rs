@@ -105,6 +105,13 @@ impl RecordKey {
     }
 }
 
+/// What a backend's memory says of a record.
+pub(crate) enum CachedRecord {
+    Unknown,
+    /// The record, or that there is none.
+    Known(Option<Arc<Record>>),
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub(crate) content: Descriptor,

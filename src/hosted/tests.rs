@@ -12,7 +12,7 @@ use super::closing::Closing;
 use super::record::{PRIVATE_MARK, RecordKey, RecordKind};
 use crate::oci::legacy::BlobName;
 use crate::oci::{Algorithm, Code, Name, Page};
-use crate::s3::Start;
+use crate::support::Start;
 use crate::testing::{Node, Store, chunk, describe, on_both_stores};
 
 on_both_stores!(
@@ -161,16 +161,17 @@ async fn an_upload_with_the_wrong_digest_leaves_nothing(store: Store) {
 }
 
 async fn an_upload_that_is_slow_to_store_is_answered_in_time_and_its_retry_joins_it(store: Store) {
-    let (node, app, patience) = (Node::open(&store, "").await, name("app"), Duration::from_secs(5));
+    let (node, app, wait_limit) = (Node::open(&store, "").await, name("app"), Duration::from_secs(5));
     let id = node.hosted().begin_upload(&app, Algorithm::Sha256).await.unwrap().to_string();
-    let put = || node.hosted().finish_upload(closing(&id, "slow"), |_| true, chunk(b"slow"), Some(patience));
+    let put =
+        || node.hosted().finish_upload(closing(&id, "slow"), |_| true, chunk(b"slow"), Some(wait_limit));
     // In a bucket, only a blob that is pushed again needs the lock.
     node.push_blob("app", "slow").await;
     let collection = node.hosted().exclusive(&app).await.unwrap();
     for _ in 0..2 {
         assert_eq!(put().await.unwrap_err().status, StatusCode::SERVICE_UNAVAILABLE);
     }
-    assert!(tokio::time::timeout(patience, node.hosted().end_changes()).await.is_err());
+    assert!(tokio::time::timeout(wait_limit, node.hosted().end_changes()).await.is_err());
     drop(collection);
     drop(node.hosted().end_changes().await);
     assert!(node.hosted().find_upload(&id, |_| true).await.is_err());

@@ -17,7 +17,7 @@ use crate::fs::OpenFile;
 use crate::metrics::METRICS;
 use crate::oci::legacy::{BlobName, Tarsum};
 use crate::oci::{Algorithm, Code, Descriptor, Digest, Error, Name, Result};
-use crate::s3::patiently;
+use crate::s3::despite_outage;
 
 /// A further check of a whole blob before it is kept, given its file and its digest.
 pub(crate) type BlobCheck<'a> = Box<dyn FnOnce(OpenFile, Digest) -> BoxFuture<'a, Result<()>> + Send + 'a>;
@@ -55,23 +55,23 @@ impl Hosted {
 
     /// Adds the last chunk, verifies the blob and stores it. Returns the digest that it is stored under.
     ///
-    /// A client with a `patience` is answered within that time of its last byte.
+    /// A client with a `wait_limit` is answered within that time of its last byte.
     pub(crate) async fn finish_upload(
         self: &Arc<Self>,
         closing: Closing,
         is_own: impl Fn(&str) -> bool,
         mut last: Chunk<'_>,
-        patience: Option<Duration>,
+        wait_limit: Option<Duration>,
     ) -> Result<Digest> {
         if let Some(work) = self.closings.find(&closing) {
             while last.bytes.try_next().await?.is_some() {}
-            return self.closings.wait(closing, work, patience).await;
+            return self.closings.wait(closing, work, wait_limit).await;
         }
         let upload = self.find_upload(&closing.upload, is_own).await?;
         let last = upload.receive_last(last, &closing.expected).await?;
         let (hosted, Closing { repo, expected, .. }) = (Arc::clone(self), closing.clone());
         let work = async move { hosted.store_upload(&repo, &*upload, last, &expected).await };
-        self.closings.wait(closing, patiently(work.boxed()).boxed().shared(), patience).await
+        self.closings.wait(closing, despite_outage(work.boxed()).boxed().shared(), wait_limit).await
     }
 
     async fn store_upload(

@@ -136,7 +136,7 @@ pub(super) struct Activity {
 
 impl Activity {
     /// Brings the counts up to date.
-    pub(super) fn settle(&mut self) -> &Counts {
+    pub(super) fn update(&mut self) -> &Counts {
         self.pulls.recent.iter_mut().for_each(|pull| self.counts.enter(pull));
         &self.counts
     }
@@ -202,7 +202,7 @@ impl Activity {
 
     /// Begins a new day when one has passed.
     pub(super) fn age(&mut self, now: u64) {
-        self.settle();
+        self.update();
         let [running, before] = &mut self.counts.days;
         let age = now.saturating_sub(running.since);
         if age >= DAY {

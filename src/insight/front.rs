@@ -157,7 +157,7 @@ impl Insight {
         let mut dir = self.dir.lock();
         let Some(place) = (if is_last { dir.take() } else { dir.clone() }) else { return };
         let ledger = self.ledger().clone();
-        let counts = self.activity.lock().settle().clone();
+        let counts = self.activity.lock().update().clone();
         let sample = self.reuse.lock().sample();
         let departures = self.cache.turnover.0.lock().clone();
         let text = serde_json::to_vec(&Saved { ledger, counts, sample, departures }).map_err(io::Error::from);
@@ -236,7 +236,7 @@ impl Insight {
     pub(crate) async fn top(self: &Arc<Self>) -> io::Result<Top> {
         let insight = Arc::clone(self);
         blocking(move || {
-            let [mut running, before] = insight.activity.lock().settle().days.clone();
+            let [mut running, before] = insight.activity.lock().update().days.clone();
             for upstream in insight.registry.router().upstreams() {
                 for fetch in upstream.fetches.unclaimed() {
                     running.count_fetch(&insight.activity.lock().pulls, fetch);
@@ -290,7 +290,7 @@ impl Insight {
     }
 
     pub(crate) fn pulls_by_repository(&self) -> UseMap<Origin> {
-        self.activity.lock().settle().repositories.clone()
+        self.activity.lock().update().repositories.clone()
     }
 
     /// The most requested first.

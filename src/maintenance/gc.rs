@@ -17,8 +17,7 @@ use crate::hosted::{Contents, Findings, Freed, RecordKey, RecordKind, Sweep};
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Error, Name, Result};
 use crate::registry::{Registry, Repo};
-use crate::s3::Start;
-use crate::support::{compute, try_each};
+use crate::support::{Start, compute, try_each};
 
 const REPOSITORIES_AT_ONCE: usize = 8;
 /// About what a listed record adds to a fingerprint's input.

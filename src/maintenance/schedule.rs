@@ -20,7 +20,7 @@ use crate::config::{Config, Scrub, Warm};
 
 use crate::metrics::METRICS;
 use crate::registry::Registry;
-use crate::s3::Start;
+use crate::support::Start;
 
 /// The shortest pause between runs of a job, so that a tiny setting cannot cause a busy loop.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);

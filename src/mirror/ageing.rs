@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use super::held::Held;
+use super::cached_repo::CachedRepo;
 use super::store::MirrorStore;
 use super::whole::Holdings;
 use crate::cache::Role;
@@ -32,7 +32,7 @@ impl Ageing {
     /// Counts as a use of all that is held below a manifest. Returns the manifests, each after those that it names.
     pub(super) async fn touch(&self, repo: &RepoKey, top: &Digest) -> Vec<Digest> {
         let manifests = self
-            .walk(Held::here(&self.store, repo), top, |blob| self.touch_part(repo, blob, Role::Blob))
+            .walk(CachedRepo::here(&self.store, repo), top, |blob| self.touch_part(repo, blob, Role::Blob))
             .await;
         self.touch_manifests(repo, &manifests);
         manifests
@@ -49,7 +49,12 @@ impl Ageing {
         }
     }
 
-    async fn walk(&self, held: Held<'_>, top: &Digest, mut visit_blob: impl FnMut(&Digest)) -> Vec<Digest> {
+    async fn walk(
+        &self,
+        held: CachedRepo<'_>,
+        top: &Digest,
+        mut visit_blob: impl FnMut(&Digest),
+    ) -> Vec<Digest> {
         let (mut queue, mut seen, mut manifests) = (vec![top.clone()], HashSet::new(), Vec::new());
         while let Some(manifest) = queue.pop().filter(|_| seen.len() <= MANIFESTS_IN_AN_IMAGE) {
             let Some(parts) = held.parts(&manifest).await else { continue };
@@ -79,7 +84,7 @@ impl Ageing {
             tokio::time::sleep(MARK_AFTER).await;
             let (_turn, mut parts) = (turn, Vec::new());
             let manifests = ageing
-                .walk(Held::anywhere(&ageing.store, &repo), &top, |blob| {
+                .walk(CachedRepo::anywhere(&ageing.store, &repo), &top, |blob| {
                     parts.push((blob.clone(), Role::Blob))
                 })
                 .await;

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::downloads::Downloads;
 use super::negative::NegativeKey;
-use super::parts::Wanted;
+use super::parts::BlobHints;
 use super::prefetch::Prefetcher;
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
@@ -80,7 +80,7 @@ impl Blobs {
                     listed =
                         Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
                 }
-                let mut wanted = listed.as_ref().map_or(Wanted::alone(None), |listed| listed.wanted());
+                let mut wanted = listed.as_ref().map_or(BlobHints::alone(None), |listed| listed.wanted());
                 let puller =
                     hint.map(|hint| self.downloads.pullers.get_or_insert_with(&hint.address, Arc::default));
                 if let Some((hint, puller)) = hint.zip(puller.as_ref()) {
@@ -245,7 +245,7 @@ impl Blobs {
         remote: &UpstreamRepo,
         digest: &Digest,
         is_confirmed: bool,
-        wanted: Wanted,
+        wanted: BlobHints,
     ) -> Result<Joined> {
         let Downloads { fills, lending, store, .. } = &*self.downloads;
         let mut running = fills.lock();

@@ -14,11 +14,11 @@ use tokio::time::{Instant, sleep};
 
 use super::ageing::Ageing;
 use super::blobs::Blobs;
+use super::cached_repo::CachedRepo;
 use super::downloads::Downloads;
 use super::fallback::Fallback;
-use super::held::Held;
 use super::manifests::Manifests;
-use super::parts::{Part, Wanted};
+use super::parts::{BlobHints, Part};
 use super::prefetch::Prefetcher;
 use super::whole::Holdings;
 use crate::cache::{Role, Table};
@@ -59,7 +59,7 @@ impl Pulled {
 }
 
 /// An image's repository at its upstream, for as long as images are to be completed from there.
-type Remote<'a> = &'a (dyn Fn() -> Option<UpstreamRepo> + Sync);
+type FindUpstream<'a> = &'a (dyn Fn() -> Option<UpstreamRepo> + Sync);
 
 struct Job {
     pulled: Pulled,
@@ -166,7 +166,7 @@ impl Completer {
         self.pending.lock().remove(&pulled.key());
     }
 
-    async fn attempt(&self, remote: Remote<'_>, pulled: &Pulled, due: Instant) -> Result<()> {
+    async fn attempt(&self, remote: FindUpstream<'_>, pulled: &Pulled, due: Instant) -> Result<()> {
         self.complete(remote, &pulled.manifest, due).await?;
         self.ageing.touch_manifests(&pulled.repo, &pulled.indexes);
         // If nodes of two platforms have pulled different versions of a tag, no one digest would serve them all.
@@ -186,10 +186,10 @@ impl Completer {
     }
 
     /// Links at once what is on disk, and from `due` on fetches the rest. It stops if the manifest leaves the cache.
-    async fn complete(&self, remote: Remote<'_>, manifest: &Digest, due: Instant) -> Result<()> {
+    async fn complete(&self, remote: FindUpstream<'_>, manifest: &Digest, due: Instant) -> Result<()> {
         let Some(first) = remote() else { return Ok(()) };
         let (store, repo) = (&self.downloads.store, &first.key);
-        let held = Held::anywhere(store, repo);
+        let held = CachedRepo::anywhere(store, repo);
         let Some(parts) = held.parts(manifest).await else { return Ok(()) };
         let is_here = |blob: &Part| store.cache.linked(repo, &blob.digest, Role::Blob).is_some();
         let mut missing: Vec<_> = parts.blobs.iter().filter(|blob| !is_here(blob)).collect();
@@ -235,7 +235,7 @@ impl Completer {
             // Its failure may be another repository's.
             let _ = fill.ended().await;
         }
-        let held = Held::anywhere(store, &remote.key);
+        let held = CachedRepo::anywhere(store, &remote.key);
         if held.has_blob(digest).await || self.blobs.linked_entry(remote, digest).await?.is_some() {
             return Ok(());
         }
@@ -256,7 +256,7 @@ impl Completer {
                         &mut running,
                         remote,
                         digest,
-                        Wanted::alone(*size),
+                        BlobHints::alone(*size),
                         Purpose::Background,
                     )
                 })

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
 
 use super::negative::NegativeKey;
-use super::parts::Wanted;
+use super::parts::BlobHints;
 use super::store::MirrorStore;
 use crate::cache::Lending;
 use crate::cluster::Election;
@@ -79,16 +79,21 @@ impl Downloads {
         Arc::new(Self { store, fills, lending, last_demand: Arc::default(), pullers })
     }
 
-    fn priority(&self, purpose: Purpose, Wanted { likely_size, place }: Wanted) -> Arc<Priority> {
+    fn priority(&self, purpose: Purpose, BlobHints { likely_size, place }: BlobHints) -> Arc<Priority> {
         Priority::new(purpose, place, likely_size, &self.last_demand)
     }
 
     pub(super) fn on_demand(&self) -> Arc<Priority> {
-        self.priority(Purpose::Demand, Wanted::alone(None))
+        self.priority(Purpose::Demand, BlobHints::alone(None))
     }
 
     /// The account of a download that no client has asked for.
-    pub(super) fn account(&self, upstream: &str, purpose: Purpose, wanted: Wanted) -> Arc<PrefetchAccount> {
+    pub(super) fn account(
+        &self,
+        upstream: &str,
+        purpose: Purpose,
+        wanted: BlobHints,
+    ) -> Arc<PrefetchAccount> {
         let is_prefetch = purpose == Purpose::Prefetch;
         let total = if is_prefetch { &METRICS.prefetched_bytes } else { &METRICS.completed_bytes };
         Arc::new(PrefetchAccount {
@@ -123,7 +128,7 @@ impl Downloads {
         &self,
         remote: &UpstreamRepo,
         digest: &Digest,
-        wanted: Wanted,
+        wanted: BlobHints,
         account: Option<Arc<PrefetchAccount>>,
     ) -> FillRequest {
         let likely_size = wanted.likely_size;

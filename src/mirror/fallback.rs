@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::time::timeout_at;
 
+use super::cached_repo::CachedRepo;
 use super::choice::{Choice, choose};
 use super::downloads::Downloads;
-use super::held::Held;
 use super::history::Histories;
 use super::manifests::Manifests;
 
@@ -79,7 +79,7 @@ impl Fallback {
         })
     }
 
-    /// Whether what the tag's check gave needs no second look. This is all that a usual hit pays.
+    /// Whether the result of a tag's check can be served without asking if its image is whole. A usual hit ends here.
     pub(super) fn stands(
         &self,
         remote: &UpstreamRepo,
@@ -99,8 +99,10 @@ impl Fallback {
     /// The version that an outage would answer with, by all that the replicas hold.
     pub(super) async fn choice(&self, repo: &RepoKey, tag: &Tag) -> Option<Choice> {
         let history = self.histories.anywhere(repo, tag).await;
-        choose(&Held::anywhere(&self.store, repo), &history, &|digest| self.store.cache.is_pinned(digest))
-            .await
+        choose(&CachedRepo::anywhere(&self.store, repo), &history, &|digest| {
+            self.store.cache.is_pinned(digest)
+        })
+        .await
     }
 
     /// Like [`Self::choice`], for any number of clients at once.
@@ -128,9 +130,10 @@ impl Fallback {
         }
         let history = self.histories.here(&key.0, &key.1).await;
         history.live().nth(1)?;
-        let here =
-            choose(&Held::here(&self.store, &key.0), &history, &|digest| self.store.cache.is_pinned(digest))
-                .await;
+        let here = choose(&CachedRepo::here(&self.store, &key.0), &history, &|digest| {
+            self.store.cache.is_pinned(digest)
+        })
+        .await;
         if self.store.cluster.is_none() || here.as_ref().is_some_and(|choice| choice.digest == *current) {
             return here;
         }
@@ -172,7 +175,7 @@ impl Fallback {
     }
 
     /// Some of what the current image lacks for the platforms in use.
-    async fn missing(held: Held<'_>, current: &Digest, choice: &Choice) -> Vec<Missing> {
+    async fn missing(held: CachedRepo<'_>, current: &Digest, choice: &Choice) -> Vec<Missing> {
         let (all, mut missing) = (platforms(&held, current).await, Vec::new());
         // An image with no index may not have shown its platform yet.
         let is_in_use = |platform: &&PlatformState| {
@@ -214,7 +217,7 @@ impl Fallback {
     async fn probe_image(&self, remote: &UpstreamRepo, current: &Digest, choice: &Choice) -> Result<()> {
         let failures = self.store.failures.of(&remote.key).await;
         // What has failed may lie below a manifest that only another replica has fetched.
-        let held = if failures.is_empty() { Held::here } else { Held::anywhere };
+        let held = if failures.is_empty() { CachedRepo::here } else { CachedRepo::anywhere };
         let missing = Self::missing(held(&self.store, &remote.key), current, choice).await;
         if missing.iter().any(|part| failures.is_broken(&part.digest)) {
             return Err(Error::new(Code::Unavailable, "its replies break off"));

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::ageing::Ageing;
 use super::blobs::Blobs;
+use super::cached_repo::CachedRepo;
 use super::completion::{Completer, Resolve};
 use super::downloads::Downloads;
 use super::fallback::{Answer, Fallback};
-use super::held::Held;
 use super::history::{Histories, History};
 use super::importer::Importer;
 use super::manifests::Manifests;
@@ -177,7 +177,7 @@ impl Mirror {
 
     /// Starts on the config of an image that a container runtime is about to pull.
     pub(crate) async fn expect_pull(&self, client: IpAddr, remote: &UpstreamRepo, manifest: &Digest) {
-        if let Some(parts) = Held::here(&self.store, &remote.key).parts(manifest).await {
+        if let Some(parts) = CachedRepo::here(&self.store, &remote.key).parts(manifest).await {
             self.prefetcher.expect_pull(client, remote, manifest, parts);
         }
     }
@@ -203,8 +203,8 @@ impl Mirror {
     }
 
     /// What a repository can serve with no upstream.
-    pub(crate) fn held<'a>(&'a self, repo: &'a RepoKey) -> Held<'a> {
-        Held::anywhere(&self.store, repo)
+    pub(crate) fn held<'a>(&'a self, repo: &'a RepoKey) -> CachedRepo<'a> {
+        CachedRepo::anywhere(&self.store, repo)
     }
 
     /// The digests that a tag has named, on any replica.

@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
-use super::absences::Absences;
-use super::held::Held;
+use super::cached_repo::CachedRepo;
+use super::missing_attachments::MissingAttachments;
 use super::pointers::{Key, Pointers};
 use super::ref_name::RefName;
 use super::store::MirrorStore;
@@ -77,7 +77,9 @@ impl Importer<'_> {
                     &Document::new(digest.clone(), media_type, bytes),
                 ),
             );
-            let Some(parts) = Held::here(self.store, &remote.key).parts(&digest).await else { continue };
+            let Some(parts) = CachedRepo::here(self.store, &remote.key).parts(&digest).await else {
+                continue;
+            };
             manifests.extend(parts.children().filter(|child| lendable(child).is_some()).cloned());
             for entry in parts.blobs.iter().filter_map(|blob| lendable(&blob.digest)) {
                 cache.link(&entry, Link::blob(remote.key.clone()));
@@ -164,7 +166,7 @@ impl Importer<'_> {
         let age = remote.upstream.config.ttl(tag) + Duration::from_secs(1);
         let checked =
             wall_clock().checked_sub(age).unwrap_or(std::time::UNIX_EPOCH).max(std::time::UNIX_EPOCH);
-        Absences(Arc::clone(self.store)).clear(&key.0, &key.1).await;
+        MissingAttachments(Arc::clone(self.store)).clear(&key.0, &key.1).await;
         self.pointers.record(remote, key, Some(CachedRef { digest: digest.clone(), checked })).await;
     }
 

@@ -1,24 +1,25 @@
 //! The pull-through cache: upstream's content, fetched once and then served from the cache.
 
-mod absences;
 mod ageing;
-mod begun;
 mod blobs;
+mod cached_repo;
 mod choice;
 mod completion;
 mod downloads;
 mod failures;
 mod fallback;
 mod front;
-mod held;
 mod history;
 mod importer;
 mod manifests;
+mod missing_attachments;
 mod negative;
+mod open_pulls;
 mod parts;
+mod pending_moves;
 mod pointers;
 mod prefetch;
-mod proof_book;
+mod proof_store;
 mod proofs;
 mod recent;
 mod ref_name;
@@ -26,7 +27,6 @@ mod removals;
 mod singleflight;
 mod store;
 mod tags;
-mod untold;
 mod usage;
 mod whole;
 

@@ -33,12 +33,12 @@ pub(crate) struct Part {
 
 /// What is known of a blob before it is fetched.
 #[derive(Clone)]
-pub(super) struct Wanted {
+pub(super) struct BlobHints {
     pub(super) likely_size: Option<u64>,
     pub(super) place: Place,
 }
 
-impl Wanted {
+impl BlobHints {
     pub(super) fn alone(likely_size: Option<u64>) -> Self {
         Self { likely_size, place: Place::first() }
     }
@@ -100,12 +100,12 @@ impl Parts {
     }
 
     /// The blob at `index`, with the layers that a client unpacks before it.
-    pub(super) fn wanted(&self, index: usize) -> Wanted {
+    pub(super) fn wanted(&self, index: usize) -> BlobHints {
         let below =
             if index < self.stacked { &self.blobs[index.saturating_sub(LAYERS_RANKED)..index] } else { &[] };
         let own = &self.blobs[index];
         let below = below.iter().map(|layer| &layer.digest).filter(|digest| **digest != own.digest);
-        Wanted { likely_size: own.size, place: Place::After(below.cloned().collect()) }
+        BlobHints { likely_size: own.size, place: Place::After(below.cloned().collect()) }
     }
 
     /// Whether a blob is one of its layers, or of its files if it is an artifact.

@@ -5,14 +5,14 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
 
-use super::absences::Absences;
+use super::cached_repo::CachedRepo;
 use super::choice::choose;
-use super::held::Held;
 use super::history::{Histories, History};
+use super::missing_attachments::MissingAttachments;
+use super::pending_moves::PendingMoves;
 use super::ref_name::RefName;
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
-use super::untold::UntoldMoves;
 use crate::cache::CachedRef;
 use crate::metrics::METRICS;
 use crate::oci::{Digest, RepoKey, Tag};
@@ -34,7 +34,7 @@ pub(super) struct Pointers {
     /// For each tag, the count of [`Self::moves`] at which it was last compared with the bucket's pointer.
     followed: LruMap<Key, u64>,
     follows: SingleFlight<(Key, u64), ()>,
-    untold: Arc<UntoldMoves>,
+    pending_moves: Arc<PendingMoves>,
 }
 
 impl Pointers {
@@ -44,7 +44,7 @@ impl Pointers {
             histories: Histories(Arc::clone(&store)),
             followed: LruMap::new(REFS_IN_MEMORY),
             follows: SingleFlight::default(),
-            untold: Arc::default(),
+            pending_moves: Arc::default(),
             store,
         })
     }
@@ -98,7 +98,7 @@ impl Pointers {
     /// `None` if the bucket has not answered.
     async fn compare(&self, remote: &UpstreamRepo, key: &Key, own: CachedRef) -> Option<()> {
         let (Some(cluster), RefName::Tag(tag)) = (&self.store.cluster, &key.1) else { return Some(()) };
-        if self.untold.contains(&key.0, tag) {
+        if self.pending_moves.contains(&key.0, tag) {
             return Some(());
         }
         match cluster.shared.moved_pointer(&key.0, tag.as_str()).await.ok()? {
@@ -143,7 +143,7 @@ impl Pointers {
                 self.histories.save_here(&key.0, tag, &history, &spared).await;
             }
         }
-        Absences(Arc::clone(&self.store)).clear(&key.0, &key.1).await;
+        MissingAttachments(Arc::clone(&self.store)).clear(&key.0, &key.1).await;
         self.record_here(key.clone(), Some(pointer)).await;
     }
 
@@ -153,7 +153,7 @@ impl Pointers {
             return Vec::new();
         }
         let is_pinned = |digest: &Digest| self.store.cache.is_pinned(digest);
-        let choice = choose(&Held::anywhere(&self.store, repo), history, &is_pinned).await;
+        let choice = choose(&CachedRepo::anywhere(&self.store, repo), history, &is_pinned).await;
         let pinned = history.0.iter().map(|version| version.digest.clone()).filter(is_pinned);
         pinned.chain(choice.into_iter().flat_map(|choice| choice.needed)).collect()
     }
@@ -180,7 +180,7 @@ impl Pointers {
             }
             match (&self.store.cluster, &key.1) {
                 (Some(cluster), RefName::Tag(tag)) if has_moved => {
-                    self.untold.tell(cluster, &key.0, tag, to.clone()).await
+                    self.pending_moves.tell(cluster, &key.0, tag, to.clone()).await
                 }
                 (Some(cluster), name) => {
                     _ = Box::pin(cluster.shared.set_pointer(&key.0, &name.stored(), to.as_ref())).await

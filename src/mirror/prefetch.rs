@@ -11,10 +11,10 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde_json::value::RawValue;
 
+use super::cached_repo::CachedRepo;
 use super::downloads::{Downloads, PrefetchAccount};
-use super::held::Held;
 use super::negative::NegativeKey;
-use super::parts::{Part, Parts, Wanted};
+use super::parts::{BlobHints, Part, Parts};
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
 use super::whole::Holdings;
@@ -90,7 +90,7 @@ impl ListedBlob {
         self.listed.blobs[self.index].has_toc && bytes <= SHORT_RANGE && Some(bytes) < self.size()
     }
 
-    pub(super) fn wanted(&self) -> Wanted {
+    pub(super) fn wanted(&self) -> BlobHints {
         self.listed.wanted(self.index)
     }
 
@@ -126,7 +126,7 @@ impl Prefetcher {
         let recent = self.recent.get(&(client, remote.key.clone()))?.lock().clone();
         let recent = recent.into_iter().filter(|(_, at)| at.elapsed() < REMEMBERED_FOR);
         Self::find_in(
-            Held::here(&self.store, &remote.key),
+            CachedRepo::here(&self.store, &remote.key),
             recent.map(|(manifest, _)| manifest).collect(),
             blob,
         )
@@ -143,11 +143,15 @@ impl Prefetcher {
         let shared = &self.store.cluster.as_ref()?.shared;
         let recent: Box<RawValue> =
             shared.note(Note::Pulls, &remote.key, &client.to_string()).await.ok()??;
-        Self::find_in(Held::anywhere(&self.store, &remote.key), Digest::all_in(recent.get().as_bytes()), blob)
-            .await
+        Self::find_in(
+            CachedRepo::anywhere(&self.store, &remote.key),
+            Digest::all_in(recent.get().as_bytes()),
+            blob,
+        )
+        .await
     }
 
-    async fn find_in(held: Held<'_>, manifests: Vec<Digest>, blob: &Digest) -> Option<ListedBlob> {
+    async fn find_in(held: CachedRepo<'_>, manifests: Vec<Digest>, blob: &Digest) -> Option<ListedBlob> {
         for manifest in manifests {
             let Some(listed) = held.parts(&manifest).await else { continue };
             if let Some(index) = listed.position(blob) {
@@ -243,7 +247,7 @@ impl Prefetcher {
         }
         let mut fills = self.downloads.fills.lock();
         if self.is_to_be_fetched(&fills, remote, digest) {
-            self.start_unasked(&mut fills, remote, digest, Wanted::alone(*size), Purpose::Prefetch);
+            self.start_unasked(&mut fills, remote, digest, BlobHints::alone(*size), Purpose::Prefetch);
         }
     }
 
@@ -259,7 +263,7 @@ impl Prefetcher {
         fills: &mut Running,
         remote: &UpstreamRepo,
         digest: &Digest,
-        wanted: Wanted,
+        wanted: BlobHints,
         purpose: Purpose,
     ) -> Option<StartedFill> {
         let slot = Some(remote.upstream.slots.spare_slot()?);
@@ -275,7 +279,7 @@ impl Prefetcher {
         remote: &UpstreamRepo,
         digest: Digest,
         size: u64,
-        wanted: Wanted,
+        wanted: BlobHints,
         puller: &Arc<Puller>,
     ) {
         let started = Instant::now();

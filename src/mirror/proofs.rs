@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::proof_book::{Page, ProofBook, slow_hash};
+use super::proof_store::{Page, ProofStore, slow_hash};
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
 use super::tags::STALE_AFTER;
@@ -37,7 +37,7 @@ struct Proof {
 
 pub(crate) struct Proofs {
     store: Arc<MirrorStore>,
-    book: ProofBook,
+    stored: ProofStore,
     recent: LruMap<Key, Proof>,
     /// For each public repository, the login that was last proved there.
     latest: LruMap<RepoKey, Digest>,
@@ -46,19 +46,23 @@ pub(crate) struct Proofs {
 }
 
 /// A manifest that upstream has shown to a login.
-struct Witness {
+struct ShownManifest {
     digest: Digest,
     /// Whether the stored one has gone.
     is_replacement: bool,
 }
 
 /// Asks for the manifest that the client wants, or else for one that the repository is known or said to have.
-async fn ask(private: &UpstreamRepo, wanted: Option<Reference>, page: &Page) -> Result<Witness, Failure> {
+async fn ask(
+    private: &UpstreamRepo,
+    wanted: Option<Reference>,
+    page: &Page,
+) -> Result<ShownManifest, Failure> {
     let (UpstreamRepo { upstream, name, .. }, mut absence) = (private, None);
     for reference in wanted.iter().cloned().chain(page.witness.clone().map(Reference::Digest)) {
         match upstream.prove(name, &reference).await {
             Err(failure) if failure.cause == Cause::NotFound => _ = absence.get_or_insert(failure),
-            answer => return answer.map(|digest| Witness { digest, is_replacement: false }),
+            answer => return answer.map(|digest| ShownManifest { digest, is_replacement: false }),
         }
     }
     // With no witness nothing is cached, so the manifest's own not-found is all that the client needs.
@@ -68,7 +72,7 @@ async fn ask(private: &UpstreamRepo, wanted: Option<Reference>, page: &Page) -> 
     let first = crate::oci::Page { after: String::new(), limit: 1 };
     let tag = upstream.tags(name).await?.page(&first).pop().and_then(|tag| tag.parse().ok());
     let tag = tag.ok_or_else(|| Cause::NotFound.because("it lists no tag by which to prove this login"))?;
-    Ok(Witness { digest: upstream.prove(name, &Reference::Tag(tag)).await?, is_replacement: true })
+    Ok(ShownManifest { digest: upstream.prove(name, &Reference::Tag(tag)).await?, is_replacement: true })
 }
 
 /// What upstream says when it is asked for a manifest with no client's login. `None` if it gives it.
@@ -79,7 +83,7 @@ async fn without_login(public: &UpstreamRepo, manifest: &Digest) -> Option<Failu
 impl Proofs {
     pub(super) fn new(store: Arc<MirrorStore>) -> Arc<Self> {
         Arc::new(Self {
-            book: ProofBook::new(Arc::clone(&store)),
+            stored: ProofStore::new(Arc::clone(&store)),
             store,
             recent: LruMap::new(PROOF_LIMIT),
             latest: LruMap::expiring(PROOF_LIMIT, BORROWED_FOR),
@@ -105,7 +109,11 @@ impl Proofs {
 
     /// Whether any login has been proved in this repository.
     pub(crate) async fn has_any(&self, public: &UpstreamRepo) -> bool {
-        !self.book.read(&RepoKey::new(&public.upstream.config.private_name(), &public.name)).await.is_empty()
+        !self
+            .stored
+            .read(&RepoKey::new(&public.upstream.config.private_name(), &public.name))
+            .await
+            .is_empty()
     }
 
     /// The private side, once upstream has accepted the login or, in an outage, if it did so lately. `None` if
@@ -150,7 +158,7 @@ impl Proofs {
         id: &Digest,
         proved: Option<Instant>,
     ) -> Option<Duration> {
-        let page = Some(self.book.read(&private.key).await).filter(|page| !page.is_empty())?;
+        let page = Some(self.stored.read(&private.key).await).filter(|page| !page.is_empty())?;
         let stored = page.age(&slow_hash(id, &private.key).await?)?;
         let age = proved.map_or(stored, |proved| proved.elapsed().min(stored));
         private.upstream.config.client_outage_ttl.0.checked_sub(age).filter(|left| !left.is_zero())
@@ -165,7 +173,7 @@ impl Proofs {
     ) -> Result<bool> {
         let (config, asked) = (&private.upstream.config, Instant::now());
         let unknown = if wanted.is_some() { Code::ManifestUnknown } else { Code::NameUnknown };
-        let page = self.book.read(&private.key).await;
+        let page = self.stored.read(&private.key).await;
         let witness = match ask(&private, wanted, &page).await {
             Ok(witness) => witness,
             Err(failure) => {
@@ -201,7 +209,7 @@ impl Proofs {
                     return Ok(false);
                 }
             }
-            self.book.change(&private.key, &|page| page.add(&login, &witness.digest)).await;
+            self.stored.change(&private.key, &|page| page.add(&login, &witness.digest)).await;
         }
         let cache = Arc::clone(&self.store.cache);
         blocking(move || cache.mark_private()).await?;
@@ -215,7 +223,7 @@ impl Proofs {
         if !page.is_empty()
             && let Some(login) = slow_hash(id, repo).await.filter(|login| page.age(login).is_some())
         {
-            self.book.change(repo, &|page| page.remove(&login)).await;
+            self.stored.change(repo, &|page| page.remove(&login)).await;
         }
     }
 
@@ -229,7 +237,7 @@ impl Proofs {
             let _ = crate::support::run_blocking(move || proofs.recent.retain(is_in_use)).await;
             if pruned.elapsed() > PRUNE_EVERY {
                 pruned = Instant::now();
-                self.book.prune().await;
+                self.stored.prune().await;
             }
         }
     }

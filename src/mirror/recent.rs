@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::cached_repo::CachedRepo;
 use super::completion::Pulled;
-use super::held::Held;
 use super::parts::Parts;
 use super::whole::Holdings;
 use crate::oci::{Digest, RepoKey, Tag};
@@ -51,7 +51,7 @@ impl Recent {
     }
 
     /// Those of the manifests that are held. One that the client fetched comes before one that it already had.
-    async fn known(&self, held: Held<'_>) -> Vec<(&Asked, Arc<Parts>)> {
+    async fn known(&self, held: CachedRepo<'_>) -> Vec<(&Asked, Arc<Parts>)> {
         let (mut fetched, mut others) = (Vec::new(), Vec::new());
         for asked in &self.0 {
             let list = if asked.is_fetched { &mut fetched } else { &mut others };
@@ -62,7 +62,7 @@ impl Recent {
     }
 
     /// The platforms' manifests of the indexes of which the client has asked for none. It may have had one already.
-    pub(super) async fn unasked_children(&self, held: Held<'_>) -> Vec<Digest> {
+    pub(super) async fn unasked_children(&self, held: CachedRepo<'_>) -> Vec<Digest> {
         let known = self.known(held).await;
         let indexes =
             known.iter().filter(|(_, index)| !self.0.iter().any(|asked| index.has_child(&asked.digest)));
@@ -71,7 +71,7 @@ impl Recent {
     }
 
     /// The latest manifest that lists a blob, whether as a layer or as its config.
-    pub(super) async fn listing(&self, held: Held<'_>, blob: &Digest) -> Option<(Digest, Arc<Parts>)> {
+    pub(super) async fn listing(&self, held: CachedRepo<'_>, blob: &Digest) -> Option<(Digest, Arc<Parts>)> {
         let known = self.known(held).await;
         let children = known.iter().flat_map(|(_, parts)| &parts.children).take(MANIFESTS_REMEMBERED);
         let candidates: Vec<_> =
@@ -88,7 +88,7 @@ impl Recent {
     ///
     /// A node that pulls several images asks only once for a layer that they share. It lacks every layer above one
     /// that it lacks, so it has pulled each image whose config and top layer it has asked for.
-    pub(super) async fn add_blob(&mut self, held: Held<'_>, blob: &Digest) -> Vec<Digest> {
+    pub(super) async fn add_blob(&mut self, held: CachedRepo<'_>, blob: &Digest) -> Vec<Digest> {
         let mut pulled = Vec::new();
         for asked in
             self.0.iter_mut().filter(|asked| asked.is_fetched && !(asked.has_config && asked.has_top_layer))
@@ -104,7 +104,7 @@ impl Recent {
     }
 
     /// A pull of `manifest`, with the indexes and tags that led the client to it.
-    pub(super) async fn pull_of(&self, held: Held<'_>, repo: &RepoKey, manifest: Digest) -> Pulled {
+    pub(super) async fn pull_of(&self, held: CachedRepo<'_>, repo: &RepoKey, manifest: Digest) -> Pulled {
         let mut indexes = self.known(held).await;
         indexes.retain(|(_, parts)| parts.has_child(&manifest));
         Pulled {

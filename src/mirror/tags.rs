@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::absences::Absences;
+use super::missing_attachments::MissingAttachments;
 
 use super::negative::NegativeKey;
 use super::pointers::{Key, Pointers};
@@ -49,7 +49,7 @@ pub(crate) struct Tags {
     /// Running revalidations. The key includes a count of upstream's recoveries and of other replicas' moves, so that no new
     /// request joins one that is stuck in an outage or out of date. Each client's login has its own.
     checks: SingleFlight<(Key, u64, Option<Digest>), Checked>,
-    absences: Absences,
+    missing_attachments: MissingAttachments,
     /// Why upstream did not confirm each cached answer, if it did not when it was last asked.
     faults: LruMap<Key, Fault>,
     /// The busy tags, and those that have been checked early, each for one TTL.
@@ -75,7 +75,7 @@ impl Tags {
             pointers: Pointers::new(Arc::clone(&store)),
             checks: SingleFlight::default(),
 
-            absences: Absences(Arc::clone(&store)),
+            missing_attachments: MissingAttachments(Arc::clone(&store)),
             faults: LruMap::new(FAULT_LIMIT),
             late_uses: Seen::new(),
             pins,
@@ -270,7 +270,7 @@ impl Tags {
             early.as_ref().is_ok_and(|result| result.as_ref().err().is_none_or(Error::is_proof_of_absence));
         let was_absent = async || {
             self.store.negative.was_absent(remote, NegativeKey::Ref(name.clone()))
-                || self.absences.is_known(&remote.key, &name).await
+                || self.missing_attachments.is_known(&remote.key, &name).await
         };
         if is_answered || !was_absent().await {
             return flight.wait().await;
@@ -341,11 +341,11 @@ impl Tags {
                 // Clients can ask for the referrers of any digest, so storing empty lists would let them grow the index
                 // at will.
                 if old.is_none() && new.bytes == "[]" {
-                    self.absences.note(remote, &key.1).await;
+                    self.missing_attachments.note(remote, &key.1).await;
                     self.pointers.recent.insert(key, pointer);
                 } else {
                     self.store.negative.forget(remote, NegativeKey::Ref(key.1.clone()));
-                    self.absences.clear(&remote.key, &key.1).await;
+                    self.missing_attachments.clear(&remote.key, &key.1).await;
                     let previous = self.pointers.record(remote, key.clone(), Some(pointer)).await;
                     // A tag with a minimum age moves only when that has passed.
                     if let (RefName::Tag(tag), Some(previous)) =
@@ -392,7 +392,7 @@ impl Tags {
                     self.store.negative.note(remote, NegativeKey::Ref(key.1.clone()), &error);
                 }
                 if error.is_proof_of_absence() {
-                    self.absences.note(remote, &key.1).await;
+                    self.missing_attachments.note(remote, &key.1).await;
                     // The tag's manifest may have been evicted, while an older one that could stand in for it has not.
                     if old.is_some() || self.has_versions(&key).await {
                         self.pointers.record(remote, key, None).await;

@@ -12,11 +12,11 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::ageing::Ageing;
-use super::begun::BegunPulls;
+use super::cached_repo::CachedRepo;
 use super::completion::{Completer, Pulled};
 use super::downloads::Downloads;
-use super::held::Held;
 use super::manifests::Manifests;
+use super::open_pulls::OpenPulls;
 use super::parts::Parts;
 use super::recent::{Asked, REMEMBERED_FOR, Recent};
 use super::whole::Holdings;
@@ -75,7 +75,7 @@ pub(super) struct Usage {
     seen: Seen,
     ticks: AtomicU64,
     recent: LruMap<(IpAddr, RepoKey), Recent>,
-    pub(super) begun: BegunPulls,
+    pub(super) begun: OpenPulls,
     errands: Arc<Semaphore>,
 }
 
@@ -88,7 +88,7 @@ impl Usage {
     ) -> Arc<Self> {
         let (events, queue) = mpsc::channel(QUEUE_LIMIT);
         Arc::new(Self {
-            begun: BegunPulls::new(Arc::clone(&downloads)),
+            begun: OpenPulls::new(Arc::clone(&downloads)),
             downloads,
             manifests,
             ageing,
@@ -172,7 +172,7 @@ impl Usage {
 
     async fn note_layer(&self, request: LayerRequest, later: &mut Later) {
         let (repo, blob) = (&request.remote.key, &request.digest);
-        let (held, key) = (Held::here(&self.downloads.store, repo), (request.client, repo.clone()));
+        let (held, key) = (CachedRepo::here(&self.downloads.store, repo), (request.client, repo.clone()));
         let before = self.recent.get(&key).unwrap_or_default();
         let (mut recent, mut pulls) = (before.clone(), Vec::new());
         let listing = recent.listing(held, blob).await;
@@ -218,7 +218,7 @@ impl Usage {
     async fn is_incomplete(&self, repo: &RepoKey, manifest: &Digest) -> bool {
         let store = &self.downloads.store;
         let lacks = |blob: &Digest| store.cache.linked(repo, blob, Role::Blob).is_none();
-        let parts = Held::here(store, repo).parts(manifest).await;
+        let parts = CachedRepo::here(store, repo).parts(manifest).await;
         parts.is_some_and(|parts| parts.stacked > 0 && parts.blobs.iter().any(|blob| lacks(&blob.digest)))
     }
 
@@ -231,7 +231,7 @@ impl Usage {
             return;
         }
         // The client may ask the next process for the layers, or another replica.
-        let begun = recent.pull_of(Held::here(&self.downloads.store, &repo), &repo, asked.digest).await;
+        let begun = recent.pull_of(CachedRepo::here(&self.downloads.store, &repo), &repo, asked.digest).await;
         let (usage, writing) = (Arc::clone(self), self.downloads.fills.commits.to_disk.token());
         self.errand(async move {
             usage.begun.note(&begun).await;
@@ -291,7 +291,7 @@ impl Usage {
                 recent.add(asked);
             }
         }
-        let held = Held::anywhere(store, repo);
+        let held = CachedRepo::anywhere(store, repo);
         for LayerRequest { digest, .. } in &requests {
             let listing = match recent.listing(held, digest).await {
                 None => self.fetch_listing(remote, &recent, digest).await,
@@ -311,7 +311,7 @@ impl Usage {
         recent: &Recent,
         blob: &Digest,
     ) -> Option<(Digest, Arc<Parts>)> {
-        let held = Held::anywhere(&self.downloads.store, &remote.key);
+        let held = CachedRepo::anywhere(&self.downloads.store, &remote.key);
         // Manifests cost quota, so a request for a blob that does not exist must not fetch any.
         let is_arriving = !self.downloads.fills.lock().of(blob).is_empty();
         if remote.upstream.config.complete_images == Some(false)

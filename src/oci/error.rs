@@ -64,10 +64,19 @@ pub(crate) struct Error {
     digests: Vec<String>,
     /// Whether this not-found is only presumed, because upstream would not say whether the content exists.
     is_presumed: bool,
-    /// Whether layby's own storage failed. Such an error is never taken for a miss.
-    is_storage: bool,
+    /// Set if layby's own storage failed. Such an error is never taken for a miss.
+    storage: Option<StorageFault>,
     /// Set if the error is an upstream's.
     pub(crate) fault: Option<Fault>,
+}
+
+/// How layby's own storage has failed, as far as that decides what a caller does next.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum StorageFault {
+    /// It is out of reach for now, and not broken.
+    Outage,
+    Full,
+    Other,
 }
 
 /// Why an upstream has not given something.
@@ -90,14 +99,14 @@ impl Error {
             retry_after: None,
             digests: Vec::new(),
             is_presumed: false,
-            is_storage: false,
+            storage: None,
             fault: None,
         }
     }
 
     /// A failure of layby's own storage. `fs::StorageError` is turned into one.
-    pub(crate) fn storage(status: StatusCode, message: impl Into<String>) -> Self {
-        Self { is_storage: true, ..Self::new(Code::Unknown, message).with_status(status) }
+    pub(crate) fn storage(fault: StorageFault, status: StatusCode, message: impl Into<String>) -> Self {
+        Self { storage: Some(fault), ..Self::new(Code::Unknown, message).with_status(status) }
     }
 
     /// An error about a piece of outside text, which is shortened and escaped.
@@ -133,15 +142,15 @@ impl Error {
 
     /// Whether layby's storage is out of reach for now, and not broken.
     pub(crate) fn is_outage(&self) -> bool {
-        self.is_storage && self.retry_after.is_some()
+        self.storage == Some(StorageFault::Outage)
     }
 
     pub(crate) fn is_storage(&self) -> bool {
-        self.is_storage
+        self.storage.is_some()
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.is_storage && self.status == StatusCode::INSUFFICIENT_STORAGE
+        self.storage == Some(StorageFault::Full)
     }
 
     pub(crate) fn is_not_found(&self) -> bool {

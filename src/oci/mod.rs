@@ -19,7 +19,7 @@ pub(crate) use self::ambiguity::check_unambiguous;
 pub(crate) use self::descriptor::{Descriptor, Platform};
 pub(crate) use self::digest::{Algorithm, Digest, Hasher};
 pub(crate) use self::document::{Document, MANIFEST_LIMIT};
-pub(crate) use self::error::{Code, Error, Fault, Result};
+pub(crate) use self::error::{Code, Error, Fault, Result, StorageFault};
 pub(crate) use self::image::ImageName;
 pub(crate) use self::manifest::Manifest;
 pub(crate) use self::media_type::MediaType;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use tokio::time::{sleep, timeout};
 
 use super::catalog::{Catalog, DOWN_AFTER};
-use super::client::{Client, patiently};
+use super::client::{Client, despite_outage};
 use super::errors::{if_present, is_refusal, no_answer};
 use super::format::{FORMAT_PATH, check_format, check_store, create_or_get};
 use super::retry::RETRY_FOR;
@@ -84,7 +84,7 @@ impl Bucket {
             (FirstAnswer::Format(format), _) => {
                 let signing_key = join(&client, format, own_key).await?;
                 let catalog = Catalog::new(Arc::clone(&client), None);
-                patiently(Box::pin(catalog.start())).await.context("cannot read its catalog")?;
+                despite_outage(Box::pin(catalog.start())).await.context("cannot read its catalog")?;
                 Ok(Self { client, catalog, signing_key })
             }
             (FirstAnswer::Outage(error), None) => Err(error.into()),
@@ -93,7 +93,7 @@ impl Bucket {
                 client.is_down.send_replace(true);
                 let catalog = Catalog::new(Arc::clone(&client), Some(saved.catalog));
                 let bucket = Self { client, catalog, signing_key: saved.signing_key };
-                spawn_task(patiently(Box::pin(bucket.clone().open_late())));
+                spawn_task(despite_outage(Box::pin(bucket.clone().open_late())));
                 Ok(bucket)
             }
         }

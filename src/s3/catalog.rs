@@ -16,11 +16,11 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::client::{Client, is_patient};
+use super::client::{Client, waits_out_outage};
 use super::contents::{CATALOG_TRUST, CatalogContents, Repositories, Snapshot};
 use super::errors::{if_present, no_answer};
+use super::pending_changes::PendingChanges;
 use super::retry::RETRY_FOR;
-use super::wishes::Wishes;
 use crate::fs::{StorageResult, blocking, unavailable};
 use crate::metrics::METRICS;
 use crate::support::{compute, spawn_task};
@@ -56,7 +56,7 @@ pub(crate) struct Catalog {
     changing: tokio::sync::Mutex<()>,
     /// When this replica last began to announce that a tag has moved.
     pub(super) last_move_sent: tokio::sync::Mutex<Option<Instant>>,
-    pub(super) wishes: Wishes,
+    pub(super) pending_changes: PendingChanges,
     changed: watch::Sender<()>,
     /// Notified when this replica has made a change that idle replicas should hear of.
     pub(crate) written: Notify,
@@ -74,8 +74,17 @@ impl Catalog {
             contents: saved.unwrap_or_default(),
             ..Snapshot::default()
         };
-        let (confirmed, asking, changing, last_move_sent, wishes, changed, written, losses, is_in_doubt) =
-            Default::default();
+        let (
+            confirmed,
+            asking,
+            changing,
+            last_move_sent,
+            pending_changes,
+            changed,
+            written,
+            losses,
+            is_in_doubt,
+        ) = Default::default();
         let snapshot = ArcSwap::from_pointee(snapshot);
         Arc::new(Self {
             client,
@@ -84,7 +93,7 @@ impl Catalog {
             asking,
             changing,
             last_move_sent,
-            wishes,
+            pending_changes,
             changed,
             written,
             losses,
@@ -171,14 +180,14 @@ impl Catalog {
         Ok(())
     }
 
-    /// Like `confirm`, except that only patient work waits for a bucket that is down.
+    /// Like `confirm`, except that only work within `despite_outage` waits for a bucket that is down.
     pub(crate) async fn as_of(&self, since: Instant) -> StorageResult<()> {
         if *self.confirmed.lock() > Some(since) {
             return Ok(());
         }
         let until_it_answers = async {
             while let Err(error) = self.confirm(since).await {
-                if !is_patient() {
+                if !waits_out_outage() {
                     return Err(error);
                 }
                 sleep(SHORTEST_PAUSE).await;

@@ -31,17 +31,17 @@ const SUSPECT_AFTER: Duration = Duration::from_secs(1);
 pub(super) const READ_WITHIN: Duration = Duration::from_secs(60);
 
 tokio::task_local! {
-    static PATIENT: ();
+    static DESPITE_OUTAGE: ();
 }
 
 /// Runs work that sits out an outage. Its requests are tried until their own deadline, even while the bucket counts
 /// as down.
-pub(crate) fn patiently<'a, T: 'a>(work: BoxFuture<'a, T>) -> impl Future<Output = T> + Send + 'a {
-    PATIENT.scope((), work)
+pub(crate) fn despite_outage<'a, T: 'a>(work: BoxFuture<'a, T>) -> impl Future<Output = T> + Send + 'a {
+    DESPITE_OUTAGE.scope((), work)
 }
 
-pub(super) fn is_patient() -> bool {
-    PATIENT.try_with(|()| ()).is_ok()
+pub(super) fn waits_out_outage() -> bool {
+    DESPITE_OUTAGE.try_with(|()| ()).is_ok()
 }
 
 pub(super) trait Store: ObjectStore + MultipartStore {}
@@ -50,7 +50,7 @@ impl<S: ObjectStore + MultipartStore> Store for S {}
 
 /// How stores differ. The probe at start finds it out.
 #[derive(Default)]
-pub(super) struct Habits {
+pub(super) struct Quirks {
     /// Whether the ETag in `If-Match` must have no quotes.
     pub(super) wants_bare_etags: AtomicBool,
     pub(super) deletes_in_batches: AtomicBool,
@@ -61,7 +61,7 @@ pub(crate) struct Client {
     batching: Arc<dyn ObjectStore>,
     pub(super) signer: Option<AmazonS3>,
     prefix: String,
-    pub(super) habits: Habits,
+    pub(super) quirks: Quirks,
     /// Whether the bucket is down. Requests then fail at once, so that nobody waits for their time-outs.
     pub(super) is_down: watch::Sender<bool>,
     /// Asks for a poll of the catalog, which also tells whether the bucket is down.
@@ -100,14 +100,14 @@ impl Client {
         signer: Option<AmazonS3>,
         prefix: String,
     ) -> Arc<Self> {
-        let (habits, is_down, poll_wanted, tasks) = Default::default();
+        let (quirks, is_down, poll_wanted, tasks) = Default::default();
         let parts = Semaphore::new(PARTS_AT_ONCE);
         Arc::new(Self {
             store,
             batching,
             signer,
             prefix,
-            habits,
+            quirks,
             is_down,
             poll_wanted,
             parts,
@@ -138,11 +138,11 @@ impl Client {
         }
     }
 
-    /// Runs a request, and gives up on it as soon as the bucket counts as down, except within [`patiently`].
+    /// Runs a request, and gives up on it as soon as the bucket counts as down, except within [`despite_outage`].
     pub(crate) async fn call<T>(&self, request: impl Future<Output = T>) -> StorageResult<T> {
         #[cfg(test)]
         let _ = self.is_cut.subscribe().wait_for(|is_cut| !is_cut).await;
-        let gives_up = !is_patient();
+        let gives_up = !waits_out_outage();
         tokio::select! {
             biased;
             () = self.outage(), if gives_up => Err(no_answer()),
@@ -220,7 +220,7 @@ impl Client {
         Box::pin(async move {
             let mode = etag.map_or(PutMode::Create, |etag| {
                 let etag =
-                    if self.habits.wants_bare_etags.load(Relaxed) { etag.trim_matches('"') } else { etag };
+                    if self.quirks.wants_bare_etags.load(Relaxed) { etag.trim_matches('"') } else { etag };
                 PutMode::Update(UpdateVersion { e_tag: Some(etag.into()), version: None })
             });
             match self
@@ -248,7 +248,7 @@ impl Client {
 
     /// Deletes objects in no particular order.
     pub(crate) async fn delete_all(&self, paths: &[String]) -> StorageResult<()> {
-        if paths.len() > 1 && self.habits.deletes_in_batches.load(Relaxed) && self.delete_batch(paths).await?
+        if paths.len() > 1 && self.quirks.deletes_in_batches.load(Relaxed) && self.delete_batch(paths).await?
         {
             return Ok(());
         }

@@ -6,15 +6,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tokio::time::Instant;
 
 use crate::oci::Digest;
 
 /// How long a replica relies on its snapshot without asking the bucket.
 pub(crate) const CATALOG_TRUST: Duration = Duration::from_secs(1);
-
-/// V1's accounts by name. Storage does not look into them.
-pub(crate) type AccountMap = BTreeMap<String, serde_json::Value>;
 
 pub(crate) type Repositories = BTreeMap<String, RepositoryEntry>;
 
@@ -29,7 +27,8 @@ pub(crate) struct CatalogContents {
     /// When each pin that expires does so, in seconds since 1970.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) pin_ends: BTreeMap<String, u64>,
-    pub(crate) accounts: Arc<AccountMap>,
+    /// V1's accounts by name. The catalog does not look into them.
+    pub(crate) accounts: Arc<BTreeMap<String, Value>>,
     /// The running replicas, by their peer URLs.
     pub(crate) replicas: BTreeMap<String, ReplicaEntry>,
     /// A new random text whenever a mirrored tag has moved.

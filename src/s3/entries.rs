@@ -1,12 +1,14 @@
 //! Reading and changing the catalog's repositories, accounts and notices.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 use super::catalog::{Catalog, random_mark};
-use super::contents::{AccountMap, CATALOG_TRUST, CatalogContents};
-use super::wishes::{Wish, agreed_alias};
+use super::contents::{CATALOG_TRUST, CatalogContents};
+use super::pending_changes::{CatalogChange, agreed_alias};
 use crate::fs::StorageResult;
 use crate::oci::Name;
 
@@ -66,34 +68,34 @@ impl Catalog {
         self.snapshot.load().contents.repositories.keys().filter_map(|name| Name::stored(name)).collect()
     }
 
-    pub(crate) fn accounts(&self) -> Arc<AccountMap> {
+    pub(crate) fn accounts(&self) -> Arc<BTreeMap<String, Value>> {
         Arc::clone(&self.snapshot.load().contents.accounts)
     }
 
     pub(crate) async fn change_accounts(
         &self,
-        mut change: impl FnMut(&mut AccountMap) -> bool + Send,
+        mut change: impl FnMut(&mut BTreeMap<String, Value>) -> bool + Send,
     ) -> StorageResult<()> {
         self.change(&mut |contents| change(Arc::make_mut(&mut contents.accounts))).await?;
         sleep(CATALOG_TRUST).await;
         Ok(())
     }
 
-    async fn grant(&self, wish: Wish) -> StorageResult<()> {
-        let _waiting = self.wishes.add(wish);
-        self.change(&mut |contents| self.wishes.grant_all(contents)).await
+    async fn apply(&self, change: CatalogChange) -> StorageResult<()> {
+        let _waiting = self.pending_changes.add(change);
+        self.change(&mut |contents| self.pending_changes.apply_all(contents)).await
     }
 
     /// Lists a repository, unless the snapshot has it.
     pub(crate) async fn enter(&self, name: &Name) -> StorageResult<()> {
-        if self.holds(name) { Ok(()) } else { self.grant(Wish::Enter(name.clone())).await }
+        if self.holds(name) { Ok(()) } else { self.apply(CatalogChange::Enter(name.clone())).await }
     }
 
     /// Makes all replicas agree on the alias under which a new repository is stored: `name`, unless another came first.
     pub(crate) async fn claim(&self, name: &Name, aliases: &[String]) -> StorageResult<Name> {
         let agreed = || agreed_alias(&self.snapshot.load().contents, aliases);
         if agreed().is_none() && aliases.len() > 1 {
-            self.grant(Wish::Claim(name.clone(), aliases.into())).await?;
+            self.apply(CatalogChange::Claim(name.clone(), aliases.into())).await?;
         }
         Ok(agreed().unwrap_or_else(|| name.clone()))
     }

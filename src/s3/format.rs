@@ -34,14 +34,14 @@ pub(super) async fn check_format(client: &Client, format: Option<Bytes>) -> anyh
     Ok(())
 }
 
-/// Tries conditional writes, and notes the store's habits in the client.
+/// Tries conditional writes, and notes the store's quirks in the client.
 async fn probe(client: &Client) -> anyhow::Result<()> {
     let paths = [(); 2].map(|()| format!("probes/{}", uuid::Uuid::new_v4()));
     let flaw = find_flaw(client, &paths).await;
     // A store may answer a request that it does not know with a 200, so the object's absence is what counts.
     let batches = matches!(client.delete_batch(&paths).await, Ok(true))
         && matches!(client.size(&paths[0]).await, Ok(None));
-    client.habits.deletes_in_batches.store(batches, Relaxed);
+    client.quirks.deletes_in_batches.store(batches, Relaxed);
     if !batches {
         let _ = client.delete_all(&paths).await;
     }
@@ -64,7 +64,7 @@ async fn find_flaw(client: &Client, [path, missing]: &[String; 2]) -> StorageRes
     let mut second = None;
     for is_bare in [false, true] {
         if second.is_none() {
-            client.habits.wants_bare_etags.store(is_bare, Relaxed);
+            client.quirks.wants_bare_etags.store(is_bare, Relaxed);
             second = client.put_if(path, "3".into(), Some(&first)).await?;
         }
     }

@@ -9,19 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::client::Client;
 use super::lease::Lease;
 use crate::fs::{StorageResult, blocking};
-use crate::support::{micros, wall_clock};
+use crate::support::{Start, micros, wall_clock};
 
 /// How long an operator's run waits for another replica's.
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
-
-/// Why a job is to run.
-#[derive(Clone, Copy)]
-pub(crate) enum Start {
-    /// An operator has asked for it, and waits for any other replica's run to end.
-    Asked,
-    /// It is due, unless another replica is at it or has done it within this time.
-    Every(Duration),
-}
 
 #[derive(Default, Serialize, Deserialize)]
 struct LastRun<T> {

@@ -10,7 +10,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::client::{Client, is_patient, patiently};
+use super::client::{Client, despite_outage, waits_out_outage};
 use super::errors::no_answer;
 use crate::fs::{StorageResult, unavailable};
 
@@ -167,7 +167,7 @@ impl Lease {
         etag: Option<&'a str>,
     ) -> BoxFuture<'a, StorageResult<Option<Self>>> {
         Box::pin(async move {
-            if !is_patient() {
+            if !waits_out_outage() {
                 client.check_up()?;
             }
             let keeper = Keeper {
@@ -180,7 +180,7 @@ impl Lease {
                 state: watch::Sender::new(State { good_until: None, stays: true, doubted: None }),
             };
             let (taken, outcome) = oneshot::channel();
-            client.spawn(Box::pin(patiently(Box::pin(keeper.run(taken)))));
+            client.spawn(Box::pin(despite_outage(Box::pin(keeper.run(taken)))));
             client.call(outcome).await?.map_err(|_| no_answer())?
         })
     }
@@ -267,7 +267,7 @@ impl Lease {
 
     /// Runs a request, and ends its retries as soon as the lease may have been lost. `None` if it did.
     pub(crate) async fn during<T>(&self, request: BoxFuture<'_, T>) -> Option<T> {
-        let mut request = std::pin::pin!(patiently(request));
+        let mut request = std::pin::pin!(despite_outage(request));
         loop {
             match timeout(LONGEST_PAUSE, &mut request).await {
                 Ok(outcome) => return Some(outcome),

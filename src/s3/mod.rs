@@ -11,19 +11,19 @@ mod format;
 mod job;
 mod lease;
 mod multipart;
+mod pending_changes;
 mod profile;
 mod retry;
 mod saved;
 mod transfer;
-mod wishes;
 
 pub(crate) use self::bucket::{Bucket, try_out};
 pub(crate) use self::catalog::Catalog;
-pub(crate) use self::client::{Client, ListedObject, patiently};
+pub(crate) use self::client::{Client, ListedObject, despite_outage};
 pub(crate) use self::contents::{
-    AccountMap, CATALOG_TRUST, CatalogContents, ReplicaEntry, Repositories, RepositoryEntry,
+    CATALOG_TRUST, CatalogContents, ReplicaEntry, Repositories, RepositoryEntry,
 };
-pub(crate) use self::job::{Begun, Job, Start};
+pub(crate) use self::job::{Begun, Job};
 pub(crate) use self::lease::{Attempt, LONGEST_PAUSE, Lease, LeaseObject};
 pub(crate) use self::multipart::{Multipart, PARTS_OF_ONE_AT_ONCE, part_size};
 pub(crate) use self::saved::SavedBucket;

@@ -10,7 +10,7 @@ use object_store::multipart::PartId;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::client::{Client, patiently};
+use super::client::{Client, despite_outage};
 use super::errors::{if_present, no_answer, s3_error};
 use super::retry::ANSWER_WITHIN;
 use crate::fs::{OpenFile, StorageResult, unavailable};
@@ -127,7 +127,7 @@ impl Drop for Multipart {
         // What cannot be cleared now is found later by its marker.
         let clear = async move { _ = client.clear_multipart(&path, unfinished).await };
         if tokio::runtime::Handle::try_current().is_ok() {
-            self.client.spawn(Box::pin(patiently(Box::pin(clear))));
+            self.client.spawn(Box::pin(despite_outage(Box::pin(clear))));
         }
     }
 }

@@ -48,7 +48,7 @@ pub(super) async fn serve(
     let (digest, mut replies) = (Arc::default(), JoinSet::new());
     let (mut stopped, mut is_closing) = (pin!(stopping.cancelled()), false);
     loop {
-        let patience = if is_closing { CLOSING_TIME } else { limits.idle_timeout.0 };
+        let wait_limit = if is_closing { CLOSING_TIME } else { limits.idle_timeout.0 };
         tokio::select! {
             accepted = HttpSession::from_h2_conn(&mut connection, Arc::clone(&digest)) => match accepted {
                 Ok(Some(H2Accept::Session(mut session))) if replies.len() >= HANDLER_LIMIT => session.shutdown(),
@@ -61,7 +61,7 @@ pub(super) async fn serve(
                 is_closing = true;
                 connection.graceful_shutdown();
             }
-            () = sleep(patience), if replies.is_empty() => break,
+            () = sleep(wait_limit), if replies.is_empty() => break,
         }
     }
     drop(connection);

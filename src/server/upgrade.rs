@@ -16,7 +16,7 @@ use crate::fs::DataDir;
 
 /// How long the old process waits for running pushes before it calls the upgrade off.
 pub(super) const PUSH_WAIT: Duration = Duration::from_secs(30);
-const PATIENCE: Duration = Duration::from_secs(45);
+const WAIT_LIMIT: Duration = Duration::from_secs(45);
 
 /// The path of the hand-over socket. It goes through `/proc/self/fd`, because a socket's path is limited to 107 bytes.
 fn meeting_point(dir: &File) -> String {
@@ -27,14 +27,14 @@ fn meeting_point(dir: &File) -> String {
 /// directory. Connections queue on the sockets meanwhile. With no such process there is nothing to take.
 pub(super) fn take_over(data_dir: &Path) -> anyhow::Result<Vec<(String, TcpListener)>> {
     let Some(holder) = DataDir::holder(data_dir)? else { return Ok(Vec::new()) };
-    let (dir, deadline, mut sockets) = (File::open(data_dir)?, Instant::now() + PATIENCE, Fds::new());
+    let (dir, deadline, mut sockets) = (File::open(data_dir)?, Instant::now() + WAIT_LIMIT, Fds::new());
     kill_process(holder, Signal::QUIT).context("cannot signal the running layby")?;
     while sockets.get_from_sock(meeting_point(&dir).as_str()).is_err() {
         if Instant::now() > deadline {
             bail!("the running layby did not hand over its sockets; its log says why");
         }
     }
-    while DataDir::holder(data_dir)?.is_some() && Instant::now() < deadline + PATIENCE {
+    while DataDir::holder(data_dir)?.is_some() && Instant::now() < deadline + WAIT_LIMIT {
         std::thread::sleep(Duration::from_millis(10));
     }
     let (roles, descriptors) = sockets.serialize();

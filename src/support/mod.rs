@@ -9,6 +9,7 @@ mod plain_text;
 mod seen;
 mod shared_loads;
 mod sockets;
+mod start;
 mod tasks;
 
 pub(crate) use self::clock::{age_of, micros, unix_seconds, wall_clock};
@@ -20,4 +21,5 @@ pub(crate) use self::plain_text::plain_text;
 pub(crate) use self::seen::Seen;
 pub(crate) use self::shared_loads::SharedLoads;
 pub(crate) use self::sockets::set_socket_option;
+pub(crate) use self::start::Start;
 pub(crate) use self::tasks::{block_on, run_blocking, spawn_task};

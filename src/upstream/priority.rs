@@ -27,7 +27,7 @@ const ASKS_WITHIN: Duration = Duration::from_secs(1);
 pub(crate) enum Place {
     /// It is unpacked after these layers.
     After(Arc<[Digest]>),
-    /// The same for a client that has asked for it at this time, and may have some of those layers.
+    /// It is unpacked after these layers by a client that asked for it at this time. That client may have some of them.
     Asked(Arc<[Digest]>, Arc<Puller>, Instant),
     /// Its client reads ranges in an order of its own, so that no part of it may wait.
     Unordered,

@@ -267,7 +267,7 @@ impl Schedule {
             schedule: Arc::clone(self),
             id,
             asked: now,
-            patience: if start == 0 { FIRST_TRICKLE } else { TRICKLE.1 },
+            wait_limit: if start == 0 { FIRST_TRICKLE } else { TRICKLE.1 },
         }
     }
 }
@@ -278,7 +278,7 @@ pub(super) struct Turn {
     id: u64,
     asked: Instant,
     /// How long its next request waits at most, if a client needs it.
-    patience: Duration,
+    wait_limit: Duration,
 }
 
 impl Turn {
@@ -289,13 +289,13 @@ impl Turn {
             let tick = {
                 let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
                 state.plan(now);
-                let is_due = now >= began + self.patience && state.is_awaited(self.id);
+                let is_due = now >= began + self.wait_limit && state.is_awaited(self.id);
                 let flow = state.flows.get_mut(&self.id)?;
                 if is_due || now >= began + LONGEST_WAIT {
                     flow.run(Some(TRICKLE.0), now);
                 }
                 if flow.is_running {
-                    (self.asked, self.patience) = (now, TRICKLE.1);
+                    (self.asked, self.wait_limit) = (now, TRICKLE.1);
                     // A last short request is not worth its round trips.
                     flow.limit = flow.limit.filter(|limit| flow.left > Some(limit + limit / 2));
                     return flow.limit;

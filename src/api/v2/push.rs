@@ -188,8 +188,8 @@ impl V2 {
             let closing =
                 Closing { repo: call.repo.name().clone(), upload: id.into(), expected: expected.clone() };
             // Other clients wait as long as it takes, and some would not try again.
-            let patience = call.request.is_from_containerd().then_some(LONGEST_SILENCE);
-            let digest = self.registry.hosted().finish_upload(closing, is_own, chunk, patience).await?;
+            let wait_limit = call.request.is_from_containerd().then_some(LONGEST_SILENCE);
+            let digest = self.registry.hosted().finish_upload(closing, is_own, chunk, wait_limit).await?;
             Ok(self.blob_stored(call, EventKind::Push, &expected[0], &digest).await)
         }
         .await;

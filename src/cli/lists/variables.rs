@@ -57,7 +57,7 @@ impl<'a> Variables<'a> {
         Self { environment, defined: HashMap::new() }
     }
 
-    /// These variables, and `others` where these are silent.
+    /// Merges two sets of variables. Where both define one, this set wins.
     pub(super) fn over(&self, mut others: Self) -> Self {
         others.defined.extend(self.defined.clone());
         others

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 
 use crate::fs::{blocking, if_found, write_whole};
 use crate::hosted::backend::AccountChange;
-use crate::s3::AccountMap;
+use crate::hosted::contents::AccountMap;
 
 const FILE: &str = "accounts.json";
 

@@ -14,10 +14,10 @@ use super::records::DiskRecords;
 use crate::fill::Content;
 use crate::fs::{DataDir, OpenFile, StorageResult, blocking, empty_dir, if_found, is_intact, sync_dir};
 use crate::hosted::backend::{AccountChange, Backend, Origin, Staged, Sweep};
-use crate::hosted::record::{Record, RecordKey, RecordKind};
+use crate::hosted::contents::AccountMap;
+use crate::hosted::record::{CachedRecord, Record, RecordKey, RecordKind};
 use crate::oci::{Descriptor, Digest, Name, Page, Result};
-use crate::s3::{AccountMap, Start};
-use crate::support::LruMap;
+use crate::support::{LruMap, Start};
 
 const CLAIM_LIMIT: u64 = 200_000;
 
@@ -115,7 +115,7 @@ impl Backend for DiskBackend {
         self.with_records(|records| Ok(records.find_repos()?)).await
     }
 
-    fn cached_record(&self, key: &RecordKey) -> Option<Option<Arc<Record>>> {
+    fn cached_record(&self, key: &RecordKey) -> CachedRecord {
         self.records.read_hot(key)
     }
 

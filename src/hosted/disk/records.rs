@@ -14,7 +14,7 @@ use std::{array, fs};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use crate::fs::{Folders, StorageError, StorageResult, if_found, raise_format, sync_dir};
-use crate::hosted::record::{PRIVATE_MARK, Record, RecordKey, RecordKind};
+use crate::hosted::record::{CachedRecord, PRIVATE_MARK, Record, RecordKey, RecordKind};
 use crate::oci::{Digest, Name, Page};
 use crate::support::LruMap;
 
@@ -118,8 +118,8 @@ impl DiskRecords {
         self.repos.read()
     }
 
-    pub(super) fn read_hot(&self, key: &RecordKey) -> Option<Option<Arc<Record>>> {
-        self.hot.get(key)
+    pub(super) fn read_hot(&self, key: &RecordKey) -> CachedRecord {
+        self.hot.get(key).map_or(CachedRecord::Unknown, CachedRecord::Known)
     }
 
     pub(crate) fn read(&self, key: &RecordKey) -> StorageResult<Option<Arc<Record>>> {

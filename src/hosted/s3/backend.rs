@@ -16,10 +16,11 @@ use crate::config::BucketConfig;
 use crate::fill::{Commits, Content};
 use crate::fs::{StorageResult, unavailable};
 use crate::hosted::backend::{AccountChange, Backend, Origin, ReplicaLock, Staged, Sweep};
-use crate::hosted::contents::{Contents, Items};
-use crate::hosted::record::{Record, RecordKey, RecordKind};
+use crate::hosted::contents::{AccountMap, Contents, Items};
+use crate::hosted::record::{CachedRecord, Record, RecordKey, RecordKind};
 use crate::oci::{Descriptor, Digest, Name, Page, Result};
-use crate::s3::{AccountMap, Bucket, Lease, Start, patiently};
+use crate::s3::{Bucket, Lease, despite_outage};
+use crate::support::Start;
 
 #[derive(Clone)]
 pub(crate) struct S3Backend {
@@ -72,7 +73,7 @@ impl S3Backend {
         let records = Arc::new(S3Records::new(bucket));
         // After a start without the bucket, `maintain` does this once it answers.
         if !records.catalog.snapshot.load().is_from_disk {
-            patiently(Box::pin(records.rebuild_catalog())).await?;
+            despite_outage(Box::pin(records.rebuild_catalog())).await?;
         }
         Ok(Self { records, blobs, redirects_blobs: config.redirect_blobs })
     }
@@ -158,8 +159,8 @@ impl Backend for S3Backend {
         self.records.await_removal().await;
     }
 
-    fn cached_record(&self, key: &RecordKey) -> Option<Option<Arc<Record>>> {
-        self.records.trusted(key).map(Some)
+    fn cached_record(&self, key: &RecordKey) -> CachedRecord {
+        self.records.trusted(key).map_or(CachedRecord::Unknown, |record| CachedRecord::Known(Some(record)))
     }
 
     async fn read_record(&self, key: RecordKey) -> StorageResult<Option<Arc<Record>>> {

@@ -96,7 +96,7 @@ impl S3Records {
             turn
         });
         let mut last = self.client.call(turn.lock()).await?;
-        // A failure is not shared, since the request that met it may have had less patience than this one.
+        // A failure is not shared, since the request that met it may have given up sooner than this one.
         let read = match last.take().filter(|read| read.sent > came) {
             Some(read) => read,
             None => LastRead { sent: Instant::now(), record: self.fetch(key).await? },

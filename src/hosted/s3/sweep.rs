@@ -21,8 +21,8 @@ use crate::hosted::backend::{Findings, Freed, Sweep};
 use crate::hosted::contents::Contents;
 use crate::hosted::record::{PRIVATE_MARK, RecordKind};
 use crate::oci::{Digest, Name};
-use crate::s3::{Attempt, Begun, Catalog, Client, Job, Lease, LeaseObject, ListedObject, Start};
-use crate::support::{age_of, try_each};
+use crate::s3::{Attempt, Begun, Catalog, Client, Job, Lease, LeaseObject, ListedObject};
+use crate::support::{Start, age_of, try_each};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// A repository's lease that has not been renewed for this long is a dead replica's, whatever the clocks differ by.

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
+use super::cached_repo::CachedRepo;
 use super::completion::Pulled;
 use super::downloads::Downloads;
-use super::held::Held;
 use super::recent::{MANIFESTS_REMEMBERED, REMEMBERED_FOR};
 use super::whole::Holdings;
 use crate::cache::Table;
@@ -15,7 +15,7 @@ use crate::support::{Seen, unix_seconds};
 /// For how many seconds a row is not written again.
 const WRITE_EVERY: u64 = 600;
 
-pub(super) struct BegunPulls {
+pub(super) struct OpenPulls {
     downloads: Arc<Downloads>,
     written: Seen,
     /// What earlier processes have written, the latest first.
@@ -26,7 +26,7 @@ fn is_recent(pull: &Pulled) -> bool {
     unix_seconds().saturating_sub(pull.time) < REMEMBERED_FOR.as_secs()
 }
 
-impl BegunPulls {
+impl OpenPulls {
     pub(super) fn new(downloads: Arc<Downloads>) -> Self {
         Self { downloads, written: Seen::new(), inherited: OnceLock::new() }
     }
@@ -61,7 +61,7 @@ impl BegunPulls {
 
     /// The latest image with this layer whose manifest an earlier process has served.
     pub(super) async fn find(&self, repo: &RepoKey, layer: &Digest) -> Option<Pulled> {
-        let held = Held::here(&self.downloads.store, repo);
+        let held = CachedRepo::here(&self.downloads.store, repo);
         for pull in self.inherited.get()?.get(repo)?.iter().filter(|pull| is_recent(pull)) {
             if held.parts(&pull.manifest).await.is_some_and(|parts| parts.has_layer(layer)) {
                 return Some(Pulled { time: unix_seconds(), ..pull.clone() });

@@ -71,13 +71,13 @@ impl Page {
     }
 }
 
-pub(super) struct ProofBook {
+pub(super) struct ProofStore {
     store: Arc<MirrorStore>,
     /// A row is read and then written whole.
     writing: tokio::sync::Mutex<()>,
 }
 
-impl ProofBook {
+impl ProofStore {
     pub(super) fn new(store: Arc<MirrorStore>) -> Self {
         Self { store, writing: Default::default() }
     }

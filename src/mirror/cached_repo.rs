@@ -13,13 +13,13 @@ use crate::oci::{Digest, Document, MANIFEST_LIMIT, Platform, RepoKey};
 use crate::support::compute;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Held<'a> {
+pub(crate) struct CachedRepo<'a> {
     store: &'a MirrorStore,
     repo: &'a RepoKey,
     shared: Option<&'a SharedCache>,
 }
 
-impl<'a> Held<'a> {
+impl<'a> CachedRepo<'a> {
     /// This replica's own cache, which answers from memory.
     pub(super) fn here(store: &'a MirrorStore, repo: &'a RepoKey) -> Self {
         Self { store, repo, shared: None }
@@ -45,7 +45,7 @@ impl<'a> Held<'a> {
     }
 }
 
-impl Holdings for Held<'_> {
+impl Holdings for CachedRepo<'_> {
     fn parts<'a>(&'a self, manifest: &'a Digest) -> BoxFuture<'a, Option<Arc<Parts>>> {
         Box::pin(async move {
             if let Some(parts) = self.store.parts.get(manifest) {

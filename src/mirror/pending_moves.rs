@@ -22,9 +22,9 @@ type Key = (RepoKey, Tag);
 
 /// The moves that the bucket does not know of yet, each with where its tag now points. Each has a task.
 #[derive(Default)]
-pub(super) struct UntoldMoves(Mutex<HashMap<Key, Option<CachedRef>>>);
+pub(super) struct PendingMoves(Mutex<HashMap<Key, Option<CachedRef>>>);
 
-impl UntoldMoves {
+impl PendingMoves {
     pub(super) fn contains(&self, repo: &RepoKey, tag: &Tag) -> bool {
         self.0.lock().contains_key(&(repo.clone(), tag.clone()))
     }
@@ -39,8 +39,8 @@ impl UntoldMoves {
     ) {
         let key = (repo.clone(), tag.clone());
         let needs_task = {
-            let mut untold = self.0.lock();
-            untold.len() < LIMIT && untold.insert(key.clone(), to).is_none()
+            let mut moves = self.0.lock();
+            moves.len() < LIMIT && moves.insert(key.clone(), to).is_none()
         };
         if needs_task {
             let task = spawn_task(Arc::clone(self).keep_telling(Arc::clone(cluster), key));
@@ -58,9 +58,9 @@ impl UntoldMoves {
                 && cluster.announce_move().await.is_ok();
             if is_told {
                 // The tag may have moved again meanwhile.
-                let mut untold = self.0.lock();
-                if untold.get(&key).is_none_or(|now| digest(now) == digest(&to)) {
-                    untold.remove(&key);
+                let mut moves = self.0.lock();
+                if moves.get(&key).is_none_or(|now| digest(now) == digest(&to)) {
+                    moves.remove(&key);
                     return;
                 }
             }

@@ -13,13 +13,13 @@ use crate::oci::RepoKey;
 use crate::support::wall_clock;
 use crate::upstream::UpstreamRepo;
 
-pub(super) struct Absences(pub(super) Arc<MirrorStore>);
+pub(super) struct MissingAttachments(pub(super) Arc<MirrorStore>);
 
 fn label(name: &RefName) -> String {
     format!("/absent/{}", name.stored().trim_start_matches('/'))
 }
 
-impl Absences {
+impl MissingAttachments {
     async fn is_known_here(&self, repo: &RepoKey, name: &RefName) -> bool {
         matches!(self.0.cache.pointer(repo.clone(), label(name)).await, Ok(Some(_)))
     }

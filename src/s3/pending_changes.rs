@@ -11,7 +11,7 @@ use crate::support::unix_seconds;
 
 const CLAIM_SECONDS: u64 = 24 * 3600;
 
-pub(super) enum Wish {
+pub(super) enum CatalogChange {
     /// List this repository.
     Enter(Name),
     /// Store a new repository under this name, unless one of its aliases came first.
@@ -29,9 +29,9 @@ fn is_recent(claimed: u64) -> bool {
     unix_seconds().saturating_sub(claimed) < CLAIM_SECONDS
 }
 
-impl Wish {
+impl CatalogChange {
     /// Says whether it changed anything.
-    fn grant(&self, contents: &mut CatalogContents) -> bool {
+    fn apply(&self, contents: &mut CatalogContents) -> bool {
         match self {
             Self::Enter(name) if !contents.repositories.contains_key(name.as_str()) => {
                 contents.claims.remove(name.as_str());
@@ -47,20 +47,20 @@ impl Wish {
     }
 }
 
-/// Each wish lives only as long as the request that waits for it.
+/// Each change lives only as long as the request that waits for it.
 #[derive(Default)]
-pub(super) struct Wishes(Mutex<Vec<Weak<Wish>>>);
+pub(super) struct PendingChanges(Mutex<Vec<Weak<CatalogChange>>>);
 
-impl Wishes {
-    pub(super) fn add(&self, wish: Wish) -> Arc<Wish> {
-        let (wish, mut all) = (Arc::new(wish), self.0.lock());
+impl PendingChanges {
+    pub(super) fn add(&self, change: CatalogChange) -> Arc<CatalogChange> {
+        let (change, mut all) = (Arc::new(change), self.0.lock());
         all.retain(|other| other.strong_count() > 0);
-        all.push(Arc::downgrade(&wish));
-        wish
+        all.push(Arc::downgrade(&change));
+        change
     }
 
     /// Says whether that changed anything.
-    pub(super) fn grant_all(&self, contents: &mut CatalogContents) -> bool {
-        self.0.lock().iter().filter_map(Weak::upgrade).filter(|wish| wish.grant(contents)).count() > 0
+    pub(super) fn apply_all(&self, contents: &mut CatalogContents) -> bool {
+        self.0.lock().iter().filter_map(Weak::upgrade).filter(|change| change.apply(contents)).count() > 0
     }
 }
