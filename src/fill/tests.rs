@@ -32,6 +32,8 @@ enum Step {
     Refuse(Cause),
     /// Sends this many mebibytes of zeros, ten a second.
     Zeros(usize),
+    /// Sends its part of a gibibyte of zeros at once, but nothing from this mebibyte on.
+    StallsAt(u64),
 }
 
 struct Scripted {
@@ -68,6 +70,14 @@ impl BlobSource for Scripted {
             let bytes = match self.steps.lock().next().unwrap_or(Step::Refuse(Cause::ServerError)) {
                 Step::Send(bytes) => Bytes::from_static(bytes),
                 Step::Refuse(cause) => return Err(cause.because("the script says so")),
+                Step::StallsAt(stall) => {
+                    let (span, zeros) = (span.start..span.end.min(1 << 30), Bytes::from(vec![0; 1 << 20]));
+                    let chunks = stream::iter(span.start >> 20..stall.min(span.end >> 20))
+                        .map(move |_| Ok(zeros.clone()));
+                    let stall = stream::pending().take(usize::from(span.end >> 20 > stall));
+                    let range = ContentRange { span, total: Some(1 << 30) };
+                    return Ok(BlobReply { range, is_ranged: true, chunks: chunks.chain(stall).boxed() });
+                }
                 Step::Zeros(count) => {
                     let paced = async |_| {
                         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -184,4 +194,19 @@ async fn a_stalled_reader_of_a_window_is_waited_for_only_once() {
     assert_eq!(tokio::join!(read, window.run(None, || {})).0, 80 << 20);
     // Eight seconds of download, and about one of waiting.
     assert_eq!(started.elapsed().as_secs(), 9);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_outruns_the_disk_gets_further_connections_only_once_it_stops() {
+    let source = scripted(BLOB, (0..20).map(|_| Step::StallsAt(60)).collect());
+    let node = Node::open(&Store::Disk, "").await;
+    let fills = Fills::new(Arc::clone(&node.app.cache), Arc::clone(&node.app.commits));
+    let request =
+        FillRequest { source: source.clone(), likely_size: Some(1 << 30), slot: None, observer: None };
+    let _started = fills.start(&mut fills.lock(), request).unwrap();
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    let opened = source.opened.lock();
+    let beyond: Vec<_> =
+        opened.iter().filter(|(start, _)| *start > 60 << 20).map(|(_, time)| time - opened[0].1).collect();
+    assert_eq!(beyond, [200; 3], "{opened:?}");
 }

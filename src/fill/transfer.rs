@@ -17,7 +17,7 @@ use super::parts::{Parts, SPLIT_FROM};
 use super::resume::{Download, Outage};
 use super::state::Fill;
 use crate::cache::CacheWriter;
-use crate::fs::{Pumped, Sink, Slower, Stopped, hash_growing, pump_download};
+use crate::fs::{Pumped, Sink, Stopped, hash_growing, pump_download};
 use crate::oci::{Hasher, Result};
 use crate::upstream::{Cause, Failure, Slot};
 
@@ -26,6 +26,9 @@ const URGENT_CONNECTIONS: usize = 8;
 
 /// How often a part that lacks a connection looks for one.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
+/// How long none is added after the source has outrun the disk. More would only slow the hash, and give it its bytes
+/// out of order.
+const OUTRUN_FOR: Duration = Duration::from_millis(100);
 /// How long no connection is added after one has failed.
 const REST: Duration = Duration::from_secs(5);
 /// The most that one blocking job hashes, before other work gets the thread.
@@ -39,6 +42,8 @@ pub(crate) struct Transfer {
     stop: CancellationToken,
     /// Held for each write. The kernel takes one writer to a file at a time too, but lets the others spin meanwhile.
     writing: parking_lot::Mutex<()>,
+    /// When bytes last came faster than they could be written.
+    outrun: parking_lot::Mutex<Option<Instant>>,
 }
 
 pub(super) struct Transferred {
@@ -50,10 +55,7 @@ pub(super) struct Transferred {
 /// How one connection's work on one part has ended.
 enum Ended {
     /// There is no download if the transfer was stopped.
-    Done {
-        download: Option<Box<Download>>,
-        slower: Slower,
-    },
+    Done(Option<Box<Download>>),
     /// An extra connection could not be made.
     Refused,
     TakesNoRanges,
@@ -70,8 +72,6 @@ struct Workers {
     open: Vec<Download>,
     /// When a connection last failed, and how much was written then.
     setback: Option<(Instant, u64)>,
-    /// Which side set the pace of the last part.
-    slower: Slower,
 }
 
 struct PartSource {
@@ -119,6 +119,10 @@ impl Sink for PartSink {
         Ok(())
     }
 
+    fn note_outrun(&mut self) {
+        *self.transfer.outrun.lock() = Some(Instant::now());
+    }
+
     fn announce(&mut self) {
         let Transfer { fill, writer, written, writing, .. } = &*self.transfer;
         fill.progress.send_modify(|_| ());
@@ -139,6 +143,7 @@ impl Transfer {
             written: Notify::new(),
             stop: CancellationToken::new(),
             writing: Default::default(),
+            outrun: Default::default(),
         })
     }
 
@@ -199,10 +204,7 @@ impl Transfer {
             match ended.transpose().map_err(|error| Stopped::Sink(io::Error::other(error)))? {
                 None if self.parts(Parts::next).is_none() => return Ok(()),
                 None => {}
-                Some(Ended::Done { download, slower }) => {
-                    pool.open.extend(download.map(|download| *download));
-                    pool.slower = slower;
-                }
+                Some(Ended::Done(download)) => pool.open.extend(download.map(|download| *download)),
                 Some(Ended::TakesNoRanges) => self.fill.plan(Parts::forgo_ranges),
                 Some(Ended::Stopped(Stopped::Source(failure))) if pool.workers.is_empty() => {
                     let received = self.parts(Parts::written);
@@ -241,6 +243,7 @@ impl Transfer {
         let slots = self.fill.source.slots();
         let usual = if size >= Some(SPLIT_FROM) { slots.useful_per_blob().into() } else { 1 };
         self.fill.plan(|parts| parts.spread_over(usual as u64));
+        let is_outrun = self.outrun.lock().is_some_and(|at| at.elapsed() < OUTRUN_FOR);
         // After a failure, add no connection until there is progress, so that those to a dead upstream run out.
         let is_resting = pool
             .setback
@@ -249,9 +252,8 @@ impl Transfer {
             let is_extra = !pool.workers.is_empty();
             let urgent = self.parts(Parts::next_urgent).filter(|_| is_extra);
             let Some(start) = urgent.or(self.parts(Parts::next)) else { return };
-            // Beside one that outruns the disk, more would only slow the hash, and give it its bytes out of order.
-            let enough = if pool.slower == Slower::Sink { 1 } else { usual };
-            let most = enough + urgent.map_or(0, |_| URGENT_CONNECTIONS);
+
+            let most = if is_outrun { 1 } else { usual } + urgent.map_or(0, |_| URGENT_CONNECTIONS);
             if is_extra && (is_resting || pool.workers.len() >= most || !self.parts(Parts::takes_ranges)) {
                 return;
             }
@@ -289,10 +291,8 @@ impl Transfer {
         let chunks = try_unfold(source, PartSource::next).take_until(self.stop.clone().cancelled_owned());
         let sink = PartSink { transfer: Arc::clone(&self), position: part.start };
         match pump_download(chunks.boxed(), sink).await {
-            Ok((Pumped { stopped: None, .. }, slower)) => {
-                Ended::Done { download: handed_back.try_recv().ok(), slower }
-            }
-            Ok((Pumped { sink, stopped: Some(stopped) }, _)) => {
+            Ok(Pumped { stopped: None, .. }) => Ended::Done(handed_back.try_recv().ok()),
+            Ok(Pumped { sink, stopped: Some(stopped) }) => {
                 self.fill.plan(|parts| parts.release(sink.position));
                 Ended::Stopped(stopped)
             }

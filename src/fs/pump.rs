@@ -25,6 +25,8 @@ const LINGER: Duration = Duration::from_millis(1);
 const BURST: u64 = 128;
 /// How many of them are announced together. Each time, the threads that wake take the processor from the hash.
 const ANNOUNCED_TOGETHER: u64 = 4;
+/// So many in a row show a fast source. Fewer may only have piled up in the socket during one slow write.
+const OUTRUN_AFTER: u64 = 8;
 
 pub(crate) trait Sink: Send + 'static {
     /// Where in its file the next batch goes.
@@ -36,6 +38,9 @@ pub(crate) trait Sink: Send + 'static {
     /// For waking those who wait for the bytes. [`pump_download`] calls it off the event loop, after every few writes
     /// and before it waits.
     fn announce(&mut self) {}
+
+    /// [`pump_download`] calls this, off the event loop, for as long as bytes come faster than they are written.
+    fn note_outrun(&mut self) {}
 }
 
 pub(crate) enum Stopped<E> {
@@ -48,15 +53,6 @@ pub(crate) enum Stopped<E> {
 pub(crate) struct Pumped<S, E> {
     pub(crate) sink: S,
     pub(crate) stopped: Option<Stopped<E>>,
-}
-
-/// Which side of a download set its pace.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Slower {
-    #[default]
-    Source,
-    /// Most bytes were there as soon as they were wanted.
-    Sink,
 }
 
 /// Copies `source` into `sink`, reading the next batch while the last is written. Their failures are reported in
@@ -89,9 +85,8 @@ pub(crate) async fn pump<S: Sink, E>(
 pub(crate) async fn pump_download<S: Sink, E: Send + 'static>(
     source: BoxStream<'static, Result<Bytes, E>>,
     mut sink: S,
-) -> io::Result<(Pumped<S, E>, Slower)> {
-    let (source, start, mut unawaited) = (Lent(Arc::new(Mutex::new(source))), sink.position(), 0);
-    let mut intake = Intake::at(start);
+) -> io::Result<Pumped<S, E>> {
+    let (source, mut intake) = (Lent(Arc::new(Mutex::new(source))), Intake::at(sink.position()));
     while intake.gather(&mut stream::poll_fn(|context| source.0.lock().poll_next_unpin(context))).await {
         let lent = Arc::clone(&source.0);
         let burst = move || {
@@ -103,13 +98,11 @@ pub(crate) async fn pump_download<S: Sink, E: Send + 'static>(
         };
         let written;
         (written, sink, intake) = run_blocking(burst).await.map_err(io::Error::other)?;
-        match written {
-            Ok(further) => unawaited += further * BATCH_BYTES,
-            Err(error) => return Ok((Pumped { sink, stopped: Some(Stopped::Sink(error)) }, Slower::Sink)),
+        if let Err(error) = written {
+            return Ok(Pumped { sink, stopped: Some(Stopped::Sink(error)) });
         }
     }
-    let slower = if unawaited > (sink.position() - start) / 2 { Slower::Sink } else { Slower::Source };
-    Ok((Pumped { sink, stopped: intake.failure() }, slower))
+    Ok(Pumped { sink, stopped: intake.failure() })
 }
 
 /// A source that blocking jobs read too. It ends with its pump, since a job may outlive the runtime and its timers.
@@ -153,13 +146,13 @@ impl<E> Intake<E> {
         true
     }
 
-    /// Writes the batch, and further ones for as long as `arrived` fills them without a wait. Returns how many it filled.
+    /// Writes the batch, and further ones for as long as `arrived` fills them without a wait.
     fn write_burst(
         &mut self,
         sink: &mut impl Sink,
         mut arrived: impl FnMut() -> Poll<Option<Result<Bytes, E>>>,
-    ) -> io::Result<u64> {
-        for filled in 0..BURST {
+    ) -> io::Result<()> {
+        for written in 1..=BURST {
             sink.write(&self.next_batch())?;
             while self.has_room()
                 && let Poll::Ready(item) = arrived()
@@ -167,13 +160,16 @@ impl<E> Intake<E> {
                 self.take(item);
             }
             if !self.is_full {
-                return Ok(filled);
+                break;
             }
-            if (filled + 1) % ANNOUNCED_TOGETHER == 0 {
+            if written % ANNOUNCED_TOGETHER == 0 {
                 sink.announce();
             }
+            if written >= OUTRUN_AFTER {
+                sink.note_outrun();
+            }
         }
-        Ok(BURST)
+        Ok(())
     }
 
     fn failure(self) -> Option<Stopped<E>> {
@@ -253,13 +249,12 @@ mod tests {
                 }
             });
             let source = source.chain(stream::iter([Ok(Bytes::from("end")), Err(())]));
-            let (pumped, slower) = pump_download(source.boxed(), Ends(vec![0])).await.unwrap();
+            let pumped = pump_download(source.boxed(), Ends(vec![0])).await.unwrap();
             let ends: Vec<_> =
                 (0..=batches).map(|batch| batch * BATCH_BYTES).chain([batches * BATCH_BYTES + 3]).collect();
             assert_eq!(pumped.sink.0, ends);
             assert!(matches!(pumped.stopped, Some(Stopped::Source(()))));
-            let expected = if pause.is_none() { (Slower::Sink, batches - 1) } else { (Slower::Source, 0) };
-            assert_eq!((slower, *by_writer.lock()), expected);
+            assert_eq!(*by_writer.lock(), if pause.is_none() { batches - 1 } else { 0 });
         }
     }
 }

@@ -41,7 +41,7 @@ use crate::support::spawn_task;
 const PROXIED_DNS_WAIT: Duration = Duration::from_millis(500);
 
 const REDIRECT_LIMIT: usize = 10;
-/// A chain of redirects starts again once for its own failed ranges, and once for those of another blob.
+/// How often a chain of redirects may start again because ranges have spoilt it: its own, or another blob's.
 const RESTART_LIMIT: usize = 2;
 
 pub(super) struct Transport {
