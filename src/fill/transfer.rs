@@ -23,7 +23,6 @@ use crate::upstream::{Cause, Failure, Slot};
 
 /// Connections beyond the usual ones, for readers that wait far ahead.
 const URGENT_CONNECTIONS: usize = 8;
-
 /// How often a part that lacks a connection looks for one.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// How long none is added after the source has outrun the disk. More would only slow the hash, and give it its bytes
@@ -252,7 +251,6 @@ impl Transfer {
             let is_extra = !pool.workers.is_empty();
             let urgent = self.parts(Parts::next_urgent).filter(|_| is_extra);
             let Some(start) = urgent.or(self.parts(Parts::next)) else { return };
-
             let most = if is_outrun { 1 } else { usual } + urgent.map_or(0, |_| URGENT_CONNECTIONS);
             if is_extra && (is_resting || pool.workers.len() >= most || !self.parts(Parts::takes_ranges)) {
                 return;

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::oci::Result;
 use crate::support::run_blocking;
@@ -21,9 +22,11 @@ const BATCH_CHUNKS: usize = 1024;
 /// How long a batch waits to be filled.
 const LINGER: Duration = Duration::from_millis(1);
 
-/// The most batches of a download that one blocking job writes, before other work gets the thread.
+/// One blocking job writes at most this many batches of a download, and begins none after this time. Otherwise many
+/// downloads to a slow disk would keep all other work from the blocking threads.
 const BURST: u64 = 128;
-/// How many of them are announced together. Each time, the threads that wake take the processor from the hash.
+const BURST_TIME: Duration = Duration::from_millis(50);
+/// How many batches are announced together. Each time, the threads that wake take the processor from the hash.
 const ANNOUNCED_TOGETHER: u64 = 4;
 /// So many in a row show a fast source. Fewer may only have piled up in the socket during one slow write.
 const OUTRUN_AFTER: u64 = 8;
@@ -152,6 +155,7 @@ impl<E> Intake<E> {
         sink: &mut impl Sink,
         mut arrived: impl FnMut() -> Poll<Option<Result<Bytes, E>>>,
     ) -> io::Result<()> {
+        let began = Instant::now();
         for written in 1..=BURST {
             sink.write(&self.next_batch())?;
             while self.has_room()
@@ -159,7 +163,7 @@ impl<E> Intake<E> {
             {
                 self.take(item);
             }
-            if !self.is_full {
+            if !self.is_full || began.elapsed() >= BURST_TIME {
                 break;
             }
             if written % ANNOUNCED_TOGETHER == 0 {
@@ -232,6 +236,26 @@ mod tests {
         let Pumped { sink, stopped } = pump(source, Ends(vec![7])).await.unwrap();
         assert_eq!(sink.0, [7, BATCH_BYTES, 2 * BATCH_BYTES, 3 * BATCH_BYTES, 3 * BATCH_BYTES + 1107]);
         assert!(matches!(stopped, Some(Stopped::Source(()))));
+    }
+
+    #[test]
+    fn a_slow_disk_ends_a_burst() {
+        struct SlowDisk(usize);
+        impl Sink for SlowDisk {
+            fn position(&self) -> u64 {
+                0
+            }
+
+            fn write(&mut self, _: &[Bytes]) -> io::Result<()> {
+                std::thread::sleep(BURST_TIME);
+                self.0 += 1;
+                Ok(())
+            }
+        }
+        let (mut disk, endless) =
+            (SlowDisk(0), || Poll::Ready(Some(Ok(vec![0; BATCH_BYTES as usize].into()))));
+        Intake::<()>::at(0).write_burst(&mut disk, endless).unwrap();
+        assert_eq!(disk.0, 1);
     }
 
     #[tokio::test(start_paused = true)]
