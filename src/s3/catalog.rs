@@ -74,30 +74,18 @@ impl Catalog {
             contents: saved.unwrap_or_default(),
             ..Snapshot::default()
         };
-        let (
-            confirmed,
-            asking,
-            changing,
-            last_move_sent,
-            pending_changes,
-            changed,
-            written,
-            losses,
-            is_in_doubt,
-        ) = Default::default();
-        let snapshot = ArcSwap::from_pointee(snapshot);
         Arc::new(Self {
             client,
-            snapshot,
-            confirmed,
-            asking,
-            changing,
-            last_move_sent,
-            pending_changes,
-            changed,
-            written,
-            losses,
-            is_in_doubt,
+            snapshot: ArcSwap::from_pointee(snapshot),
+            confirmed: Default::default(),
+            asking: Default::default(),
+            changing: Default::default(),
+            last_move_sent: Default::default(),
+            pending_changes: Default::default(),
+            changed: Default::default(),
+            written: Default::default(),
+            losses: Default::default(),
+            is_in_doubt: Default::default(),
         })
     }
 
