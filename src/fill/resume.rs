@@ -104,9 +104,12 @@ impl Download {
                     let (source, failure) = (&*download.source, download.source.failures().failed(failure));
                     let was_held_back =
                         source.priority().is_some_and(|priority| source.slots().may_have_held_back(priority));
+                    // A server's error counts as an outage only once a request without a range has met it too.
+                    let is_down = matches!(failure.cause, Cause::Cut | Cause::Connect)
+                        || (failure.cause == Cause::ServerError && attempts == OPENING_LIMIT);
                     if was_held_back
+                        && is_down
                         && began.elapsed() < OPENING_OUTAGE
-                        && matches!(failure.cause, Cause::Cut | Cause::Connect)
                         && outage.wait_out(source, &failure, likely_size, 0).await
                     {
                         continue;

@@ -41,16 +41,18 @@ fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_
 
 #[test]
 fn a_layer_that_has_no_bytes_yet_because_of_its_turn_waits_out_a_short_outage() {
-    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[4 * MIB, 4 * MIB]));
-    let [first, second] = [0, 1].map(|layer| format!("GET {}", image.blobs[layer].digest));
-    upstream.add_image("app", "v1", &image);
-    upstream.always(&first, &[Fault::Throttle(4 * MIB)]);
-    upstream.script(&second, 5, &[Fault::HangUp]);
-    let layby = Layby::start(&upstream.url);
-    layby.get(TAG).expect(200);
-    let _lower = layby.stream(&image.blobs[0].path("app"));
-    layby.get(&image.blobs[1].path("app")).expect_blob(&image.blobs[1]);
-    assert!(upstream.count(&second) > 5);
+    for fault in [Fault::HangUp, Fault::status(503)] {
+        let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[4 * MIB, 4 * MIB]));
+        let [first, second] = [0, 1].map(|layer| format!("GET {}", image.blobs[layer].digest));
+        upstream.add_image("app", "v1", &image);
+        upstream.always(&first, &[Fault::Throttle(4 * MIB)]);
+        upstream.script(&second, 7, &[fault]);
+        let layby = Layby::start(&upstream.url);
+        layby.get(TAG).expect(200);
+        let _lower = layby.stream(&image.blobs[0].path("app"));
+        layby.get(&image.blobs[1].path("app")).expect_blob(&image.blobs[1]);
+        assert!(upstream.count(&second) > 7);
+    }
 }
 
 #[test]
