@@ -34,6 +34,8 @@ enum Step {
     Zeros(usize),
     /// Sends its part of a gibibyte of zeros at once, but nothing from this mebibyte on.
     StallsAt(u64),
+    /// Sends all of this blob at once, whatever is asked for.
+    Whole(Bytes),
 }
 
 struct Scripted {
@@ -78,6 +80,14 @@ impl BlobSource for Scripted {
                     let range = ContentRange { span, total: Some(1 << 30) };
                     return Ok(BlobReply { range, is_ranged: true, chunks: chunks.chain(stall).boxed() });
                 }
+                Step::Whole(blob) => {
+                    let range = ContentRange { span: 0..blob.len() as u64, total: Some(blob.len() as u64) };
+                    return Ok(BlobReply {
+                        range,
+                        is_ranged: false,
+                        chunks: stream::iter([Ok(blob)]).boxed(),
+                    });
+                }
                 Step::Zeros(count) => {
                     let paced = async |_| {
                         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -111,7 +121,10 @@ struct Outcome {
 async fn read(fill: &Arc<Fill>) -> (Vec<u8>, bool) {
     let Ok(reader) = FillReader::new(Arc::clone(fill), None).await else { return (Vec::new(), false) };
     let chunks: Vec<_> = Content::Arriving(Box::new(reader)).into_stream().collect().await;
-    (chunks.iter().flatten().flatten().copied().collect(), chunks.iter().all(Result::is_ok))
+    (
+        chunks.iter().flatten().map(|chunk| &chunk[..]).collect::<Vec<_>>().concat(),
+        chunks.iter().all(Result::is_ok),
+    )
 }
 
 fn scripted(blob: &[u8], steps: Vec<Step>) -> Arc<Scripted> {
@@ -127,9 +140,12 @@ fn scripted(blob: &[u8], steps: Vec<Step>) -> Arc<Scripted> {
 }
 
 async fn run(steps: Vec<Step>) -> Outcome {
+    fill_from(scripted(BLOB, steps)).await
+}
+
+async fn fill_from(source: Arc<Scripted>) -> Outcome {
     let node = Node::open(&Store::Disk, "").await;
     let fills = Fills::new(Arc::clone(&node.app.cache), Arc::clone(&node.app.commits));
-    let source = scripted(BLOB, steps);
     let request =
         FillRequest { source: Arc::clone(&source) as _, likely_size: None, slot: None, observer: None };
     let started = fills.start(&mut fills.lock(), request).unwrap();
@@ -156,6 +172,25 @@ async fn clients_share_one_download_that_resumes_where_it_broke() {
 #[tokio::test(start_paused = true)]
 async fn wrong_bytes_complete_no_reply_and_are_not_cached() {
     assert!(none_completes(&run(vec![Step::Send(b"012345678x")]).await));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_outruns_the_disk_is_verified_in_every_byte() {
+    let blob: Vec<u8> = (0..160u8).map(|piece| vec![piece; 260_000]).collect::<Vec<_>>().concat();
+    for wrong in [None, Some(1), Some(20 << 20), Some(blob.len() - 1)] {
+        let mut sent = blob.clone();
+        wrong.into_iter().for_each(|at| sent[at] ^= 1);
+        let Outcome { replies, is_cached, .. } =
+            fill_from(scripted(&blob, vec![Step::Whole(sent.into())])).await;
+        assert_eq!(is_cached, wrong.is_none());
+        for (bytes, is_clean) in replies {
+            assert!(if is_cached {
+                is_clean && bytes == blob
+            } else {
+                !is_clean && bytes.len() < blob.len()
+            });
+        }
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -17,7 +17,7 @@ use crate::support::run_blocking;
 
 /// A batch ends at a multiple of this in its file, so that the kernel can cache it in a few large pages, which are
 /// cheaper to write and to send. Reading pauses at either limit, so a pump holds at most two batches.
-const BATCH_BYTES: u64 = 512 << 10;
+pub(crate) const BATCH_BYTES: u64 = 512 << 10;
 const BATCH_CHUNKS: usize = 1024;
 /// How long a batch waits to be filled.
 const LINGER: Duration = Duration::from_millis(1);
@@ -27,7 +27,7 @@ const LINGER: Duration = Duration::from_millis(1);
 const BURST: u64 = 128;
 const BURST_TIME: Duration = Duration::from_millis(50);
 /// How many batches are announced together. Each time, the threads that wake take the processor from the hash.
-const ANNOUNCED_TOGETHER: u64 = 4;
+const ANNOUNCED_TOGETHER: u64 = 16;
 /// So many in a row show a fast source. Fewer may only have piled up in the socket during one slow write.
 const OUTRUN_AFTER: u64 = 8;
 
@@ -37,12 +37,14 @@ pub(crate) trait Sink: Send + 'static {
 
     /// Runs off the event loop.
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()>;
+}
 
-    /// For waking those who wait for the bytes. [`pump_download`] calls it off the event loop, after every few writes
-    /// and before it waits.
+/// What [`pump_download`] needs besides. It all runs off the event loop.
+pub(crate) trait DownloadSink: Sink {
+    /// Wakes those who wait for the bytes. It is called after every few writes, and before the pump waits.
     fn announce(&mut self) {}
 
-    /// [`pump_download`] calls this, off the event loop, for as long as bytes come faster than they are written.
+    /// Called before each write for as long as bytes come faster than they are written. It may block briefly.
     fn note_outrun(&mut self) {}
 }
 
@@ -85,7 +87,7 @@ pub(crate) async fn pump<S: Sink, E>(
 
 /// Like [`pump`], but the thread that writes also takes what has arrived meanwhile. A source that is faster than the disk
 /// is then read and written on one core, while its bytes are in that core's cache.
-pub(crate) async fn pump_download<S: Sink, E: Send + 'static>(
+pub(crate) async fn pump_download<S: DownloadSink, E: Send + 'static>(
     source: BoxStream<'static, Result<Bytes, E>>,
     mut sink: S,
 ) -> io::Result<Pumped<S, E>> {
@@ -152,7 +154,7 @@ impl<E> Intake<E> {
     /// Writes the batch, and further ones for as long as `arrived` fills them without a wait.
     fn write_burst(
         &mut self,
-        sink: &mut impl Sink,
+        sink: &mut impl DownloadSink,
         mut arrived: impl FnMut() -> Poll<Option<Result<Bytes, E>>>,
     ) -> io::Result<()> {
         let began = Instant::now();
@@ -218,6 +220,8 @@ mod tests {
     /// Keeps where each batch ended.
     struct Ends(Vec<u64>);
 
+    impl DownloadSink for Ends {}
+
     impl Sink for Ends {
         fn position(&self) -> u64 {
             self.0[self.0.len() - 1]
@@ -241,6 +245,7 @@ mod tests {
     #[test]
     fn a_slow_disk_ends_a_burst() {
         struct SlowDisk(usize);
+        impl DownloadSink for SlowDisk {}
         impl Sink for SlowDisk {
             fn position(&self) -> u64 {
                 0
