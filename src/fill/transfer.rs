@@ -120,7 +120,7 @@ impl Sink for PartSink {
         let span = self.position..writer.write_at(self.position, batch)?;
         self.position = span.end;
         if span.start == self.transfer.prefix() {
-            backlog.offer(span.start, batch);
+            backlog.offer(span.clone(), batch);
         }
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
         fill.plan(|parts| parts.advance(span));
@@ -137,7 +137,7 @@ impl DownloadSink for PartSink {
                 transfer.parts(|parts| parts.end_at(self.position)).min(self.position + ALLOCATE_STEP);
             transfer.writer.allocate(self.position..self.allocated);
         }
-        transfer.backlog.expect_growth();
+        transfer.backlog.keep_batches();
         if transfer.backlog.is_long(transfer.prefix()) {
             self.announce();
             transfer.backlog.wait_for_hash(transfer.prefix());
@@ -162,7 +162,7 @@ impl Transfer {
             fill,
             writer,
             written: Notify::new(),
-            backlog: Backlog::default(),
+            backlog: Backlog::new(),
             stop: CancellationToken::new(),
             writing: Default::default(),
             outrun: Default::default(),

@@ -16,4 +16,4 @@ pub(crate) use self::file::{FileSpan, OpenFile, Piece, start_writeback};
 pub(crate) use self::folders::Folders;
 pub(crate) use self::hashing::{hash_span, is_intact, read_into_hash};
 pub(crate) use self::ops::{blocking, empty_dir, if_found, sync_dir};
-pub(crate) use self::pump::{BATCH_BYTES, DownloadSink, Pumped, Sink, Stopped, pump, pump_download};
+pub(crate) use self::pump::{DownloadSink, Pumped, Sink, Stopped, pump, pump_download};

@@ -17,7 +17,7 @@ use crate::support::run_blocking;
 
 /// A batch ends at a multiple of this in its file, so that the kernel can cache it in a few large pages, which are
 /// cheaper to write and to send. Reading pauses at either limit, so a pump holds at most two batches.
-pub(crate) const BATCH_BYTES: u64 = 512 << 10;
+const BATCH_BYTES: u64 = 512 << 10;
 const BATCH_CHUNKS: usize = 1024;
 /// How long a batch waits to be filled.
 const LINGER: Duration = Duration::from_millis(1);
@@ -27,7 +27,7 @@ const LINGER: Duration = Duration::from_millis(1);
 const BURST: u64 = 128;
 const BURST_TIME: Duration = Duration::from_millis(50);
 /// How many batches are announced together. Each time, the threads that wake take the processor from the hash.
-const ANNOUNCED_TOGETHER: u64 = 16;
+const ANNOUNCED_TOGETHER: u64 = 32;
 /// So many in a row show a fast source. Fewer may only have piled up in the socket during one slow write.
 const OUTRUN_AFTER: u64 = 8;
 

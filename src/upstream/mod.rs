@@ -4,6 +4,7 @@ mod any_host;
 mod auth;
 mod blobs;
 mod body;
+mod buffers;
 mod calls;
 mod challenge;
 mod client;
