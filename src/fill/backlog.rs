@@ -15,6 +15,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::fs::{OpenFile, read_into_hash};
 use crate::oci::Hasher;
+use crate::support::leave_core;
 
 /// A writer that is more than the end of this ahead of the hash waits until it is at the start. With a shorter lead,
 /// the hash runs dry whenever the writer loses the processor.
@@ -38,6 +39,8 @@ struct State {
     /// How far the hash must get for waiting writers to go on.
     awaited: u64,
     keeps_batches: bool,
+    /// Where the hash last ran.
+    hash_core: Option<usize>,
     /// In order, and perhaps with gaps.
     batches: VecDeque<Batch>,
 }
@@ -54,8 +57,13 @@ impl Backlog {
         Self { state: Mutex::default(), caught_up: Condvar::new(), memory: &MEMORY }
     }
 
-    pub(super) fn keep_batches(&self) {
-        self.state.lock().keeps_batches = true;
+    /// Called before each write of a source that outruns the disk. From then on, batches are kept.
+    pub(super) fn make_way(&self) {
+        let mut state = self.state.lock();
+        state.keeps_batches = true;
+        let hash_core = state.hash_core.take();
+        drop(state);
+        leave_core(hash_core);
     }
 
     /// Offers a batch that has been written at the end of the file's prefix, before the hash hears of it.
@@ -88,6 +96,7 @@ impl Backlog {
         span: Range<u64>,
     ) -> io::Result<u64> {
         let mut state = self.state.lock();
+        state.hash_core = Some(rustix::thread::sched_getcpu());
         let batch = state.batches.pop_front_if(|batch| batch.span.start == span.start);
         let next = state.batches.front().map(|batch| batch.span.start).filter(|next| *next > span.start);
         drop(state);
@@ -120,7 +129,7 @@ mod tests {
 
     fn keeping(memory: &'static Semaphore) -> (Backlog, OpenFile, Hasher) {
         let backlog = Backlog { memory, ..Backlog::new() };
-        backlog.keep_batches();
+        backlog.make_way();
         (backlog, OpenFile::new(tempfile::tempfile().unwrap()).unwrap(), Hasher::new(Algorithm::Sha256))
     }
 

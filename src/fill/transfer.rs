@@ -137,11 +137,12 @@ impl DownloadSink for PartSink {
                 transfer.parts(|parts| parts.end_at(self.position)).min(self.position + ALLOCATE_STEP);
             transfer.writer.allocate(self.position..self.allocated);
         }
-        transfer.backlog.keep_batches();
+        transfer.written.notify_one();
         if transfer.backlog.is_long(transfer.prefix()) {
             self.announce();
             transfer.backlog.wait_for_hash(transfer.prefix());
         }
+        transfer.backlog.make_way();
     }
 
     fn announce(&mut self) {
