@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rustix::fs::FallocateFlags;
 use tempfile::TempPath;
 
 use super::entry::{Entry, Link};
@@ -177,15 +176,6 @@ impl CacheWriter {
     /// A handle for reading what has been written so far.
     pub(crate) fn file(&self) -> OpenFile {
         self.file.clone()
-    }
-
-    /// Has the disk set `span` aside in one step, which is cheaper than its doing so for each block that is written.
-    /// Only a hint, and only where the size is known, since blocks past the end would stay taken.
-    pub(crate) fn allocate(&self, span: Range<u64>) {
-        if let Some(partial) = self.partial() {
-            let length = span.end.min(partial.size).saturating_sub(span.start);
-            let _ = rustix::fs::fallocate(&partial.file, FallocateFlags::KEEP_SIZE, span.start, length);
-        }
     }
 
     /// Writes `batch` at `position`, reserving more room if needed. Returns the position after the last byte.

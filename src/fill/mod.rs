@@ -1,6 +1,5 @@
 //! Fills: the one download of a blob into the cache, from any source, which any number of clients read as it arrives.
 
-mod backlog;
 mod checkpoints;
 mod content;
 mod fills;

@@ -13,12 +13,11 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::backlog::Backlog;
 use super::parts::{Parts, SPLIT_FROM};
 use super::resume::{Download, Outage};
 use super::state::Fill;
 use crate::cache::CacheWriter;
-use crate::fs::{DownloadSink, Pumped, Sink, Stopped, blocking, pump_download};
+use crate::fs::{DownloadSink, Pumped, Sink, Stopped, hash_growing, pump_download};
 use crate::oci::{Hasher, Result};
 use crate::upstream::{Cause, Failure, Slot};
 
@@ -33,15 +32,12 @@ const OUTRUN_FOR: Duration = Duration::from_millis(100);
 const REST: Duration = Duration::from_secs(5);
 /// The most that one blocking job hashes, before other work gets the thread.
 const HASH_STEP: u64 = 256 << 20;
-/// How much of the file a fast writer allocates at a time.
-const ALLOCATE_STEP: u64 = 32 << 20;
 
 pub(crate) struct Transfer {
     pub(crate) fill: Arc<Fill>,
     pub(crate) writer: CacheWriter,
     /// Wakes the hashing loop when more has been written.
     written: Notify,
-    backlog: Backlog,
     stop: CancellationToken,
     /// Held for each write. The kernel takes one writer to a file at a time too, but lets the others spin meanwhile.
     writing: parking_lot::Mutex<()>,
@@ -105,8 +101,6 @@ impl PartSource {
 struct PartSink {
     transfer: Arc<Transfer>,
     position: u64,
-    /// How far it has had the file allocated ahead of its writes.
-    allocated: u64,
 }
 
 impl Sink for PartSink {
@@ -115,13 +109,10 @@ impl Sink for PartSink {
     }
 
     fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
-        let Transfer { fill, writer, writing, backlog, .. } = &*self.transfer;
+        let Transfer { fill, writer, writing, .. } = &*self.transfer;
         let _turn = writing.lock();
         let span = self.position..writer.write_at(self.position, batch)?;
         self.position = span.end;
-        if span.start == self.transfer.prefix() {
-            backlog.offer(span.clone(), batch);
-        }
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
         fill.plan(|parts| parts.advance(span));
         Ok(())
@@ -130,19 +121,7 @@ impl Sink for PartSink {
 
 impl DownloadSink for PartSink {
     fn note_outrun(&mut self) {
-        let transfer = Arc::clone(&self.transfer);
-        *transfer.outrun.lock() = Some(Instant::now());
-        if self.allocated <= self.position {
-            self.allocated =
-                transfer.parts(|parts| parts.end_at(self.position)).min(self.position + ALLOCATE_STEP);
-            transfer.writer.allocate(self.position..self.allocated);
-        }
-        transfer.written.notify_one();
-        if transfer.backlog.is_long(transfer.prefix()) {
-            self.announce();
-            transfer.backlog.wait_for_hash(transfer.prefix());
-        }
-        transfer.backlog.make_way();
+        *self.transfer.outrun.lock() = Some(Instant::now());
     }
 
     fn announce(&mut self) {
@@ -163,7 +142,6 @@ impl Transfer {
             fill,
             writer,
             written: Notify::new(),
-            backlog: Backlog::new(),
             stop: CancellationToken::new(),
             writing: Default::default(),
             outrun: Default::default(),
@@ -187,27 +165,19 @@ impl Transfer {
         Ok(Transferred { hasher: self.hash(hashed?).await?.0, stopped: outcome.err() })
     }
 
-    /// Hashes the file in order as it grows.
-    async fn hash(self: &Arc<Self>, (mut hasher, mut hashed): (Hasher, u64)) -> io::Result<(Hasher, u64)> {
+    /// Hashes the file in order as it grows. It reads the bytes back, so that what is verified is what clients are
+    /// sent.
+    async fn hash(&self, (mut hasher, mut hashed): (Hasher, u64)) -> io::Result<(Hasher, u64)> {
         loop {
-            if hashed < self.prefix() {
-                let (transfer, file, limit) = (Arc::clone(self), self.writer.file(), hashed + HASH_STEP);
-                let catch_up = move || {
-                    while hashed < transfer.prefix().min(limit) {
-                        hashed = transfer.backlog.hash_some(&mut hasher, &file, hashed..transfer.prefix())?;
-                    }
-                    io::Result::Ok((hasher, hashed))
-                };
-                (hasher, hashed) = blocking(catch_up).await?;
+            if hashed < self.parts(|parts| parts.written_from(0)) {
+                let (fill, span) =
+                    (Arc::clone(&self.fill), self.writer.file().span(hashed..hashed + HASH_STEP));
+                let written = move || fill.progress.borrow().parts.written_from(0);
+                (hasher, hashed) = hash_growing(hasher, span, written).await?;
             } else if self.stop.run_until_cancelled(self.written.notified()).await.is_none() {
                 return Ok((hasher, hashed));
             }
         }
-    }
-
-    /// How much is written from the blob's start on, without a gap.
-    fn prefix(&self) -> u64 {
-        self.parts(|parts| parts.written_from(0))
     }
 
     fn parts<T>(&self, read: impl FnOnce(&Parts) -> T) -> T {
@@ -319,7 +289,7 @@ impl Transfer {
             hand_back,
         };
         let chunks = try_unfold(source, PartSource::next).take_until(self.stop.clone().cancelled_owned());
-        let sink = PartSink { transfer: Arc::clone(&self), position: part.start, allocated: 0 };
+        let sink = PartSink { transfer: Arc::clone(&self), position: part.start };
         match pump_download(chunks.boxed(), sink).await {
             Ok(Pumped { stopped: None, .. }) => Ended::Done(handed_back.try_recv().ok()),
             Ok(Pumped { sink, stopped: Some(stopped) }) => {

@@ -12,19 +12,27 @@ const STEP: u64 = 1 << 20;
 /// Small enough to stay in the processor's cache between the read and the hash.
 const BUFFER: u64 = 128 << 10;
 
-pub(crate) async fn hash_span(mut hasher: Hasher, span: FileSpan) -> io::Result<Hasher> {
-    blocking(move || read_into_hash(&mut hasher, span).map(|()| hasher)).await
+pub(crate) async fn hash_span(hasher: Hasher, span: FileSpan) -> io::Result<Hasher> {
+    Ok(hash_growing(hasher, span, || u64::MAX).await?.0)
 }
 
-/// Blocks.
-pub(crate) fn read_into_hash(hasher: &mut Hasher, span: FileSpan) -> io::Result<()> {
-    let mut buffer = vec![0; span.len().min(BUFFER) as usize];
-    for start in span.range.clone().step_by(BUFFER as usize) {
-        let buffer = &mut buffer[..(span.range.end - start).min(BUFFER) as usize];
-        span.file.file().read_exact_at(buffer, start)?;
-        hasher.update(buffer);
-    }
-    Ok(())
+/// Hashes `span` until it has caught up with `written`, which tells how far the file goes by now. Returns where it ended.
+pub(crate) async fn hash_growing(
+    mut hasher: Hasher,
+    mut span: FileSpan,
+    written: impl Fn() -> u64 + Send + 'static,
+) -> io::Result<(Hasher, u64)> {
+    blocking(move || {
+        let mut buffer = vec![0; span.len().min(BUFFER) as usize];
+        while let length @ 1.. = written().min(span.range.end).saturating_sub(span.range.start).min(BUFFER) {
+            let buffer = &mut buffer[..length as usize];
+            span.file.file().read_exact_at(buffer, span.range.start)?;
+            hasher.update(buffer);
+            span.range.start += length;
+        }
+        Ok((hasher, span.range.start))
+    })
+    .await
 }
 
 /// Whether a file matches its digest, read at `rate` bytes a second at most. Two failed reads count as damage.

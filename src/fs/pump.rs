@@ -27,7 +27,7 @@ const LINGER: Duration = Duration::from_millis(1);
 const BURST: u64 = 128;
 const BURST_TIME: Duration = Duration::from_millis(50);
 /// How many batches are announced together. Each time, the threads that wake take the processor from the hash.
-const ANNOUNCED_TOGETHER: u64 = 32;
+const ANNOUNCED_TOGETHER: u64 = 4;
 /// So many in a row show a fast source. Fewer may only have piled up in the socket during one slow write.
 const OUTRUN_AFTER: u64 = 8;
 
@@ -44,7 +44,7 @@ pub(crate) trait DownloadSink: Sink {
     /// Wakes those who wait for the bytes. It is called after every few writes, and before the pump waits.
     fn announce(&mut self) {}
 
-    /// Called before each write for as long as bytes come faster than they are written. It may block briefly.
+    /// Called before each write for as long as bytes come faster than they are written.
     fn note_outrun(&mut self) {}
 }
 

@@ -1,7 +1,6 @@
 //! Small tools that know nothing of registries: the clock, bounded maps, name look-ups and heavy computation.
 
 mod clock;
-mod cores;
 mod dns;
 mod lru_map;
 mod offload;
@@ -14,7 +13,6 @@ mod start;
 mod tasks;
 
 pub(crate) use self::clock::{age_of, micros, unix_seconds, wall_clock};
-pub(crate) use self::cores::leave_core;
 pub(crate) use self::dns::{Resolver, lookup_clients_host, lookup_host};
 pub(crate) use self::lru_map::LruMap;
 pub(crate) use self::offload::{compute, has_digest};

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::os::fd::RawFd;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::buf::Limit;
@@ -15,9 +14,10 @@ use pingora::protocols::http::v1::client::HttpSession;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::buffers::{BUFFER, Buffers};
 use crate::support::set_socket_option;
 
+/// The size of a buffer for a long body. Short reads share one.
+const BUFFER: usize = 256 << 10;
 /// How long bytes may wait in the kernel for a buffer's worth. Waking for each packet would cost more CPU than all else.
 const GATHER: Duration = Duration::from_millis(4);
 
@@ -26,7 +26,7 @@ pub(super) enum Body {
     /// pingora reads it, 64 KiB at a time, and each piece is copied out of its buffer.
     Framed(HttpSession),
     /// The rest of a long body of stated length, which is read straight into the pieces that are handed on.
-    Direct { stream: Stream, left: usize, buffer: BytesMut, buffers: Arc<Buffers>, keeps_alive: bool },
+    Direct { stream: Stream, left: usize, buffer: BytesMut, keeps_alive: bool },
 }
 
 impl Body {
@@ -42,8 +42,7 @@ impl Body {
             Some(left @ BUFFER..) => {
                 session.respect_keepalive();
                 let keeps_alive = session.will_keepalive();
-                let (buffer, buffers) = (BytesMut::with_capacity(BUFFER), Buffers::shared());
-                Self::Direct { stream: session.into_inner(), left, buffer, buffers, keeps_alive }
+                Self::Direct { stream: session.into_inner(), left, buffer: BytesMut::new(), keeps_alive }
             }
             _ => Self::Framed(session),
         }
@@ -53,9 +52,9 @@ impl Body {
         match self {
             Self::Framed(session) => session.read_body_bytes().await,
             Self::Direct { left: 0, .. } => Ok(None),
-            Self::Direct { stream, left, buffer, buffers, .. } => {
+            Self::Direct { stream, left, buffer, .. } => {
                 if buffer.capacity() == 0 {
-                    *buffer = buffers.exchange(std::mem::take(buffer));
+                    *buffer = BytesMut::with_capacity(BUFFER.min(*left));
                 }
                 let room = buffer.capacity().min(*left);
                 match gather(stream, buffer.limit(room)).await.or_err(pingora::ReadError, "in a body")? {

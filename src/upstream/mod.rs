@@ -4,7 +4,6 @@ mod any_host;
 mod auth;
 mod blobs;
 mod body;
-mod buffers;
 mod calls;
 mod challenge;
 mod client;
