@@ -115,6 +115,10 @@ impl Sink for PartSink {
         self.position = span.end;
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
         fill.plan(|parts| parts.advance(span));
+        // Each batch is noted, so that a crash loses at most one that clients have had.
+        if writer.partial().is_some() {
+            writer.note(self.transfer.parts(Parts::spans));
+        }
         Ok(())
     }
 }
@@ -125,14 +129,8 @@ impl DownloadSink for PartSink {
     }
 
     fn announce(&mut self) {
-        let Transfer { fill, writer, written, writing, .. } = &*self.transfer;
-        fill.progress.send_modify(|_| ());
-        written.notify_one();
-        if writer.partial().is_some() {
-            let _turn = writing.lock();
-            let spans = fill.progress.borrow().parts.spans();
-            writer.note(spans);
-        }
+        self.transfer.fill.progress.send_modify(|_| ());
+        self.transfer.written.notify_one();
     }
 }
 
