@@ -57,6 +57,42 @@ impl Outage {
     }
 }
 
+/// Decides whether a download asks again for its first reply.
+struct Opening {
+    began: Instant,
+    attempts: u32,
+    outage: Outage,
+}
+
+impl Opening {
+    /// Pauses and says yes if the source is down, and the download would have been under way but for the schedule.
+    async fn waits_out(&mut self, source: &dyn BlobSource, failure: &Failure, size: Option<u64>) -> bool {
+        let was_held_back =
+            source.priority().is_some_and(|priority| source.slots().may_have_held_back(priority));
+        // A server's error counts as an outage only once a request without a range has met it too.
+        let is_down = matches!(failure.cause, Cause::Cut | Cause::Connect)
+            || (failure.cause == Cause::ServerError && self.is_last());
+        was_held_back
+            && is_down
+            && self.began.elapsed() < OPENING_OUTAGE
+            && self.outage.wait_out(source, failure, size, 0).await
+    }
+
+    /// Pauses and says yes if the failure may pass, and an attempt is left.
+    async fn tries_again(&mut self, failure: &Failure) -> bool {
+        let is_worth_it = !self.is_last() && matches!(failure.cause, Cause::Cut | Cause::ServerError);
+        if is_worth_it {
+            tokio::time::sleep(FIRST_PAUSE * self.attempts).await;
+            self.attempts += 1;
+        }
+        is_worth_it
+    }
+
+    fn is_last(&self) -> bool {
+        self.attempts == OPENING_LIMIT
+    }
+}
+
 pub(crate) struct Download {
     source: Arc<dyn BlobSource>,
     size: Option<u64>,
@@ -88,8 +124,8 @@ impl Download {
         likely_size: Option<u64>,
         mut end: u64,
     ) -> Result<Self, Failure> {
-        let (mut download, mut attempts) = (Self::resume(source, None, 0), 1);
-        let (began, mut outage) = (Instant::now(), Outage::default());
+        let mut download = Self::resume(source, None, 0);
+        let mut opening = Opening { began: Instant::now(), attempts: 1, outage: Outage::default() };
         loop {
             match download.connect(end, false).await {
                 // Some servers refuse ranges, or do not tell the total.
@@ -102,26 +138,14 @@ impl Download {
                 Ok(()) => break,
                 Err(failure) => {
                     let (source, failure) = (&*download.source, download.source.failures().failed(failure));
-                    let was_held_back =
-                        source.priority().is_some_and(|priority| source.slots().may_have_held_back(priority));
-                    // A server's error counts as an outage only once a request without a range has met it too.
-                    let is_down = matches!(failure.cause, Cause::Cut | Cause::Connect)
-                        || (failure.cause == Cause::ServerError && attempts == OPENING_LIMIT);
-                    if was_held_back
-                        && is_down
-                        && began.elapsed() < OPENING_OUTAGE
-                        && outage.wait_out(source, &failure, likely_size, 0).await
-                    {
+                    if opening.waits_out(source, &failure, likely_size).await {
                         continue;
                     }
-                    if attempts == OPENING_LIMIT || !matches!(failure.cause, Cause::Cut | Cause::ServerError)
-                    {
+                    if !opening.tries_again(&failure).await {
                         return Err(failure);
                     }
-                    tokio::time::sleep(FIRST_PAUSE * attempts).await;
-                    attempts += 1;
                     // The range may be what the server fails at.
-                    if attempts == OPENING_LIMIT && failure.cause == Cause::ServerError {
+                    if opening.is_last() && failure.cause == Cause::ServerError {
                         end = u64::MAX;
                     }
                 }
