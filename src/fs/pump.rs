@@ -42,10 +42,10 @@ pub(crate) trait Sink: Send + 'static {
 /// What [`pump_download`] needs besides. It all runs off the event loop.
 pub(crate) trait DownloadSink: Sink {
     /// Wakes those who wait for the bytes. It is called after every few writes, and before the pump waits.
-    fn announce(&mut self) {}
+    fn announce(&mut self);
 
     /// Called before each write for as long as bytes come faster than they are written.
-    fn note_outrun(&mut self) {}
+    fn note_outrun(&mut self);
 }
 
 pub(crate) enum Stopped<E> {
@@ -218,17 +218,33 @@ mod tests {
     use super::*;
 
     /// Keeps where each batch ended.
-    struct Ends(Vec<u64>);
+    #[derive(Default)]
+    struct Ends {
+        ends: Vec<u64>,
+        write_time: Duration,
+        /// How many batches had been written at each announcement.
+        announced: Vec<usize>,
+        was_outrun: bool,
+    }
 
-    impl DownloadSink for Ends {}
+    impl DownloadSink for Ends {
+        fn announce(&mut self) {
+            self.announced.push(self.ends.len());
+        }
+
+        fn note_outrun(&mut self) {
+            self.was_outrun = true;
+        }
+    }
 
     impl Sink for Ends {
         fn position(&self) -> u64 {
-            self.0[self.0.len() - 1]
+            self.ends.last().copied().unwrap_or(0)
         }
 
         fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
-            self.0.push(self.position() + batch.iter().map(|chunk| chunk.len() as u64).sum::<u64>());
+            std::thread::sleep(self.write_time);
+            self.ends.push(self.position() + batch.iter().map(|chunk| chunk.len() as u64).sum::<u64>());
             Ok(())
         }
     }
@@ -237,30 +253,17 @@ mod tests {
     async fn batches_end_at_boundaries_and_all_before_a_failure_is_written() {
         let chunks = [100, 3 * BATCH_BYTES, 1000].map(|size| Ok(vec![0; size as usize].into()));
         let source = futures_util::stream::iter(chunks.into_iter().chain([Err(())]));
-        let Pumped { sink, stopped } = pump(source, Ends(vec![7])).await.unwrap();
-        assert_eq!(sink.0, [7, BATCH_BYTES, 2 * BATCH_BYTES, 3 * BATCH_BYTES, 3 * BATCH_BYTES + 1107]);
+        let Pumped { sink, stopped } = pump(source, Ends { ends: vec![7], ..Ends::default() }).await.unwrap();
+        assert_eq!(sink.ends, [7, BATCH_BYTES, 2 * BATCH_BYTES, 3 * BATCH_BYTES, 3 * BATCH_BYTES + 1107]);
         assert!(matches!(stopped, Some(Stopped::Source(()))));
     }
 
     #[test]
     fn a_slow_disk_ends_a_burst() {
-        struct SlowDisk(usize);
-        impl DownloadSink for SlowDisk {}
-        impl Sink for SlowDisk {
-            fn position(&self) -> u64 {
-                0
-            }
-
-            fn write(&mut self, _: &[Bytes]) -> io::Result<()> {
-                std::thread::sleep(BURST_TIME);
-                self.0 += 1;
-                Ok(())
-            }
-        }
-        let (mut disk, endless) =
-            (SlowDisk(0), || Poll::Ready(Some(Ok(vec![0; BATCH_BYTES as usize].into()))));
+        let mut disk = Ends { write_time: BURST_TIME, ..Ends::default() };
+        let endless = || Poll::Ready(Some(Ok(vec![0; BATCH_BYTES as usize].into())));
         Intake::<()>::at(0).write_burst(&mut disk, endless).unwrap();
-        assert_eq!(disk.0, 1);
+        assert_eq!(disk.ends.len(), 1);
     }
 
     #[tokio::test(start_paused = true)]
@@ -278,10 +281,12 @@ mod tests {
                 }
             });
             let source = source.chain(stream::iter([Ok(Bytes::from("end")), Err(())]));
-            let pumped = pump_download(source.boxed(), Ends(vec![0])).await.unwrap();
+            let pumped = pump_download(source.boxed(), Ends::default()).await.unwrap();
             let ends: Vec<_> =
-                (0..=batches).map(|batch| batch * BATCH_BYTES).chain([batches * BATCH_BYTES + 3]).collect();
-            assert_eq!(pumped.sink.0, ends);
+                (1..=batches).map(|batch| batch * BATCH_BYTES).chain([batches * BATCH_BYTES + 3]).collect();
+            assert_eq!(pumped.sink.ends, ends);
+            assert_eq!(pumped.sink.announced.last(), Some(&ends.len()));
+            assert_eq!(pumped.sink.was_outrun, pause.is_none());
             assert!(matches!(pumped.stopped, Some(Stopped::Source(()))));
             assert_eq!(*by_writer.lock(), if pause.is_none() { batches - 1 } else { 0 });
         }
