@@ -116,9 +116,7 @@ impl Sink for PartSink {
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
         fill.plan(|parts| parts.advance(span));
         // Each batch is noted, so that a crash loses at most one that clients have had.
-        if writer.partial().is_some() {
-            writer.note(self.transfer.parts(Parts::spans));
-        }
+        writer.note(self.transfer.parts(Parts::spans));
         Ok(())
     }
 }
@@ -163,8 +161,8 @@ impl Transfer {
         Ok(Transferred { hasher: self.hash(hashed?).await?.0, stopped: outcome.err() })
     }
 
-    /// Hashes the file in order as it grows. It reads the bytes back, so that what is verified is what clients are
-    /// sent.
+    /// Hashes the file in order as it grows. It takes the bytes from the file, so that what is verified is what
+    /// clients are sent.
     async fn hash(&self, (mut hasher, mut hashed): (Hasher, u64)) -> io::Result<(Hasher, u64)> {
         loop {
             if hashed < self.parts(|parts| parts.written_from(0)) {

@@ -1,19 +1,34 @@
 //! Hashing what is stored, off the event loop.
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use super::file::{FileSpan, OpenFile};
+use super::mapping::hash_in_place;
 use super::ops::blocking;
 use crate::oci::{Digest, Hasher};
 
 const STEP: u64 = 1 << 20;
 /// Small enough to stay in the processor's cache between the read and the hash.
 const BUFFER: u64 = 128 << 10;
+/// How much is mapped at a time. Less is read, since ending a mapping interrupts the process's other cores.
+const MAPPED: RangeInclusive<u64> = 1 << 20..=4 << 20;
+
+fn hash_by_reading(mut hasher: Hasher, mut span: FileSpan) -> io::Result<Hasher> {
+    let mut buffer = vec![0; span.len().min(BUFFER) as usize];
+    while let length @ 1.. = span.len().min(BUFFER) {
+        let buffer = &mut buffer[..length as usize];
+        span.file.file().read_exact_at(buffer, span.range.start)?;
+        hasher.update(buffer);
+        span.range.start += length;
+    }
+    Ok(hasher)
+}
 
 pub(crate) async fn hash_span(hasher: Hasher, span: FileSpan) -> io::Result<Hasher> {
-    Ok(hash_growing(hasher, span, || u64::MAX).await?.0)
+    blocking(move || hash_by_reading(hasher, span)).await
 }
 
 /// Hashes `span` until it has caught up with `written`, which tells how far the file goes by now. Returns where it ended.
@@ -23,12 +38,14 @@ pub(crate) async fn hash_growing(
     written: impl Fn() -> u64 + Send + 'static,
 ) -> io::Result<(Hasher, u64)> {
     blocking(move || {
-        let mut buffer = vec![0; span.len().min(BUFFER) as usize];
-        while let length @ 1.. = written().min(span.range.end).saturating_sub(span.range.start).min(BUFFER) {
-            let buffer = &mut buffer[..length as usize];
-            span.file.file().read_exact_at(buffer, span.range.start)?;
-            hasher.update(buffer);
-            span.range.start += length;
+        while let ready @ 1.. = written().min(span.range.end).saturating_sub(span.range.start) {
+            let step = span.head(ready.min(*MAPPED.end()) as usize);
+            span.range.start = step.range.end;
+            let is_worth_mapping = MAPPED.contains(&step.len()) && step.is_in_memory();
+            hasher = match is_worth_mapping.then(|| hash_in_place(&hasher, &step)) {
+                Some(Some(further)) => further,
+                _ => hash_by_reading(hasher, step)?,
+            };
         }
         Ok((hasher, span.range.start))
     })
@@ -53,4 +70,32 @@ pub(crate) async fn is_intact(file: &OpenFile, digest: &Digest, rate: Option<u64
         }
     }
     hasher.finish() == *digest
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+    use crate::oci::Algorithm;
+
+    #[tokio::test]
+    async fn a_growing_file_is_hashed_in_steps_of_any_size_and_one_that_shrinks_is_an_error() {
+        const SIZE: u64 = 8 << 20;
+        let (mut file, mut bytes) = (tempfile::tempfile().unwrap(), vec![0; SIZE as usize]);
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        file.write_all(&bytes).unwrap();
+        let (file, mut hasher, mut hashed) =
+            (OpenFile::new(file).unwrap(), Hasher::new(Algorithm::Sha256), 0);
+        for written in [0, 77, 300_000, 5_000_001, SIZE] {
+            (hasher, hashed) = hash_growing(hasher, file.span(hashed..SIZE), move || written).await.unwrap();
+            assert_eq!(
+                (hasher.finish(), hashed),
+                (Digest::of(Algorithm::Sha256, &bytes[..written as usize]), written)
+            );
+        }
+        file.file().set_len(SIZE - 1).unwrap();
+        let error = hash_growing(hasher, file.span(0..SIZE), || SIZE).await.err().unwrap();
+        assert_eq!(error.kind(), io::ErrorKind::UnexpectedEof);
+    }
 }

@@ -6,6 +6,7 @@ mod error;
 mod file;
 mod folders;
 mod hashing;
+mod mapping;
 mod ops;
 mod pump;
 

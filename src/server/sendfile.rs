@@ -68,7 +68,7 @@ impl Sender {
         count: impl Fn(u64),
     ) -> io::Result<()> {
         // Corking makes the kernel send only full segments, which is far cheaper where it paces them.
-        let is_long = span.len() > STEP as u64;
+        let is_long = span.len() >= STEP as u64;
         if is_long {
             set_tcp_cork(socket_of(stream), true)?;
         }
