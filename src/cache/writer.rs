@@ -13,7 +13,7 @@ use super::entry::{Entry, Link};
 use super::index::closed;
 use super::partial::{PartialFile, PartialKey};
 use super::store::Cache;
-use crate::fs::{OpenFile, blocking};
+use crate::fs::{Allocation, OpenFile, blocking};
 use crate::oci::Digest;
 use crate::support::{micros, wall_clock};
 
@@ -54,10 +54,16 @@ impl Drop for Resumable {
 struct Room {
     cache: Arc<Cache>,
     bytes: Option<u64>,
+    /// How much of it the disk still counts as free.
     unwritten: u64,
+    allocation: Option<Allocation>,
 }
 
 impl Room {
+    fn none(cache: Arc<Cache>) -> Self {
+        Self { cache, bytes: None, unwritten: 0, allocation: None }
+    }
+
     fn resize(&mut self, bytes: Option<u64>) -> io::Result<()> {
         self.resize_with(bytes, 0)
     }
@@ -104,7 +110,7 @@ impl CacheWriter {
     /// [`io::ErrorKind::FileTooLarge`] if this and the other writers together would pass it, and
     /// with [`io::ErrorKind::StorageFull`] if the disk has no room for it.
     pub(crate) fn new(cache: Arc<Cache>, size: Option<u64>) -> io::Result<Self> {
-        let mut room = Room { cache, bytes: None, unwritten: 0 };
+        let mut room = Room::none(cache);
         room.resize(Some(size.unwrap_or(0)))?;
         if room.cache.index.is_closed() {
             return Err(closed());
@@ -115,7 +121,7 @@ impl CacheWriter {
 
     /// Like [`Self::new`], for a download that a later one can go on from.
     pub(crate) fn resumable(cache: Arc<Cache>, key: PartialKey, size: u64) -> io::Result<Self> {
-        let mut room = Room { cache: Arc::clone(&cache), bytes: None, unwritten: 0 };
+        let mut room = Room::none(Arc::clone(&cache));
         room.resize(Some(size))?;
         if cache.index.is_closed() {
             return Err(closed());
@@ -129,14 +135,15 @@ impl CacheWriter {
         if cache.index.is_closed() {
             return Ok(None);
         }
-        let mut room = Room { cache: Arc::clone(&cache), bytes: None, unwritten: 0 };
+        let mut room = Room::none(Arc::clone(&cache));
         let Some(partial) = cache.partials.take(key)? else { return Ok(None) };
         let resumable = Resumable { cache, partial, is_committed: false };
         room.resize_with(Some(resumable.partial.size), resumable.partial.written_bytes())?;
         Self::over(resumable, room).map(Some)
     }
 
-    fn over(resumable: Resumable, room: Room) -> io::Result<Self> {
+    fn over(resumable: Resumable, mut room: Room) -> io::Result<Self> {
+        room.allocation = Allocation::where_it_pays(&resumable.partial.file, resumable.partial.size);
         let file = OpenFile::new(resumable.partial.file.try_clone()?)?;
         Ok(Self { place: Place::Partial(resumable), file, room: room.into() })
     }
@@ -185,7 +192,9 @@ impl CacheWriter {
         if Some(end) > room.bytes {
             room.resize(Some(end + GROWTH)).or_else(|_| room.resize(Some(end)))?;
         }
-        room.count_written(end - position);
+        let allocated =
+            room.allocation.as_mut().map(|allocation| allocation.cover(self.file.file(), position..end));
+        room.count_written(allocated.unwrap_or(end - position));
         drop(room);
         let mut slices: Vec<_> = batch.iter().map(|chunk| IoSlice::new(chunk)).collect();
         let mut rest = &mut slices[..];

@@ -1,5 +1,6 @@
 //! Files and folders: reading, writing and hashing them off the event loop. docs/storage.md describes the format.
 
+mod allocation;
 mod blob_dir;
 mod data_dir;
 mod error;
@@ -10,6 +11,7 @@ mod mapping;
 mod ops;
 mod pump;
 
+pub(crate) use self::allocation::Allocation;
 pub(crate) use self::blob_dir::BlobDir;
 pub(crate) use self::data_dir::{DataDir, raise_format, write_whole};
 pub(crate) use self::error::{StorageError, StorageResult, missing_file, unavailable};

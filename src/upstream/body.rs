@@ -17,8 +17,10 @@ use tokio::time::timeout;
 use crate::support::set_socket_option;
 
 /// The size of a buffer for a long body. Short reads share one.
-const BUFFER: usize = 256 << 10;
-/// How long bytes may wait in the kernel for a buffer's worth. Waking for each packet would cost more CPU than all else.
+const BUFFER: usize = 512 << 10;
+/// A body is long from this many bytes on, and they are worth waking its reader for.
+const PLENTY: usize = 256 << 10;
+/// How long bytes may wait in the kernel for plenty more. Waking for each packet would cost more CPU than all else.
 const GATHER: Duration = Duration::from_millis(4);
 
 #[expect(clippy::large_enum_variant, reason = "there is one for each reply, and never a list of them")]
@@ -39,7 +41,7 @@ impl Body {
         let left =
             length.and_then(|length| length.to_str().ok()?.parse::<usize>().ok()?.checked_sub(received));
         match left {
-            Some(left @ BUFFER..) => {
+            Some(left @ PLENTY..) => {
                 session.respect_keepalive();
                 let keeps_alive = session.will_keepalive();
                 Self::Direct { stream: session.into_inner(), left, buffer: BytesMut::new(), keeps_alive }
@@ -92,7 +94,7 @@ async fn gather(stream: &mut Stream, mut room: Limit<&mut BytesMut>) -> io::Resu
     let mut count = match stream.read_buf(&mut room).now_or_never() {
         Some(read) => read?,
         None => {
-            let mark = LowWaterMark::raise(stream.id(), room.remaining_mut());
+            let mark = LowWaterMark::raise(stream.id(), room.remaining_mut().min(PLENTY));
             let read = timeout(GATHER, stream.read_buf(&mut room)).await;
             drop(mark);
             match read {
