@@ -1,8 +1,9 @@
 //! A file on its way into the cache.
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Seek, SeekFrom};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
@@ -27,6 +28,8 @@ pub(crate) struct CacheWriter {
     place: Place,
     file: OpenFile,
     room: Mutex<Room>,
+    /// How long the file is at least, unless something else has cut it.
+    length: AtomicU64,
 }
 
 enum Place {
@@ -116,7 +119,12 @@ impl CacheWriter {
             return Err(closed());
         }
         let (file, path) = tempfile::NamedTempFile::new_in(&room.cache.tmp_dir)?.into_parts();
-        Ok(Self { place: Place::Temporary(path), file: OpenFile::new(file)?, room: room.into() })
+        Ok(Self {
+            place: Place::Temporary(path),
+            file: OpenFile::new(file)?,
+            room: room.into(),
+            length: 0.into(),
+        })
     }
 
     /// Like [`Self::new`], for a download that a later one can go on from.
@@ -145,7 +153,20 @@ impl CacheWriter {
     fn over(resumable: Resumable, mut room: Room) -> io::Result<Self> {
         room.allocation = Allocation::where_it_pays(&resumable.partial.file, resumable.partial.size);
         let file = OpenFile::new(resumable.partial.file.try_clone()?)?;
-        Ok(Self { place: Place::Partial(resumable), file, room: room.into() })
+        let length = if resumable.partial.written.is_empty() { 0 } else { resumable.partial.size };
+        Ok(Self { place: Place::Partial(resumable), file, room: room.into(), length: length.into() })
+    }
+
+    /// Comes before all that may lengthen the file, which would put zeros in place of bytes that the hash has passed.
+    fn check_length(&self) -> io::Result<()> {
+        let least = self.length.load(Relaxed);
+        if self.file.file().seek(SeekFrom::End(0))? < least {
+            return Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "something else has shortened its file",
+            ));
+        }
+        Ok(())
     }
 
     /// The file, if it is one that a later download can go on from.
@@ -174,9 +195,11 @@ impl CacheWriter {
 
     /// Notes which spans are written. With none, the file is deleted when the writer is dropped.
     pub(crate) fn note(&self, written: Vec<Range<u64>>) {
-        if let Some(partial) = self.partial() {
-            // If this fails, the next download fetches more than it had to.
-            let _ = partial.note(written);
+        // If this fails, the next download fetches more than it had to.
+        if let Some(partial) = self.partial()
+            && self.check_length().and_then(|()| partial.note(written)).is_ok()
+        {
+            self.length.fetch_max(partial.size, Relaxed);
         }
     }
 
@@ -199,6 +222,7 @@ impl CacheWriter {
         let mut slices: Vec<_> = batch.iter().map(|chunk| IoSlice::new(chunk)).collect();
         let mut rest = &mut slices[..];
         while position < end {
+            self.check_length()?;
             let written =
                 rustix::io::retry_on_intr(|| rustix::io::pwritev(self.file.file(), rest, position))?;
             if written == 0 {
@@ -206,6 +230,7 @@ impl CacheWriter {
             }
             IoSlice::advance_slices(&mut rest, written);
             position += written as u64;
+            self.length.fetch_max(position, Relaxed);
         }
         Ok(end)
     }
@@ -213,6 +238,7 @@ impl CacheWriter {
     /// Puts verified content into the cache. It reaches the index with the next flush.
     pub(crate) fn commit(mut self, digest: &Digest, size: u64, link: Link) -> io::Result<Arc<Entry>> {
         let cache = Arc::clone(&self.room.get_mut().cache);
+        self.check_length()?;
         if let Some(partial) = self.partial() {
             // After an upgrade the whole file stays as it is, for the new process to go on from.
             if cache.index.is_closed() {

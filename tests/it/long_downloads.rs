@@ -148,6 +148,26 @@ fn what_is_on_disk_is_hashed_again() {
 }
 
 #[test]
+fn a_file_that_is_shortened_behind_the_hash_is_not_cached() {
+    let upstream = Upstream::start();
+    let layby = setup(&upstream, "").start();
+    for length in [0, 5 * MIB as u64 + 1] {
+        let blob = upstream.blob("app", length, SIZE);
+        let (stream, gate) = begin(&layby, &upstream, &blob);
+        let file = std::fs::File::options().write(true).open(&partial_files(&layby)[0]).unwrap();
+        file.set_len(length).unwrap();
+        gate.open();
+        if let Ok(reply) = stream.finish() {
+            reply.expect_blob(&blob);
+        }
+        layby.settle();
+        assert!(!layby.cached_path(&blob).exists() && partial_files(&layby).is_empty());
+        layby.get(&blob.path("app")).expect_blob(&blob);
+        layby.settle();
+    }
+}
+
+#[test]
 fn a_partial_download_goes_on_at_an_upstream_that_ignores_ranges() {
     let upstream = Upstream::start();
     let (layby, blob) = (setup(&upstream, GIVES_UP).start(), upstream.blob("app", 1, SIZE));
