@@ -41,10 +41,13 @@ pub(crate) async fn hash_growing(
         while let ready @ 1.. = written().min(span.range.end).saturating_sub(span.range.start) {
             let step = span.head(ready.min(*MAPPED.end()) as usize);
             span.range.start = step.range.end;
-            let is_worth_mapping = MAPPED.contains(&step.len()) && step.is_in_memory();
-            hasher = match is_worth_mapping.then(|| hash_in_place(&hasher, &step)) {
-                Some(Some(further)) => further,
-                _ => hash_by_reading(hasher, step)?,
+            hasher = if MAPPED.contains(&step.len())
+                && step.is_in_memory()
+                && let Some(further) = hash_in_place(&hasher, &step)
+            {
+                further
+            } else {
+                hash_by_reading(hasher, step)?
             };
         }
         Ok((hasher, span.range.start))

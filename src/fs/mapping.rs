@@ -53,10 +53,9 @@ pub(super) fn hash_in_place(hasher: &Hasher, span: &FileSpan) -> Option<Hasher> 
     let skip = span.range.start % rustix::param::page_size() as u64;
     let (offset, length) = ((span.range.start - skip).try_into().ok()?, (skip + span.len()).try_into().ok()?);
     let (mut hasher, file) = (IS_HANDLED.then(|| hasher.clone())?, span.file.file().as_raw_fd());
+    // Faults map many pages at a time, and `MAP_POPULATE` would walk them all once more.
     // SAFETY: the kernel chooses the address, so nothing is replaced.
-    let start = unsafe {
-        libc::mmap(null_mut(), length, libc::PROT_READ, libc::MAP_SHARED | libc::MAP_POPULATE, file, offset)
-    };
+    let start = unsafe { libc::mmap(null_mut(), length, libc::PROT_READ, libc::MAP_SHARED, file, offset) };
     if start == libc::MAP_FAILED {
         return None;
     }
