@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use super::connections::IDLE_TIMEOUT;
 use super::priority::Priority;
 use super::puller::Puller;
-use super::width::Width;
+use super::width::{Traffic, Width};
 use crate::oci::Digest;
 
 /// A reply of up to this size takes less time than waiting for it would.
@@ -44,6 +44,8 @@ struct Flow {
     is_short: bool,
     has_unqueued_parts: bool,
     is_running: bool,
+    /// Whether this turn is only to see if one more reply adds to the rate.
+    is_on_trial: bool,
     /// The most that it may ask for in this turn.
     limit: Option<u64>,
     /// When it last got bytes or its turn. While it waits, the earliest time for that turn.
@@ -62,6 +64,7 @@ impl Flow {
         if !self.is_running {
             tracing::debug!(blob = %self.blob, start = self.start, left = self.left, limit, "asking for a part");
             (self.is_running, self.limit, self.active, self.received) = (true, limit, now, None);
+            self.is_on_trial = false;
         }
     }
 }
@@ -178,6 +181,7 @@ impl State {
                     (true, false) => Some(WARM_UP.1),
                 };
                 flow.run(limit, now);
+                flow.is_on_trial = has_room && limit.is_some();
                 (self.running, unlimited) = (self.running + 1, unlimited + usize::from(limit.is_none()));
             }
             if *is_behind && now >= flow.active {
@@ -255,6 +259,7 @@ impl Schedule {
             is_short,
             has_unqueued_parts,
             is_running: is_short,
+            is_on_trial: false,
             limit: None,
             active,
             received: None,
@@ -326,7 +331,13 @@ impl Turn {
         }
         state.delivered = Some(now);
         state.plan(now);
-        state.width.count(bytes, state.running, state.queued, state.round_trip.unwrap_or_default(), now);
+        let traffic = Traffic {
+            running: state.running,
+            queued: state.queued,
+            round_trip: state.round_trip.unwrap_or_default(),
+            is_on_trial: state.flows.get(&self.id).is_some_and(|flow| flow.is_on_trial),
+        };
+        state.width.count(bytes, traffic, now);
     }
 
     /// Queues the rest of the part again, after a reply that had only some of it.

@@ -80,9 +80,16 @@ async fn on_a_shared_link_layers_arrive_in_order_with_no_gap() {
     let arrivals = Link::new(10, 10).pull(1, &[40, 20, 30, 10], &Arc::default()).await;
     // The second layer's first MiB comes before the end of the first. Trials take a little more from whose turn it is.
     for ((_, last), alone) in arrivals.iter().zip([4.1, 6.0, 9.0, 10.0]) {
-        assert!((alone..alone + 0.8).contains(last), "{arrivals:?}");
+        assert!((alone..alone + 0.5).contains(last), "{arrivals:?}");
     }
     assert!(arrivals[3].1 < 10.2, "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trial_on_a_shared_link_ends_before_a_small_layer_overtakes_the_first() {
+    let arrivals = Link::new(10, 10).pull(1, &[14, 4, 8, 3], &Arc::default()).await;
+    // Beside the first layer's 14 MB, there are the second one's first MiB, and three round trips' worth on trial.
+    assert!(arrivals[0].1 < 1.85 && arrivals.is_sorted_by_key(|(_, last)| last), "{arrivals:?}");
 }
 
 #[tokio::test(start_paused = true)]

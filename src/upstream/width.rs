@@ -21,6 +21,11 @@ const BRIEF: Duration = Duration::from_millis(6);
 const THOROUGH: Duration = Duration::from_millis(100);
 /// A measurement goes on until it has this many bytes or has taken this long, since bytes come in bursts.
 const ENOUGH: (u64, Duration) = (256 << 10, Duration::from_secs(1));
+const SHORTEST_RANGE: u64 = 2 * ENOUGH.0;
+/// A trial's first range has as much as the link carries in this many round trips, or in this time if that is longer.
+const GLIMPSE: (u32, Duration) = (3, Duration::from_millis(50));
+/// The trial ends there if less than this share of the range has come on top of the old rate.
+const LEAST_ADDED: f64 = 0.25;
 /// The pause after a failed trial doubles each time, up to this.
 const LONGEST_REST: Duration = Duration::from_secs(60);
 /// How long trials wait while a pull is held up.
@@ -35,6 +40,41 @@ struct Measured {
     rate: f64,
 }
 
+/// The first bytes of a trial's own replies. On a shared link they are missing from the other replies, and the rest of
+/// the trial would only hold those back further.
+struct Glimpse {
+    length: u64,
+    left: u64,
+    /// When they began, and the measurement's bytes until then.
+    began: Option<(Instant, u64)>,
+}
+
+impl Glimpse {
+    fn new(before: Measured, round_trip: Duration) -> Self {
+        let time = (round_trip * GLIMPSE.0).max(GLIMPSE.1);
+        let length = ((before.rate * time.as_secs_f64()) as u64).max(SHORTEST_RANGE);
+        Self { length, left: length, began: None }
+    }
+
+    /// Notes some of its bytes, with which the measurement has `total`. At its end, tells whether it added to `rate`.
+    fn count(&mut self, bytes: u64, total: u64, rate: f64, now: Instant) -> Option<bool> {
+        let (since, early) = *self.began.get_or_insert((now, total));
+        self.left = self.left.saturating_sub(bytes);
+        let added = (total - early) as f64 - rate * (now - since).as_secs_f64();
+        (self.left == 0).then_some(added >= LEAST_ADDED * self.length as f64)
+    }
+}
+
+/// How the link is used when some bytes arrive.
+pub(super) struct Traffic {
+    /// The replies that are being read, and those that wait.
+    pub(super) running: usize,
+    pub(super) queued: usize,
+    pub(super) round_trip: Duration,
+    /// Whether the bytes are from a reply that runs only on trial.
+    pub(super) is_on_trial: bool,
+}
+
 struct Measurement {
     began: Instant,
     /// How long it is likely to take.
@@ -45,6 +85,7 @@ struct Measurement {
     counted: Option<(Instant, u64)>,
     /// For a trial, its width and what it must beat.
     trial: Option<(usize, Measured)>,
+    glimpse: Option<Glimpse>,
 }
 
 pub(super) struct Width {
@@ -81,23 +122,19 @@ impl Width {
     }
 
     /// How much one more reply beside the `running` ones may ask for, if it is only on trial. That is what it
-    /// would get in most of the trial, if the link turns out to be shared.
+    /// would get in most of the trial if the link turns out to be shared, and at first only a glimpse.
     pub(super) fn trial_bytes(&self, running: usize) -> Option<u64> {
-        let Measurement { length, trial, .. } = self.measurement.as_ref()?;
+        let Measurement { length, trial, glimpse, .. } = self.measurement.as_ref()?;
         let (_, before) = trial.filter(|_| running >= self.proven)?;
         let share = before.rate / before.replies as f64 / 3.0;
-        Some(((share * length.as_secs_f64()) as u64).max(2 * ENOUGH.0))
+        let most =
+            glimpse.as_ref().map_or(u64::MAX, |glimpse| glimpse.length.div_ceil(before.replies as u64));
+        Some(((share * length.as_secs_f64()) as u64).min(most).max(SHORTEST_RANGE))
     }
 
-    /// Notes bytes that have arrived while `running` replies are being read and `queued` ones wait.
-    pub(super) fn count(
-        &mut self,
-        bytes: u64,
-        running: usize,
-        queued: usize,
-        round_trip: Duration,
-        now: Instant,
-    ) {
+    /// Notes bytes that have arrived.
+    pub(super) fn count(&mut self, bytes: u64, traffic: Traffic, now: Instant) {
+        let Traffic { running, queued, round_trip, is_on_trial } = traffic;
         if now > self.proven_at + PROVEN_FOR {
             (self.proven, self.proven_at) = (self.proven.div_ceil(2), now);
         }
@@ -110,6 +147,7 @@ impl Width {
                     bytes: 0,
                     counted: None,
                     trial: None,
+                    glimpse: None,
                 });
             }
             return;
@@ -120,6 +158,17 @@ impl Width {
             return;
         }
         measurement.bytes += bytes;
+        if let Some((glimpse, (_, before))) = measurement.glimpse.as_mut().zip(measurement.trial)
+            && is_on_trial
+            && let Some(has_added) = glimpse.count(bytes, measurement.bytes, before.rate, now)
+        {
+            measurement.glimpse = None;
+            if !has_added {
+                tracing::debug!("another connection only took from the others");
+                let length = measurement.length;
+                return self.rest_after(length, now);
+            }
+        }
         let Some((since, early)) = measurement.counted else {
             let is_warm = now >= measurement.began + measurement.least + round_trip * WARM_UP;
             measurement.counted = is_warm.then_some((now, measurement.bytes));
@@ -138,31 +187,33 @@ impl Width {
         let (trial, took) = (measurement.trial, now - measurement.began);
         let overall = measurement.bytes as f64 / took.as_secs_f64();
         let factor = match trial {
-            None => Some(2),
+            None => 2,
             Some((width, before))
                 if measured.rate > GAIN * before.rate && overall > OVERALL_GAIN * before.rate =>
             {
                 (self.proven, self.proven_at, self.rest) = (width, now, Duration::ZERO);
                 let share = |measured: Measured| measured.rate / measured.replies as f64;
-                Some(if share(measured) > 0.8 * share(before) { 8 } else { 2 })
+                if share(measured) > 0.8 * share(before) { 8 } else { 2 }
             }
-            Some(_) => {
-                self.rest = (2 * self.rest).max(4 * took).min(LONGEST_REST);
-                self.rest_until = now + self.rest;
-                None
-            }
+            Some(_) => return self.rest_after(took, now),
         };
         self.is_postponed &= trial.is_none();
         let least = if trial.is_some() { THOROUGH } else { BRIEF };
-        let trial = factor.filter(|_| queued > 0).map(|factor| (measured.replies * factor, measured));
-        self.measurement = trial.map(|trial| Measurement {
+        self.measurement = (queued > 0).then(|| Measurement {
             began: now,
             length: took.max(2 * least),
             least,
             bytes: 0,
             counted: None,
-            trial: Some(trial),
+            trial: Some((measured.replies * factor, measured)),
+            glimpse: (self.proven == 1).then(|| Glimpse::new(measured, round_trip)),
         });
+    }
+
+    /// Ends a trial that has failed. `length` is how long a whole one takes.
+    fn rest_after(&mut self, length: Duration, now: Instant) {
+        self.rest = (2 * self.rest).max(4 * length).min(LONGEST_REST);
+        (self.measurement, self.rest_until, self.is_postponed) = (None, now + self.rest, false);
     }
 
     /// Puts off the next trial on a link that seems shared, since it would take bytes from an urgent layer. A trial is
