@@ -26,7 +26,7 @@ pub(super) fn account(mut reply: Reply, repo: &Repo, item: Item, source: Source)
 
 /// Logs and counts an error if it is a failure of the store.
 pub(super) fn report(error: &Error) {
-    if error.is_storage() && !error.is_outage() {
+    if error.is_storage() && !error.is_outage() && !error.is_bad_copy() {
         METRICS.storage_failed("answer a request", error);
     }
 }

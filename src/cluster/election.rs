@@ -34,12 +34,23 @@ pub(crate) struct Election {
     is_confirmed: AtomicBool,
     used_bucket: AtomicBool,
     used_peer: AtomicBool,
+    used_upstream: AtomicBool,
 }
 
 impl Election {
     pub(crate) fn new(cluster: Arc<Cluster>, lending: Arc<Lending>, upstream: UpstreamBlob) -> Self {
-        let (lease, is_decided, is_confirmed, used_bucket, used_peer) = Default::default();
-        Self { cluster, lending, upstream, lease, is_decided, is_confirmed, used_bucket, used_peer }
+        let (lease, is_decided, is_confirmed, used_bucket, used_peer, used_upstream) = Default::default();
+        Self {
+            cluster,
+            lending,
+            upstream,
+            lease,
+            is_decided,
+            is_confirmed,
+            used_bucket,
+            used_peer,
+            used_upstream,
+        }
     }
 
     async fn is_linked(&self) -> bool {
@@ -143,7 +154,11 @@ impl BlobSource for Election {
         Box::pin(async move {
             match self.open_nearby(&span, is_extra).await? {
                 Some(reply) => Ok(reply),
-                None => self.upstream.open(span, is_extra).await,
+                None => self
+                    .upstream
+                    .open(span, is_extra)
+                    .await
+                    .inspect(|_| self.used_upstream.store(true, Relaxed)),
             }
         })
     }
@@ -161,11 +176,18 @@ impl BlobSource for Election {
     }
 
     /// Deletes the bucket's copy if it was read, since it may be what failed the digest.
-    fn distrust(&self) -> BoxFuture<'_, ()> {
+    fn distrust(&self) -> BoxFuture<'_, Option<&'static str>> {
         Box::pin(async move {
-            if self.used_bucket.load(Relaxed) {
+            let used_bucket = self.used_bucket.load(Relaxed);
+            if used_bucket {
                 let _ = self.cluster.shared.discard(self.digest()).await;
             }
+            let place = if used_bucket {
+                Some("the bucket")
+            } else {
+                self.used_peer.load(Relaxed).then_some("another replica")
+            };
+            place.filter(|_| !self.used_upstream.load(Relaxed))
         })
     }
 

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{Stream, StreamExt, TryStreamExt};
+use http::StatusCode;
 use parking_lot::Mutex;
 
 use crate::metrics::METRICS;
 use crate::oci::range::ContentRange;
-use crate::oci::{Code, Digest, Error, Fault, Hasher, RepoKey, Result};
+use crate::oci::{Code, Digest, Error, Fault, Hasher, RepoKey, Result, StorageFault};
 use crate::s3::ObjectRange;
 use crate::upstream::{BlobReply, Cause, Failure, FailureLog, Priority, Slots, UpstreamRepo};
 
@@ -43,9 +44,9 @@ pub(crate) trait BlobSource: Send + Sync {
         Box::pin(async move { None })
     }
 
-    /// Called when the bytes have failed the digest.
-    fn distrust(&self) -> BoxFuture<'_, ()> {
-        Box::pin(async move {})
+    /// Called when the bytes have failed the digest. Tells where they came from, if that was a copy and not their origin.
+    fn distrust(&self) -> BoxFuture<'_, Option<&'static str>> {
+        Box::pin(async move { None })
     }
 
     /// Called when the blob is in the cache. A shutdown waits for this, and an upgrade does not.
@@ -138,7 +139,12 @@ pub(super) async fn verify_digest(hasher: &Hasher, source: &Arc<dyn BlobSource>)
     if actual == *digest {
         return Ok(());
     }
-    source.distrust().await;
+    if let Some(place) = source.distrust().await {
+        let message = format!("{place} has a damaged copy of {digest}");
+        let error = Error::storage(StorageFault::BadCopy, StatusCode::SERVICE_UNAVAILABLE, message);
+        METRICS.storage_failed("use a cached blob", &error);
+        return Err(error);
+    }
     let failure = Cause::Corrupt.because(format!("the bytes sent for {digest} have the digest {actual}"));
     Err(source.error(source.failures().failed(failure)))
 }

@@ -152,8 +152,8 @@ impl Fills {
             Err(error) => error,
         };
         let had_begun = fill.progress.borrow().opened.is_some();
-        // A download that was left to the next process says nothing about upstream.
-        if !self.cache.index.is_closed() {
+        // A download that was left to the next process says nothing about upstream, and neither does a bad copy.
+        if !self.cache.index.is_closed() && !error.is_bad_copy() {
             fill.observer.iter().for_each(|observer| observer.failed(&error, had_begun));
         }
         // Out of the set first, so that a client that sees the failure and retries starts afresh.

@@ -116,7 +116,9 @@ impl Sink for PartSink {
         fill.observer.iter().for_each(|observer| observer.written(span.end - span.start));
         fill.plan(|parts| parts.advance(span));
         // Each batch is noted, so that a crash loses at most one that clients have had.
-        writer.note(self.transfer.parts(Parts::spans));
+        if writer.partial().is_some() {
+            writer.note(self.transfer.parts(Parts::spans));
+        }
         Ok(())
     }
 }

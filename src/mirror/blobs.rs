@@ -131,7 +131,12 @@ impl Blobs {
 
     /// Returns when the blob is in the cache, or has turned out not to fit.
     pub(crate) async fn warm(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<()> {
-        self.get(remote, digest, None).await?.0.await_end().await
+        let fetch = || async { self.get(remote, digest, None).await?.0.await_end().await };
+        match fetch().await {
+            // The bucket's copy is gone by now, so the next try asks upstream.
+            Err(error) if error.is_bad_copy() => fetch().await,
+            fetched => fetched,
+        }
     }
 
     /// Answers a HEAD, which starts no download.

@@ -76,6 +76,8 @@ pub(crate) enum StorageFault {
     /// It is out of reach for now, and not broken.
     Outage,
     Full,
+    /// A copy of mirrored content has failed its digest. That is logged already, and another try may succeed.
+    BadCopy,
     Other,
 }
 
@@ -147,6 +149,10 @@ impl Error {
 
     pub(crate) fn is_storage(&self) -> bool {
         self.storage.is_some()
+    }
+
+    pub(crate) fn is_bad_copy(&self) -> bool {
+        self.storage == Some(StorageFault::BadCopy)
     }
 
     pub(crate) fn is_full(&self) -> bool {

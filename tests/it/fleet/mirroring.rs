@@ -117,6 +117,32 @@ fn a_damaged_copy_in_the_bucket_never_completes_a_reply_and_is_replaced() {
     b.get(&blob.path("app")).expect_blob(&blob);
     b.settle();
     link(&a).send("GET", &format!("cache/{}/data", blob.digest), b"").expect_blob(&blob);
+    assert!(b.process.log().contains("the bucket has a damaged copy"));
+    assert_eq!(
+        [b.metric("layby_storage_errors_total", ""), b.metric("layby_upstream_errors_total", "corrupt")],
+        [1.0, 0.0]
+    );
+}
+
+#[test]
+fn warming_and_verifying_go_on_to_upstream_after_a_damaged_copy_in_the_bucket() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[MIB]));
+    upstream.add_image("app", "v1", &image);
+    let ([a, b], blob) = (fleet(Layby::setup(&upstream.url)), &image.blobs[0]);
+    let copy = format!("cache/{}/data", blob.digest);
+    a.run(&["warm", "app:v1"]).unwrap();
+    a.settle();
+
+    link(&a).send("PUT", &copy, &vec![0; MIB]).expect(200);
+    b.run(&["warm", "app:v1"]).unwrap();
+    b.settle();
+    link(&a).send("GET", &copy, b"").expect_blob(blob);
+
+    link(&a).send("PUT", &copy, &vec![0; MIB]).expect(200);
+    std::fs::write(a.cached_path(blob), vec![0; MIB]).unwrap();
+    assert_eq!(a.json(&["verify"])["refetched"], serde_json::json!([blob.digest]));
+    a.settle();
+    link(&a).send("GET", &copy, b"").expect_blob(blob);
 }
 
 #[test]
