@@ -70,14 +70,15 @@ pub fn unthrottled() {
     let _unpinned = BothCores::new();
     let (origin, blob) = (Nginx::origin(), Blob::random(1, 1024 * MIB));
     origin.add(&blob.path("app"), &blob.bytes);
-    let [[layby], _, [hash]] = rounds([MIRRORS[0], MIRRORS[1], "SHA-256 on one core"], ["GiB/s"], |index| {
-        let get = |client: &http::Client| {
-            reclaim_memory(&blob.bytes);
-            seconds(|| assert_eq!(Discarder::new(client).get(&blob.path("app")), blob.bytes.len()))
-        };
-        let hash = || seconds(|| assert_eq!(content::sha256(&blob.bytes), blob.digest));
-        [1.0 / if index < 2 { through(index, &origin.client.url, get) } else { hash() }]
-    });
+    let [[layby], _, [hash]] =
+        rounds_of(15, [MIRRORS[0], MIRRORS[1], "SHA-256 on one core"], ["GiB/s"], |index| {
+            let get = |client: &http::Client| {
+                reclaim_memory(&blob.bytes);
+                seconds(|| assert_eq!(Discarder::new(client).get(&blob.path("app")), blob.bytes.len()))
+            };
+            let hash = || seconds(|| assert_eq!(content::sha256(&blob.bytes), blob.digest));
+            [1.0 / if index < 2 { through(index, &origin.client.url, get) } else { hash() }]
+        });
     at_least("the rate over SHA-256's", layby / hash, 0.7);
 }
 

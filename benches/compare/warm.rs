@@ -59,15 +59,23 @@ pub fn throughput(server: &Process, load: impl FnOnce() -> usize) -> [f64; 2] {
 
 pub const UNITS: [&str; 2] = ["GiB/s", "CPU ms/GiB"];
 
+/// Where a file's pages lie in memory changes its cost by a tenth or more, for any server. So the rounds go through
+/// several files.
 pub fn blob() {
-    let image = Image::single(1, "amd64", &[64 * MIB]);
-    let (servers, path) = (Servers::holding(&image), image.blobs[0].path("app"));
+    const FILES: usize = 15;
+    let image = Image::single(1, "amd64", &[64 * MIB; FILES]);
+    let servers = Servers::holding(&image);
     for copies in [true, false] {
         println!("four clients that {} the body:", if copies { "copy" } else { "discard" });
-        let [layby, nginx, _] = rounds(NAMES, UNITS, |index| {
-            let (client, process) = servers.get(index);
+        let mut measured = 0;
+        let [layby, nginx, _] = rounds_of(3 * FILES, NAMES, UNITS, |index| {
+            let ((client, process), path) =
+                (servers.get(index), image.blobs[measured / NAMES.len() % FILES].path("app"));
+            measured += 1;
             let get = |_| if copies { drain(client, &path) } else { Discarder::new(client).get(&path) };
-            throughput(process, || concurrently(4, |_| (0..24).map(get).sum::<usize>()).iter().sum())
+            throughput(process, || {
+                concurrently(4, |_| (0..if index < 2 { 16 } else { 2 }).map(get).sum::<usize>()).iter().sum()
+            })
         });
         at_least("throughput over nginx's", layby[0] / nginx[0], 0.95);
         at_most("CPU over nginx's", layby[1] / nginx[1], 1.1);
