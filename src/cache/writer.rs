@@ -298,3 +298,46 @@ impl Cache {
         .await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+    use crate::oci::RepoKey;
+    use crate::testing::{Node, Store, describe};
+
+    const HALF: u64 = 1 << 20;
+
+    #[tokio::test]
+    async fn a_file_that_was_shortened_is_neither_written_to_nor_committed() {
+        let (node, half) = (Node::open(&Store::Disk, "").await, [Bytes::from(vec![1; HALF as usize])]);
+        let (cache, digest) = (&node.app.cache, describe(&half[0].repeat(2)).digest);
+        for writer in [
+            CacheWriter::new(Arc::clone(cache), None),
+            CacheWriter::resumable(Arc::clone(cache), PartialKey::new(&digest, "upstream"), 2 * HALF),
+        ] {
+            let writer = writer.unwrap();
+            writer.write_at(0, &half).unwrap();
+            writer.file.file().set_len(HALF - 1).unwrap();
+            writer.note(std::iter::once(0..HALF).collect());
+            let errors = [
+                writer.write_at(HALF, &half).err(),
+                writer.commit(&digest, 2 * HALF, Link::blob(RepoKey::pushed())).err(),
+            ];
+            assert_eq!(errors.map(|error| error.unwrap().kind()), [io::ErrorKind::UnexpectedEof; 2]);
+            assert!(!cache.contains(&digest));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_large_download_is_allocated_ahead_only_where_that_pays() {
+        let (node, key) =
+            (Node::open(&Store::Disk, "").await, PartialKey::new(&describe(b"").digest, "upstream"));
+        let writer = CacheWriter::resumable(Arc::clone(&node.app.cache), key, 100 * HALF).unwrap();
+        writer.write_at(0, &[Bytes::from("first")]).unwrap();
+        let file = writer.file.file();
+        let expected = if Allocation::where_it_pays(file, 1).is_some() { 8 } else { 0 };
+        assert_eq!(file.metadata().unwrap().blocks() * 512 / HALF, expected);
+    }
+}
