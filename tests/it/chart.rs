@@ -13,7 +13,7 @@ use crate::support::issuer::json_answer;
 use crate::support::pki::Authority;
 use crate::support::*;
 
-const TOOLS: [&str; 6] = ["kubernetes-validate", "dockerd", "containerd", "runc", "dpkg", "strip"];
+const TOOLS: [&str; 7] = ["helm", "kubernetes-validate", "dockerd", "containerd", "runc", "dpkg", "strip"];
 
 fn render(values: &Value) -> Result<Vec<Value>, String> {
     let mut command = Command::new("python3");

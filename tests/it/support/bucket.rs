@@ -31,8 +31,8 @@ static WEED: LazyLock<Weed> = LazyLock::new(|| {
         "-master.peers=none",
         "-volume.max=100",
         "-volume.minFreeSpace=0",
+        "-s3.port.iceberg=0",
     ]);
-    command.args(["-s3.port.iceberg=0", "-s3.port.lance=0"]);
     let mut port = 0;
     for part in ["master", "volume", "filer", "s3"] {
         port = ports.next().unwrap();

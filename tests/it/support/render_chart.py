@@ -4,23 +4,27 @@ The arguments are the chart and its values in JSON.
 """
 
 import json
+import subprocess
 import sys
 from typing import Any
 
-import helm_python as helm
 import kubernetes_validate
 import yaml
 
 KUBERNETES = "1.30"
 
 
-def render(path: str, values: dict[str, Any]) -> list[dict[str, Any]]:
-    with helm.Chart.load(path) as chart:
-        files = chart.render(values, name="layby", namespace="mirror")
-    if errors := helm.lint(path, values, strict=True)["errors"]:
-        sys.exit(f"helm lint: {errors}")
-    texts = [text for name, text in files.items() if name.endswith(".yaml")]
-    objects = [item for text in texts for item in yaml.safe_load_all(text) if item]
+def helm(values: str, *arguments: str) -> str:
+    command = ["helm", *arguments, "--values=-", "--namespace=mirror", f"--kube-version={KUBERNETES}"]
+    result = subprocess.run(command, input=values, capture_output=True, text=True)
+    if result.returncode:
+        sys.exit(f"helm {arguments[0]}: {result.stderr}{result.stdout}")
+    return result.stdout
+
+
+def render(path: str, values: str) -> list[dict[str, Any]]:
+    objects = [item for item in yaml.safe_load_all(helm(values, "template", "layby", path)) if item]
+    helm(values, "lint", "--strict", path)
     for item in objects:
         # Kubernetes has no schemas for the Prometheus operator's kinds.
         if not item["apiVersion"].startswith("monitoring.coreos.com/"):
@@ -29,4 +33,4 @@ def render(path: str, values: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    json.dump(render(sys.argv[1], json.loads(sys.argv[2])), sys.stdout)
+    json.dump(render(sys.argv[1], sys.argv[2]), sys.stdout)
