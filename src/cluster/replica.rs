@@ -43,6 +43,10 @@ pub(crate) struct Cluster {
 }
 
 impl Cluster {
+    pub(crate) fn has_others(&self) -> bool {
+        !self.members.other_urls().is_empty()
+    }
+
     pub(crate) fn new(bucket: Bucket, cache: Arc<Cache>, config: &BucketConfig) -> anyhow::Result<Arc<Self>> {
         let members = Members::new(Arc::clone(&bucket.catalog));
         Ok(Arc::new(Self {

@@ -208,7 +208,7 @@ impl Fills {
         let (source, digest) = (&fill.source, fill.digest());
         let slot = match slot {
             Some(slot) => slot,
-            None => source.slots().slot().await.map_err(|failure| source.error(failure))?,
+            None => source.slots().slot_for(likely_size).await.map_err(|failure| source.error(failure))?,
         };
         let key = PartialKey::new(digest, fill.repo().upstream());
         if let Some(opened) = Box::pin(self.resume(fill, key.clone())).await? {

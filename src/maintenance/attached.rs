@@ -85,7 +85,7 @@ impl Attached {
         match Tree::walk(manifest, read).await {
             Ok(Tree { manifests, blobs, .. }) => {
                 self.tree.manifests.extend(manifests);
-                self.tree.blobs.extend(blobs);
+                self.tree.add_blobs(blobs.iter().map(|(digest, size)| (digest, *size)));
             }
             Err(error) => self.failure = Some(error),
         }

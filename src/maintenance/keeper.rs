@@ -16,7 +16,7 @@ use crate::holds::{Board, TagKey};
 use crate::mirror::Holdings;
 use crate::oci::{Descriptor, Digest, Reference, RepoKey, Result, Tag};
 use crate::registry::Registry;
-use crate::upstream::UpstreamRepo;
+use crate::upstream::{Purpose, UpstreamRepo};
 
 const TICK: Duration = Duration::from_secs(1);
 /// A waiting tag is checked this often within its minimum age, but no more than once a tick.
@@ -225,7 +225,10 @@ impl Keeper {
             if !held.has_blob(blob).await {
                 // A blob that cannot be stored would cross the WAN at every try.
                 room = room.checked_sub(*size).ok_or_else(super::warm::too_large)?;
-                mirror.blobs.warm(remote, blob).await?;
+                mirror
+                    .blobs
+                    .warm(remote, blob, Some(*size).filter(|size| *size > 0), &[], Purpose::Background)
+                    .await?;
             }
         }
         Ok(())

@@ -16,6 +16,8 @@ const MANIFESTS_IN_AN_IMAGE: usize = 1000;
 pub(super) struct Tree {
     pub(crate) manifests: BTreeMap<Digest, u64>,
     pub(crate) blobs: BTreeMap<Digest, u64>,
+    /// The same blobs, as their manifests list them.
+    pub(super) listed: Vec<Digest>,
     /// Children that were left out.
     pub(super) unread: Vec<Digest>,
     pub(crate) platforms: BTreeSet<String>,
@@ -32,11 +34,19 @@ impl Tree {
         self.manifests.values().chain(self.blobs.values()).fold(0, |sum, size| sum.saturating_add(*size))
     }
 
+    pub(super) fn add_blobs<'a>(&mut self, blobs: impl Iterator<Item = (&'a Digest, u64)>) {
+        for (digest, size) in blobs {
+            if self.blobs.insert(digest.clone(), size).is_none() {
+                self.listed.push(digest.clone());
+            }
+        }
+    }
+
     async fn add(&mut self, manifest: Document) -> Result<Manifest> {
         let parsed = parse_manifest(&manifest).await?;
         self.manifests.insert(manifest.digest, manifest.bytes.len() as u64);
-        self.blobs.extend(parsed.held_blobs().map(|blob| (blob.digest.clone(), blob.size)));
-        self.blobs.extend(parsed.legacy.iter().filter_map(|name| Some((name.digest()?.clone(), 0))));
+        let legacy = parsed.legacy.iter().filter_map(|name| Some((name.digest()?, 0)));
+        self.add_blobs(parsed.held_blobs().map(|blob| (&blob.digest, blob.size)).chain(legacy));
         Ok(parsed)
     }
 

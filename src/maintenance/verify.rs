@@ -15,6 +15,7 @@ use crate::hosted::RecordKind;
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Name, Reference, RepoKey, Result};
 use crate::registry::Registry;
+use crate::upstream::Purpose;
 
 #[derive(Default, Serialize)]
 pub(crate) struct Verification {
@@ -153,7 +154,13 @@ impl Verifier {
             let repo = self.registry.router().resolve_cached(&link.repo);
             let Some(remote) = repo.as_ref().and_then(|repo| repo.remote()) else { continue };
             fetched |= match link.role {
-                Role::Blob => self.registry.mirror().blobs.warm(remote, &entry.digest).await.is_ok(),
+                Role::Blob => {
+                    let blobs = &self.registry.mirror().blobs;
+                    blobs
+                        .warm(remote, &entry.digest, Some(entry.size), &[], Purpose::Background)
+                        .await
+                        .is_ok()
+                }
                 Role::Manifest => self
                     .registry
                     .mirror()

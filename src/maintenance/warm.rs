@@ -20,7 +20,7 @@ use crate::mirror::Holdings;
 use crate::oci::{Code, Digest, Document, Error, ImageName, ImagePattern, Page, Platform, Reference, Result};
 use crate::registry::{HeadIntent, Registry, Repo};
 use crate::support::{compute, unix_seconds};
-use crate::upstream::UpstreamRepo;
+use crate::upstream::{Purpose, UpstreamRepo};
 
 const BLOBS_AT_ONCE: usize = 4;
 /// A pin's time starts when its image is here. Until then it lasts this long.
@@ -87,13 +87,14 @@ fn distinct<'a>(digests: impl IntoIterator<Item = &'a Digest>) -> Vec<Digest> {
 }
 
 impl Warmer {
-    /// Brings an image into the cache. No platforms means all.
+    /// Brings an image into the cache. No platforms means all. Unless it is background work, it counts as one pull.
     pub(crate) async fn warm(
         &self,
         repo: &Repo,
         reference: &Reference,
         platforms: &[String],
         pinning: Pinning,
+        purpose: Purpose,
     ) -> Result<Warmed> {
         let (mut top, source) = self.registry.manifest(repo, reference, HeadIntent::Pull).await?;
         let remote = repo.remote().filter(|_| source != Source::Pushed);
@@ -134,13 +135,13 @@ impl Warmer {
         // A pushed index may have come without some platforms, which are then upstream's.
         for child in mirrored_children.into_iter().filter(|_| remote.is_none()) {
             let reference = Reference::Digest(child);
-            pinned_until = Box::pin(self.warm(repo, &reference, &[], pinning)).await?.pinned_until;
+            pinned_until = Box::pin(self.warm(repo, &reference, &[], pinning, purpose)).await?.pinned_until;
             warning = warning
                 .map(|_| "it is pushed without some platforms, which are pinned by their digests".into());
         }
         if let Some(remote) = remote {
             if pinning == Pinning::None {
-                self.fetch(remote, &tree).await?;
+                self.fetch(remote, &tree, purpose).await?;
                 self.registry.mirror().touch(&remote.key, &digest).await;
                 tree.digests()
                     .all(|digest| self.cache.contains(digest))
@@ -155,6 +156,7 @@ impl Warmer {
                     tree: &tree,
                     old: old_pin,
                     pinning,
+                    purpose,
                 };
                 (pinned_until, warning) = Box::pin(self.pin(order, attached)).await?;
             }
@@ -195,15 +197,20 @@ impl Warmer {
             .unwrap_or_default()
     }
 
-    async fn fetch(&self, remote: &UpstreamRepo, tree: &Tree) -> Result<()> {
-        let fetches: Vec<_> =
-            tree.blobs.keys().map(|blob| self.registry.mirror().blobs.warm(remote, blob).boxed()).collect();
+    async fn fetch(&self, remote: &UpstreamRepo, tree: &Tree, purpose: Purpose) -> Result<()> {
+        let warm = |index: usize| {
+            let (blob, earlier) = (&tree.listed[index], &tree.listed[..index]);
+            // Schema 1 states no sizes.
+            let size = tree.blobs.get(blob).copied().filter(|size| *size > 0);
+            self.registry.mirror().blobs.warm(remote, blob, size, earlier, purpose).boxed()
+        };
+        let fetches: Vec<_> = (0..tree.listed.len()).map(warm).collect();
         stream::iter(fetches).buffer_unordered(BLOBS_AT_ONCE).try_collect().await
     }
 
     /// Fetches an image under its pin. Returns when the pin ends, and a warning if attachments may be missing from it.
     async fn pin(&self, order: PinOrder<'_>, attached: Attached) -> Result<(Option<u64>, Option<String>)> {
-        let PinOrder { remote, name, top, tree, old, pinning } = order;
+        let PinOrder { remote, name, top, tree, old, pinning, purpose } = order;
         // Pinning again never makes a pin end sooner.
         let old_end = old.as_ref().map(|old| old.until);
         let end_after = |least: Duration| {
@@ -229,14 +236,14 @@ impl Warmer {
             Pin { digests: meanwhile.clone(), until: end_after(LONGEST_WARMING) },
         )
         .await?;
-        let fetched = self.fetch(remote, tree).await.and_then(|()| {
+        let fetched = self.fetch(remote, tree, purpose).await.and_then(|()| {
             tree.digests().all(|digest| self.cache.is_pinned(digest)).then_some(()).ok_or_else(too_large)
         });
         if let Err(error) = fetched {
             self.replace(&name, &meanwhile, old.unwrap_or_default()).await?;
             return Err(error);
         }
-        let failure = attached.failure.or(self.fetch(remote, &attached.tree).await.err());
+        let failure = attached.failure.or(self.fetch(remote, &attached.tree, purpose).await.err());
         // Attachments that could not be looked up may be among the old content.
         let digests =
             if failure.is_some() && old_digests.contains(top) { meanwhile.clone() } else { digests };
@@ -342,7 +349,15 @@ impl Warmer {
         };
         let repo = self.registry.router().resolve_image(&pattern.image)?;
         for image in self.matching(&repo, pattern, list.newest, false).await? {
-            match Box::pin(self.warm(&repo, &image.reference_or_latest(), &list.platforms, pinning)).await {
+            match Box::pin(self.warm(
+                &repo,
+                &image.reference_or_latest(),
+                &list.platforms,
+                pinning,
+                Purpose::Background,
+            ))
+            .await
+            {
                 Ok(Warmed { missing_platforms, warning, .. }) => {
                     for platform in missing_platforms {
                         tracing::warn!(%image, platform, "the image lacks a platform that [[warm]] lists");
@@ -364,4 +379,5 @@ struct PinOrder<'a> {
     tree: &'a Tree,
     old: Option<Pin>,
     pinning: Pinning,
+    purpose: Purpose,
 }

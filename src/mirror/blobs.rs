@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::downloads::Downloads;
 use super::negative::NegativeKey;
-use super::parts::BlobHints;
+use super::parts::{BlobHints, LAYERS_RANKED};
 use super::prefetch::Prefetcher;
 use super::singleflight::SingleFlight;
 use super::store::MirrorStore;
@@ -17,7 +17,7 @@ use crate::fill::{Content, Fill, FillReader};
 use crate::metrics::Source;
 use crate::oci::{Code, Digest, Error, RepoKey, Result};
 use crate::support::spawn_task;
-use crate::upstream::{Place, UpstreamRepo};
+use crate::upstream::{Place, Purpose, UpstreamRepo};
 
 /// The client behind a blob request, whose latest manifests tell what it will ask for next.
 #[derive(Clone, Copy)]
@@ -58,6 +58,17 @@ impl Blobs {
         digest: &'a Digest,
         hint: Option<PrefetchHint>,
     ) -> BoxFuture<'a, Result<(Content, Source)>> {
+        self.fetch(remote, digest, hint, None)
+    }
+
+    /// `warming` is for a blob that no client has asked for.
+    fn fetch<'a>(
+        &'a self,
+        remote: &'a UpstreamRepo,
+        digest: &'a Digest,
+        hint: Option<PrefetchHint>,
+        warming: Option<&'a (Purpose, BlobHints)>,
+    ) -> BoxFuture<'a, Result<(Content, Source)>> {
         Box::pin(async move {
             let (cache, mut is_confirmed) = (&self.store.cache, false);
             // The loop cannot spin: it repeats only after upstream's confirmation, or after another download has ended.
@@ -73,6 +84,9 @@ impl Blobs {
                     }
                 }
                 let mut listed = match hint {
+                    Some(PrefetchHint { address, wants_all: true, .. }) => {
+                        Box::pin(self.prefetcher.find_listed_among_replicas(address, remote, digest)).await
+                    }
                     Some(hint) => Box::pin(self.prefetcher.find_listed(hint.address, remote, digest)).await,
                     None => None,
                 };
@@ -80,7 +94,12 @@ impl Blobs {
                     listed =
                         Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
                 }
-                let mut wanted = listed.as_ref().map_or(BlobHints::alone(None), |listed| listed.wanted());
+                let (purpose, mut wanted) = warming.cloned().unwrap_or_else(|| {
+                    (
+                        Purpose::Demand,
+                        listed.as_ref().map_or(BlobHints::alone(None), |listed| listed.wanted()),
+                    )
+                });
                 let puller =
                     hint.map(|hint| self.downloads.pullers.get_or_insert_with(&hint.address, Arc::default));
                 if let Some((hint, puller)) = hint.zip(puller.as_ref()) {
@@ -88,7 +107,7 @@ impl Blobs {
                     wanted.place =
                         if hint.wants_all { wanted.place.asked_by(puller) } else { Place::Unordered };
                 }
-                match self.join(remote, digest, is_confirmed, wanted)? {
+                match self.join(remote, digest, is_confirmed, purpose, wanted)? {
                     Joined::Cached => {}
                     Joined::Foreign => {
                         Box::pin(self.ask_size(remote, digest)).await?;
@@ -129,9 +148,18 @@ impl Blobs {
         })
     }
 
-    /// Returns when the blob is in the cache, or has turned out not to fit.
-    pub(crate) async fn warm(&self, remote: &UpstreamRepo, digest: &Digest) -> Result<()> {
-        let fetch = || async { self.get(remote, digest, None).await?.0.await_end().await };
+    /// Returns when the blob is in the cache, or has turned out not to fit. It takes its turn after `earlier` ones.
+    pub(crate) async fn warm(
+        &self,
+        remote: &UpstreamRepo,
+        digest: &Digest,
+        likely_size: Option<u64>,
+        earlier: &[Digest],
+        purpose: Purpose,
+    ) -> Result<()> {
+        let place = Place::After(earlier[earlier.len().saturating_sub(LAYERS_RANKED)..].into());
+        let warming = (purpose, BlobHints { likely_size, place });
+        let fetch = || async { self.fetch(remote, digest, None, Some(&warming)).await?.0.await_end().await };
         match fetch().await {
             // The bucket's copy is gone by now, so the next try asks upstream.
             Err(error) if error.is_bad_copy() => fetch().await,
@@ -185,6 +213,7 @@ impl Blobs {
         match repo.map_or(fills.first(), |repo| self.downloads.fill_for(&fills, &repo)) {
             Some(fill) => {
                 self.prefetcher.mark_requested(digest, true);
+                fill.source.priority().inspect(|priority| _ = priority.demand());
                 Ok(Content::Arriving(Box::new(FillReader::new(Arc::clone(fill), None).await?)))
             }
             None if fills.is_empty() => Err(absent()),
@@ -250,6 +279,7 @@ impl Blobs {
         remote: &UpstreamRepo,
         digest: &Digest,
         is_confirmed: bool,
+        purpose: Purpose,
         wanted: BlobHints,
     ) -> Result<Joined> {
         let Downloads { fills, lending, store, .. } = &*self.downloads;
@@ -261,15 +291,21 @@ impl Blobs {
             if !fill.serves(&remote.key) {
                 return Ok(Joined::Foreign);
             }
-            self.prefetcher.mark_requested(digest, true);
-            fill.source.priority().inspect(|priority| priority.add_place(wanted.place));
+            if purpose == Purpose::Demand {
+                self.prefetcher.mark_requested(digest, true);
+                if let Some(priority) = fill.source.priority() {
+                    priority.add_place(wanted.place);
+                    priority.demand();
+                }
+            }
             return Ok(Joined::Fill { fill: Arc::clone(fill), is_new: false });
         }
         if store.cache.get(digest).is_some_and(|entry| lending.load().allows_entry(&entry, &remote.key)) {
             return Ok(Joined::Cached);
         }
         store.negative.check(remote, NegativeKey::Blob(digest.clone()))?;
-        let started = fills.start(&mut running, self.downloads.request(remote, digest, wanted, None))?;
+        let request = self.downloads.request(remote, digest, self.downloads.priority(purpose, wanted), None);
+        let started = fills.start(&mut running, request)?;
         self.prefetcher.mark_requested(digest, false);
         Ok(Joined::Fill { fill: started.fill, is_new: true })
     }

@@ -22,7 +22,7 @@ const CLIENT_LIMIT: u64 = 20_000;
 
 /// Counts the bytes of a prefetched blob until a client asks for it.
 pub(crate) struct PrefetchAccount {
-    priority: Arc<Priority>,
+    pub(super) priority: Arc<Priority>,
     bytes: Mutex<i64>,
     total: IntCounter,
     unused: Option<IntGauge>,
@@ -79,7 +79,11 @@ impl Downloads {
         Arc::new(Self { store, fills, lending, last_demand: Arc::default(), pullers })
     }
 
-    fn priority(&self, purpose: Purpose, BlobHints { likely_size, place }: BlobHints) -> Arc<Priority> {
+    pub(super) fn priority(
+        &self,
+        purpose: Purpose,
+        BlobHints { likely_size, place }: BlobHints,
+    ) -> Arc<Priority> {
         Priority::new(purpose, place, likely_size, &self.last_demand)
     }
 
@@ -123,18 +127,15 @@ impl Downloads {
         }
     }
 
-    /// A request to fill a blob. It has an `account` if no client has asked for the blob yet.
+    /// A request to fill a blob. It has an `account` if it is a prefetch or completes an image.
     pub(super) fn request(
         &self,
         remote: &UpstreamRepo,
         digest: &Digest,
-        wanted: BlobHints,
+        priority: Arc<Priority>,
         account: Option<Arc<PrefetchAccount>>,
     ) -> FillRequest {
-        let likely_size = wanted.likely_size;
-        let priority = account
-            .as_ref()
-            .map_or_else(|| self.priority(Purpose::Demand, wanted), |account| Arc::clone(&account.priority));
+        let likely_size = priority.likely_size;
         let observer = Observer {
             store: Arc::clone(&self.store),
             remote: remote.clone(),

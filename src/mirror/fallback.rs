@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout_at;
+use tokio::time::{Instant, timeout_at};
 
 use super::cached_repo::CachedRepo;
 use super::choice::{Choice, choose};
@@ -28,7 +28,15 @@ const SHARED_CHOICE_FOR: Duration = Duration::from_secs(1);
 /// How long upstream has to show that it can deliver. Clients wait 30 s for a manifest.
 const PROBE_WAIT: Duration = Duration::from_secs(5);
 
+/// A tag is busy once its probes have passed for this long, with no gap as long. Its clients then wait for none. A pull
+/// that began so shortly before an outage would be lost in it too.
+const STEADY: Duration = Duration::from_secs(2);
+/// How often a busy tag's probe is repeated at most.
+const PROBE_EVERY: Duration = Duration::from_millis(250);
+
 type Key = (RepoKey, Tag);
+/// The current digest, upstream's count of recoveries, and the client's login.
+type ProbeKey = (RepoKey, Digest, u64, Option<Digest>);
 
 /// What a choice was made for. It is used again only for the same.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -61,8 +69,9 @@ pub(super) struct Fallback {
     settled: Seen,
     shared_choices: LruMap<(Key, Occasion), Option<Choice>>,
     choices: SingleFlight<(Key, Occasion), Option<Choice>>,
-    /// By the current digest, and by upstream's count of recoveries.
-    probes: SingleFlight<(RepoKey, Digest, u64, Option<Digest>), ()>,
+    probes: SingleFlight<ProbeKey, ()>,
+    /// When the first and the last of an unbroken run of good probes were sent.
+    passed: LruMap<ProbeKey, (Instant, Instant)>,
 }
 
 impl Fallback {
@@ -76,6 +85,7 @@ impl Fallback {
             shared_choices: LruMap::expiring(TAGS_REMEMBERED, SHARED_CHOICE_FOR),
             choices: SingleFlight::default(),
             probes: SingleFlight::default(),
+            passed: LruMap::new(TAGS_REMEMBERED),
         })
     }
 
@@ -202,11 +212,26 @@ impl Fallback {
         }
         let key =
             (remote.key.clone(), current.clone(), remote.upstream.recoveries(), remote.upstream.login());
-        let (fallback, owned, current, choice) =
-            (Arc::clone(self), remote.clone(), current.clone(), choice.clone());
-        let flight = self
-            .probes
-            .join(key, Box::pin(async move { fallback.probe_image(&owned, &current, &choice).await }));
+        let run = self.passed.get(&key).filter(|(_, last)| last.elapsed() < STEADY);
+        let busy = run.filter(|(first, last)| *last - *first >= STEADY);
+        if busy.is_some_and(|(_, last)| last.elapsed() < PROBE_EVERY) {
+            return true;
+        }
+        let (fallback, owned, own_key, choice) =
+            (Arc::clone(self), remote.clone(), key.clone(), choice.clone());
+        let probe = async move {
+            let sent = Instant::now();
+            let outcome = fallback.probe_image(&owned, &own_key.1, &choice).await;
+            match outcome {
+                Ok(()) => fallback.passed.insert(own_key, (run.map_or(sent, |(first, _)| first), sent)),
+                Err(_) => _ = fallback.passed.remove(&own_key),
+            }
+            outcome
+        };
+        let flight = self.probes.join(key, Box::pin(probe));
+        if busy.is_some() {
+            return true;
+        }
         let started = flight.started;
         let answer = timeout_at(started + PROBE_WAIT, flight.wait()).await;
         answer

@@ -5,7 +5,7 @@ use crate::support::compute;
 use crate::upstream::Place;
 
 /// Runtimes take at most 127 layers.
-const LAYERS_RANKED: usize = 128;
+pub(super) const LAYERS_RANKED: usize = 128;
 
 const TOC_ANNOTATION: &str = "containerd.io/snapshot/stargz/toc.digest";
 

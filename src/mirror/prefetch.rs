@@ -37,6 +37,10 @@ const LAYERS_AT_ONCE: usize = 8;
 /// How long a layer waits for upstream to have a connection to spare.
 const SLOT_WAIT: Duration = Duration::from_secs(60);
 
+/// How long a replica leaves a layer to the others for each missing layer below it, and for how many at most.
+const HEAD_START: Duration = Duration::from_millis(150);
+const HEAD_STARTS: usize = 3;
+
 /// The manifests that one client fetched from one repository, the latest first.
 type Recent = Arc<Mutex<VecDeque<(Digest, Instant)>>>;
 
@@ -94,6 +98,12 @@ impl ListedBlob {
         self.listed.wanted(self.index)
     }
 
+    /// The layers that it waits for in a schedule, the nearest first.
+    fn layers_below(&self) -> impl Iterator<Item = &Digest> {
+        let takes_turns = self.index < self.listed.stacked && self.size() > Some(SHORT);
+        self.listed.blobs[..if takes_turns { self.index } else { 0 }].iter().rev().map(|layer| &layer.digest)
+    }
+
     fn size(&self) -> Option<u64> {
         self.listed.blobs[self.index].size
     }
@@ -131,6 +141,41 @@ impl Prefetcher {
             blob,
         )
         .await
+    }
+
+    /// Like [`Self::find_listed`], for a replica. Whichever is asked for the lowest missing layer prefetches those above,
+    /// and the others read them from it, so that one schedule has them all. A higher layer therefore returns a little later.
+    pub(super) async fn find_listed_among_replicas(
+        &self,
+        client: IpAddr,
+        remote: &UpstreamRepo,
+        blob: &Digest,
+    ) -> Option<ListedBlob> {
+        let (held, mut listed) =
+            (CachedRepo::anywhere(&self.store, &remote.key), self.find_listed(client, remote, blob).await);
+        let is_arriving = |blob: &Digest| !self.downloads.fills.lock().of(blob).is_empty();
+        if !self.store.cluster.as_ref().is_some_and(|cluster| cluster.has_others())
+            || listed.as_ref().is_some_and(|listed| listed.layers_below().next().is_none())
+            || is_arriving(blob)
+            || held.has_blob(blob).await
+        {
+            return listed;
+        }
+        // The other replica writes its note after it has answered the client.
+        for pause in [Duration::ZERO, HEAD_START] {
+            if listed.is_none() {
+                tokio::time::sleep(pause).await;
+                listed = self.find_listed_elsewhere(client, remote, blob).await;
+            }
+        }
+        let listed = listed?;
+        for below in listed.layers_below().take(HEAD_STARTS).filter(|_| remote.upstream.config.prefetch) {
+            if is_arriving(blob) || held.has_blob(below).await {
+                break;
+            }
+            tokio::time::sleep(HEAD_START).await;
+        }
+        Some(listed)
     }
 
     /// Like [`Self::find_listed`], in the manifests that other replicas have served to the client.
@@ -267,8 +312,9 @@ impl Prefetcher {
         purpose: Purpose,
     ) -> Option<StartedFill> {
         let slot = Some(remote.upstream.slots.spare_slot()?);
-        let account = self.downloads.account(remote.upstream.label(), purpose, wanted.clone());
-        let request = self.downloads.request(remote, digest, wanted, Some(Arc::clone(&account)));
+        let account = self.downloads.account(remote.upstream.label(), purpose, wanted);
+        let request =
+            self.downloads.request(remote, digest, Arc::clone(&account.priority), Some(Arc::clone(&account)));
         let started = self.downloads.fills.start(fills, FillRequest { slot, ..request }).ok()?;
         self.accounts.insert(digest.clone(), account);
         Some(started)

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::proof_store::{Page, ProofStore, slow_hash};
-use super::singleflight::SingleFlight;
+use super::singleflight::{Flight, SingleFlight};
 use super::store::MirrorStore;
 use super::tags::STALE_AFTER;
 use crate::fs::blocking;
@@ -33,6 +33,8 @@ struct Proof {
     /// When upstream last accepted the login, if that was in this process.
     proved: Option<Instant>,
     trusted_until: Instant,
+    /// The login, until it has been used to renew the proof.
+    renewal: Arc<parking_lot::Mutex<Option<ClientLogin>>>,
 }
 
 pub(crate) struct Proofs {
@@ -97,9 +99,17 @@ impl Proofs {
         proof.filter(|proof| proof.private.upstream.is(&public.upstream))
     }
 
-    /// The private side, if this login's proof still counts.
-    pub(crate) fn live(&self, public: &UpstreamRepo, login: &Digest) -> Option<UpstreamRepo> {
-        Some(self.known(public, login).filter(|proof| Instant::now() < proof.trusted_until)?.private)
+    /// The private side, if this login's proof still counts. A use in its last third renews it, so that no client waits.
+    pub(crate) fn live(self: &Arc<Self>, public: &UpstreamRepo, login: &Digest) -> Option<UpstreamRepo> {
+        let proof = self.known(public, login)?;
+        let left =
+            proof.trusted_until.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())?;
+        if left < public.upstream.config.client_proof_ttl.0 / 3
+            && let Some(login) = proof.renewal.lock().take()
+        {
+            self.start_check(public, &login, None);
+        }
+        Some(proof.private)
     }
 
     /// The private side, with a login that was lately proved there.
@@ -127,11 +137,8 @@ impl Proofs {
         if let Some(private) = self.live(public, &login.id) {
             return Ok(Some(private));
         }
-        // It has no tokens yet, so that one from before a change of password cannot pass for a proof.
         let (private, upstream) = (public.for_client(login), &public.upstream);
-        let key = (public.key.clone(), login.id.clone());
-        let check = Arc::clone(self).check(key.clone(), [public.clone(), private.clone()], wanted.clone());
-        let flight = self.checks.join((key.clone(), wanted, upstream.recoveries()), Box::pin(check));
+        let (key, flight) = ((public.key.clone(), login.id.clone()), self.start_check(public, login, wanted));
         let wait = if upstream.is_silent() { Duration::ZERO } else { STALE_AFTER };
         let early = timeout_at(flight.started + wait, flight.clone().wait()).await;
         let is_outage = match &early {
@@ -145,10 +152,23 @@ impl Proofs {
             }
             let trusted_until =
                 Instant::now() + left.min(RETRY_EVERY).min(upstream.config.client_proof_ttl.0);
-            self.recent.insert(key, Proof { private: private.clone(), proved, trusted_until });
+            self.recent.insert(
+                key,
+                Proof { private: private.clone(), proved, trusted_until, renewal: Arc::default() },
+            );
             return Ok(Some(private));
         }
         Ok(flight.wait().await?.then(|| self.known(public, &login.id).map_or(private, |proof| proof.private)))
+    }
+
+    fn start_check(
+        self: &Arc<Self>,
+        public: &UpstreamRepo,
+        login: &ClientLogin,
+        wanted: Option<Reference>,
+    ) -> Flight<bool> {
+        let key = ((public.key.clone(), login.id.clone()), wanted.clone(), public.upstream.recoveries());
+        self.checks.join(key, Box::pin(Arc::clone(self).check(public.clone(), login.clone(), wanted)))
     }
 
     /// How much longer a login may go on in an outage.
@@ -167,10 +187,12 @@ impl Proofs {
     /// Runs to its end even if the client has been answered, so that a late refusal still ends the login's proof.
     async fn check(
         self: Arc<Self>,
-        key: Key,
-        [public, private]: [UpstreamRepo; 2],
+        public: UpstreamRepo,
+        brought: ClientLogin,
         wanted: Option<Reference>,
     ) -> Result<bool> {
+        // It has no tokens yet, so that one from before a change of password cannot pass for a proof.
+        let (key, private) = ((public.key.clone(), brought.id.clone()), public.for_client(&brought));
         let (config, asked) = (&private.upstream.config, Instant::now());
         let unknown = if wanted.is_some() { Code::ManifestUnknown } else { Code::NameUnknown };
         let page = self.stored.read(&private.key).await;
@@ -215,7 +237,8 @@ impl Proofs {
         blocking(move || cache.mark_private()).await?;
         let trusted_until = asked + config.client_proof_ttl.0;
         self.latest.insert(key.0.clone(), key.1.clone());
-        self.recent.insert(key, Proof { private, proved: Some(asked), trusted_until });
+        let renewal = Arc::new(Some(brought).into());
+        self.recent.insert(key, Proof { private, proved: Some(asked), trusted_until, renewal });
         Ok(true)
     }
 

@@ -90,6 +90,13 @@ impl PartFetch {
         Ok(self.opened(response, range))
     }
 
+    fn note(&self, failure: &Failure) {
+        // The refusal of an extra connection holds up nothing.
+        if failure.is_outage() && !self.is_extra {
+            self.turn.failed();
+        }
+    }
+
     fn opened(&self, response: Response, range: ContentRange) -> (Response, ContentRange) {
         self.turn.opened(response.answered, response.content_length(), false);
         (response, range)
@@ -127,10 +134,11 @@ impl UpstreamRepo {
         let turn = self.upstream.limits.schedule.enter(digest, span.start, length, priority);
         let (remote, digest, priority) = (self.clone(), digest.clone(), Arc::clone(priority));
         let mut fetch = PartFetch { remote, digest, is_extra, priority, turn, rest: span, short_of: None };
-        let (response, range) = fetch.open().await?;
+        let (response, range) = fetch.open().await.inspect_err(|failure| fetch.note(failure))?;
         let is_ranged = response.is_range();
         let chunks = try_unfold(Box::new((fetch, response)), |mut both| async move {
-            Ok(both.0.next(&mut both.1).await?.map(|chunk| (chunk, both)))
+            let chunk = both.0.next(&mut both.1).await.inspect_err(|failure| both.0.note(failure))?;
+            Ok(chunk.map(|chunk| (chunk, both)))
         });
         Ok(BlobReply { range, is_ranged, chunks: Box::pin(chunks) })
     }

@@ -52,7 +52,7 @@ pub(crate) enum Purpose {
     Demand,
     /// A client is about to ask for it.
     Prefetch,
-    /// It completes an image.
+    /// It completes an image, or keeps one warm.
     Background,
 }
 
@@ -64,7 +64,7 @@ pub(crate) struct Priority {
     purpose: Purpose,
     is_demanded: AtomicBool,
     /// What its manifest says of its size.
-    pub(super) likely_size: Option<u64>,
+    pub(crate) likely_size: Option<u64>,
     places: Mutex<Vec<Place>>,
     /// That of the first client that it is fetched for.
     puller: OnceLock<Arc<Puller>>,
@@ -80,11 +80,13 @@ impl Priority {
         last_demand: &LastDemand,
     ) -> Arc<Self> {
         let is_demanded = (purpose == Purpose::Demand).into();
+        // Background work has no order of its own, so that of a client that joins it counts.
+        let places = if purpose == Purpose::Background { Vec::new() } else { vec![place] };
         Arc::new(Self {
             purpose,
             is_demanded,
             likely_size,
-            places: vec![place].into(),
+            places: places.into(),
             puller: OnceLock::new(),
             started: Instant::now(),
             last_demand: Arc::clone(last_demand),
@@ -107,7 +109,7 @@ impl Priority {
     /// Notes where another client needs the blob. The most pressing place counts.
     pub(crate) fn add_place(&self, place: Place) {
         let mut places = self.places.lock();
-        if !matches!(places[0], Place::Unordered) {
+        if !matches!(places.first(), Some(Place::Unordered)) {
             places.truncate(PLACE_LIMIT - 1);
             places.insert(0, place);
         }
@@ -125,7 +127,6 @@ impl Priority {
     /// How many of the layers that are still `arriving` come before it. `None` if it has no place in the order.
     pub(super) fn layers_ahead(&self, arriving: impl Fn(&Digest) -> bool) -> Option<usize> {
         let ahead = |place: &Place| match place {
-            _ if self.is_in_background() => None,
             Place::After(below) => Some(below.iter().filter(|layer| arriving(layer)).count()),
             Place::Asked(below, client, at) => {
                 let may_lack = |layer: &Digest| at.elapsed() < ASKS_WITHIN || client.has_asked_for(layer);
@@ -136,13 +137,16 @@ impl Priority {
         self.places.lock().iter().map(ahead).min().flatten()
     }
 
+    pub(super) fn is_link_busy(&self) -> bool {
+        self.last_demand.lock().is_some_and(|at| at.elapsed() < BUSY_FOR)
+    }
+
     /// Comes after each chunk. A background download stops reading while others run, and TCP then slows its sender.
     pub(super) async fn give_way(&self) {
         while self.is_in_background() {
-            let is_busy = self.last_demand.lock().is_some_and(|at| at.elapsed() < BUSY_FOR);
             let has_turn =
                 (self.started.elapsed() + TURN).as_millis() % PERIOD.as_millis() < TURN.as_millis();
-            if !is_busy || has_turn {
+            if !self.is_link_busy() || has_turn {
                 return;
             }
             sleep(TURN / 4).await;

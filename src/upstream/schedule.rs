@@ -3,6 +3,7 @@
 //! Each pull always has its first missing part arriving, so a long pull starves no other. Further parts follow in the
 //! order in which clients unpack them, as many at once as [`Width`] allows. A request cannot be called back, since the
 //! kernel buffers megabytes of a reply that is not read. So one that goes out of turn asks for only a short range.
+//! Background work counts as one more pull on an idle link, and has only one reply open beside others.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -31,6 +32,8 @@ const GRACE: Duration = Duration::from_millis(10);
 /// One reply follows another on a second connection, which should be past TCP's slow start by then. So where round trips
 /// take this long, the next part of an idle link gets this much at once, while the first cannot yet fill the link.
 const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
+/// How long a layer whose request has failed keeps its place. It is tried again every second.
+const PLACE_KEPT_FOR: Duration = Duration::from_secs(2);
 /// The bounds of how often the order is worked out again.
 const TICKS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(10));
 
@@ -80,6 +83,8 @@ struct Rank {
 
 struct State {
     flows: HashMap<u64, Flow>,
+    /// The blobs whose requests have lately met an outage, and when.
+    failed: HashMap<Digest, Instant>,
     next_id: u64,
     width: Width,
     /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
@@ -121,10 +126,22 @@ impl State {
 
     /// The flows that compete for turns, the most pressing first, and those that need no turn.
     fn order(&self, now: Instant) -> (Vec<Rank>, Vec<u64>) {
-        let rivals: Vec<_> = self.flows.iter().filter(|(_, flow)| !self.makes_way(flow, now)).collect();
+        let (mut background, rivals): (Vec<_>, Vec<_>) = (self.flows.iter())
+            .filter(|(_, flow)| !self.makes_way(flow, now))
+            .partition(|(_, flow)| flow.priority.is_in_background());
+        background.sort_unstable_by_key(|(id, flow)| (flow.priority.started, flow.start, **id));
+        if rivals.is_empty() && !background.first().is_some_and(|(_, flow)| flow.priority.is_link_busy()) {
+            let rank = |(ahead, (id, flow)): (usize, &(&u64, &Flow))| Rank {
+                is_behind: ahead > 0,
+                layers_ahead: if flow.blob == background[0].1.blob { 0 } else { ahead },
+                start: flow.start,
+                id: **id,
+            };
+            return (background.iter().enumerate().map(rank).collect(), Vec::new());
+        }
         // For each blob, where its first part starts and how many bytes are to come.
         let mut blobs = HashMap::new();
-        for (_, flow) in rivals.iter().filter(|(_, flow)| !flow.priority.is_in_background()) {
+        for (_, flow) in &rivals {
             let (first, left) = blobs.entry(&flow.blob).or_insert((flow.start, 0u64));
             (*first, *left) = (flow.start.min(*first), left.saturating_add(flow.left.unwrap_or(u64::MAX)));
         }
@@ -136,6 +153,10 @@ impl State {
             }
         }
         let (mut order, mut unranked) = (Vec::with_capacity(rivals.len()), Vec::new());
+        // One that is giving way looks stalled, and is still open.
+        if !self.flows.values().any(|flow| flow.is_running && flow.priority.is_in_background()) {
+            unranked.extend(background.first().map(|(id, _)| **id));
+        }
         for (&id, flow) in rivals {
             let Some(mut layers_ahead) = flow.priority.layers_ahead(|blob| blobs.contains_key(blob)) else {
                 unranked.push(id);
@@ -159,6 +180,7 @@ impl State {
         if self.flows.values().any(|flow| flow.priority.held_up_client().is_some()) {
             self.width.postpone(now);
         }
+        self.failed.retain(|_, at| now < *at + PLACE_KEPT_FOR);
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
@@ -180,9 +202,11 @@ impl State {
                     (true, true) => self.width.trial_bytes(self.running),
                     (true, false) => Some(WARM_UP.1),
                 };
-                flow.run(limit, now);
+                // The link is free only until the lower layer is tried again.
+                let is_stopgap = flow.priority.layers_ahead(|blob| self.failed.contains_key(blob)) > Some(0);
+                flow.run(limit.or(is_stopgap.then_some(SHORT)), now);
                 flow.is_on_trial = has_room && limit.is_some();
-                (self.running, unlimited) = (self.running + 1, unlimited + usize::from(limit.is_none()));
+                (self.running, unlimited) = (self.running + 1, unlimited + usize::from(flow.limit.is_none()));
             }
             if *is_behind && now >= flow.active {
                 (is_cold, self.warmed) = (false, Some(now));
@@ -201,6 +225,7 @@ impl Schedule {
     pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self(Mutex::new(State {
             flows: HashMap::new(),
+            failed: HashMap::new(),
             next_id: 0,
             width: Width::new(Instant::now()),
             round_trip: None,
@@ -313,10 +338,11 @@ impl Turn {
 
     /// Notes when a reply's headers came, how many bytes of the part are left, and whether it has only some.
     pub(super) fn opened(&self, at: Instant, left: Option<u64>, is_limited: bool) {
-        let mut state = self.schedule.0.lock();
+        let state = &mut *self.schedule.0.lock();
         let took = (at - self.asked).min(STALL);
         state.opening = if state.opening.is_zero() { took } else { (state.opening + took) / 2 };
         if let Some(flow) = state.flows.get_mut(&self.id) {
+            state.failed.remove(&flow.blob);
             flow.is_short &= left.is_some_and(|left| left <= SHORT);
             (flow.left, flow.limit) = (left, flow.limit.filter(|_| is_limited));
         }
@@ -338,6 +364,12 @@ impl Turn {
             is_on_trial: state.flows.get(&self.id).is_some_and(|flow| flow.is_on_trial),
         };
         state.width.count(bytes, traffic, now);
+    }
+
+    /// Notes that upstream has failed the part, which is likely to be queued again soon.
+    pub(super) fn failed(&self) {
+        let state = &mut *self.schedule.0.lock();
+        state.failed.extend(state.flows.get(&self.id).map(|flow| (flow.blob.clone(), Instant::now())));
     }
 
     /// Queues the rest of the part again, after a reply that had only some of it.

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::failure::Failure;
 use super::limits::wait_for_turn;
 use super::priority::Priority;
-use super::schedule::Schedule;
+use super::schedule::{SHORT, Schedule};
 use crate::config::UpstreamConfig;
 
 /// How long each blob gets only one connection, after the source has answered an extra one with 429.
@@ -26,6 +26,8 @@ pub(crate) struct Slot {
 
 pub(crate) struct Slots {
     free: Arc<Semaphore>,
+    /// More slots, for short blobs alone, so that those never queue behind long ones.
+    short: Arc<Semaphore>,
     /// Slots that only a download with a waiting client may take.
     reserved: usize,
     per_blob: u8,
@@ -41,7 +43,10 @@ impl Slots {
         let connections = usize::from(config.max_connections.get());
         // Long downloads must leave some connections to tags and manifests.
         let downloads = (connections - connections.div_ceil(8)).max(1);
+        let short = if downloads > FEWEST_PARTS { downloads.div_ceil(16) } else { 0 };
+        let downloads = downloads - short;
         Self {
+            short: Arc::new(Semaphore::new(short)),
             free: Arc::new(Semaphore::new(downloads)),
             reserved: downloads.div_ceil(2),
             per_blob: config.connections_per_blob.get(),
@@ -71,6 +76,17 @@ impl Slots {
 
     pub(crate) async fn slot(&self) -> Result<Slot, Failure> {
         Ok(Slot { _permit: wait_for_turn(&self.free).await? })
+    }
+
+    /// Like [`Self::slot`], for a blob of the size that its manifest states.
+    pub(crate) async fn slot_for(&self, likely_size: Option<u64>) -> Result<Slot, Failure> {
+        tokio::select! {
+            biased;
+            slot = self.slot() => slot,
+            permit = wait_for_turn(&self.short), if likely_size.is_some_and(|size| size <= SHORT) => {
+                Ok(Slot { _permit: permit? })
+            }
+        }
     }
 
     /// Whether a new download would have to wait.

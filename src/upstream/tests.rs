@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::priority::{Place, Priority, Purpose};
 use super::puller::Puller;
-use super::schedule::Schedule;
+use super::schedule::{SHORT, Schedule};
 use crate::oci::Digest;
 use crate::testing::describe;
 
@@ -200,4 +200,43 @@ async fn a_trial_waits_for_the_layer_that_lets_another_pull_begin_but_not_for_ev
     client.note_manifest(&describe(b"a third manifest").digest);
     let arrivals = link.pull(2, &[20; 8], &client).await;
     assert!(arrivals.iter().all(|(_, last)| *last < 17.0), "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn background_work_takes_turns_and_opens_only_one_reply_beside_a_pull() {
+    let link = Link::new(10, 10);
+    let background = async |id: u8| {
+        let priority = Priority::new(Purpose::Background, Place::first(), None, &Default::default());
+        link.fetch(&describe(&[id]).digest, 10 * MB, &priority).await
+    };
+    let alone = join_all((0..3).map(background)).await;
+    assert!(alone[0].1 < 1.4 && alone[2].1 < 3.3, "{alone:?}");
+
+    let client = Arc::default();
+    let (_, beside) = tokio::join!(biased; link.pull(1, &[100], &client), join_all((3..6).map(background)));
+    assert!(beside.windows(2).all(|pair| pair[0].1 < pair[1].0), "{beside:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_background_download_takes_the_place_that_its_client_gives_it() {
+    let (link, top, client) = (Link::new(10, 10), describe(b"top").digest, Arc::default());
+    let priority = Priority::new(Purpose::Background, Place::first(), None, &Default::default());
+    priority.add_place(Place::After([describe(&[1, 0]).digest].into()));
+    priority.demand();
+    let (lower, (_, last)) = tokio::join!(link.pull(1, &[20], &client), link.fetch(&top, 10 * MB, &priority));
+    assert!(lower[0].1 < last, "{lower:?} {last}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn above_a_layer_that_is_about_to_be_tried_again_only_short_ranges_are_asked_for() {
+    let (link, [lower, upper]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
+    let enter = |blob, place| {
+        let priority = Priority::new(Purpose::Demand, place, None, &Default::default());
+        link.schedule.enter(blob, 0, Some(10 * MB), &priority)
+    };
+    enter(&lower, Place::first()).failed();
+    for (pause, limit) in [(1, Some(SHORT)), (2, None)] {
+        sleep(Duration::from_secs(pause)).await;
+        assert_eq!(enter(&upper, Place::After([lower.clone()].into())).wait().await, limit);
+    }
 }

@@ -378,3 +378,19 @@ fn more_good_logins_at_once_than_the_limit_all_get_in() {
     scene.upstream.let_read("ann/app", &users);
     concurrently(users.len(), |at| scene.layby.origin_user(users[at]).get(OURS).expect(200));
 }
+
+#[test]
+fn a_proof_in_use_is_renewed_with_nobody_waiting_and_a_refusal_then_ends_it() {
+    let (scene, gate) = (Scene::new("", "client_proof_ttl = '9s'"), Gate::default());
+    let (ann, began) = (scene.layby.origin_user("ann"), std::time::Instant::now());
+    scene.pull(&ann);
+    let before = scene.upstream.count("/token");
+    scene.upstream.let_read("ann/app", &["cy"]);
+    scene.upstream.always("/token", &[Fault::Silent(gate.clone())]);
+    eventually("it is being renewed", || {
+        ann.get(OURS).status == 200 && scene.upstream.count("/token") > before
+    });
+    assert!(began.elapsed().as_secs() < 9, "the proof had ended by then");
+    gate.open();
+    eventually("the right has ended", || ann.get(OURS).status == 401);
+}

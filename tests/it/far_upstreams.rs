@@ -228,3 +228,52 @@ fn the_short_layers_of_a_pull_that_waits_behind_another_are_fetched_meanwhile() 
     gate.open();
     running.finish().unwrap().expect_blob(&long.blobs[0]);
 }
+
+#[test]
+fn a_warm_fetches_one_layer_after_another_whether_it_is_ordered_or_scheduled() {
+    for is_scheduled in [false, true] {
+        let waits_its_turn = |_| {
+            let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[2 * MIB; 4]));
+            upstream.add_image("app", "v1", &image);
+            let gate = upstream.pause(&image.blobs[0].digest, 1000);
+            let listed = if is_scheduled { "[[warm]]\nimages = ['app:v1']" } else { "" };
+            let layby = Layby::setup(&upstream.url).config(listed).start();
+            std::thread::scope(|scope| {
+                scope.spawn(|| is_scheduled || layby.run(&["warm", "app:v1"]).is_ok());
+                eventually("it has begun", || {
+                    upstream.count(&image.blobs[0].digest) > 0 && layby.cached_path(&image.blobs[4]).exists()
+                });
+                let asked = upstream.count(&image.blobs[2].digest);
+                gate.open();
+                eventually("all is cached", || {
+                    image.blobs.iter().all(|blob| layby.cached_path(blob).exists())
+                });
+                asked == 0
+            })
+        };
+        // If the machine stalls, the first layer seems to, and the others get their turn.
+        assert!((0..3).any(waits_its_turn));
+    }
+}
+
+#[test]
+fn a_short_blob_does_not_queue_behind_long_ones_for_a_connection() {
+    let (upstream, short) = (Upstream::start(), Image::single(1, "amd64", &[1000]));
+    upstream.add_image("app", "v1", &short);
+    let layby = Layby::setup_with(&upstream.url, "max_connections = 8\nread_timeout = '10m'").start();
+    let (long, gate) = (
+        [2, 3, 4, 5, 6, 7, 8].map(|seed| upstream.blob("long", seed, 2 * MIB)),
+        upstream.pause("/long/", 1000),
+    );
+    std::thread::scope(|scope| {
+        for blob in &long {
+            scope.spawn(|| layby.get(&blob.path("long")).expect_blob(blob));
+        }
+        eventually("all have begun", || {
+            layby.metric("layby_downloads", "") == 7.0 && upstream.count("/long/") >= 6
+        });
+        let pulled = Node::fresh("amd64").pull(&layby, "app", "v1");
+        gate.open();
+        pulled.unwrap();
+    });
+}

@@ -472,3 +472,21 @@ fn a_layer_whose_eviction_a_crash_kept_from_the_index_does_not_count() {
     layby.process.wait_for_line("checked the cache");
     assert_eq!(states(&layby), json!([[], [BOTH[0]], []]));
 }
+
+#[test]
+fn a_busy_tag_that_has_moved_waits_for_no_probe_and_still_notices_an_outage() {
+    let (upstream, [old, new]) = (Upstream::start(), [1, 2].map(|number| Image::build(1, number, 1000)));
+    upstream.add_image("app", "v1", &old);
+    let layby = start(&upstream, "");
+    pull(&layby, "amd64");
+    upstream.add_image("app", "v1", &new);
+    let answers = |image: &Image| layby.head(TAG).header("docker-content-digest") == image.top().digest();
+    eventually("it is answered with no probe of its own", || {
+        let before = upstream.count("/blobs/");
+        assert!(answers(&new));
+        upstream.count("/blobs/") == before
+    });
+    upstream.always("/blobs/", &[Fault::status(503)]);
+    eventually("the older image is served", || answers(&old));
+    assert!(answers(&old));
+}

@@ -17,7 +17,7 @@ use crate::config::{Action, Span};
 use crate::fs::blocking;
 use crate::maintenance::{AdminScope, Maintenance, Pinning};
 use crate::oci::{Code, Digest, Error, ImagePattern, Page, RepoKey, Result};
-use crate::upstream::UpstreamRepo;
+use crate::upstream::{Purpose, UpstreamRepo};
 
 const ORDER_LIMIT: usize = 64 << 10;
 const NAMES_AT_ONCE: usize = 10_000;
@@ -246,7 +246,10 @@ impl Controls {
                     None if order.pin => Pinning::Forever,
                     None => Pinning::None,
                 };
-                json!(Box::pin(warmer.warm(&repo, &reference, &order.platforms, pinning)).await?)
+                json!(
+                    Box::pin(warmer.warm(&repo, &reference, &order.platforms, pinning, Purpose::Demand))
+                        .await?
+                )
             }
             "hold" | "rollback" | "release" => {
                 Box::pin(self.order(name, &repo, image, order.digest.clone())).await?

@@ -224,3 +224,22 @@ fn an_upgrade_does_not_wait_for_an_upload_to_the_bucket_and_does_not_lose_it() {
     assert!(old.process.wait().success());
     link(&new).send("GET", &format!("cache/{}/data", blob.digest), b"").expect_blob(&blob);
 }
+
+#[test]
+fn one_replica_fetches_all_layers_of_a_pull_that_is_spread_over_several() {
+    let upstream = Upstream::start();
+    let replicas: [_; 3] = fleet(Layby::setup(&upstream.url));
+    let has_one_fetcher = |seed: u64| {
+        let (image, repo) = (Image::single(seed, "amd64", &[2 * MIB; 3]), format!("app{seed}"));
+        upstream.add_image(&repo, "v1", &image);
+        let fetched = || replicas.each_ref().map(|replica| replica.metric("layby_fetched_bytes_total", ""));
+        replicas[2].get(&format!("/v2/{repo}/manifests/v1")).expect(200);
+        let before = fetched();
+        concurrently(3, |layer| {
+            drop(replicas[layer].get(&image.blobs[layer].path(&repo)).expect_blob(&image.blobs[layer]))
+        });
+        fetched()[0] - before[0] >= (6 * MIB) as f64
+    };
+    // On a machine that stalls, the lowest layer's head start may not be enough.
+    assert!((1..6).any(has_one_fetcher));
+}
