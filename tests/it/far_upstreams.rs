@@ -236,7 +236,7 @@ fn a_warm_fetches_one_layer_after_another_whether_it_is_ordered_or_scheduled() {
             let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[2 * MIB; 4]));
             upstream.add_image("app", "v1", &image);
             let gate = upstream.pause(&image.blobs[0].digest, 1000);
-            let listed = if is_scheduled { "[[warm]]\nimages = ['app:v1']" } else { "" };
+            let listed = if is_scheduled { "[[warm]]\nimages = ['app:v1']\nevery = '1h'" } else { "" };
             let layby = Layby::setup(&upstream.url).config(listed).start();
             std::thread::scope(|scope| {
                 scope.spawn(|| is_scheduled || layby.run(&["warm", "app:v1"]).is_ok());
