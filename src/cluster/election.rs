@@ -152,7 +152,8 @@ impl BlobSource for Election {
 
     fn open(&self, span: Range<u64>, is_extra: bool) -> BoxFuture<'_, Result<BlobReply, Failure>> {
         Box::pin(async move {
-            match self.open_nearby(&span, is_extra).await? {
+            let schedule = &self.upstream.remote.upstream.limits.schedule;
+            match schedule.keep_place(self.digest(), self.open_nearby(&span, is_extra)).await? {
                 Some(reply) => Ok(reply),
                 None => self
                     .upstream

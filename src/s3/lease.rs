@@ -23,6 +23,7 @@ const RENEWAL_WAIT: Duration = Duration::from_secs(15);
 const KEPT_IN_DOUBT: Duration = Duration::from_secs(60);
 
 const SLOW_DELETE: Duration = Duration::from_millis(500);
+const SLOW_WRITE: Duration = Duration::from_millis(250);
 
 /// The longest pause between two looks at a lease that another replica holds, in the first half minute.
 pub(crate) const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -192,16 +193,36 @@ impl Lease {
         holder: &str,
         lapsed: Option<&str>,
     ) -> StorageResult<Attempt> {
-        loop {
-            let found = client.get(path).await?;
-            let etag = found.as_ref().map(|(_, etag)| &**etag);
-            let other =
-                found.as_ref().and_then(|(text, _)| serde_json::from_slice::<LeaseObject>(text).ok()?.holder);
-            if let Some((other, etag)) = other.zip(etag).filter(|_| etag != lapsed) {
-                return Ok(Attempt::Held { holder: other, etag: etag.into() });
+        let look = || async {
+            let Some((text, etag)) = client.get(path).await? else { return Ok((None, None)) };
+            let other = serde_json::from_slice::<LeaseObject>(&text).ok().and_then(|lease| lease.holder);
+            StorageResult::Ok((other.filter(|_| Some(&*etag) != lapsed), Some(etag)))
+        };
+        // Some stores keep the loser of a race waiting for seconds, while a read shows the winner at once.
+        let winner = || async {
+            loop {
+                sleep(SLOW_WRITE).await;
+                if let Ok((Some(other), Some(etag))) = look().await
+                    && other != holder
+                {
+                    return Attempt::Held { holder: other, etag };
+                }
             }
-            if let Some(lease) = Self::seize(client, path, holder, etag).await? {
-                return Ok(Attempt::Taken(lease));
+        };
+        loop {
+            let etag = match look().await? {
+                (Some(holder), Some(etag)) => return Ok(Attempt::Held { holder, etag }),
+                (_, etag) => etag,
+            };
+            tokio::select! {
+                biased;
+                seized = Self::seize(client, path, holder, etag.as_deref()) => {
+                    if let Some(lease) = seized? {
+                        return Ok(Attempt::Taken(lease));
+                    }
+                }
+                // Only holders with names can be told apart.
+                held = Box::pin(winner()), if !holder.is_empty() => return Ok(held),
             }
         }
     }

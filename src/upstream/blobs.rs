@@ -77,6 +77,7 @@ impl PartFetch {
                 Ok((response, range)) if !response.is_range() => {
                     return Ok(self.opened(response, range));
                 }
+                Err(failure) if failure.is_outage() && self.turn.others_fail() => return Err(failure),
                 // Some servers refuse ranges, or do not tell the total.
                 Ok(_)
                 | Err(Failure {
@@ -91,8 +92,7 @@ impl PartFetch {
     }
 
     fn note(&self, failure: &Failure) {
-        // The refusal of an extra connection holds up nothing.
-        if failure.is_outage() && !self.is_extra {
+        if failure.is_outage() {
             self.turn.failed();
         }
     }

@@ -3,7 +3,7 @@
 //! Each pull always has its first missing part arriving, so a long pull starves no other. Further parts follow in the
 //! order in which clients unpack them, as many at once as [`Width`] allows. A request cannot be called back, since the
 //! kernel buffers megabytes of a reply that is not read. So one that goes out of turn asks for only a short range.
-//! Background work counts as one more pull on an idle link, and has only one reply open beside others.
+//! Background work always does. It counts as a pull on an idle link, and has only one reply open beside others.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -32,8 +32,10 @@ const GRACE: Duration = Duration::from_millis(10);
 /// One reply follows another on a second connection, which should be past TCP's slow start by then. So where round trips
 /// take this long, the next part of an idle link gets this much at once, while the first cannot yet fill the link.
 const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
-/// How long a layer whose request has failed keeps its place. It is tried again every second.
-const PLACE_KEPT_FOR: Duration = Duration::from_secs(2);
+/// How long a layer keeps its place while it is away.
+const PLACE_KEPT_FOR: Duration = Duration::from_secs(5);
+/// Background work asks for what an idle link has lately brought in this time, and at first for this many bytes.
+const BACKGROUND_STEP: (Duration, u64) = (Duration::from_secs(1), 4 << 20);
 /// The bounds of how often the order is worked out again.
 const TICKS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(10));
 
@@ -81,10 +83,19 @@ struct Rank {
     id: u64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Away {
+    /// Its request has met an outage, and will be tried again.
+    Failed,
+    /// The bucket and the other replicas are asked for it first.
+    Sought,
+}
+
 struct State {
     flows: HashMap<u64, Flow>,
-    /// The blobs whose requests have lately met an outage, and when.
-    failed: HashMap<Digest, Instant>,
+    /// The blobs that are likely to be queued soon, and since when.
+    away: HashMap<Digest, (Away, Instant)>,
+    background_step: u64,
     next_id: u64,
     width: Width,
     /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
@@ -180,7 +191,7 @@ impl State {
         if self.flows.values().any(|flow| flow.priority.held_up_client().is_some()) {
             self.width.postpone(now);
         }
-        self.failed.retain(|_, at| now < *at + PLACE_KEPT_FOR);
+        self.away.retain(|_, (_, at)| now < *at + PLACE_KEPT_FOR);
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
@@ -188,7 +199,10 @@ impl State {
         let mut is_cold =
             self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
         for id in unranked {
-            self.flows.entry(id).and_modify(|flow| flow.run(None, now));
+            self.flows.entry(id).and_modify(|flow| {
+                let limit = (self.background_step / 16).max(2 * TRICKLE.0);
+                flow.run(flow.priority.is_in_background().then_some(limit), now)
+            });
         }
         let mut is_order_complete = true;
         for Rank { id, is_behind, layers_ahead, .. } in &order {
@@ -202,9 +216,12 @@ impl State {
                     (true, true) => self.width.trial_bytes(self.running),
                     (true, false) => Some(WARM_UP.1),
                 };
-                // The link is free only until the lower layer is tried again.
-                let is_stopgap = flow.priority.layers_ahead(|blob| self.failed.contains_key(blob)) > Some(0);
-                flow.run(limit.or(is_stopgap.then_some(SHORT)), now);
+                let most = match flow.priority.layers_ahead(|blob| self.away.contains_key(blob)) {
+                    // The link is free only until the lower layer is back.
+                    Some(1..) => Some(SHORT),
+                    _ => flow.priority.is_in_background().then_some(self.background_step),
+                };
+                flow.run(limit.into_iter().chain(most).min(), now);
                 flow.is_on_trial = has_room && limit.is_some();
                 (self.running, unlimited) = (self.running + 1, unlimited + usize::from(flow.limit.is_none()));
             }
@@ -225,7 +242,8 @@ impl Schedule {
     pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self(Mutex::new(State {
             flows: HashMap::new(),
-            failed: HashMap::new(),
+            away: HashMap::new(),
+            background_step: BACKGROUND_STEP.1,
             next_id: 0,
             width: Width::new(Instant::now()),
             round_trip: None,
@@ -252,6 +270,17 @@ impl Schedule {
     /// start to the schedule.
     pub(super) fn may_have_held_back(&self, priority: &Priority) -> bool {
         priority.layers_ahead(|_| true) > Some(0) && self.0.lock().delivered >= Some(priority.started)
+    }
+
+    /// Keeps a blob's place while it is looked for nearby.
+    pub(crate) async fn keep_place<T>(&self, blob: &Digest, search: impl Future<Output = T>) -> T {
+        self.0.lock().away.entry(blob.clone()).or_insert((Away::Sought, Instant::now()));
+        let outcome = search.await;
+        let away = &mut self.0.lock().away;
+        if away.get(blob).is_some_and(|(why, _)| *why == Away::Sought) {
+            away.remove(blob);
+        }
+        outcome
     }
 
     /// Notes how long a request took to be answered. The estimate falls at once and rises slowly.
@@ -338,11 +367,10 @@ impl Turn {
 
     /// Notes when a reply's headers came, how many bytes of the part are left, and whether it has only some.
     pub(super) fn opened(&self, at: Instant, left: Option<u64>, is_limited: bool) {
-        let state = &mut *self.schedule.0.lock();
+        let mut state = self.schedule.0.lock();
         let took = (at - self.asked).min(STALL);
         state.opening = if state.opening.is_zero() { took } else { (state.opening + took) / 2 };
         if let Some(flow) = state.flows.get_mut(&self.id) {
-            state.failed.remove(&flow.blob);
             flow.is_short &= left.is_some_and(|left| left <= SHORT);
             (flow.left, flow.limit) = (left, flow.limit.filter(|_| is_limited));
         }
@@ -353,6 +381,7 @@ impl Turn {
         if let Some(flow) = state.flows.get_mut(&self.id) {
             (flow.left, flow.active) = (flow.left.map(|left| left.saturating_sub(bytes)), now);
             flow.has_unqueued_parts = false;
+            state.away.remove(&flow.blob);
             flow.received = Some(flow.received.map_or((now, 0), |(since, before)| (since, before + bytes)));
         }
         state.delivered = Some(now);
@@ -369,13 +398,30 @@ impl Turn {
     /// Notes that upstream has failed the part, which is likely to be queued again soon.
     pub(super) fn failed(&self) {
         let state = &mut *self.schedule.0.lock();
-        state.failed.extend(state.flows.get(&self.id).map(|flow| (flow.blob.clone(), Instant::now())));
+        let Some(flow) = state.flows.get(&self.id) else { return };
+        state.away.insert(flow.blob.clone(), (Away::Failed, Instant::now()));
+    }
+
+    /// Whether upstream is failing another blob just now.
+    pub(super) fn others_fail(&self) -> bool {
+        let state = self.schedule.0.lock();
+        let own = state.flows.get(&self.id).map(|flow| &flow.blob);
+        state.away.iter().any(|(blob, (why, _))| *why == Away::Failed && Some(blob) != own)
     }
 
     /// Queues the rest of the part again, after a reply that had only some of it.
     pub(super) fn requeue(&self) {
-        let mut state = self.schedule.0.lock();
-        state.flows.entry(self.id).and_modify(|flow| flow.is_running = false);
+        let state = &mut *self.schedule.0.lock();
+        let Some(flow) = state.flows.get_mut(&self.id) else { return };
+        flow.is_running = false;
+        if let Some((since, bytes)) = flow.received
+            && flow.priority.is_in_background()
+            && flow.limit == Some(state.background_step)
+        {
+            let step = bytes as f64 * BACKGROUND_STEP.0.div_duration_f64(since.elapsed());
+            state.background_step =
+                (step as u64).clamp((bytes / 2).max(SHORT), bytes.max(SHORT).saturating_mul(4));
+        }
         state.planned = None;
     }
 }

@@ -210,11 +210,13 @@ async fn background_work_takes_turns_and_opens_only_one_reply_beside_a_pull() {
         link.fetch(&describe(&[id]).digest, 10 * MB, &priority).await
     };
     let alone = join_all((0..3).map(background)).await;
-    assert!(alone[0].1 < 1.4 && alone[2].1 < 3.3, "{alone:?}");
+    assert!(alone.is_sorted_by_key(|(_, last)| last) && alone[2].1 < 3.9, "{alone:?}");
 
     let client = Arc::default();
-    let (_, beside) = tokio::join!(biased; link.pull(1, &[100], &client), join_all((3..6).map(background)));
-    assert!(beside.windows(2).all(|pair| pair[0].1 < pair[1].0), "{beside:?}");
+    let began = link.started.elapsed().as_secs_f64();
+    let (pull, beside) = tokio::join!(biased; link.pull(1, &[30], &client), join_all((3..6).map(background)));
+    assert!(pull[0].1 - began < 4.5, "{pull:?}");
+    assert!(beside[1].0 > pull[0].1 - 0.3, "{beside:?}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -228,15 +230,18 @@ async fn a_background_download_takes_the_place_that_its_client_gives_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn above_a_layer_that_is_about_to_be_tried_again_only_short_ranges_are_asked_for() {
+async fn above_a_layer_that_is_to_be_tried_again_or_is_sought_nearby_only_short_ranges_are_asked_for() {
     let (link, [lower, upper]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
     let enter = |blob, place| {
         let priority = Priority::new(Purpose::Demand, place, None, &Default::default());
         link.schedule.enter(blob, 0, Some(10 * MB), &priority)
     };
+    let above = async || enter(&upper, Place::After([lower.clone()].into())).wait().await;
     enter(&lower, Place::first()).failed();
-    for (pause, limit) in [(1, Some(SHORT)), (2, None)] {
+    for (pause, limit) in [(1, Some(SHORT)), (5, None)] {
         sleep(Duration::from_secs(pause)).await;
-        assert_eq!(enter(&upper, Place::After([lower.clone()].into())).wait().await, limit);
+        assert_eq!(above().await, limit);
     }
+    assert_eq!(link.schedule.keep_place(&lower, above()).await, Some(SHORT));
+    assert_eq!(above().await, None);
 }

@@ -243,3 +243,19 @@ fn one_replica_fetches_all_layers_of_a_pull_that_is_spread_over_several() {
     // On a machine that stalls, the lowest layer's head start may not be enough.
     assert!((1..6).any(has_one_fetcher));
 }
+
+#[test]
+fn a_replica_whose_write_of_the_lease_hangs_still_finds_the_one_that_has_won() {
+    let upstream = Upstream::start();
+    let [loser, winner] = fleet(Layby::setup(&upstream.url));
+    let (blob, gate) = (upstream.blob("app", 1, 3 * MIB), upstream.pause("GET /blobs/", MIB));
+    link(&loser).set(Link::Stalled("PUT leases/downloads/".into()));
+    std::thread::scope(|scope| {
+        let late = scope.spawn(|| start_pulls(std::array::from_ref(&loser), &blob));
+        link(&loser).await_stalled();
+        let streams = [start_pulls(std::array::from_ref(&winner), &blob), late.join().unwrap()];
+        gate.open();
+        streams.into_iter().flatten().for_each(|stream| drop(stream.finish().unwrap().expect_blob(&blob)));
+    });
+    assert_eq!(upstream.count("GET /blobs/"), 1);
+}
