@@ -155,15 +155,16 @@ impl Prefetcher {
             (CachedRepo::anywhere(&self.store, &remote.key), self.find_listed(client, remote, blob).await);
         let is_arriving = |blob: &Digest| !self.downloads.fills.lock().of(blob).is_empty();
         if !self.store.cluster.as_ref().is_some_and(|cluster| cluster.has_others())
-            || listed.as_ref().is_some_and(|listed| listed.layers_below().next().is_none())
-            || is_arriving(blob)
+            || listed
+                .as_ref()
+                .is_some_and(|listed| listed.layers_below().next().is_none() || is_arriving(blob))
             || held.has_blob(blob).await
         {
             return listed;
         }
         // The other replica writes its note after it has answered the client.
         for pause in [Duration::ZERO, HEAD_START] {
-            if listed.is_none() {
+            if listed.is_none() && (pause.is_zero() || !is_arriving(blob)) {
                 tokio::time::sleep(pause).await;
                 listed = self.find_listed_elsewhere(client, remote, blob).await;
             }

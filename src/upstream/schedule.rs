@@ -34,6 +34,8 @@ const GRACE: Duration = Duration::from_millis(10);
 const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
 /// How long a layer keeps its place while it is away.
 const PLACE_KEPT_FOR: Duration = Duration::from_secs(5);
+/// A blob's next part is queued within this time of the last bytes before it.
+const NEXT_PART_WITHIN: Duration = Duration::from_millis(200);
 /// Background work asks for what an idle link has lately brought in this time, and at first for this many bytes.
 const BACKGROUND_STEP: (Duration, u64) = (Duration::from_secs(1), 4 << 20);
 /// The bounds of how often the order is worked out again.
@@ -47,6 +49,7 @@ struct Flow {
     /// The bytes that are still to come, if that is known.
     left: Option<u64>,
     is_short: bool,
+    is_last_part: bool,
     has_unqueued_parts: bool,
     is_running: bool,
     /// Whether this turn is only to see if one more reply adds to the rate.
@@ -89,11 +92,13 @@ enum Away {
     Failed,
     /// The bucket and the other replicas are asked for it first.
     Sought,
+    /// It may have only one connection, as after an outage, so that each part is queued when the one before has ended.
+    BetweenParts,
 }
 
 struct State {
     flows: HashMap<u64, Flow>,
-    /// The blobs that are likely to be queued soon, and since when.
+    /// The blobs that are likely to be queued soon, and until when they keep their places.
     away: HashMap<Digest, (Away, Instant)>,
     background_step: u64,
     next_id: u64,
@@ -191,7 +196,7 @@ impl State {
         if self.flows.values().any(|flow| flow.priority.held_up_client().is_some()) {
             self.width.postpone(now);
         }
-        self.away.retain(|_, (_, at)| now < *at + PLACE_KEPT_FOR);
+        self.away.retain(|_, (_, until)| now < *until);
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
@@ -216,7 +221,10 @@ impl State {
                     (true, true) => self.width.trial_bytes(self.running),
                     (true, false) => Some(WARM_UP.1),
                 };
-                let most = match flow.priority.layers_ahead(|blob| self.away.contains_key(blob)) {
+                let is_away = |blob: &Digest| {
+                    self.away.get(blob).is_some_and(|(why, _)| *why != Away::BetweenParts || !is_behind)
+                };
+                let most = match flow.priority.layers_ahead(is_away) {
                     // The link is free only until the lower layer is back.
                     Some(1..) => Some(SHORT),
                     _ => flow.priority.is_in_background().then_some(self.background_step),
@@ -274,7 +282,7 @@ impl Schedule {
 
     /// Keeps a blob's place while it is looked for nearby.
     pub(crate) async fn keep_place<T>(&self, blob: &Digest, search: impl Future<Output = T>) -> T {
-        self.0.lock().away.entry(blob.clone()).or_insert((Away::Sought, Instant::now()));
+        self.0.lock().away.entry(blob.clone()).or_insert((Away::Sought, Instant::now() + PLACE_KEPT_FOR));
         let outcome = search.await;
         let away = &mut self.0.lock().away;
         if away.get(blob).is_some_and(|(why, _)| *why == Away::Sought) {
@@ -311,6 +319,9 @@ impl Schedule {
             priority: own,
             left: length,
             is_short,
+            is_last_part: length
+                .zip(priority.likely_size)
+                .is_none_or(|(length, size)| start.saturating_add(length) >= size),
             has_unqueued_parts,
             is_running: is_short,
             is_on_trial: false,
@@ -381,7 +392,10 @@ impl Turn {
         if let Some(flow) = state.flows.get_mut(&self.id) {
             (flow.left, flow.active) = (flow.left.map(|left| left.saturating_sub(bytes)), now);
             flow.has_unqueued_parts = false;
-            state.away.remove(&flow.blob);
+            match flow.is_last_part {
+                true => state.away.remove(&flow.blob),
+                false => state.away.insert(flow.blob.clone(), (Away::BetweenParts, now + NEXT_PART_WITHIN)),
+            };
             flow.received = Some(flow.received.map_or((now, 0), |(since, before)| (since, before + bytes)));
         }
         state.delivered = Some(now);
@@ -399,7 +413,7 @@ impl Turn {
     pub(super) fn failed(&self) {
         let state = &mut *self.schedule.0.lock();
         let Some(flow) = state.flows.get(&self.id) else { return };
-        state.away.insert(flow.blob.clone(), (Away::Failed, Instant::now()));
+        state.away.insert(flow.blob.clone(), (Away::Failed, Instant::now() + PLACE_KEPT_FOR));
     }
 
     /// Whether upstream is failing another blob just now.

@@ -245,3 +245,14 @@ async fn above_a_layer_that_is_to_be_tried_again_or_is_sought_nearby_only_short_
     assert_eq!(link.schedule.keep_place(&lower, above()).await, Some(SHORT));
     assert_eq!(above().await, None);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_whose_parts_are_queued_one_by_one_keeps_its_place_until_the_last() {
+    let (link, [lower, upper]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
+    let [first, second] = [Place::first(), Place::After([lower.clone()].into())]
+        .map(|place| Priority::new(Purpose::Demand, place, Some(20 * MB), &Default::default()));
+    for (start, limit) in [(0, Some(SHORT)), (10 * MB, None)] {
+        link.schedule.enter(&lower, start, Some(10 * MB), &first).received(10 * MB);
+        assert_eq!(link.schedule.enter(&upper, 0, Some(20 * MB), &second).wait().await, limit);
+    }
+}

@@ -259,3 +259,23 @@ fn a_replica_whose_write_of_the_lease_hangs_still_finds_the_one_that_has_won() {
     });
     assert_eq!(upstream.count("GET /blobs/"), 1);
 }
+
+#[test]
+fn a_layer_keeps_its_turn_on_a_replica_that_has_not_served_the_manifest() {
+    let upstream = Upstream::start();
+    let [fetcher, other] = fleet(Layby::setup(&upstream.url));
+    let waits_its_turn = |seed: u64| {
+        let (image, repo) = (Image::single(seed, "amd64", &[3 * MIB, 8 * MIB]), format!("app{seed}"));
+        upstream.add_image(&repo, "v1", &image);
+        upstream.always(&image.blobs[0].digest, &[Fault::Throttle(MIB)]);
+        other.get(&format!("/v2/{repo}/manifests/v1")).expect(200);
+        let lower = fetcher.stream(&image.blobs[0].path(&repo));
+        eventually("both have begun", || fetcher.metric("layby_downloads", "") >= 2.0);
+        fetcher.get(&image.blobs[1].path(&repo)).expect_blob(&image.blobs[1]);
+        lower.finish().unwrap().expect_blob(&image.blobs[0]);
+        // Out of its turn, a layer is asked for in several short ranges.
+        upstream.count(&format!("GET {}", image.blobs[1].digest)) > 1
+    };
+    // If the machine stalls, the first layer seems to, and the second gets a full turn.
+    assert!((1..4).any(waits_its_turn));
+}
