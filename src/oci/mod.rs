@@ -1,6 +1,7 @@
 //! The registry protocol's vocabulary. Text is parsed here once, and nothing here does I/O.
 
 mod ambiguity;
+mod compression;
 mod descriptor;
 mod digest;
 mod document;
@@ -16,6 +17,7 @@ mod repo_key;
 mod tag_list;
 
 pub(crate) use self::ambiguity::check_unambiguous;
+pub(crate) use self::compression::Compression;
 pub(crate) use self::descriptor::{Descriptor, Platform};
 pub(crate) use self::digest::{Algorithm, Digest, Hasher};
 pub(crate) use self::document::{Document, MANIFEST_LIMIT};

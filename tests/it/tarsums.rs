@@ -102,6 +102,24 @@ fn order_matters_only_between_members_of_one_path() {
 }
 
 #[test]
+fn a_layer_has_the_same_tarsum_as_each_compressor_writes_it() {
+    let (layby, files) = (STORE.start("none"), [("a", &[1; 5000][..])]);
+    let (name, plain) = (tarsum(&files, true), tar(&files));
+    let (head, tail) = plain.split_at(700);
+    let zstd = |bytes: &[u8]| zstd::encode_all(bytes, 1).unwrap();
+    let skippable_frame = vec![0x50, 0x2a, 0x4d, 0x18, 4, 0, 0, 0, 1, 2, 3, 4];
+    for pieces in [
+        vec![gzip(head), gzip(tail)],
+        vec![gzip(&plain), vec![0; 10_240]],
+        vec![zstd(&plain)],
+        vec![skippable_frame.clone(), zstd(head), skippable_frame, zstd(tail)],
+    ] {
+        post(&layby, &[&name], &pieces.concat()).expect(201);
+    }
+    post(&layby, &[&name], &[gzip(&plain), vec![0, 0, 1]].concat()).expect(400);
+}
+
+#[test]
 fn every_digest_parameter_is_checked() {
     let (layby, files) = (STORE.start("none"), [("a", &b"1"[..])]);
     let (blob, other) = (Blob::new(tar(&files)), Blob::new(tar(&[])));

@@ -8,9 +8,9 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::files::{Compression, Files, decompress};
+use super::files::{Files, decompress};
 use super::writer::Hashing;
-use crate::oci::{Algorithm, Descriptor, Digest, ImageName, MediaType};
+use crate::oci::{Algorithm, Compression, Descriptor, Digest, ImageName, MediaType};
 
 /// The tag that crane gives an image that it has pulled by digest.
 const CRANE_UNTAGGED: &str = ":i-was-a-digest";
@@ -51,11 +51,8 @@ fn read_layer(files: &Files, name: &str) -> anyhow::Result<(Descriptor, Digest)>
         None => io::copy(&mut plain, &mut io::sink()).map(|_| None)?,
     };
     drop(plain);
-    let ending = compression
-        .map_or("", |compression| if compression == Compression::Gzip { "+gzip" } else { "+zstd" });
     let (digest, size) = stored.read_all()?;
-    let layer =
-        Descriptor::new(&format!("application/vnd.oci.image.layer.v1.tar{ending}"), digest.clone(), size);
+    let layer = Descriptor::new(Compression::layer_type(compression), digest.clone(), size);
     Ok((layer, diff_id.unwrap_or(digest)))
 }
 

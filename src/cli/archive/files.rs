@@ -2,13 +2,13 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, IsTerminal, Read, Seek};
+use std::io::{self, BufReader, IsTerminal, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
 use crate::fs::{FileSpan, OpenFile};
-use crate::oci::MANIFEST_LIMIT;
+use crate::oci::{Compression, MANIFEST_LIMIT};
 
 const MEMBER_LIMIT: usize = 1_000_000;
 const LINK_LIMIT: usize = 8;
@@ -29,25 +29,15 @@ pub(super) enum Files {
     Tar(Tar),
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Compression {
-    Gzip,
-    Zstd,
-}
-
-impl Compression {
-    /// Goes by the first bytes, since names are often wrong.
-    pub(super) fn of(start: &[u8]) -> anyhow::Result<Option<Self>> {
-        match start {
-            [0x1f, 0x8b, ..] => Ok(Some(Self::Gzip)),
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Ok(Some(Self::Zstd)),
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => bail!("it is compressed with xz; pipe it through `xz -dc`"),
-            [b'B', b'Z', b'h', b'1'..=b'9', b'1', ..] => {
-                bail!("it is compressed with bzip2; pipe it through `bzip2 -dc`")
-            }
-            [b'P', b'K', 3, 4, ..] => bail!("it is a zip file; unpack it first"),
-            _ => Ok(None),
+/// Says what to do with a format that is not read here.
+fn refuse_other_formats(start: &[u8]) -> anyhow::Result<()> {
+    match start {
+        [0xfd, b'7', b'z', b'X', b'Z', ..] => bail!("it is compressed with xz; pipe it through `xz -dc`"),
+        [b'B', b'Z', b'h', b'1'..=b'9', b'1', ..] => {
+            bail!("it is compressed with bzip2; pipe it through `bzip2 -dc`")
         }
+        [b'P', b'K', 3, 4, ..] => bail!("it is a zip file; unpack it first"),
+        _ => Ok(()),
     }
 }
 
@@ -57,17 +47,12 @@ pub(super) fn decompress<'a>(
 ) -> anyhow::Result<(Box<dyn Read + 'a>, Option<Compression>)> {
     let mut start = Vec::new();
     input.by_ref().take(8).read_to_end(&mut start)?;
-    let compression = Compression::of(&start)?;
-    let input: Box<dyn BufRead> =
-        Box::new(BufReader::with_capacity(256 << 10, io::Cursor::new(start).chain(input)));
-    let plain: Box<dyn Read> = match compression {
-        Some(Compression::Gzip) => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-        Some(Compression::Zstd) => {
-            let mut decoder = zstd::Decoder::with_buffer(input)?;
-            // `zstd --long` asks for a larger window than is allowed by default.
-            decoder.window_log_max(31)?;
-            Box::new(decoder)
-        }
+    refuse_other_formats(&start)?;
+    let compression = Compression::of(&start);
+    let input = BufReader::with_capacity(256 << 10, io::Cursor::new(start).chain(input));
+    let plain = match compression {
+        // A command can afford the largest window that `zstd --long` may ask for.
+        Some(compression) => compression.decoder(input, 31)?,
         None => Box::new(input),
     };
     Ok((plain, compression))

@@ -6,10 +6,13 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use http::StatusCode;
 
+use crate::oci::compression::Compression;
 use crate::oci::digest::{Algorithm, Digest, Hasher};
 use crate::oci::error::{Code, Error, Result};
 
 const MEMBER_LIMIT: usize = 500_000;
+/// A zstd layer may need 128 MiB of memory, which is what `zstd --long` asks for.
+const WINDOW_LOG: u32 = 27;
 /// The most bytes of headers for one tar member, since the tar library holds them all in memory.
 const HEADER_LIMIT: usize = 1 << 20;
 
@@ -169,15 +172,10 @@ fn read(
     mut visit: impl FnMut(&Member, &mut dyn Read) -> io::Result<()>,
 ) -> io::Result<Walked> {
     let (mut layer, headers) = (BufReader::with_capacity(128 << 10, layer), RefCell::new(Some(Vec::new())));
-    let (tar, media_type): (Box<dyn Read>, _) = match layer.fill_buf()? {
-        [0x1f, 0x8b, 8, ..] => (
-            Box::new(flate2::bufread::MultiGzDecoder::new(layer)),
-            "application/vnd.oci.image.layer.v1.tar+gzip",
-        ),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => {
-            (Box::new(zstd::Decoder::with_buffer(layer)?), "application/vnd.oci.image.layer.v1.tar+zstd")
-        }
-        _ => (Box::new(layer), "application/vnd.oci.image.layer.v1.tar"),
+    let compression = Compression::of(layer.fill_buf()?);
+    let tar = match compression {
+        Some(compression) => compression.decoder(layer, WINDOW_LOG)?,
+        None => Box::new(layer),
     };
     let mut archive = tar::Archive::new(Metered {
         tar,
@@ -209,5 +207,5 @@ fn read(
     headers.take();
     let mut rest = archive.into_inner();
     io::copy(&mut rest, &mut io::sink())?;
-    Ok(Walked { media_type, diff_id: rest.hasher.finish() })
+    Ok(Walked { media_type: Compression::layer_type(compression), diff_id: rest.hasher.finish() })
 }
