@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use super::downloads::Downloads;
+use super::listings::Listings;
 use super::negative::NegativeKey;
 use super::parts::{BlobHints, LAYERS_RANKED};
 use super::prefetch::Prefetcher;
@@ -44,12 +45,19 @@ pub(crate) struct Blobs {
     store: Arc<MirrorStore>,
     downloads: Arc<Downloads>,
     prefetcher: Arc<Prefetcher>,
+    pub(super) listings: Listings,
     heads: SingleFlight<(RepoKey, Digest, Option<Digest>), Option<u64>>,
 }
 
 impl Blobs {
     pub(crate) fn new(downloads: Arc<Downloads>, prefetcher: Arc<Prefetcher>) -> Self {
-        Self { store: Arc::clone(&downloads.store), downloads, prefetcher, heads: SingleFlight::default() }
+        Self {
+            store: Arc::clone(&downloads.store),
+            listings: Listings::new(Arc::clone(&downloads)),
+            downloads,
+            prefetcher,
+            heads: SingleFlight::default(),
+        }
     }
 
     pub(crate) fn get<'a>(
@@ -85,14 +93,13 @@ impl Blobs {
                 }
                 let mut listed = match hint {
                     Some(PrefetchHint { address, wants_all: true, .. }) => {
-                        Box::pin(self.prefetcher.find_listed_among_replicas(address, remote, digest)).await
+                        Box::pin(self.listings.find_among_replicas(address, remote, digest)).await
                     }
-                    Some(hint) => Box::pin(self.prefetcher.find_listed(hint.address, remote, digest)).await,
+                    Some(hint) => Box::pin(self.listings.find(hint.address, remote, digest)).await,
                     None => None,
                 };
                 if let Some(hint) = hint.filter(|hint| listed.is_none() && hint.closed_bytes.is_some()) {
-                    listed =
-                        Box::pin(self.prefetcher.find_listed_elsewhere(hint.address, remote, digest)).await;
+                    listed = Box::pin(self.listings.find_elsewhere(hint.address, remote, digest)).await;
                 }
                 let (purpose, mut wanted) = warming.cloned().unwrap_or_else(|| {
                     (

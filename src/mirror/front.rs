@@ -169,7 +169,7 @@ impl Mirror {
         is_fetched: bool,
     ) {
         if is_fetched {
-            self.prefetcher.note_manifest(client, remote, manifest);
+            self.blobs.listings.note_manifest(client, remote, manifest);
         }
         let tag = if let Reference::Tag(tag) = reference { Some(tag) } else { None };
         self.usage.manifest(&remote.key, Some(client), &manifest.digest, tag, is_fetched);

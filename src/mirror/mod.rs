@@ -11,6 +11,7 @@ mod fallback;
 mod front;
 mod history;
 mod importer;
+mod listings;
 mod manifests;
 mod missing_attachments;
 mod negative;

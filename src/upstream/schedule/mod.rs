@@ -5,17 +5,20 @@
 //! kernel buffers megabytes of a reply that is not read. So one that goes out of turn asks for only a short range.
 //! Background work always does. It counts as a pull on an idle link, and has only one reply open beside others.
 
+mod turn;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
+pub(super) use self::turn::Turn;
 use super::connections::IDLE_TIMEOUT;
 use super::priority::Priority;
 use super::puller::Puller;
-use super::width::{Traffic, Width};
+use super::width::Width;
 use crate::oci::Digest;
 
 /// A reply of up to this size takes less time than waiting for it would.
@@ -24,9 +27,6 @@ pub(crate) const SHORT: u64 = 1 << 20;
 const STALL: Duration = Duration::from_secs(1);
 /// A layer that a client waits for gets this much in each such time, so that nobody on its way gives it up.
 pub(super) const TRICKLE: (u64, Duration) = (64 << 10, Duration::from_secs(10));
-/// Its first bytes come sooner. They give the client its headers, and the download a file that can be gone on from.
-const FIRST_TRICKLE: Duration = Duration::from_secs(1);
-const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// Clients ask for several layers at once and in any order, so a layer waits this long for those below it.
 const GRACE: Duration = Duration::from_millis(10);
 /// One reply follows another on a second connection, which should be past TCP's slow start by then. So where round trips
@@ -34,8 +34,6 @@ const GRACE: Duration = Duration::from_millis(10);
 const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
 /// How long a layer keeps its place while it is away.
 const PLACE_KEPT_FOR: Duration = Duration::from_secs(5);
-/// A blob's next part is queued within this time of the last bytes before it.
-const NEXT_PART_WITHIN: Duration = Duration::from_millis(200);
 /// Background work asks for what an idle link has lately brought in this time, and at first for this many bytes.
 const BACKGROUND_STEP: (Duration, u64) = (Duration::from_secs(1), 4 << 20);
 /// The bounds of how often the order is worked out again.
@@ -333,122 +331,6 @@ impl Schedule {
         let id = state.next_id;
         state.flows.insert(id, flow);
         (state.next_id, state.planned) = (id + 1, None);
-        Turn {
-            schedule: Arc::clone(self),
-            id,
-            asked: now,
-            wait_limit: if start == 0 { FIRST_TRICKLE } else { TRICKLE.1 },
-        }
-    }
-}
-
-/// One part's place in the schedule.
-pub(super) struct Turn {
-    schedule: Arc<Schedule>,
-    id: u64,
-    asked: Instant,
-    /// How long its next request waits at most, if a client needs it.
-    wait_limit: Duration,
-}
-
-impl Turn {
-    /// Waits until it is time for the part's next request. Returns the most bytes that this may ask for.
-    pub(super) async fn wait(&mut self) -> Option<u64> {
-        let began = Instant::now();
-        loop {
-            let tick = {
-                let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
-                state.plan(now);
-                let is_due = now >= began + self.wait_limit && state.is_awaited(self.id);
-                let flow = state.flows.get_mut(&self.id)?;
-                if is_due || now >= began + LONGEST_WAIT {
-                    flow.run(Some(TRICKLE.0), now);
-                }
-                if flow.is_running {
-                    (self.asked, self.wait_limit) = (now, TRICKLE.1);
-                    // A last short request is not worth its round trips.
-                    flow.limit = flow.limit.filter(|limit| flow.left > Some(limit + limit / 2));
-                    return flow.limit;
-                }
-                state.tick()
-            };
-            sleep(tick).await;
-        }
-    }
-
-    /// Notes when a reply's headers came, how many bytes of the part are left, and whether it has only some.
-    pub(super) fn opened(&self, at: Instant, left: Option<u64>, is_limited: bool) {
-        let mut state = self.schedule.0.lock();
-        let took = (at - self.asked).min(STALL);
-        state.opening = if state.opening.is_zero() { took } else { (state.opening + took) / 2 };
-        if let Some(flow) = state.flows.get_mut(&self.id) {
-            flow.is_short &= left.is_some_and(|left| left <= SHORT);
-            (flow.left, flow.limit) = (left, flow.limit.filter(|_| is_limited));
-        }
-    }
-
-    pub(super) fn received(&self, bytes: u64) {
-        let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
-        if let Some(flow) = state.flows.get_mut(&self.id) {
-            (flow.left, flow.active) = (flow.left.map(|left| left.saturating_sub(bytes)), now);
-            flow.has_unqueued_parts = false;
-            match flow.is_last_part {
-                true => state.away.remove(&flow.blob),
-                false => state.away.insert(flow.blob.clone(), (Away::BetweenParts, now + NEXT_PART_WITHIN)),
-            };
-            flow.received = Some(flow.received.map_or((now, 0), |(since, before)| (since, before + bytes)));
-        }
-        state.delivered = Some(now);
-        state.plan(now);
-        let traffic = Traffic {
-            running: state.running,
-            queued: state.queued,
-            round_trip: state.round_trip.unwrap_or_default(),
-            is_on_trial: state.flows.get(&self.id).is_some_and(|flow| flow.is_on_trial),
-        };
-        state.width.count(bytes, traffic, now);
-    }
-
-    /// Notes that upstream has failed the part, which is likely to be queued again soon.
-    pub(super) fn failed(&self) {
-        let state = &mut *self.schedule.0.lock();
-        let Some(flow) = state.flows.get(&self.id) else { return };
-        state.away.insert(flow.blob.clone(), (Away::Failed, Instant::now() + PLACE_KEPT_FOR));
-    }
-
-    /// Whether upstream is failing another blob just now.
-    pub(super) fn others_fail(&self) -> bool {
-        let state = self.schedule.0.lock();
-        let own = state.flows.get(&self.id).map(|flow| &flow.blob);
-        state.away.iter().any(|(blob, (why, _))| *why == Away::Failed && Some(blob) != own)
-    }
-
-    /// Queues the rest of the part again, after a reply that had only some of it.
-    pub(super) fn requeue(&self) {
-        let state = &mut *self.schedule.0.lock();
-        let Some(flow) = state.flows.get_mut(&self.id) else { return };
-        flow.is_running = false;
-        if let Some((since, bytes)) = flow.received
-            && flow.priority.is_in_background()
-            && flow.limit == Some(state.background_step)
-        {
-            let step = bytes as f64 * BACKGROUND_STEP.0.div_duration_f64(since.elapsed());
-            state.background_step =
-                (step as u64).clamp((bytes / 2).max(SHORT), bytes.max(SHORT).saturating_mul(4));
-        }
-        state.planned = None;
-    }
-}
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        let mut state = self.schedule.0.lock();
-        if let Some(flow) = state.flows.remove(&self.id) {
-            tracing::debug!(blob = %flow.blob, start = flow.start, left = flow.left, "a part ended");
-        }
-        state.planned = None;
-        if state.flows.is_empty() {
-            state.width.interrupt();
-        }
+        Turn::new(self, id, start)
     }
 }
