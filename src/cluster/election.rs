@@ -19,6 +19,9 @@ use crate::upstream::{BlobReply, Failure, FailureLog, Priority, Slots, UpstreamR
 
 /// Failed requests to the holder of a lease, before it counts as dead.
 const PEER_ATTEMPTS: u32 = 3;
+/// How long background work leaves a blob to the holder of its lease, and how often it looks whether that has ended.
+const BACKGROUND_WAIT: Duration = Duration::from_secs(3600);
+const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// A blob from the bucket if that has it, else from the replica that holds its lease, else from upstream under a
 /// lease of this replica's own.
@@ -35,6 +38,33 @@ pub(crate) struct Election {
     used_bucket: AtomicBool,
     used_peer: AtomicBool,
     used_upstream: AtomicBool,
+}
+
+/// How background work waits for another replica's download. A reader would make that replica hurry, so the blob is
+/// taken from the bucket afterwards.
+struct BackgroundWait<'a> {
+    priority: &'a Priority,
+    until: Instant,
+    /// The lease's ETag, and when it was first seen.
+    renewal: Option<(String, Instant)>,
+}
+
+impl BackgroundWait<'_> {
+    fn goes_on(&self) -> bool {
+        self.priority.is_in_background() && Instant::now() < self.until
+    }
+
+    /// Waits until the next look at the lease, or until a client wants the blob. Returns the ETag if it has lapsed.
+    async fn rest(&mut self, etag: String) -> Option<String> {
+        self.renewal.take_if(|(known, _)| *known != etag);
+        let (etag, since) = self.renewal.get_or_insert((etag, Instant::now()));
+        let (lapsed, next_look) =
+            ((since.elapsed() > Lease::LAPSE).then(|| etag.clone()), Instant::now() + LOOK_EVERY);
+        while self.goes_on() && Instant::now() < next_look {
+            tokio::time::sleep(LOOK_EVERY / 20).await;
+        }
+        lapsed
+    }
 }
 
 impl Election {
@@ -87,6 +117,11 @@ impl Election {
     async fn open_nearby(&self, span: &Range<u64>, is_extra: bool) -> Result<Option<BlobReply>, Failure> {
         let Cluster { shared, peers, members, .. } = &*self.cluster;
         let (own_url, mut dead, mut failures) = (members.own_url(), None, 0);
+        let mut wait = BackgroundWait {
+            priority: &self.upstream.priority,
+            until: Instant::now() + BACKGROUND_WAIT,
+            renewal: None,
+        };
         // Each retry follows a failure of the lease's holder. The cap ends the loop if holders keep failing.
         while !self.is_decided.load(Relaxed) && failures < 4 * PEER_ATTEMPTS {
             if let Some(reply) = self.try_bucket(span).await? {
@@ -94,13 +129,18 @@ impl Election {
             }
             match shared.elect(self.digest(), own_url, dead.take().as_deref()).await {
                 Ok(Attempt::Held { holder, etag }) if holder == own_url => dead = Some(etag),
+                Ok(Attempt::Held { etag, .. }) if wait.goes_on() => {
+                    dead = wait.rest(etag).await;
+                    continue;
+                }
                 Ok(Attempt::Held { holder, etag }) => {
-                    self.confirm().await?;
                     // Ask for all the rest on one connection, so that the holder need not reorder its own download.
                     let span = span.start..if is_extra { span.end } else { u64::MAX };
                     let asked = Instant::now();
                     match peers.ask(&holder, self.repo(), self.digest(), &span).await {
-                        PeerAnswer::Sends(reply) => {
+                        PeerAnswer::Sends { reply, is_confirmed } => {
+                            self.is_confirmed.fetch_or(is_confirmed, Relaxed);
+                            self.confirm().await?;
                             self.used_peer.store(true, Relaxed);
                             return Ok(Some(reply));
                         }

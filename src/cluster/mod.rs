@@ -13,7 +13,9 @@ mod replica;
 mod shared_cache;
 
 pub(crate) use self::election::Election;
-pub(crate) use self::peers::{NEWS_PATH, PEER_PATH, PEER_REPOSITORY, REPOSITORIES_PATH, WITHHELD};
+pub(crate) use self::peers::{
+    DEMAND_PATH, NEWS_PATH, PEER_PATH, PEER_REPOSITORY, REPOSITORIES_PATH, WITHHELD,
+};
 pub(crate) use self::pins::CatalogPins;
 pub(crate) use self::removals::{Bookmark, Removal, RemovalLog};
 pub(crate) use self::replica::Cluster;

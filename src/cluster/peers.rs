@@ -23,10 +23,13 @@ pub(crate) const PEER_PATH: &str = "/peer/blobs/";
 pub(crate) const NEWS_PATH: &str = "/peer/news";
 /// Gives the names of the pushed repositories, to a replica that starts while the bucket is down.
 pub(crate) const REPOSITORIES_PATH: &str = "/peer/repositories";
+/// Answers 200 while clients' pulls are fetching from upstream, and otherwise 204.
+pub(crate) const DEMAND_PATH: &str = "/peer/demand";
 const REPOSITORIES_LIMIT: u64 = 16 << 20;
 const NEWS_AT_ONCE: usize = 64;
 const NEWS_WAIT: Duration = Duration::from_secs(1);
-/// The header in which a replica names the repository that it wants a blob for.
+/// The header in which a replica names the repository that it wants a blob for. The reply has it too, if upstream has
+/// shown that this repository holds the blob.
 pub(crate) const PEER_REPOSITORY: &str = "x-layby-repository";
 /// The status with which a replica refuses to share a download, because it comes from a private upstream.
 pub(crate) const WITHHELD: http::StatusCode = http::StatusCode::CONFLICT;
@@ -34,7 +37,7 @@ pub(crate) const WITHHELD: http::StatusCode = http::StatusCode::CONFLICT;
 const PASS_LIFE: u64 = 300;
 
 pub(crate) enum PeerAnswer {
-    Sends(BlobReply),
+    Sends { reply: BlobReply, is_confirmed: bool },
     Withholds,
     Failed,
 }
@@ -88,6 +91,18 @@ impl Peers {
         try_each(NEWS_AT_ONCE, self.members.other_urls(), stop_at_answer).await.err()
     }
 
+    /// Whether another replica is fetching for a client's pull.
+    pub(crate) async fn have_demand(&self) -> bool {
+        let stop_at_yes = |url: String| async move {
+            let request = self.client.get(url + DEMAND_PATH).header(AUTHORIZATION, self.pass(&DEMAND_PATH));
+            match request.timeout(NEWS_WAIT).send().await {
+                Ok(reply) if reply.status() == http::StatusCode::OK => Err(()),
+                _ => Ok(()),
+            }
+        };
+        try_each(NEWS_AT_ONCE, self.members.other_urls(), stop_at_yes).await.is_err()
+    }
+
     /// Signs a pass: a credential for reading one blob, or one path, from a replica for a few minutes. The signed text has spaces, so
     /// it cannot be mistaken for a token's.
     fn pass(&self, what: &dyn Display) -> String {
@@ -128,10 +143,12 @@ impl Peers {
         let stated = reply.headers().get(CONTENT_RANGE).and_then(|range| range.to_str().ok());
         match ContentRange::of_reply(reply.status().as_u16(), reply.content_length(), stated) {
             Some(range) => {
+                let is_confirmed =
+                    reply.headers().get(PEER_REPOSITORY).is_some_and(|named| named == repo.as_str());
                 let chunks = reply
                     .bytes_stream()
                     .map_err(|_| Cause::Cut.because("the connection to another replica broke"));
-                PeerAnswer::Sends(nearby_reply("peer", range, chunks))
+                PeerAnswer::Sends { reply: nearby_reply("peer", range, chunks), is_confirmed }
             }
             None if reply.status() == WITHHELD => PeerAnswer::Withholds,
             None => PeerAnswer::Failed,

@@ -18,6 +18,7 @@ use super::window::{Cursor, Window};
 use crate::fs::Piece;
 use crate::metrics::{Counted, METRICS};
 use crate::oci::{Code, Error, Result};
+use crate::upstream::Reading;
 
 /// How long after the start of a small download a range request still waits for the digest's check. A range cannot be
 /// verified by itself, and the wait catches a proxy's error page.
@@ -37,7 +38,7 @@ pub(crate) struct FillReader {
     cursor: Option<Box<Cursor>>,
     /// Whether the client checks its ranges by itself, so that none waits for the digest.
     checks_itself: bool,
-    _reading: Arc<()>,
+    _reading: Reading,
     _counted: Counted,
 }
 
@@ -48,7 +49,7 @@ impl FillReader {
         let source = own_source.unwrap_or_else(|| Arc::clone(&fill.source));
         let progress = fill.progress.subscribe();
         let _counted = Counted::new(&METRICS.download_clients);
-        let _reading = Arc::clone(&fill.readers);
+        let _reading = fill.readers.add();
         let mut reader = Self {
             fill,
             source,

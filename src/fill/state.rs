@@ -13,6 +13,7 @@ use super::source::BlobSource;
 use super::window::Window;
 use crate::fs::OpenFile;
 use crate::oci::{Digest, Error, RepoKey, Result};
+use crate::upstream::Readers;
 
 #[derive(Default)]
 pub(crate) struct Progress {
@@ -49,8 +50,8 @@ pub(crate) struct Fill {
     /// Other repositories that are known to hold the blob. Only a joining client adds one, which bounds the set.
     pub(crate) others: Mutex<HashSet<RepoKey>>,
     pub(crate) progress: watch::Sender<Progress>,
-    /// Each of its readers holds a clone.
-    pub(super) readers: Arc<()>,
+    /// The schedule sees the same count, through the source's priority.
+    pub(super) readers: Readers,
     /// Tells the transfer that a reader waits far ahead.
     pub(super) urged: Notify,
     /// Held from the digest's check until the blob is in the cache, its index and the bucket.
@@ -70,18 +71,18 @@ pub(crate) struct FillStatus {
 impl Fill {
     pub(crate) fn new(source: Arc<dyn BlobSource>, observer: Option<Box<dyn FillObserver>>) -> Self {
         Self {
+            readers: source.priority().map_or_else(Readers::default, |priority| priority.readers.clone()),
             source,
             observer,
             others: Mutex::default(),
             progress: Default::default(),
-            readers: Arc::default(),
             urged: Notify::new(),
             committing: Default::default(),
         }
     }
 
     pub(super) fn clients(&self) -> usize {
-        Arc::strong_count(&self.readers) - 1
+        self.readers.count()
     }
 
     pub(crate) fn digest(&self) -> &Digest {

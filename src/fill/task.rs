@@ -279,6 +279,8 @@ impl Fills {
             let mut running = self.lock();
             match &committed {
                 Ok(entry) => link_others(entry),
+                // After an upgrade, that is no failure of the disk.
+                Err(_) if self.cache.index.is_closed() => {}
                 Err(error) => METRICS.storage_failed("cache a blob", error),
             }
             running.remove(fill);

@@ -111,8 +111,11 @@ impl Blobs {
                     hint.map(|hint| self.downloads.pullers.get_or_insert_with(&hint.address, Arc::default));
                 if let Some((hint, puller)) = hint.zip(puller.as_ref()) {
                     puller.note_miss(digest);
-                    wanted.place =
-                        if hint.wants_all { wanted.place.asked_by(puller) } else { Place::Unordered };
+                    wanted.place = if hint.wants_all {
+                        wanted.place.asked_by(puller, |layer| cache.contains(layer))
+                    } else {
+                        Place::Unordered
+                    };
                 }
                 match self.join(remote, digest, is_confirmed, purpose, wanted)? {
                     Joined::Cached => {}
@@ -199,29 +202,31 @@ impl Blobs {
     }
 
     /// Serves a blob to another replica, which authenticates with `pass`. It starts no download, and gives only what
-    /// may be lent to `repo`. Older versions of layby name no repository.
+    /// may be lent to `repo`. Older versions of layby name no repository. Also says whether `repo` is known to hold it.
     pub(crate) async fn get_for_peer(
         &self,
         pass: &str,
         digest: &Digest,
-        repo: Option<RepoKey>,
-    ) -> Result<Content> {
+        repo: Option<&RepoKey>,
+    ) -> Result<(Content, bool)> {
         if !self.store.cluster.as_ref().is_some_and(|cluster| cluster.peers.accepts(pass, digest)) {
             return Err(Error::new(Code::Denied, "this route is for replicas that share a bucket"));
         }
         let absent = || Error::new(Code::BlobUnknown, "this replica does not have it");
         let (cache, fills) = (&self.store.cache, self.downloads.fills.lock().of(digest).to_vec());
         let may_lend = |entry: &Arc<Entry>| {
-            repo.as_ref().is_none_or(|repo| self.downloads.lending.load().allows_entry(entry, repo))
+            repo.is_none_or(|repo| self.downloads.lending.load().allows_entry(entry, repo))
         };
         if let Some(entry) = cache.get(digest).filter(may_lend) {
-            return cache.read(&entry).await?.map(Content::File).ok_or_else(absent);
+            let file = cache.read(&entry).await?.ok_or_else(absent)?;
+            return Ok((Content::File(file), repo.is_some_and(|repo| entry.is_linked(repo, Role::Blob))));
         }
-        match repo.map_or(fills.first(), |repo| self.downloads.fill_for(&fills, &repo)) {
+        match repo.map_or(fills.first(), |repo| self.downloads.fill_for(&fills, repo)) {
             Some(fill) => {
                 self.prefetcher.mark_requested(digest, true);
                 fill.source.priority().inspect(|priority| _ = priority.demand());
-                Ok(Content::Arriving(Box::new(FillReader::new(Arc::clone(fill), None).await?)))
+                let reader = FillReader::new(Arc::clone(fill), None).await?;
+                Ok((Content::Arriving(Box::new(reader)), repo.is_some_and(|repo| fill.serves(repo))))
             }
             None if fills.is_empty() => Err(absent()),
             None => {

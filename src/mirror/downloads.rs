@@ -16,7 +16,7 @@ use crate::fill::{BlobSource, Fill, FillObserver, FillRequest, Fills, UpstreamBl
 use crate::metrics::METRICS;
 use crate::oci::{Digest, Error, RepoKey};
 use crate::support::LruMap;
-use crate::upstream::{LastDemand, Priority, Puller, Purpose, UpstreamRepo};
+use crate::upstream::{LinkUse, Priority, Puller, Purpose, UpstreamRepo};
 
 const CLIENT_LIMIT: u64 = 20_000;
 
@@ -68,7 +68,7 @@ pub(crate) struct Downloads {
     pub(crate) store: Arc<MirrorStore>,
     pub(crate) fills: Arc<Fills>,
     pub(crate) lending: ArcSwap<Lending>,
-    pub(super) last_demand: LastDemand,
+    pub(super) link: Arc<LinkUse>,
     /// For each client that has lately waited for a download.
     pub(super) pullers: LruMap<IpAddr, Arc<Puller>>,
 }
@@ -76,7 +76,7 @@ pub(crate) struct Downloads {
 impl Downloads {
     pub(super) fn new(store: Arc<MirrorStore>, fills: Arc<Fills>, lending: Lending) -> Arc<Self> {
         let (lending, pullers) = (ArcSwap::from_pointee(lending), LruMap::new(CLIENT_LIMIT));
-        Arc::new(Self { store, fills, lending, last_demand: Arc::default(), pullers })
+        Arc::new(Self { store, fills, lending, link: Arc::default(), pullers })
     }
 
     pub(super) fn priority(
@@ -84,7 +84,7 @@ impl Downloads {
         purpose: Purpose,
         BlobHints { likely_size, place }: BlobHints,
     ) -> Arc<Priority> {
-        Priority::new(purpose, place, likely_size, &self.last_demand)
+        Priority::new(purpose, place, likely_size, &self.link)
     }
 
     pub(super) fn on_demand(&self) -> Arc<Priority> {

@@ -109,13 +109,25 @@ impl Mirror {
     /// Housekeeping, for as long as the future is polled.
     pub(crate) async fn maintain(&self, resolve: Resolve<'_>) {
         self.usage.start();
+        let others_have_demand = || async {
+            match self.cluster() {
+                Some(cluster) => cluster.peers.have_demand().await,
+                None => false,
+            }
+        };
         tokio::join!(
+            Box::pin(self.downloads.link.follow(others_have_demand)),
             self.tags.maintain(),
             self.completer.run(resolve),
             self.usage.begun.maintain(),
             self.removals.follow(),
             self.proofs.maintain()
         );
+    }
+
+    /// Whether it is fetching for a client's pull just now.
+    pub(crate) fn has_demand(&self) -> bool {
+        self.downloads.link.has_demand()
     }
 
     /// This replica's part in the cluster, if it shares a bucket.

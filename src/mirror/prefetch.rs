@@ -176,6 +176,8 @@ impl Prefetcher {
         wanted: BlobHints,
         puller: &Arc<Puller>,
     ) {
+        // The client lacks it, and may ask another replica for it.
+        puller.note_miss(&digest);
         let started = Instant::now();
         let ended = loop {
             {

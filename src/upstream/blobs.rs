@@ -53,7 +53,8 @@ impl PartFetch {
             request.with(RANGE, &asking_for(span))
         };
         let path = format!("blobs/{}", self.digest);
-        let target = if self.is_extra { Target::Extra(&path) } else { Target::Path(&path) };
+        let is_excused = || self.is_extra || self.turn.may_be_crowded_out();
+        let target = Target::Part(&path, &is_excused);
         let response = self.remote.upstream.request(request, &self.remote.name, target).await?;
         let odd =
             || Cause::Protocol.because(format!("its {} is no part of {}", response.status, self.digest));
@@ -63,8 +64,23 @@ impl PartFetch {
 
     /// Waits for its turn, and asks for as much as it may. The range is that of all the replies to come.
     async fn open(&mut self) -> Result<(Response, ContentRange), Failure> {
+        loop {
+            let limit = self.remote.upstream.slots.lend_during(self.turn.wait()).await?;
+            match self.ask(limit).await {
+                Err(failure @ Failure { cause: Cause::RateLimited(pause), is_excused: true, .. })
+                    if !self.is_extra =>
+                {
+                    self.remote.upstream.failures.failed(failure);
+                    self.turn.crowded_out(pause);
+                }
+                opened => return opened,
+            }
+        }
+    }
+
+    async fn ask(&mut self, limit: Option<u64>) -> Result<(Response, ContentRange), Failure> {
         self.short_of = None;
-        if let Some(limit) = self.turn.wait().await {
+        if let Some(limit) = limit {
             let some = self.rest.start..self.rest.end.min(self.rest.start + limit);
             match Box::pin(self.request(&some)).await {
                 Ok((response, ContentRange { span, total: Some(total) })) if span == some => {

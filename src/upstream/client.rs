@@ -189,9 +189,7 @@ impl Upstream {
 
         self.health.observe(answered, answered && failure.cause != Cause::ServerError);
         // A refused extra connection only narrows a download.
-        if let (Cause::RateLimited(pause), Target::Path(_) | Target::Page(_), None) =
-            (failure.cause, target, &self.client)
-        {
+        if let (Cause::RateLimited(pause), false, None) = (failure.cause, failure.is_excused, &self.client) {
             self.health.note_throttled(pause);
         }
         Err(failure)

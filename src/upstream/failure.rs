@@ -66,7 +66,13 @@ impl Cause {
     }
 
     pub(crate) fn because(self, reason: impl Into<String>) -> Failure {
-        Failure { cause: self, reason: reason.into(), is_doubtful: false, is_explained: false }
+        Failure {
+            cause: self,
+            reason: reason.into(),
+            is_doubtful: false,
+            is_explained: false,
+            is_excused: false,
+        }
     }
 }
 
@@ -81,6 +87,8 @@ pub(crate) struct Failure {
     pub(super) is_doubtful: bool,
     /// Whether the reason has upstream's own words.
     pub(super) is_explained: bool,
+    /// Set for a 429 that pauses no other request.
+    pub(super) is_excused: bool,
 }
 
 impl Failure {

@@ -26,8 +26,9 @@ const REST: Duration = Duration::from_secs(30);
 pub(crate) enum Target<'a> {
     /// A path below `/v2/<name>/`.
     Path(&'a str),
-    /// Like `Path`, for an extra connection of a download. A 429 to it does not pause other requests.
-    Extra(&'a str),
+    /// Like `Path`, for a part of a download. The function tells whether a 429 may be for one connection too many. It
+    /// then pauses no other request.
+    Part(&'a str, &'a (dyn Fn() -> bool + Sync)),
     /// The next page of a listing, as upstream gave it.
     Page(&'a Url),
 }
@@ -75,7 +76,7 @@ impl Host {
     ) -> Result<Response, Failure> {
         let method = &request.method;
         let route = match target {
-            Target::Path(rest) | Target::Extra(rest) => rest.split('/').next().unwrap_or_default(),
+            Target::Path(rest) | Target::Part(rest, _) => rest.split('/').next().unwrap_or_default(),
             Target::Page(_) => "page",
         };
         let kind = RequestKind(name.to_string(), method.clone(), route.into());
@@ -86,7 +87,7 @@ impl Host {
         let name = [&self.endpoint.name_prefix, name.as_str()].concat();
         let url = match target {
             Target::Page(url) => url.clone(),
-            Target::Path(rest) | Target::Extra(rest) => {
+            Target::Path(rest) | Target::Part(rest, _) => {
                 let mut url = self.endpoint.url.clone();
                 url.set_path(&format!("{}v2/{name}/{rest}", url.path()));
                 url
@@ -113,7 +114,9 @@ impl Host {
             Err(failure) => failure,
         };
         match failure.cause {
-            Cause::RateLimited(_) if matches!(target, Target::Extra(_)) => {}
+            Cause::RateLimited(_) if matches!(target, Target::Part(_, is_excused) if is_excused()) => {
+                failure.is_excused = true
+            }
             Cause::RateLimited(stated) => {
                 failure.cause = Cause::RateLimited(self.throttle.refused(&kind, stated))
             }

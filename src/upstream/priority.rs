@@ -7,11 +7,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use super::link_use::LinkUse;
 use super::puller::Puller;
+use super::readers::Readers;
 use crate::oci::Digest;
 
-/// How long after the last bytes of another download the link still counts as in use.
-const BUSY_FOR: Duration = Duration::from_millis(250);
 /// On a busy link, a background download reads for [`TURN`] in each such period. That keeps its connection open,
 /// and lets it end some day.
 const PERIOD: Duration = Duration::from_secs(5);
@@ -21,6 +21,10 @@ const TURN: Duration = Duration::from_millis(100);
 const PLACE_LIMIT: usize = 4;
 /// A client that has not asked for a lower layer by this time after a higher one has it already.
 const ASKS_WITHIN: Duration = Duration::from_secs(1);
+/// A client that lacks the lower layers too has asked for them by this time. containerd asks for all at once, in no order.
+const ASKS_TOGETHER: Duration = Duration::from_millis(100);
+/// A pull that has had no reader for this long has been given up, and the rest of it is background work.
+const GIVEN_UP_AFTER: Duration = Duration::from_secs(2);
 
 /// Why a blob is wanted when it is.
 #[derive(Clone)]
@@ -38,11 +42,13 @@ impl Place {
         Self::After([].into())
     }
 
-    pub(crate) fn asked_by(self, client: &Arc<Puller>) -> Self {
-        match self {
-            Self::After(below) if !below.is_empty() => Self::Asked(below, Arc::clone(client), Instant::now()),
-            other => other,
-        }
+    pub(crate) fn asked_by(self, client: &Arc<Puller>, is_cached: impl Fn(&Digest) -> bool) -> Self {
+        let Self::After(below) = self else { return self };
+        Self::Asked(
+            below.iter().filter(|layer| !is_cached(layer)).cloned().collect(),
+            Arc::clone(client),
+            Instant::now(),
+        )
     }
 }
 
@@ -56,9 +62,6 @@ pub(crate) enum Purpose {
     Background,
 }
 
-/// When a download that is not in the background last got bytes, from any upstream.
-pub(crate) type LastDemand = Arc<Mutex<Option<Instant>>>;
-
 /// One download's place in the order.
 pub(crate) struct Priority {
     purpose: Purpose,
@@ -69,7 +72,10 @@ pub(crate) struct Priority {
     /// That of the first client that it is fetched for.
     puller: OnceLock<Arc<Puller>>,
     pub(super) started: Instant,
-    last_demand: LastDemand,
+    pub(crate) readers: Readers,
+    /// When it or a layer below it was last seen to have a reader.
+    attended: Mutex<Instant>,
+    link: Arc<LinkUse>,
 }
 
 impl Priority {
@@ -77,7 +83,7 @@ impl Priority {
         purpose: Purpose,
         place: Place,
         likely_size: Option<u64>,
-        last_demand: &LastDemand,
+        link: &Arc<LinkUse>,
     ) -> Arc<Self> {
         let is_demanded = (purpose == Purpose::Demand).into();
         // Background work has no order of its own, so that of a client that joins it counts.
@@ -89,7 +95,9 @@ impl Priority {
             places: places.into(),
             puller: OnceLock::new(),
             started: Instant::now(),
-            last_demand: Arc::clone(last_demand),
+            readers: Readers::default(),
+            attended: Instant::now().into(),
+            link: Arc::clone(link),
         })
     }
 
@@ -102,8 +110,37 @@ impl Priority {
         !self.is_demanded.load(Relaxed)
     }
 
-    pub(super) fn is_in_background(&self) -> bool {
-        self.purpose == Purpose::Background && self.can_wait()
+    pub(crate) fn is_in_background(&self) -> bool {
+        (self.purpose == Purpose::Background && self.can_wait()) || self.is_given_up()
+    }
+
+    /// A lazy puller pauses between its ranges, so it never counts as gone.
+    fn is_given_up(&self) -> bool {
+        self.puller.get().is_some()
+            && !self.has_readers()
+            && self.attended.lock().elapsed() > GIVEN_UP_AFTER
+            && self.layers_ahead(|_| false).is_some()
+    }
+
+    pub(super) fn has_readers(&self) -> bool {
+        self.readers.count() > 0
+    }
+
+    /// Notes whether its pull goes on, which it does while this layer or one below it `is_read`.
+    pub(super) fn note_readers(&self, is_read: impl Fn(&Digest) -> bool) {
+        let is_below = |place: &Place| match place {
+            Place::After(below) | Place::Asked(below, ..) => below.iter().any(&is_read),
+            Place::Unordered => false,
+        };
+        if self.has_readers() || self.places.lock().iter().any(is_below) {
+            *self.attended.lock() = Instant::now();
+        }
+    }
+
+    /// Whether its client may be just about to ask for a lower layer.
+    pub(super) fn expects_lower_layer(&self) -> bool {
+        matches!(&self.places.lock()[..], [Place::Asked(below, client, at)]
+            if at.elapsed() < ASKS_TOGETHER && !below.iter().all(|layer| client.has_asked_for(layer)))
     }
 
     /// Notes where another client needs the blob. The most pressing place counts.
@@ -138,7 +175,7 @@ impl Priority {
     }
 
     pub(super) fn is_link_busy(&self) -> bool {
-        self.last_demand.lock().is_some_and(|at| at.elapsed() < BUSY_FOR)
+        self.link.leaves_no_room()
     }
 
     /// Comes after each chunk. A background download stops reading while others run, and TCP then slows its sender.
@@ -151,7 +188,7 @@ impl Priority {
             }
             sleep(TURN / 4).await;
         }
-        *self.last_demand.lock() = Some(Instant::now());
+        self.link.note_demand();
     }
 }
 
@@ -162,9 +199,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_background_download_gets_little_beside_demand_and_all_once_it_is_asked_for() {
         for (is_asked_for, expected) in [(false, 1..=40), (true, 900..=1000)] {
-            let last_demand = LastDemand::default();
+            let link = Arc::default();
             let [demand, background] = [Purpose::Demand, Purpose::Background]
-                .map(|purpose| Priority::new(purpose, Place::first(), None, &last_demand));
+                .map(|purpose| Priority::new(purpose, Place::first(), None, &link));
             if is_asked_for {
                 background.demand();
             }

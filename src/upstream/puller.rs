@@ -10,13 +10,13 @@ use crate::oci::Digest;
 
 /// From when until when after its manifest a pull that has asked for no layer counts as held up.
 const HELD_UP: std::ops::Range<Duration> = Duration::from_millis(200)..Duration::from_secs(60);
-const REQUESTS_REMEMBERED: usize = 64;
+const REQUESTS_REMEMBERED: usize = 128;
 
 #[derive(Default)]
 pub(crate) struct Puller {
     /// The manifest of its latest pull, until that asks for a layer.
     beginning: Mutex<Option<(Digest, Instant)>>,
-    /// The first bytes of the digests that it has lately waited for.
+    /// The first bytes of the digests that it has lately lacked.
     asked: Mutex<VecDeque<[u8; 8]>>,
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use super::failure::Failure;
@@ -12,9 +12,13 @@ use super::limits::wait_for_turn;
 use super::priority::Priority;
 use super::schedule::{SHORT, Schedule};
 use crate::config::UpstreamConfig;
+use crate::support::spawn_task;
 
-/// How long each blob gets only one connection, after the source has answered an extra one with 429.
-const CROWDED_FOR: Duration = Duration::from_secs(600);
+/// For how long fewer connections are opened, after the source has answered an extra one with 429.
+pub(super) const CROWDED_FOR: Duration = Duration::from_secs(600);
+
+/// How often a download that waits for its turn looks whether another needs its slot.
+const LEND_EVERY: Duration = Duration::from_millis(50);
 
 /// A large blob has this many parts even on a link that needs only one connection, so that more can be tried.
 const FEWEST_PARTS: usize = 4;
@@ -22,6 +26,27 @@ const FEWEST_PARTS: usize = 4;
 /// The right to keep one connection busy with a download.
 pub(crate) struct Slot {
     _permit: OwnedSemaphorePermit,
+}
+
+/// A slot that a waiting download has lent to others. It is paid back when this is dropped, or as soon after as one is free.
+struct Loan(Option<Arc<Semaphore>>);
+
+impl Loan {
+    async fn repay(&mut self) -> Result<(), Failure> {
+        if let Some(free) = &self.0 {
+            wait_for_turn(free).await?.forget();
+            self.0 = None;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        if let Some(free) = self.0.take() {
+            spawn_task(async move { free.acquire().await.into_iter().for_each(SemaphorePermit::forget) });
+        }
+    }
 }
 
 pub(crate) struct Slots {
@@ -89,6 +114,21 @@ impl Slots {
         }
     }
 
+    /// Lends the caller's slot while it waits for a `turn`, if all are taken. Otherwise the upper layers of long pulls,
+    /// which use no connection yet, would keep a new pull from beginning.
+    pub(super) async fn lend_during<T>(&self, turn: impl Future<Output = T>) -> Result<T, Failure> {
+        let (mut turn, mut loan) = (std::pin::pin!(turn), Loan(None));
+        loop {
+            if let Ok(outcome) = tokio::time::timeout(LEND_EVERY, &mut turn).await {
+                return loan.repay().await.map(|()| outcome);
+            }
+            if loan.0.is_none() && self.are_all_taken() {
+                self.free.add_permits(1);
+                loan.0 = Some(Arc::clone(&self.free));
+            }
+        }
+    }
+
     /// Whether a new download would have to wait.
     pub(crate) fn are_all_taken(&self) -> bool {
         self.free.available_permits() == 0
@@ -102,5 +142,37 @@ impl Slots {
     /// A slot for work that no client waits for, such as a prefetch. `None` unless over half of the slots are free.
     pub(crate) fn spare_slot(&self) -> Option<Slot> {
         if self.free.available_permits() > self.reserved { self.free_slot() } else { None }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use futures_util::FutureExt;
+    use tokio::time::{sleep, timeout};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lent_slot_is_taken_back_before_its_turn_and_never_adds_to_the_limit() {
+        let mut config = UpstreamConfig::default();
+        config.max_connections = 2.try_into().unwrap();
+        let (slots, began) = (Slots::new(&config, Schedule::new()), Instant::now());
+        let own = slots.slot().await.unwrap();
+        let borrow = async {
+            let _slot = slots.slot().await.unwrap();
+            assert_eq!(began.elapsed(), LEND_EVERY);
+            sleep(Duration::from_secs(5)).await;
+        };
+        let lend =
+            slots.lend_during(sleep(Duration::from_secs(1))).map(|turn| turn.map(|()| began.elapsed()));
+        assert_eq!(tokio::join!(lend, borrow).0.unwrap().as_secs(), 5);
+
+        // A download may also end while its slot is lent.
+        assert!(timeout(Duration::from_secs(1), slots.lend_during(pending::<()>())).await.is_err());
+        drop(own);
+        sleep(LEND_EVERY).await;
+        assert_eq!(slots.free.available_permits(), 1);
     }
 }

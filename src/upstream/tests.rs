@@ -38,6 +38,7 @@ impl Link {
 
     async fn fetch(&self, blob: &Digest, mut left: u64, priority: &Arc<Priority>) -> Arrival {
         let (mut turn, mut first) = (self.schedule.enter(blob, 0, Some(left), priority), None);
+        let _reading = priority.readers.add();
         let time = |rate: u64| Duration::from_micros(CHUNK / rate);
         while left > 0 {
             let limit = turn.wait().await;
@@ -66,8 +67,12 @@ impl Link {
         let fetch = async |index: usize| {
             let (place, size) = (Place::After(layers[..index].into()), megabytes[index] * MB);
             puller.note_miss(&layers[index]);
-            let priority =
-                Priority::new(Purpose::Demand, place.asked_by(puller), Some(size), &Default::default());
+            let priority = Priority::new(
+                Purpose::Demand,
+                place.asked_by(puller, |_| false),
+                Some(size),
+                &Default::default(),
+            );
             priority.add_client(Arc::clone(puller));
             self.fetch(&layers[index], size, &priority).await
         };
@@ -135,7 +140,7 @@ async fn a_client_does_not_wait_for_a_lower_layer_that_only_another_lacks() {
     let (base, top) = (describe(&[1, 0]).digest, describe(b"top").digest);
     let priority = Priority::new(
         Purpose::Demand,
-        Place::After([base].into()).asked_by(&client),
+        Place::After([base].into()).asked_by(&client, |_| false),
         None,
         &Default::default(),
     );
@@ -254,5 +259,50 @@ async fn a_layer_whose_parts_are_queued_one_by_one_keeps_its_place_until_the_las
     for (start, limit) in [(0, Some(SHORT)), (10 * MB, None)] {
         link.schedule.enter(&lower, start, Some(10 * MB), &first).received(10 * MB);
         assert_eq!(link.schedule.enter(&upper, 0, Some(20 * MB), &second).wait().await, limit);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_higher_layer_waits_a_moment_for_its_client_to_ask_for_the_lower_one() {
+    for (lower_follows, is_cached, expected) in [(true, false, 0.0), (false, false, 0.1), (false, true, 0.0)]
+    {
+        let (link, client) = (Link::new(10, 10), Arc::<Puller>::default());
+        // With round trips this short, no second connection is warmed up.
+        link.schedule.note_round_trip(Duration::from_millis(1));
+        let place = Place::After([describe(&[1, 0]).digest].into()).asked_by(&client, |_| is_cached);
+        let priority = Priority::new(Purpose::Demand, place, None, &Default::default());
+        let lower = async {
+            sleep(Duration::from_millis(60)).await;
+            link.pull(1, &[20][..usize::from(lower_follows)], &client).await
+        };
+        let mut turn = link.schedule.enter(&describe(b"top").digest, 0, Some(10 * MB), &priority);
+        let first_turn = async move { (turn.wait().await, Instant::now()) };
+        let ((limit, at), _) = tokio::join!(first_turn, lower);
+        assert_eq!(limit.is_some(), lower_follows);
+        let waited = (at - link.started).as_secs_f64();
+        assert!(lower_follows || (expected..expected + 0.02).contains(&waited), "{waited}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pull_that_was_given_up_is_background_work_until_a_client_is_back() {
+    let (link, [lower, upper]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
+    let [first, second, lazy] = [Place::first(), Place::After([lower.clone()].into()), Place::Unordered]
+        .map(|place| Priority::new(Purpose::Demand, place, None, &Default::default()));
+    let turns =
+        [(&lower, &first), (&upper, &second), (&describe(b"lazy").digest, &lazy)].map(|(blob, priority)| {
+            priority.add_client(Arc::default());
+            link.schedule.enter(blob, 0, Some(100 * MB), priority)
+        });
+    for is_read in [true, false, true] {
+        let _reading = is_read.then(|| first.readers.add());
+        for _ in 0..30 {
+            sleep(Duration::from_millis(100)).await;
+            turns[0].received(CHUNK);
+        }
+        assert_eq!(
+            [&first, &second, &lazy].map(|layer| layer.is_in_background()),
+            [!is_read, !is_read, false]
+        );
     }
 }

@@ -277,3 +277,46 @@ fn a_short_blob_does_not_queue_behind_long_ones_for_a_connection() {
         pulled.unwrap();
     });
 }
+
+#[test]
+fn layers_that_wait_for_their_turn_leave_their_connections_to_a_new_pull() {
+    let (upstream, long) = (Upstream::start(), Image::single(1, "amd64", &[30 * MIB; 3]));
+    upstream.add_image("app", "v1", &long);
+    upstream.always("/app/blobs/", &[Fault::SharedLink(2 * MIB)]);
+    let (layby, other) = (
+        Layby::setup_with(&upstream.url, "max_connections = 4\nprefetch = false").start(),
+        upstream.blob("other", 2, 2 * MIB),
+    );
+    layby.get(TAG).expect(200);
+    let _pull = concurrently(3, |layer| layby.stream(&long.blobs[layer].path("app")));
+    layby.get(&other.path("other")).expect_blob(&other);
+    assert!(long.blobs[..3].iter().all(|blob| !layby.cached_path(blob).exists()));
+}
+
+#[test]
+fn an_upstream_that_sends_few_blobs_at_once_fails_no_pull_that_would_work_directly() {
+    for most in [1, 2] {
+        let upstream = Upstream::start();
+        let image = Image::single(1, "amd64", &[2 * MIB, 100_000, 3 * MIB, 200_000, 300_000, 2 * MIB]);
+        upstream.add_image("app", "v1", &image);
+        upstream.always("/blobs/", &[Fault::Throttle(4 * MIB)]);
+        upstream.state().habits.blobs_at_once = Some(most);
+        let layby = Layby::start(&upstream.url);
+        Node::fresh("amd64").pull(&layby, "app", "v1").unwrap();
+        let size: usize = image.blobs.iter().chain([&image.top().blob]).map(|blob| blob.bytes.len()).sum();
+        assert_eq!(upstream.state().body_bytes, size);
+        assert!(layby.metric("layby_upstream_errors_total", "rate_limited") > 0.0);
+    }
+}
+
+#[test]
+fn a_429_that_no_early_request_explains_reaches_the_client() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[2 * MIB; 3]));
+    upstream.add_image("app", "v1", &image);
+    upstream.state().habits.blobs_at_once = Some(0);
+    let layby = Layby::start(&upstream.url);
+    layby.get(TAG).expect(200);
+    layby.get(&image.blobs[0].path("app")).expect_error(429, "TOOMANYREQUESTS");
+    layby.settle();
+    assert!(upstream.count("GET /blobs/") <= 2 * image.blobs.len());
+}

@@ -48,7 +48,7 @@ impl V2 {
             return Err(Error::new(Code::Unavailable, "this layby is its own upstream")
                 .with_status(StatusCode::LOOP_DETECTED));
         }
-        if matches!(route, Route::Peer(_) | Route::PeerNews | Route::PeerRepositories)
+        if matches!(route, Route::Peer(_) | Route::PeerDemand | Route::PeerNews | Route::PeerRepositories)
             && method == Method::GET
         {
             return Box::pin(self.answer_peer(route, request)).await;
@@ -93,7 +93,12 @@ impl V2 {
             Route::Catalog => {
                 (Box::pin(self.list_catalog(request, &caller)).await, Some("registry:catalog:*".into()))
             }
-            Route::Unknown | Route::V1 | Route::Peer(_) | Route::PeerNews | Route::PeerRepositories => {
+            Route::Unknown
+            | Route::V1
+            | Route::Peer(_)
+            | Route::PeerDemand
+            | Route::PeerNews
+            | Route::PeerRepositories => {
                 let error = Error::quoting(
                     Code::Unsupported,
                     request.head.uri.path(),

@@ -8,7 +8,7 @@ use super::service::V2;
 use crate::api::reply::Reply;
 use crate::api::representation::Representation;
 use crate::api::request::Request;
-use crate::cluster::PEER_REPOSITORY;
+use crate::cluster::{DEMAND_PATH, PEER_REPOSITORY};
 use crate::oci::{Code, Digest, Error, RepoKey, Result};
 
 impl V2 {
@@ -18,9 +18,23 @@ impl V2 {
         match route {
             // The other replica has already checked that its own client may read the blob.
             Route::Peer(digest) => {
-                let (digest, repo): (Digest, _) = (digest.parse()?, request.header(PEER_REPOSITORY));
-                let content = mirror.blobs.get_for_peer(pass, &digest, repo.map(RepoKey::from_text)).await?;
-                Representation::new(&digest, "application/octet-stream", false).reply(request, content).await
+                let (digest, repo): (Digest, _) =
+                    (digest.parse()?, request.header(PEER_REPOSITORY).map(RepoKey::from_text));
+                let (content, is_confirmed) = mirror.blobs.get_for_peer(pass, &digest, repo.as_ref()).await?;
+                let reply = Representation::new(&digest, "application/octet-stream", false)
+                    .reply(request, content)
+                    .await?;
+                Ok(match repo.filter(|_| is_confirmed) {
+                    Some(repo) => reply.header(PEER_REPOSITORY, repo.as_str()),
+                    None => reply,
+                })
+            }
+            Route::PeerDemand => {
+                mirror
+                    .cluster()
+                    .filter(|cluster| cluster.peers.accepts(pass, &DEMAND_PATH))
+                    .ok_or_else(denied)?;
+                Ok(Reply::new(if mirror.has_demand() { StatusCode::OK } else { StatusCode::NO_CONTENT }))
             }
             Route::PeerNews => {
                 mirror.cluster().ok_or_else(denied)?.note_news();

@@ -1,6 +1,6 @@
 //! Which endpoint a path names. The parts stay text here, and are parsed before any use.
 
-use crate::cluster::{NEWS_PATH, PEER_PATH, REPOSITORIES_PATH};
+use crate::cluster::{DEMAND_PATH, NEWS_PATH, PEER_PATH, REPOSITORIES_PATH};
 
 /// Where `layby setup` learns which registries are mirrored.
 pub(crate) const UPSTREAMS_PATH: &str = "/v2/_layby/upstreams";
@@ -15,6 +15,7 @@ pub(in crate::api) enum Route<'a> {
     Token,
     V1,
     Peer(&'a str),
+    PeerDemand,
     PeerNews,
     PeerRepositories,
     Repository(&'a str, Endpoint<'a>),
@@ -53,6 +54,7 @@ impl<'a> Route<'a> {
             "/v2/" | "/v2" => return Self::Base,
             UPSTREAMS_PATH => return Self::Upstreams,
             crate::access::TOKEN_PATH => return Self::Token,
+            DEMAND_PATH => return Self::PeerDemand,
             NEWS_PATH => return Self::PeerNews,
             REPOSITORIES_PATH => return Self::PeerRepositories,
             "/v2/_catalog" => return Self::Catalog,
@@ -87,7 +89,7 @@ impl<'a> Route<'a> {
             Self::Catalog => "catalog",
             Self::Token => "token",
             Self::V1 => "v1",
-            Self::Peer(_) | Self::PeerNews | Self::PeerRepositories => "peer",
+            Self::Peer(_) | Self::PeerDemand | Self::PeerNews | Self::PeerRepositories => "peer",
             Self::Repository(_, Endpoint::Referrers(_)) => "referrers",
             Self::Repository(_, Endpoint::Uploads | Endpoint::Upload(_)) => "upload",
             Self::Repository(_, Endpoint::Manifest(_)) => "manifest",

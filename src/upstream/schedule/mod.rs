@@ -5,15 +5,17 @@
 //! kernel buffers megabytes of a reply that is not read. So one that goes out of turn asks for only a short range.
 //! Background work always does. It counts as a pull on an idle link, and has only one reply open beside others.
 
+mod crowding;
 mod turn;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use self::crowding::Crowding;
 pub(super) use self::turn::Turn;
 use super::connections::IDLE_TIMEOUT;
 use super::priority::Priority;
@@ -52,6 +54,8 @@ struct Flow {
     is_running: bool,
     /// Whether this turn is only to see if one more reply adds to the rate.
     is_on_trial: bool,
+    /// Whether it has had a 429 that was put down to the number of replies.
+    was_crowded_out: bool,
     /// The most that it may ask for in this turn.
     limit: Option<u64>,
     /// When it last got bytes or its turn. While it waits, the earliest time for that turn.
@@ -98,6 +102,7 @@ struct State {
     flows: HashMap<u64, Flow>,
     /// The blobs that are likely to be queued soon, and until when they keep their places.
     away: HashMap<Digest, (Away, Instant)>,
+    crowding: Option<Crowding>,
     background_step: u64,
     next_id: u64,
     width: Width,
@@ -195,23 +200,34 @@ impl State {
             self.width.postpone(now);
         }
         self.away.retain(|_, (_, until)| now < *until);
+        let read: HashSet<_> =
+            self.flows.values().filter(|flow| flow.priority.has_readers()).map(|flow| &flow.blob).collect();
+        self.flows.values().for_each(|flow| flow.priority.note_readers(|blob| read.contains(blob)));
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
         self.running = sharing.count();
         let mut is_cold =
             self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
+        let mut room = self.room(now);
         for id in unranked {
-            self.flows.entry(id).and_modify(|flow| {
+            if let Some(flow) = self.flows.get_mut(&id).filter(|flow| !flow.is_running && room.admit(id)) {
                 let limit = (self.background_step / 16).max(2 * TRICKLE.0);
-                flow.run(flow.priority.is_in_background().then_some(limit), now)
-            });
+                flow.run(flow.priority.is_in_background().then_some(limit), now);
+            }
         }
         let mut is_order_complete = true;
         for Rank { id, is_behind, layers_ahead, .. } in &order {
             let Some(flow) = self.flows.get_mut(id) else { continue };
+            if !flow.is_running && !is_behind && flow.priority.expects_lower_layer() {
+                flow.active = now + GRACE;
+            }
             let has_room = is_order_complete && self.running < self.width.get();
-            if !flow.is_running && now >= flow.active && (!is_behind || has_room || is_cold) {
+            if !flow.is_running
+                && now >= flow.active
+                && (!is_behind || has_room || is_cold)
+                && room.admit(*id)
+            {
                 // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
                 let limit = match (*is_behind, has_room) {
                     (false, _) => None,
@@ -249,6 +265,7 @@ impl Schedule {
         Arc::new(Self(Mutex::new(State {
             flows: HashMap::new(),
             away: HashMap::new(),
+            crowding: None,
             background_step: BACKGROUND_STEP.1,
             next_id: 0,
             width: Width::new(Instant::now()),
@@ -323,6 +340,7 @@ impl Schedule {
             has_unqueued_parts,
             is_running: is_short,
             is_on_trial: false,
+            was_crowded_out: false,
             limit: None,
             active,
             received: None,

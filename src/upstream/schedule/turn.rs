@@ -93,6 +93,14 @@ impl Turn {
         state.away.insert(flow.blob.clone(), (Away::Failed, Instant::now() + PLACE_KEPT_FOR));
     }
 
+    pub(in crate::upstream) fn may_be_crowded_out(&self) -> bool {
+        self.schedule.0.lock().may_be_crowded_out(self.id)
+    }
+
+    pub(in crate::upstream) fn crowded_out(&self, stated_pause: Duration) {
+        self.schedule.0.lock().crowd_out(self.id, stated_pause, Instant::now());
+    }
+
     /// Whether upstream is failing another blob just now.
     pub(in crate::upstream) fn others_fail(&self) -> bool {
         let state = self.schedule.0.lock();

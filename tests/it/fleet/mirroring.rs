@@ -20,7 +20,8 @@ fn a_cold_blob_crosses_the_wan_once_and_streams_on_every_replica() {
     replicas[2].get(&blob.path("other")).expect(404);
     gate.open();
     streams.into_iter().for_each(|stream| drop(stream.finish().unwrap().expect_blob(&blob)));
-    assert_eq!(upstream.count("GET /app/blobs/"), 1);
+    // The fetcher vouches for the repository, which saves the others a HEAD.
+    assert_eq!(upstream.count("/app/blobs/"), 1);
     replicas.iter().for_each(Layby::settle);
     let is_upload = |line: &&String| line.starts_with("PUT") && line.contains("/data ");
     let uploads =
@@ -152,9 +153,9 @@ fn only_a_replica_of_the_same_bucket_may_use_the_peer_route() {
     a.get(&blob.path("app")).expect(200);
     let forged = format!("Peer 99999999999.{}", "0".repeat(64));
     for pass in ["", "Peer 1.", &forged] {
-        a.with("Authorization", pass)
-            .get(&format!("/peer/blobs/{}", blob.digest))
-            .expect_error(403, "DENIED");
+        for path in [&format!("/peer/blobs/{}", blob.digest), "/peer/demand"] {
+            a.with("Authorization", pass).get(path).expect_error(403, "DENIED");
+        }
     }
 }
 
@@ -278,4 +279,49 @@ fn a_layer_keeps_its_turn_on_a_replica_that_has_not_served_the_manifest() {
     };
     // If the machine stalls, the first layer seems to, and the second gets a full turn.
     assert!((1..4).any(waits_its_turn));
+}
+
+const SCHEDULED: &str = "[[warm]]\nimages = ['kept:v1']\nevery = '1h'";
+
+#[test]
+fn background_work_gives_way_to_a_pull_on_another_replica() {
+    let (upstream, kept) = (Upstream::start(), Image::single(1, "amd64", &[24 * MIB]));
+    upstream.add_image("kept", "v1", &kept);
+    upstream.always("/app/blobs/", &[Fault::Throttle(MIB)]);
+    upstream.always("/kept/blobs/", &[Fault::Throttle(8 * MIB)]);
+    let ([puller], blob) = (fleet(Layby::setup(&upstream.url)), upstream.blob("app", 2, 31 * MIB));
+    let mut pull = puller.stream(&blob.path("app"));
+    let warmer = join(&puller.setup.clone().config(SCHEDULED));
+    eventually("the warm has begun", || upstream.count(&kept.blobs[0].digest) > 0);
+    // By itself, the warm would take half as long as this.
+    let sent = puller.metric("layby_fetched_bytes_total", "") as usize;
+    pull.take(sent + 6 * MIB);
+    assert!(warmer.metric("layby_fetched_bytes_total", "") < (16 * MIB) as f64);
+    upstream.heal();
+    upstream.cut_connections();
+    eventually("the warm has ended", || warmer.cached_path(&kept.blobs[0]).exists());
+}
+
+#[test]
+fn background_work_waits_for_another_replicas_download_and_takes_over_if_that_dies() {
+    for holder_dies in [false, true] {
+        let (upstream, kept) = (Upstream::start(), Image::single(1, "amd64", &[3 * MIB]));
+        upstream.add_image("kept", "v1", &kept);
+        let (layer, gate) = (&kept.blobs[0], upstream.pause(&kept.blobs[0].digest, MIB));
+        let [holder] = fleet(Layby::setup(&upstream.url).config(SCHEDULED));
+        eventually("the warm has begun", || upstream.count(&layer.digest) > 0);
+        let (waiter, mut looks) = (join(&holder.setup), 0);
+        eventually("the other has looked at the lease twice", || {
+            let is_look = |line: &&String| line.starts_with("GET") && line.contains("leases/downloads/");
+            looks += link(&waiter).take_requests().iter().filter(is_look).count();
+            looks > 2
+        });
+        assert_eq!(holder.metric("layby_download_clients", ""), 1.0, "only its own warm reads it");
+        if holder_dies {
+            holder.process.signal(rustix::process::Signal::KILL);
+        }
+        gate.open();
+        eventually("the other has it", || waiter.cached_path(layer).exists());
+        assert_eq!(upstream.count(&format!("GET {}", layer.digest)), 1 + usize::from(holder_dies));
+    }
 }

@@ -30,6 +30,8 @@ pub enum Fault {
     RangeAs200,
     /// Bytes a second, for this reply alone.
     Throttle(usize),
+    /// Bytes a second, for all replies with this fault together.
+    SharedLink(usize),
     /// Sends chunks instead of a Content-Length.
     NoLength,
     /// Takes no range, and ends the body by closing the connection.
@@ -147,6 +149,8 @@ pub struct Habits {
     pub token_life: Option<u64>,
     /// How long a new connection waits for its first answer, as on a distant host.
     pub slow_to_connect: std::time::Duration,
+    /// While it is sending this many blobs, a request for another gets 429 and is told to wait a minute.
+    pub blobs_at_once: Option<usize>,
 }
 
 struct Rule {
@@ -177,6 +181,9 @@ pub struct State {
     closed: bool,
     /// Counts the times that all running replies were cut.
     cuts: usize,
+    /// Each blob that is being sent holds a clone.
+    sending: Arc<()>,
+    link_busy_until: Option<std::time::Instant>,
 }
 
 pub struct Upstream {

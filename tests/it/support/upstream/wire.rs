@@ -48,14 +48,20 @@ fn respond(
     mut request: Seen,
     state: &Mutex<State>,
 ) -> io::Result<()> {
-    let faults = {
+    let (faults, _sending) = {
         let mut state = state.lock();
         state.seen.push(request.clone());
-        let rule = state.rules.iter_mut().find(|rule| rule.times > 0 && request.matches(&rule.pattern));
-        rule.map_or_else(Vec::new, |rule| {
-            rule.times -= 1;
-            rule.faults.clone()
-        })
+        let (is_blob, others) = (request.matches("GET /blobs/"), Arc::strong_count(&state.sending) - 1);
+        if is_blob && state.habits.blobs_at_once.is_some_and(|most| others >= most) {
+            (vec![Fault::Answer(429, vec![("Retry-After", "60".into())], String::new())], None)
+        } else {
+            let rule = state.rules.iter_mut().find(|rule| rule.times > 0 && request.matches(&rule.pattern));
+            let faults = rule.map_or_else(Vec::new, |rule| {
+                rule.times -= 1;
+                rule.faults.clone()
+            });
+            (faults, is_blob.then(|| Arc::clone(&state.sending)))
+        }
     };
     for fault in &faults {
         match fault {
@@ -150,6 +156,15 @@ fn send_body(
                     std::thread::sleep(
                         Duration::from_secs_f64(end as f64 / *rate as f64).saturating_sub(started.elapsed()),
                     );
+                }
+                Fault::SharedLink(rate) => {
+                    let due = {
+                        let (busy_until, now) = (&mut state.lock().link_busy_until, Instant::now());
+                        let start = busy_until.map_or(now, |until| until.max(now));
+                        *busy_until
+                            .insert(start + Duration::from_secs_f64((end - sent) as f64 / *rate as f64))
+                    };
+                    std::thread::sleep(due.saturating_duration_since(Instant::now()));
                 }
                 _ => {}
             }
