@@ -137,12 +137,29 @@ mod tests {
 
     use super::*;
 
-    #[tokio::test]
-    async fn a_few_bytes_are_not_left_waiting_for_more_even_after_a_read_was_dropped() {
+    async fn connected() -> (TcpStream, Stream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let mut sender = listener.accept().await.unwrap().0;
-        let mut stream: Stream = Box::new(pingora::protocols::l4::stream::Stream::from(stream));
+        (listener.accept().await.unwrap().0, Box::new(pingora::protocols::l4::stream::Stream::from(stream)))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn packets_that_follow_closely_are_read_together() {
+        let ((mut sender, mut stream), mut buffer) = (connected().await, BytesMut::with_capacity(BUFFER));
+        sender.set_nodelay(true).unwrap();
+        let send = async {
+            for _ in 0..2 {
+                sender.write_all(&[0; 1000]).await.unwrap();
+                tokio::time::sleep(GATHER / 4).await;
+            }
+        };
+        let (read, ()) = tokio::join!(biased; gather(&mut stream, (&mut buffer).limit(BUFFER)), send);
+        assert_eq!(read.unwrap(), 2000);
+    }
+
+    #[tokio::test]
+    async fn a_few_bytes_are_not_left_waiting_for_more_even_after_a_read_was_dropped() {
+        let (mut sender, mut stream) = connected().await;
         let (mut buffer, ever) = (BytesMut::with_capacity(BUFFER), Duration::from_secs(60));
 
         let read = timeout(ever, gather(&mut stream, (&mut buffer).limit(BUFFER)));
