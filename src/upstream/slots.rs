@@ -10,12 +10,9 @@ use tokio::time::Instant;
 use super::failure::Failure;
 use super::limits::wait_for_turn;
 use super::priority::Priority;
-use super::schedule::{SHORT, Schedule};
+use super::schedule::{CROWDED_FOR, SHORT, Schedule};
 use crate::config::UpstreamConfig;
 use crate::support::spawn_task;
-
-/// For how long fewer connections are opened, after the source has answered an extra one with 429.
-pub(super) const CROWDED_FOR: Duration = Duration::from_secs(600);
 
 /// How often a download that waits for its turn looks whether another needs its slot.
 const LEND_EVERY: Duration = Duration::from_millis(50);

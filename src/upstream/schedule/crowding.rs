@@ -7,18 +7,16 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::State;
-use crate::upstream::slots::CROWDED_FOR;
+use super::flow::Flows;
 
+/// For how long fewer connections are opened, after the source has answered an extra one with 429.
+pub(in crate::upstream) const CROWDED_FOR: Duration = Duration::from_secs(600);
 /// Upstream may count a reply for a moment after its end.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
 /// How many replies upstream seems to allow, and until when that is believed.
-#[derive(Clone, Copy)]
-pub(super) struct Crowding {
-    most: usize,
-    until: Instant,
-}
+#[derive(Default)]
+pub(super) struct Crowding(Option<(usize, Instant)>);
 
 /// What is left of that number while turns are given out.
 #[derive(Default)]
@@ -37,43 +35,39 @@ impl Room {
     }
 }
 
-impl State {
-    /// The flows that no client has asked for, and those above a layer that is still arriving.
-    fn early(&self) -> HashSet<u64> {
-        let blobs: HashSet<_> = self.flows.values().map(|flow| &flow.blob).collect();
-        let early = self.flows.iter().filter(|(_, flow)| {
-            flow.priority.can_wait() || flow.priority.layers_ahead(|blob| blobs.contains(blob)) > Some(0)
-        });
-        early.map(|(id, _)| *id).collect()
+impl Crowding {
+    pub(super) fn room(&self, flows: &Flows, now: Instant) -> Room {
+        let Some((most, _)) = self.0.filter(|(_, until)| now < *until) else { return Room::default() };
+        let mut bound = early(flows);
+        bound.extend(flows.iter().filter(|(_, flow)| flow.was_crowded_out).map(|(id, _)| id));
+        Room { left: most.saturating_sub(open_replies(flows)), bound }
     }
 
-    fn open_replies(&self) -> usize {
-        self.flows.values().filter(|flow| flow.is_running).count()
-    }
-
-    pub(super) fn room(&self, now: Instant) -> Room {
-        let Some(Crowding { most, .. }) = self.crowding.filter(|crowding| now < crowding.until) else {
-            return Room::default();
-        };
-        let mut bound = self.early();
-        bound.extend(self.flows.iter().filter(|(_, flow)| flow.was_crowded_out).map(|(id, _)| id));
-        Room { left: most.saturating_sub(self.open_replies()), bound }
-    }
-
-    /// Whether a 429 to a flow may be for an early reply too many. One that is not early has that excuse only once.
-    pub(super) fn may_be_crowded_out(&self, id: u64) -> bool {
-        let (early, is_first_time) =
-            (self.early(), self.flows.get(&id).is_some_and(|flow| !flow.was_crowded_out));
-        let mut others = self.flows.iter().filter(|(other, flow)| **other != id && flow.is_running);
-        others.any(|(other, _)| early.contains(&id) || (is_first_time && early.contains(other)))
-    }
-
-    /// Queues a flow again after such a 429, until one of the other replies has ended.
-    pub(super) fn crowd_out(&mut self, id: u64, stated_pause: Duration, now: Instant) {
-        let Some(flow) = self.flows.get_mut(&id) else { return };
+    /// Queues a flow again after a 429 for a reply too many, until one of the other replies has ended.
+    pub(super) fn crowd_out(&mut self, flows: &mut Flows, id: u64, stated_pause: Duration, now: Instant) {
+        let Some(flow) = flows.get_mut(&id) else { return };
         (flow.is_running, flow.is_short, flow.was_crowded_out) = (false, false, true);
         flow.active = now + FIRST_PAUSE;
-        let until = now + stated_pause.max(CROWDED_FOR);
-        (self.crowding, self.planned) = (Some(Crowding { most: self.open_replies().max(1), until }), None);
+        self.0 = Some((open_replies(flows).max(1), now + stated_pause.max(CROWDED_FOR)));
     }
+}
+
+/// Whether a 429 to a flow may be for an early reply too many. One that is not early has that excuse only once.
+pub(super) fn may_be_crowded_out(flows: &Flows, id: u64) -> bool {
+    let (early, is_first_time) = (early(flows), flows.get(&id).is_some_and(|flow| !flow.was_crowded_out));
+    let mut others = flows.iter().filter(|(other, flow)| **other != id && flow.is_running);
+    others.any(|(other, _)| early.contains(&id) || (is_first_time && early.contains(other)))
+}
+
+/// The flows that no client has asked for, and those above a layer that is still arriving.
+fn early(flows: &Flows) -> HashSet<u64> {
+    let blobs: HashSet<_> = flows.values().map(|flow| &flow.blob).collect();
+    let early = flows.iter().filter(|(_, flow)| {
+        flow.priority.can_wait() || flow.priority.layers_ahead(|blob| blobs.contains(blob)) > Some(0)
+    });
+    early.map(|(id, _)| *id).collect()
+}
+
+fn open_replies(flows: &Flows) -> usize {
+    flows.values().filter(|flow| flow.is_running).count()
 }

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::{Away, BACKGROUND_STEP, PLACE_KEPT_FOR, SHORT, STALL, Schedule, TRICKLE};
+use super::crowding::may_be_crowded_out;
+use super::flow::{SHORT, TRICKLE};
+use super::state::{Away, BACKGROUND_STEP, PLACE_KEPT_FOR, STALL, State};
 use crate::upstream::width::Traffic;
 
 /// The first bytes of a trickle come sooner. They give the client its headers, and the download a file that can be gone on from.
@@ -16,7 +19,7 @@ const NEXT_PART_WITHIN: Duration = Duration::from_millis(200);
 
 /// One part's place in the schedule.
 pub(in crate::upstream) struct Turn {
-    schedule: Arc<Schedule>,
+    state: Arc<Mutex<State>>,
     id: u64,
     asked: Instant,
     /// How long its next request waits at most, if a client needs it.
@@ -24,9 +27,9 @@ pub(in crate::upstream) struct Turn {
 }
 
 impl Turn {
-    pub(super) fn new(schedule: &Arc<Schedule>, id: u64, start: u64) -> Self {
+    pub(super) fn new(state: &Arc<Mutex<State>>, id: u64, start: u64) -> Self {
         let wait_limit = if start == 0 { FIRST_TRICKLE } else { TRICKLE.1 };
-        Self { schedule: Arc::clone(schedule), id, asked: Instant::now(), wait_limit }
+        Self { state: Arc::clone(state), id, asked: Instant::now(), wait_limit }
     }
 
     /// Waits until it is time for the part's next request. Returns the most bytes that this may ask for.
@@ -34,7 +37,7 @@ impl Turn {
         let began = Instant::now();
         loop {
             let tick = {
-                let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
+                let (state, now) = (&mut *self.state.lock(), Instant::now());
                 state.plan(now);
                 let is_due = now >= began + self.wait_limit && state.is_awaited(self.id);
                 let flow = state.flows.get_mut(&self.id)?;
@@ -55,7 +58,7 @@ impl Turn {
 
     /// Notes when a reply's headers came, how many bytes of the part are left, and whether it has only some.
     pub(in crate::upstream) fn opened(&self, at: Instant, left: Option<u64>, is_limited: bool) {
-        let mut state = self.schedule.0.lock();
+        let mut state = self.state.lock();
         let took = (at - self.asked).min(STALL);
         state.opening = if state.opening.is_zero() { took } else { (state.opening + took) / 2 };
         if let Some(flow) = state.flows.get_mut(&self.id) {
@@ -65,7 +68,7 @@ impl Turn {
     }
 
     pub(in crate::upstream) fn received(&self, bytes: u64) {
-        let (state, now) = (&mut *self.schedule.0.lock(), Instant::now());
+        let (state, now) = (&mut *self.state.lock(), Instant::now());
         if let Some(flow) = state.flows.get_mut(&self.id) {
             (flow.left, flow.active) = (flow.left.map(|left| left.saturating_sub(bytes)), now);
             flow.has_unqueued_parts = false;
@@ -88,29 +91,31 @@ impl Turn {
 
     /// Notes that upstream has failed the part, which is likely to be queued again soon.
     pub(in crate::upstream) fn failed(&self) {
-        let state = &mut *self.schedule.0.lock();
+        let state = &mut *self.state.lock();
         let Some(flow) = state.flows.get(&self.id) else { return };
         state.away.insert(flow.blob.clone(), (Away::Failed, Instant::now() + PLACE_KEPT_FOR));
     }
 
     pub(in crate::upstream) fn may_be_crowded_out(&self) -> bool {
-        self.schedule.0.lock().may_be_crowded_out(self.id)
+        may_be_crowded_out(&self.state.lock().flows, self.id)
     }
 
     pub(in crate::upstream) fn crowded_out(&self, stated_pause: Duration) {
-        self.schedule.0.lock().crowd_out(self.id, stated_pause, Instant::now());
+        let state = &mut *self.state.lock();
+        state.crowding.crowd_out(&mut state.flows, self.id, stated_pause, Instant::now());
+        state.planned = None;
     }
 
     /// Whether upstream is failing another blob just now.
     pub(in crate::upstream) fn others_fail(&self) -> bool {
-        let state = self.schedule.0.lock();
+        let state = self.state.lock();
         let own = state.flows.get(&self.id).map(|flow| &flow.blob);
         state.away.iter().any(|(blob, (why, _))| *why == Away::Failed && Some(blob) != own)
     }
 
     /// Queues the rest of the part again, after a reply that had only some of it.
     pub(in crate::upstream) fn requeue(&self) {
-        let state = &mut *self.schedule.0.lock();
+        let state = &mut *self.state.lock();
         let Some(flow) = state.flows.get_mut(&self.id) else { return };
         flow.is_running = false;
         if let Some((since, bytes)) = flow.received
@@ -127,7 +132,7 @@ impl Turn {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        let mut state = self.schedule.0.lock();
+        let mut state = self.state.lock();
         if let Some(flow) = state.flows.remove(&self.id) {
             tracing::debug!(blob = %flow.blob, start = flow.start, left = flow.left, "a part ended");
         }

@@ -1,0 +1,223 @@
+//! The requests that are queued or running, and the choice of which go next.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::crowding::Crowding;
+use super::flow::{Flow, Flows, SHORT, TRICKLE};
+use crate::oci::Digest;
+use crate::upstream::connections::IDLE_TIMEOUT;
+use crate::upstream::width::Width;
+
+/// After this long with no bytes, and its usual wait for the first, a reply holds up no other.
+pub(super) const STALL: Duration = Duration::from_secs(1);
+/// Clients ask for several layers at once and in any order, so a layer waits this long for those below it.
+pub(super) const GRACE: Duration = Duration::from_millis(10);
+/// One reply follows another on a second connection, which should be past TCP's slow start by then. So where round trips
+/// take this long, the next part of an idle link gets this much at once, while the first cannot yet fill the link.
+const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
+/// How long a layer keeps its place while it is away.
+pub(super) const PLACE_KEPT_FOR: Duration = Duration::from_secs(5);
+/// Background work asks for what an idle link has lately brought in this time, and at first for this many bytes.
+pub(super) const BACKGROUND_STEP: (Duration, u64) = (Duration::from_secs(1), 4 << 20);
+/// The bounds of how often the order is worked out again.
+const TICKS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(10));
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    /// False for the first missing part of a pull.
+    is_behind: bool,
+    layers_ahead: usize,
+    start: u64,
+    id: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Away {
+    /// Its request has met an outage, and will be tried again.
+    Failed,
+    /// The bucket and the other replicas are asked for it first.
+    Sought,
+    /// It may have only one connection, as after an outage, so that each part is queued when the one before has ended.
+    BetweenParts,
+}
+
+pub(super) struct State {
+    pub(super) flows: Flows,
+    /// The blobs that are likely to be queued soon, and until when they keep their places.
+    pub(super) away: HashMap<Digest, (Away, Instant)>,
+    pub(super) crowding: Crowding,
+    pub(super) background_step: u64,
+    pub(super) next_id: u64,
+    pub(super) width: Width,
+    /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
+    pub(super) round_trip: Option<Duration>,
+    pub(super) opening: Duration,
+    /// When a part last stood behind another. A second connection has been warmed up by then.
+    warmed: Option<Instant>,
+    /// When the last bytes came.
+    pub(super) delivered: Option<Instant>,
+    pub(super) planned: Option<Instant>,
+    pub(super) running: usize,
+    pub(super) queued: usize,
+}
+
+impl State {
+    pub(super) fn new() -> Self {
+        Self {
+            flows: HashMap::new(),
+            away: HashMap::new(),
+            crowding: Crowding::default(),
+            background_step: BACKGROUND_STEP.1,
+            next_id: 0,
+            width: Width::new(Instant::now()),
+            round_trip: None,
+            opening: Duration::ZERO,
+            warmed: None,
+            delivered: None,
+            planned: None,
+            running: 0,
+            queued: 0,
+        }
+    }
+
+    pub(super) fn tick(&self) -> Duration {
+        (self.round_trip.unwrap_or_default() / 8).clamp(TICKS.0, TICKS.1)
+    }
+
+    /// Whether a flow is no reason for others to wait: it has stalled, or will have ended before they get going.
+    fn makes_way(&self, flow: &Flow, now: Instant) -> bool {
+        let lead = self.opening + self.tick();
+        let is_ending = flow.limit.is_none()
+            && flow.received.zip(flow.left).is_some_and(|((since, bytes), left)| {
+                let span = now - since;
+                span > lead && left as f64 * span.as_secs_f64() < bytes as f64 * lead.as_secs_f64()
+            });
+        flow.left == Some(0)
+            || (flow.is_running && (flow.is_short || is_ending || now > flow.active + self.opening + STALL))
+    }
+
+    /// Whether a client has asked for a flow's blob, and no earlier part of that is still to come.
+    pub(super) fn is_awaited(&self, id: u64) -> bool {
+        self.flows.get(&id).is_some_and(|flow| {
+            !flow.priority.can_wait()
+                && self.flows.values().all(|other| other.start >= flow.start || other.blob != flow.blob)
+        })
+    }
+
+    /// The flows that compete for turns, the most pressing first, and those that need no turn.
+    fn order(&self, now: Instant) -> (Vec<Rank>, Vec<u64>) {
+        let (mut background, rivals): (Vec<_>, Vec<_>) = (self.flows.iter())
+            .filter(|(_, flow)| !self.makes_way(flow, now))
+            .partition(|(_, flow)| flow.priority.is_in_background());
+        background.sort_unstable_by_key(|(id, flow)| (flow.priority.started, flow.start, **id));
+        if rivals.is_empty() && !background.first().is_some_and(|(_, flow)| flow.priority.is_link_busy()) {
+            let rank = |(ahead, (id, flow)): (usize, &(&u64, &Flow))| Rank {
+                is_behind: ahead > 0,
+                layers_ahead: if flow.blob == background[0].1.blob { 0 } else { ahead },
+                start: flow.start,
+                id: **id,
+            };
+            return (background.iter().enumerate().map(rank).collect(), Vec::new());
+        }
+        // For each blob, where its first part starts and how many bytes are to come.
+        let mut blobs = HashMap::new();
+        for (_, flow) in &rivals {
+            let (first, left) = blobs.entry(&flow.blob).or_insert((flow.start, 0u64));
+            (*first, *left) = (flow.start.min(*first), left.saturating_add(flow.left.unwrap_or(u64::MAX)));
+        }
+        let mut shortest = HashMap::new();
+        for (_, flow) in &rivals {
+            if let Some((client, (_, left))) = flow.priority.held_up_client().zip(blobs.get(&flow.blob)) {
+                let known = shortest.entry(client).or_insert((*left, &flow.blob));
+                *known = (*left, &flow.blob).min(*known);
+            }
+        }
+        let (mut order, mut unranked) = (Vec::with_capacity(rivals.len()), Vec::new());
+        // One that is giving way looks stalled, and is still open.
+        if !self.flows.values().any(|flow| flow.is_running && flow.priority.is_in_background()) {
+            unranked.extend(background.first().map(|(id, _)| **id));
+        }
+        for (&id, flow) in rivals {
+            let Some(mut layers_ahead) = flow.priority.layers_ahead(|blob| blobs.contains_key(blob)) else {
+                unranked.push(id);
+                continue;
+            };
+            if let Some((_, blob)) = flow.priority.held_up_client().and_then(|client| shortest.get(&client)) {
+                layers_ahead = if **blob == flow.blob { 0 } else { layers_ahead + 1 };
+            }
+            let is_behind =
+                layers_ahead > 0 || blobs.get(&flow.blob).is_some_and(|(first, _)| *first < flow.start);
+            order.push(Rank { is_behind, layers_ahead, start: flow.start, id });
+        }
+        order.sort_unstable();
+        (order, unranked)
+    }
+
+    pub(super) fn plan(&mut self, now: Instant) {
+        if self.planned.is_some_and(|at| now < at + self.tick()) {
+            return;
+        }
+        if self.flows.values().any(|flow| flow.priority.held_up_client().is_some()) {
+            self.width.postpone(now);
+        }
+        self.away.retain(|_, (_, until)| now < *until);
+        let read: HashSet<_> =
+            self.flows.values().filter(|flow| flow.priority.has_readers()).map(|flow| &flow.blob).collect();
+        self.flows.values().for_each(|flow| flow.priority.note_readers(|blob| read.contains(blob)));
+        let (order, unranked) = self.order(now);
+        let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
+        let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
+        self.running = sharing.count();
+        let mut is_cold =
+            self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
+        let mut room = self.crowding.room(&self.flows, now);
+        for id in unranked {
+            if let Some(flow) = self.flows.get_mut(&id).filter(|flow| !flow.is_running && room.admit(id)) {
+                let limit = (self.background_step / 16).max(2 * TRICKLE.0);
+                flow.run(flow.priority.is_in_background().then_some(limit), now);
+            }
+        }
+        let mut is_order_complete = true;
+        for Rank { id, is_behind, layers_ahead, .. } in &order {
+            let Some(flow) = self.flows.get_mut(id) else { continue };
+            if !flow.is_running && !is_behind && flow.priority.expects_lower_layer() {
+                flow.active = now + GRACE;
+            }
+            let has_room = is_order_complete && self.running < self.width.get();
+            if !flow.is_running
+                && now >= flow.active
+                && (!is_behind || has_room || is_cold)
+                && room.admit(*id)
+            {
+                // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
+                let limit = match (*is_behind, has_room) {
+                    (false, _) => None,
+                    (true, true) if *layers_ahead == 0 && unlimited < self.width.proven() => None,
+                    (true, true) => self.width.trial_bytes(self.running),
+                    (true, false) => Some(WARM_UP.1),
+                };
+                let is_away = |blob: &Digest| {
+                    self.away.get(blob).is_some_and(|(why, _)| *why != Away::BetweenParts || !is_behind)
+                };
+                let most = match flow.priority.layers_ahead(is_away) {
+                    // The link is free only until the lower layer is back.
+                    Some(1..) => Some(SHORT),
+                    _ => flow.priority.is_in_background().then_some(self.background_step),
+                };
+                flow.run(limit.into_iter().chain(most).min(), now);
+                flow.is_on_trial = has_room && limit.is_some();
+                (self.running, unlimited) = (self.running + 1, unlimited + usize::from(flow.limit.is_none()));
+            }
+            if *is_behind && now >= flow.active {
+                (is_cold, self.warmed) = (false, Some(now));
+            }
+            // Nothing overtakes a flow that will be back after its trickle, nor the other parts of a large blob, which
+            // are queued only once its first is arriving.
+            is_order_complete &= !flow.has_unqueued_parts && flow.is_running == flow.takes_a_share();
+        }
+        (self.queued, self.planned) = (order.len() - self.running, Some(now));
+    }
+}
