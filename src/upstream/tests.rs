@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::priority::{Place, Priority, Purpose};
 use super::puller::Puller;
 use super::schedule::{SHORT, Schedule};
+use super::width::{Traffic, Width};
 use crate::oci::Digest;
 use crate::testing::describe;
 
@@ -36,8 +37,18 @@ impl Link {
         Self { schedule, shared, each, busy_until: started.into(), started }
     }
 
-    async fn fetch(&self, blob: &Digest, mut left: u64, priority: &Arc<Priority>) -> Arrival {
-        let (mut turn, mut first) = (self.schedule.enter(blob, 0, Some(left), priority), None);
+    async fn fetch(&self, blob: &Digest, size: u64, priority: &Arc<Priority>) -> Arrival {
+        self.fetch_part(blob, 0, size, priority).await
+    }
+
+    async fn fetch_part(
+        &self,
+        blob: &Digest,
+        start: u64,
+        mut left: u64,
+        priority: &Arc<Priority>,
+    ) -> Arrival {
+        let (mut turn, mut first) = (self.schedule.enter(blob, start, Some(left), priority), None);
         let _reading = priority.readers.add();
         let time = |rate: u64| Duration::from_micros(CHUNK / rate);
         while left > 0 {
@@ -88,6 +99,47 @@ async fn on_a_shared_link_layers_arrive_in_order_with_no_gap() {
         assert!((alone..alone + 0.5).contains(last), "{arrivals:?}");
     }
     assert!(arrivals[3].1 < 10.2, "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn layers_that_take_less_time_than_a_request_follow_each_other_with_no_gap() {
+    let megabytes = [30, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2];
+    let arrivals = Link::new(50, 50).pull(1, &megabytes, &Arc::default()).await;
+    assert!(arrivals[10].1 < 1.2 && arrivals[2..].is_sorted_by_key(|(_, last)| last), "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trial_leaves_no_gap_between_parts_wherever_it_begins() {
+    for first in (10..=40).map(|halves| halves * MB / 2) {
+        let (link, blob) = (Link::new(10, 10), describe(b"layer").digest);
+        let size = Some(first + 24 * MB);
+        let priority = Priority::new(Purpose::Demand, Place::After([].into()), size, &Default::default());
+        let later = (0..4).map(|index| (first + index * 6 * MB, 6 * MB));
+        let parts = [(0, first)].into_iter().chain(later);
+        let arrivals =
+            join_all(parts.map(|(start, length)| link.fetch_part(&blob, start, length, &priority)));
+        let end = arrivals.await.into_iter().map(|(_, last)| last).fold(0.0, f64::max);
+        let idle = end - 2.0 * ROUND_TRIP.as_secs_f64() - (first + 24 * MB) as f64 / (10 * MB) as f64;
+        assert!(idle < 0.02, "{idle} s idle with a first part of {first}");
+    }
+}
+
+#[test]
+fn bytes_that_a_lost_packet_holds_back_do_not_make_a_shared_link_look_limited() {
+    for lost_at in (0..1500).step_by(25) {
+        let (began, hole) = (Instant::now(), lost_at..lost_at + 125);
+        let mut width = Width::new(began);
+        for sent_at in (0..4000).step_by(5) {
+            let now = began + Duration::from_millis(if hole.contains(&sent_at) { hole.end } else { sent_at });
+            let running = width.get();
+            width.count(
+                CHUNK,
+                Traffic { running, queued: 4, round_trip: ROUND_TRIP, is_on_trial: false },
+                now,
+            );
+            assert_eq!(width.proven(), 1, "with a loss after {lost_at} ms");
+        }
+    }
 }
 
 #[tokio::test(start_paused = true)]

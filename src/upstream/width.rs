@@ -86,6 +86,38 @@ struct Measurement {
     /// For a trial, its width and what it must beat.
     trial: Option<(usize, Measured)>,
     glimpse: Option<Glimpse>,
+    /// When its last bytes came, and when the warm-up or the count was first seen to be over.
+    last: Instant,
+    due: Option<Instant>,
+}
+
+impl Measurement {
+    fn new(least: Duration, now: Instant) -> Self {
+        let (counted, trial, glimpse, due) = (None, None, None, None);
+        Self { began: now, length: Duration::ZERO, least, bytes: 0, counted, trial, glimpse, last: now, due }
+    }
+
+    /// Notes some bytes. Once the warm-up is over and the count too, returns the rate between their ends.
+    ///
+    /// A lost packet holds bytes back, which are then read all at once. Each end waits for the last of such a burst,
+    /// or the rate would be off by a third, which is what a trial has to gain.
+    fn count(&mut self, bytes: u64, round_trip: Duration, now: Instant) -> Option<f64> {
+        let (end, until_end) = (self.last, self.bytes);
+        (self.last, self.bytes) = (now, self.bytes + bytes);
+        let is_over = match self.counted {
+            None => now >= self.began + self.least + round_trip * WARM_UP,
+            Some((since, early)) => {
+                now >= since + self.least + round_trip * SPAN
+                    && (self.bytes - early >= ENOUGH.0 || now >= since + ENOUGH.1)
+            }
+        };
+        if !is_over || now <= *self.due.get_or_insert(now) + round_trip / 4 {
+            return None;
+        }
+        self.due = None;
+        let (since, early) = self.counted.replace((end, until_end))?;
+        Some((until_end - early) as f64 / (end - since).as_secs_f64())
+    }
 }
 
 pub(super) struct Width {
@@ -140,15 +172,7 @@ impl Width {
         }
         let Some(measurement) = &mut self.measurement else {
             if queued > 0 && now >= self.rest_until {
-                self.measurement = Some(Measurement {
-                    began: now,
-                    length: Duration::ZERO,
-                    least: BRIEF,
-                    bytes: 0,
-                    counted: None,
-                    trial: None,
-                    glimpse: None,
-                });
+                self.measurement = Some(Measurement::new(BRIEF, now));
             }
             return;
         };
@@ -157,7 +181,7 @@ impl Width {
             self.measurement = None;
             return;
         }
-        measurement.bytes += bytes;
+        let rate = measurement.count(bytes, round_trip, now);
         if let Some((glimpse, (_, before))) = measurement.glimpse.as_mut().zip(measurement.trial)
             && is_on_trial
             && let Some(has_added) = glimpse.count(bytes, measurement.bytes, before.rate, now)
@@ -169,16 +193,8 @@ impl Width {
                 return self.rest_after(length, now);
             }
         }
-        let Some((since, early)) = measurement.counted else {
-            let is_warm = now >= measurement.began + measurement.least + round_trip * WARM_UP;
-            measurement.counted = is_warm.then_some((now, measurement.bytes));
-            return;
-        };
-        let (span, total) = (now - since, measurement.bytes - early);
-        if span < measurement.least + round_trip * SPAN || (total < ENOUGH.0 && span < ENOUGH.1) {
-            return;
-        }
-        let measured = Measured { replies: running.max(1), rate: total as f64 / span.as_secs_f64() };
+        let Some(rate) = rate else { return };
+        let measured = Measured { replies: running.max(1), rate };
         tracing::debug!(
             replies = measured.replies,
             bytes_per_second = measured.rate as u64,
@@ -200,13 +216,10 @@ impl Width {
         self.is_postponed &= trial.is_none();
         let least = if trial.is_some() { THOROUGH } else { BRIEF };
         self.measurement = (queued > 0).then(|| Measurement {
-            began: now,
             length: took.max(2 * least),
-            least,
-            bytes: 0,
-            counted: None,
             trial: Some((measured.replies * factor, measured)),
             glimpse: (self.proven == 1).then(|| Glimpse::new(measured, round_trip)),
+            ..Measurement::new(least, now)
         });
     }
 

@@ -27,6 +27,8 @@ pub(super) struct Flow {
     pub(super) is_last_part: bool,
     pub(super) has_unqueued_parts: bool,
     pub(super) is_running: bool,
+    /// Whether it is likely to end before a new request would bring bytes.
+    pub(super) is_ending: bool,
     /// Whether this turn is only to see if one more reply adds to the rate.
     pub(super) is_on_trial: bool,
     /// Whether it has had a 429 that was put down to the number of replies.
@@ -49,7 +51,7 @@ impl Flow {
         if !self.is_running {
             tracing::debug!(blob = %self.blob, start = self.start, left = self.left, limit, "asking for a part");
             (self.is_running, self.limit, self.active, self.received) = (true, limit, now, None);
-            self.is_on_trial = false;
+            (self.is_ending, self.is_on_trial) = (false, false);
         }
     }
 }

@@ -6,6 +6,7 @@
 //! Background work always does. It counts as a pull on an idle link, and has only one reply open beside others.
 
 mod crowding;
+mod ending;
 mod flow;
 mod state;
 mod turn;
@@ -93,6 +94,7 @@ impl Schedule {
                 .is_none_or(|(length, size)| start.saturating_add(length) >= size),
             has_unqueued_parts,
             is_running: is_short,
+            is_ending: false,
             is_on_trial: false,
             was_crowded_out: false,
             limit: None,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::crowding::Crowding;
+use super::ending::Pace;
 use super::flow::{Flow, Flows, SHORT, TRICKLE};
 use crate::oci::Digest;
 use crate::upstream::connections::IDLE_TIMEOUT;
@@ -52,6 +53,7 @@ pub(super) struct State {
     pub(super) background_step: u64,
     pub(super) next_id: u64,
     pub(super) width: Width,
+    pub(super) pace: Pace,
     /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
     pub(super) round_trip: Option<Duration>,
     pub(super) opening: Duration,
@@ -73,6 +75,7 @@ impl State {
             background_step: BACKGROUND_STEP.1,
             next_id: 0,
             width: Width::new(Instant::now()),
+            pace: Pace::default(),
             round_trip: None,
             opening: Duration::ZERO,
             warmed: None,
@@ -87,16 +90,16 @@ impl State {
         (self.round_trip.unwrap_or_default() / 8).clamp(TICKS.0, TICKS.1)
     }
 
+    /// How long before it is needed a reply is asked for.
+    pub(super) fn lead(&self) -> Duration {
+        self.opening + self.tick()
+    }
+
     /// Whether a flow is no reason for others to wait: it has stalled, or will have ended before they get going.
     fn makes_way(&self, flow: &Flow, now: Instant) -> bool {
-        let lead = self.opening + self.tick();
-        let is_ending = flow.limit.is_none()
-            && flow.received.zip(flow.left).is_some_and(|((since, bytes), left)| {
-                let span = now - since;
-                span > lead && left as f64 * span.as_secs_f64() < bytes as f64 * lead.as_secs_f64()
-            });
         flow.left == Some(0)
-            || (flow.is_running && (flow.is_short || is_ending || now > flow.active + self.opening + STALL))
+            || (flow.is_running
+                && (flow.is_short || flow.is_ending || now > flow.active + self.opening + STALL))
     }
 
     /// Whether a client has asked for a flow's blob, and no earlier part of that is still to come.
@@ -167,9 +170,12 @@ impl State {
         let read: HashSet<_> =
             self.flows.values().filter(|flow| flow.priority.has_readers()).map(|flow| &flow.blob).collect();
         self.flows.values().for_each(|flow| flow.priority.note_readers(|blob| read.contains(blob)));
+        let lead = self.lead();
+        self.pace.mark_endings(&mut self.flows, self.opening, lead, now);
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
+        let bytes_ahead: u64 = sharing.clone().filter_map(|flow| flow.left).fold(0, u64::saturating_add);
         self.running = sharing.count();
         let mut is_cold =
             self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
@@ -192,11 +198,14 @@ impl State {
                 && (!is_behind || has_room || is_cold)
                 && room.admit(*id)
             {
-                // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
+                // A later part of a pull's first layer disturbs no order. So it is asked for whole if it takes over from
+                // a reply that has ended, or would have its turn during the trial and then leave a gap after its range.
+                let trial = (self.width.trial_bytes(self.running))
+                    .filter(|_| *is_behind && has_room)
+                    .filter(|_| *layers_ahead > 0 || unlimited >= self.width.proven());
                 let limit = match (*is_behind, has_room) {
                     (false, _) => None,
-                    (true, true) if *layers_ahead == 0 && unlimited < self.width.proven() => None,
-                    (true, true) => self.width.trial_bytes(self.running),
+                    (true, true) => trial.filter(|bytes| *layers_ahead > 0 || bytes_ahead / 3 > *bytes),
                     (true, false) => Some(WARM_UP.1),
                 };
                 let is_away = |blob: &Digest| {
@@ -208,7 +217,7 @@ impl State {
                     _ => flow.priority.is_in_background().then_some(self.background_step),
                 };
                 flow.run(limit.into_iter().chain(most).min(), now);
-                flow.is_on_trial = has_room && limit.is_some();
+                flow.is_on_trial = trial.is_some();
                 (self.running, unlimited) = (self.running + 1, unlimited + usize::from(flow.limit.is_none()));
             }
             if *is_behind && now >= flow.active {
