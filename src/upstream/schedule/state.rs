@@ -198,14 +198,15 @@ impl State {
                 && (!is_behind || has_room || is_cold)
                 && room.admit(*id)
             {
-                // A later part of a pull's first layer disturbs no order. So it is asked for whole if it takes over from
-                // a reply that has ended, or would have its turn during the trial and then leave a gap after its range.
+                // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
                 let trial = (self.width.trial_bytes(self.running))
                     .filter(|_| *is_behind && has_room)
                     .filter(|_| *layers_ahead > 0 || unlimited >= self.width.proven());
+                // If its own turn might come during the trial, a short range would leave a gap when it ends.
+                let is_soon = |bytes: u64| flow.left.unwrap_or(u64::MAX).min(bytes_ahead) / 4 <= bytes;
                 let limit = match (*is_behind, has_room) {
                     (false, _) => None,
-                    (true, true) => trial.filter(|bytes| *layers_ahead > 0 || bytes_ahead / 3 > *bytes),
+                    (true, true) => trial.filter(|bytes| *layers_ahead > 0 || !is_soon(*bytes)),
                     (true, false) => Some(WARM_UP.1),
                 };
                 let is_away = |blob: &Digest| {
