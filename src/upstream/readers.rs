@@ -1,22 +1,29 @@
 //! Counting the clients that read a download.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// All clones share one count.
 #[derive(Clone, Default)]
-pub(crate) struct Readers(Arc<Arc<()>>);
+pub(crate) struct Readers(Arc<AtomicUsize>);
 
 /// Counts as one reader until it is dropped.
-pub(crate) struct Reading {
-    _counted: Arc<()>,
-}
+pub(crate) struct Reading(Readers);
 
 impl Readers {
     pub(crate) fn add(&self) -> Reading {
-        Reading { _counted: Arc::clone(&self.0) }
+        self.0.fetch_add(1, Relaxed);
+        Reading(self.clone())
     }
 
     pub(crate) fn count(&self) -> usize {
-        Arc::strong_count(&*self.0) - 1
+        self.0.load(Relaxed)
+    }
+}
+
+impl Drop for Reading {
+    fn drop(&mut self) {
+        self.0.0.fetch_sub(1, Relaxed);
     }
 }
