@@ -14,20 +14,26 @@ use super::source::BlobSource;
 use crate::cache::RESUMABLE_FROM;
 use crate::oci::Result;
 use crate::oci::range::ContentRange;
-use crate::upstream::{BlobReply, Cause, Failure};
+use crate::upstream::{BlobReply, Cause, Failure, SHORT};
 
 /// How many retries in a row may bring no new byte before the download fails.
 const FRUITLESS_LIMIT: u32 = 5;
 /// Attempts at the first reply, while clients still wait for headers.
 const OPENING_LIMIT: u32 = 3;
-/// How long a large layer that has lost its start to the schedule waits out an outage. Its client has no headers yet.
-const OPENING_OUTAGE: Duration = Duration::from_secs(15);
+/// How long a layer that has lost its start to the schedule waits out an outage, if it is small or has no bytes yet.
+const HELD_BACK_OUTAGE: Duration = Duration::from_secs(15);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// The longest Retry-After that a running download sits out.
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const HEAD_WAIT: Duration = Duration::from_secs(2);
 
-/// Decides how long a large download waits for its source to come back.
+/// Whether a download might have been done by now, had it not waited for lower layers.
+fn was_held_back(source: &dyn BlobSource, size: Option<u64>) -> bool {
+    size > Some(SHORT)
+        && source.priority().is_some_and(|priority| source.slots().may_have_held_back(priority))
+}
+
+/// Decides how long a download waits for its source to come back.
 #[derive(Default)]
 pub(super) struct Outage {
     /// When the failures began, and how many bytes had arrived then.
@@ -47,9 +53,10 @@ impl Outage {
             .since
             .insert(self.since.filter(|(_, then)| *then == received).unwrap_or((Instant::now(), received)));
         let pause = if let Cause::RateLimited(wait) = failure.cause { wait } else { Duration::from_secs(1) };
+        let waited = began.elapsed() + pause;
         let is_worth_it = failure.is_outage()
-            && size >= Some(RESUMABLE_FROM)
-            && began.elapsed() + pause < source.slots().resume_timeout;
+            && waited < source.slots().resume_timeout
+            && (size >= Some(RESUMABLE_FROM) || (waited < HELD_BACK_OUTAGE && was_held_back(source, size)));
         if is_worth_it {
             tokio::time::sleep(pause).await;
         }
@@ -67,14 +74,12 @@ struct Opening {
 impl Opening {
     /// Pauses and says yes if the source is down, and the download would have been under way but for the schedule.
     async fn waits_out(&mut self, source: &dyn BlobSource, failure: &Failure, size: Option<u64>) -> bool {
-        let was_held_back =
-            source.priority().is_some_and(|priority| source.slots().may_have_held_back(priority));
         // A server's error counts as an outage only once a request without a range has met it too.
         let is_down = matches!(failure.cause, Cause::Cut | Cause::Connect)
             || (failure.cause == Cause::ServerError && self.is_last());
-        was_held_back
+        was_held_back(source, size)
             && is_down
-            && self.began.elapsed() < OPENING_OUTAGE
+            && self.began.elapsed() < HELD_BACK_OUTAGE
             && self.outage.wait_out(source, failure, size, 0).await
     }
 

@@ -97,7 +97,13 @@ async fn send(session: &mut HttpSession, reply: &mut Reply, is_head: bool) -> io
     let mut left = if is_head || !has_length { Some(0) } else { reply.body.length() };
     session.write_response_header(Box::new(head), left == Some(0)).map_err(io::Error::other)?;
     while left != Some(0) {
-        let bytes = match reply.body.next(READ_STEP as u64).await.map_err(io::Error::other)? {
+        // A layer that waits for its turn must not be given it after its client has gone.
+        let next = tokio::select! {
+            biased;
+            next = reply.body.next(READ_STEP as u64) => next,
+            _ = session.idle() => return Err(io::ErrorKind::ConnectionAborted.into()),
+        };
+        let bytes = match next.map_err(io::Error::other)? {
             Some(Piece::Memory(bytes)) => bytes,
             Some(Piece::File(span)) => span.read().await?,
             None => return session.write_body(Bytes::new(), true).await.map_err(io::Error::other),

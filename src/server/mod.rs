@@ -2,6 +2,7 @@
 
 mod announce;
 pub(crate) mod app;
+mod departure;
 mod http1;
 mod http2;
 mod listener;

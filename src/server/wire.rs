@@ -10,6 +10,7 @@ use rustix::net::SendFlags;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
+use super::departure::Departure;
 use super::sendfile::{Sender, socket_of};
 use crate::access::Peer;
 use crate::api::Reply;
@@ -85,18 +86,21 @@ async fn write_body(
     let chunked = reply.body.length().is_none() && exchange.is_modern;
     let mut sender = Sender::new(exchange.stall);
     let count = |bytes| reply.meter.count(bytes);
+    let departure = reply.body.is_arriving().then(|| Departure::watch(stream));
     loop {
-        if reply.body.is_arriving() || out.len() as u64 > 4 * COPY_LIMIT {
+        if departure.is_some() || out.len() as u64 > 4 * COPY_LIMIT {
             flush(stream, &mut out, exchange).await?;
         }
-        let Some(piece) = reply
-            .body
-            .next(if exchange.is_tls { READ_STEP as u64 } else { u64::MAX })
-            .await
-            .map_err(io::Error::other)?
-        else {
-            break;
+        let next = reply.body.next(if exchange.is_tls { READ_STEP as u64 } else { u64::MAX });
+        let next = match &departure {
+            None => next.await,
+            Some(departure) => tokio::select! {
+                biased;
+                next = next => next,
+                () = departure.wait(stream) => return Err(io::ErrorKind::ConnectionAborted.into()),
+            },
         };
+        let Some(piece) = next.map_err(io::Error::other)? else { break };
         let length = piece.len();
         if chunked {
             write!(out, "{length:x}\r\n")?;

@@ -1,5 +1,7 @@
 //! Saving time on a link with delay: the order of layers, and round trips that clients need not wait for.
 
+use std::io::{Read, Write};
+use std::net::Shutdown;
 use std::time::Duration;
 
 use crate::support::pki::Authority;
@@ -41,8 +43,10 @@ fn a_layer_that_goes_out_of_turn_is_asked_for_in_short_ranges_and_still_crosses_
 
 #[test]
 fn a_layer_that_has_no_bytes_yet_because_of_its_turn_waits_out_a_short_outage() {
-    for fault in [Fault::HangUp, Fault::status(503)] {
-        let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[4 * MIB, 4 * MIB]));
+    for (fault, size) in
+        [(Fault::HangUp, 4 * MIB), (Fault::status(503), 4 * MIB), (Fault::status(503), 2 * MIB)]
+    {
+        let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[4 * MIB, size]));
         let [first, second] = [0, 1].map(|layer| format!("GET {}", image.blobs[layer].digest));
         upstream.add_image("app", "v1", &image);
         upstream.always(&first, &[Fault::Throttle(4 * MIB)]);
@@ -53,6 +57,54 @@ fn a_layer_that_has_no_bytes_yet_because_of_its_turn_waits_out_a_short_outage() 
         layby.get(&image.blobs[1].path("app")).expect_blob(&image.blobs[1]);
         assert!(upstream.count(&second) > 7);
     }
+}
+
+#[test]
+fn a_small_layer_that_has_had_only_its_first_bytes_waits_out_a_short_outage() {
+    let (upstream, image) = (Upstream::start(), Image::single(1, "amd64", &[4 * MIB, 3 * MIB]));
+    let [first, second] = [0, 1].map(|layer| format!("GET {}", image.blobs[layer].digest));
+    upstream.add_image("app", "v1", &image);
+    upstream.always(&first, &[Fault::Throttle(2 * MIB)]);
+    upstream.script(&second, 1, &[Fault::CutAt(1000)]);
+    upstream.script(&second, 8, &[Fault::status(503)]);
+    let layby = Layby::start(&upstream.url);
+    layby.get(TAG).expect(200);
+    let _lower = layby.stream(&image.blobs[0].path("app"));
+    layby.get(&image.blobs[1].path("app")).expect_blob(&image.blobs[1]);
+    assert!(upstream.count(&second) > 9);
+}
+
+#[test]
+fn a_client_that_goes_while_there_is_nothing_to_send_it_is_missed_and_one_that_half_closes_is_not() {
+    let upstream = Upstream::start();
+    let (layby, blob) = (Layby::start(&upstream.url), upstream.blob("app", 1, 2 * MIB));
+    let (answer, rest) = (Gate::default(), Gate::default());
+    upstream.script("GET", 1, &[Fault::Silent(answer.clone()), Fault::PauseAt(1000, rest.clone())]);
+    let await_clients = |count: f64| {
+        eventually(&format!("{count} clients are left"), || {
+            layby.metric("layby_download_clients", "") == count
+        })
+    };
+    let [early, mut half_closed] = [(); 2].map(|()| {
+        let mut socket = layby.connect();
+        let request = format!("GET {} HTTP/1.1\r\nHost: h\r\n\r\n", blob.path("app"));
+        socket.write_all(request.as_bytes()).unwrap();
+        socket
+    });
+    await_clients(2.0);
+    drop(early);
+    half_closed.shutdown(Shutdown::Write).unwrap();
+    answer.open();
+    let mut late = layby.stream(&blob.path("app"));
+    late.take(1000);
+    await_clients(2.0);
+    drop(late);
+    await_clients(1.0);
+
+    rest.open();
+    let mut reply = Vec::new();
+    half_closed.read_to_end(&mut reply).unwrap();
+    assert!(reply.ends_with(&blob.bytes));
 }
 
 #[test]

@@ -195,6 +195,19 @@ fn real_clients_pull_anonymously_and_push_with_a_login() {
 }
 
 #[test]
+fn a_client_that_goes_while_there_is_nothing_to_send_it_is_missed_in_both_http_versions() {
+    let upstream = Upstream::start();
+    let layby = secure(&upstream.url, &Authority::new(), "").start();
+    for (seed, flag) in [(1, "--http1.1"), (2, "--http2")] {
+        let blob = upstream.blob("app", seed, 2 * MIB);
+        let _gate = upstream.pause(&format!("GET {}", blob.digest), 1000);
+        let error = curl(&layby, &blob.path("app"), &[flag, "--max-time", "2"]).unwrap_err();
+        assert!(error.contains("timed out"), "{error}");
+        eventually("it is missed", || layby.metric("layby_download_clients", "") == 0.0);
+    }
+}
+
+#[test]
 fn requests_that_a_client_gives_up_do_not_pile_up_on_its_connection() {
     const HEADERS: u8 = 1;
     const RESET: u8 = 3;
