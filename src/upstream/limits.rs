@@ -71,7 +71,7 @@ impl Limits {
 
     /// Waits until `bytes` more fit under the bandwidth cap, which all downloads share.
     pub(super) async fn pace(&self, bytes: usize, priority: &Priority) {
-        priority.give_way().await;
+        priority.give_way(bytes).await;
         let Some(Pace { rate, paid }) = &self.pace else { return };
         // A prefetch waits until the other downloads leave some of the bandwidth unused.
         while priority.can_wait() && *paid.lock() + BURST / 2 > Instant::now() {

@@ -1,6 +1,6 @@
 //! Which downloads give way to which.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -16,6 +16,9 @@ use crate::oci::Digest;
 /// and lets it end some day.
 const PERIOD: Duration = Duration::from_secs(5);
 const TURN: Duration = Duration::from_millis(100);
+/// The reply of a pull that was given up is no short range, and in a turn it would empty megabytes of kernel buffers for
+/// the sender to fill again. So its turn ends after this many bytes.
+const TURN_BYTES: usize = 256 << 10;
 
 /// For how many clients at most a download remembers the layers below it.
 const PLACE_LIMIT: usize = 4;
@@ -75,6 +78,8 @@ pub(crate) struct Priority {
     pub(crate) readers: Readers,
     /// When it or a layer below it was last seen to have a reader.
     attended: Mutex<Instant>,
+    /// What it has read since it last gave way.
+    read_in_turn: AtomicUsize,
     link: Arc<LinkUse>,
 }
 
@@ -97,6 +102,7 @@ impl Priority {
             started: Instant::now(),
             readers: Readers::default(),
             attended: Instant::now().into(),
+            read_in_turn: 0.into(),
             link: Arc::clone(link),
         })
     }
@@ -114,11 +120,20 @@ impl Priority {
         (self.purpose == Purpose::Background && self.can_wait()) || self.is_given_up()
     }
 
-    /// A lazy puller pauses between its ranges, so it never counts as gone.
+    /// Whether it is in the background or may be soon. A reply cannot be called back, so it asks for a range.
+    pub(super) fn may_be_in_background(&self) -> bool {
+        self.is_in_background() || self.has_been_left_for(GIVEN_UP_AFTER / 2)
+    }
+
     fn is_given_up(&self) -> bool {
+        self.has_been_left_for(GIVEN_UP_AFTER)
+    }
+
+    /// A lazy puller pauses between its ranges, so it never counts as gone.
+    fn has_been_left_for(&self, time: Duration) -> bool {
         self.puller.get().is_some()
             && !self.has_readers()
-            && self.attended.lock().elapsed() > GIVEN_UP_AFTER
+            && self.attended.lock().elapsed() > time
             && self.layers_ahead(|_| false).is_some()
     }
 
@@ -179,12 +194,17 @@ impl Priority {
     }
 
     /// Comes after each chunk. A background download stops reading while others run, and TCP then slows its sender.
-    pub(super) async fn give_way(&self) {
+    pub(super) async fn give_way(&self, bytes: usize) {
+        let mut read = self.read_in_turn.fetch_add(bytes, Relaxed);
         while self.is_in_background() {
             let has_turn =
                 (self.started.elapsed() + TURN).as_millis() % PERIOD.as_millis() < TURN.as_millis();
-            if !self.is_link_busy() || has_turn {
+            if !self.is_link_busy() || (has_turn && (read < TURN_BYTES || !self.is_given_up())) {
                 return;
+            }
+            if !has_turn {
+                read = 0;
+                self.read_in_turn.store(bytes, Relaxed);
             }
             sleep(TURN / 4).await;
         }
@@ -209,7 +229,7 @@ mod tests {
             let chunks = async |priority: &Priority| {
                 let mut count = 0;
                 while Instant::now() < end {
-                    priority.give_way().await;
+                    priority.give_way(1000).await;
                     sleep(Duration::from_millis(10)).await;
                     count += 1;
                 }
@@ -218,5 +238,24 @@ mod tests {
             let (first, second) = tokio::join!(biased; chunks(&demand), chunks(&background));
             assert!(first >= 900 && expected.contains(&second), "{first} {second}");
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_that_was_given_up_reads_little_in_a_turn_however_much_is_buffered() {
+        const CHUNK: usize = 64 << 10;
+        let link = Arc::default();
+        let [wanted, left] = [(); 2].map(|()| Priority::new(Purpose::Demand, Place::first(), None, &link));
+        left.add_client(Arc::default());
+        sleep(2 * GIVEN_UP_AFTER).await;
+        let mut read = [0; 2];
+        let [of_wanted, of_left] = &mut read;
+        let download = async |priority: &Priority, read: &mut usize| loop {
+            priority.give_way(CHUNK).await;
+            *read += CHUNK;
+            sleep(Duration::from_millis(1)).await;
+        };
+        let both = async { tokio::join!(biased; download(&wanted, of_wanted), download(&left, of_left)) };
+        let _ = tokio::time::timeout(2 * PERIOD, both).await;
+        assert_eq!(read[1], 2 * TURN_BYTES);
     }
 }

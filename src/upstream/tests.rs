@@ -358,3 +358,26 @@ async fn a_pull_that_was_given_up_is_background_work_until_a_client_is_back() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_next_layer_of_a_pull_that_is_being_given_up_is_not_asked_for_whole() {
+    let (link, [lower, upper]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
+    link.pull(3, &[2, 2], &Arc::default()).await;
+    let [(first, _), (mut second, priority)] =
+        [(&lower, Place::first()), (&upper, Place::After([lower.clone()].into()))].map(|(blob, place)| {
+            let priority = Priority::new(Purpose::Prefetch, place, None, &Default::default());
+            priority.add_client(Arc::default());
+            (link.schedule.enter(blob, 0, Some(100 * MB), &priority), priority)
+        });
+    // Its client is missed a little later than that of the lower layer.
+    let reading = priority.readers.add();
+    sleep(Duration::from_millis(250)).await;
+    first.received(1);
+    drop(reading);
+    for _ in 0..18 {
+        sleep(Duration::from_millis(100)).await;
+        first.received(1);
+    }
+    assert!(!priority.is_in_background());
+    assert!(second.wait().await.is_some_and(|limit| (SHORT..10 * MB).contains(&limit)));
+}

@@ -204,6 +204,11 @@ fn a_client_that_goes_while_there_is_nothing_to_send_it_is_missed_in_both_http_v
         let error = curl(&layby, &blob.path("app"), &[flag, "--max-time", "2"]).unwrap_err();
         assert!(error.contains("timed out"), "{error}");
         eventually("it is missed", || layby.metric("layby_download_clients", "") == 0.0);
+        assert_eq!(
+            upstream.count(&format!("GET {}", blob.digest)),
+            1,
+            "only a resumed download ended the wait"
+        );
     }
 }
 

@@ -215,7 +215,7 @@ impl State {
                 let most = match flow.priority.layers_ahead(is_away) {
                     // The link is free only until the lower layer is back.
                     Some(1..) => Some(SHORT),
-                    _ => flow.priority.is_in_background().then_some(self.background_step),
+                    _ => flow.priority.may_be_in_background().then_some(self.background_step),
                 };
                 flow.run(limit.into_iter().chain(most).min(), now);
                 flow.is_on_trial = trial.is_some();
