@@ -37,18 +37,8 @@ impl Link {
         Self { schedule, shared, each, busy_until: started.into(), started }
     }
 
-    async fn fetch(&self, blob: &Digest, size: u64, priority: &Arc<Priority>) -> Arrival {
-        self.fetch_part(blob, 0, size, priority).await
-    }
-
-    async fn fetch_part(
-        &self,
-        blob: &Digest,
-        start: u64,
-        mut left: u64,
-        priority: &Arc<Priority>,
-    ) -> Arrival {
-        let (mut turn, mut first) = (self.schedule.enter(blob, start, Some(left), priority), None);
+    async fn fetch(&self, blob: &Digest, mut left: u64, priority: &Arc<Priority>) -> Arrival {
+        let (mut turn, mut first) = (self.schedule.enter(blob, 0, Some(left), priority), None);
         let _reading = priority.readers.add();
         let time = |rate: u64| Duration::from_micros(CHUNK / rate);
         while left > 0 {
@@ -106,22 +96,6 @@ async fn layers_that_take_less_time_than_a_request_follow_each_other_with_no_gap
     let megabytes = [30, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2];
     let arrivals = Link::new(50, 50).pull(1, &megabytes, &Arc::default()).await;
     assert!(arrivals[10].1 < 1.2 && arrivals[2..].is_sorted_by_key(|(_, last)| last), "{arrivals:?}");
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_trial_leaves_no_gap_between_parts_wherever_it_begins() {
-    for first in (10..=40).map(|halves| halves * MB / 2) {
-        let (link, blob) = (Link::new(10, 10), describe(b"layer").digest);
-        let size = Some(first + 24 * MB);
-        let priority = Priority::new(Purpose::Demand, Place::After([].into()), size, &Default::default());
-        let later = (0..4).map(|index| (first + index * 6 * MB, 6 * MB));
-        let parts = [(0, first)].into_iter().chain(later);
-        let arrivals =
-            join_all(parts.map(|(start, length)| link.fetch_part(&blob, start, length, &priority)));
-        let end = arrivals.await.into_iter().map(|(_, last)| last).fold(0.0, f64::max);
-        let idle = end - 2.0 * ROUND_TRIP.as_secs_f64() - (first + 24 * MB) as f64 / (10 * MB) as f64;
-        assert!(idle < 0.02, "{idle} s idle with a first part of {first}");
-    }
 }
 
 #[test]

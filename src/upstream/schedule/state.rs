@@ -175,7 +175,6 @@ impl State {
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
-        let bytes_ahead: u64 = sharing.clone().filter_map(|flow| flow.left).fold(0, u64::saturating_add);
         self.running = sharing.count();
         let mut is_cold =
             self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
@@ -199,14 +198,11 @@ impl State {
                 && room.admit(*id)
             {
                 // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
-                let trial = (self.width.trial_bytes(self.running))
-                    .filter(|_| *is_behind && has_room)
-                    .filter(|_| *layers_ahead > 0 || unlimited >= self.width.proven());
-                // If its own turn might come during the trial, a short range would leave a gap when it ends.
-                let is_soon = |bytes: u64| flow.left.unwrap_or(u64::MAX).min(bytes_ahead) / 4 <= bytes;
+                // On trial it is a short range all the same, or it would keep its share when another pull begins.
                 let limit = match (*is_behind, has_room) {
                     (false, _) => None,
-                    (true, true) => trial.filter(|bytes| *layers_ahead > 0 || !is_soon(*bytes)),
+                    (true, true) if *layers_ahead == 0 && unlimited < self.width.proven() => None,
+                    (true, true) => self.width.trial_bytes(self.running),
                     (true, false) => Some(WARM_UP.1),
                 };
                 let is_away = |blob: &Digest| {
@@ -218,7 +214,7 @@ impl State {
                     _ => flow.priority.may_be_in_background().then_some(self.background_step),
                 };
                 flow.run(limit.into_iter().chain(most).min(), now);
-                flow.is_on_trial = trial.is_some();
+                flow.is_on_trial = has_room && limit.is_some();
                 (self.running, unlimited) = (self.running + 1, unlimited + usize::from(flow.limit.is_none()));
             }
             if *is_behind && now >= flow.active {
