@@ -29,8 +29,8 @@ impl Pace {
 
     /// Marks the flows that end within `lead`. A reply's first bytes take `opening`.
     ///
-    /// Each flow's own rate tells that where connections are limited. On a shared link it is too low, since a reply
-    /// gets faster when another ends, and a small one has no rate yet. There the bytes left on the whole link tell it.
+    /// A flow's own rate tells that. A small one ends before it has a rate, so there the bytes left on the whole link
+    /// tell it. For a long one that would be too early whenever the link has just slowed.
     pub(super) fn mark_endings(&self, flows: &mut Flows, opening: Duration, lead: Duration, now: Instant) {
         let is_open = |flow: &Flow| flow.takes_a_share() && !flow.is_ending;
         let (mut left, mut flowing_from) = (0.0, now);
@@ -41,12 +41,13 @@ impl Pace {
             }
         }
         let runs_dry = left < self.rate * lead.saturating_sub(flowing_from - now).as_secs_f64();
-        for flow in flows.values_mut().filter(|flow| is_open(flow) && flow.limit.is_none()) {
-            flow.is_ending = runs_dry
-                || flow.received.zip(flow.left).is_some_and(|((since, bytes), left)| {
-                    let span = now - since;
-                    span > lead && left as f64 * span.as_secs_f64() < bytes as f64 * lead.as_secs_f64()
-                });
+        for flow in flows.values_mut().filter(|flow| flow.is_running && flow.limit.is_none()) {
+            flow.is_ending = match flow.received.zip(flow.left) {
+                Some(((since, bytes), left)) if now > since + lead => {
+                    left as f64 * (now - since).as_secs_f64() < bytes as f64 * lead.as_secs_f64()
+                }
+                _ => flow.is_ending || runs_dry,
+            };
         }
     }
 }
