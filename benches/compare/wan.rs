@@ -8,7 +8,7 @@ use crate::link::{FAR, Link};
 use crate::load::seconds;
 use crate::peers::{BothCores, Nginx};
 use crate::report::*;
-use crate::support::daemons::{Distribution, Dockerd, isolate, run};
+use crate::support::daemons::{Containerd, Distribution, Dockerd, isolate, run};
 use crate::support::pki::Authority;
 use crate::support::*;
 
@@ -62,8 +62,13 @@ impl Site {
                 origin.add(&path, &image.top().blob.bytes);
             }
         }
-        let dockerd =
-            Dockerd::start_with(r#"{"storage-driver": "overlay2"}"#, &[("SSL_CERT_FILE", &authority)]);
+        // On a disk, the time that dockerd takes to unpack varies by more than the routes differ.
+        let in_memory = Containerd::start_in(tempfile::tempdir_in("/dev/shm").unwrap());
+        let dockerd = Dockerd::start_with(
+            in_memory,
+            r#"{"storage-driver": "overlay2"}"#,
+            &[("SSL_CERT_FILE", &authority)],
+        );
         Self { rounds, dockerd, authority, _origin: origin, _dir: dir }
     }
 

@@ -156,6 +156,7 @@ fn real_clients_pull_anonymously_and_push_with_a_login() {
     let trusting = |mut command: Command| attempt(command.env("SSL_CERT_FILE", &ca));
 
     let dockerd = Dockerd::start_with(
+        Containerd::start(),
         &format!(r#"{{"registry-mirrors": ["{}"]}}"#, layby.url),
         &[("SSL_CERT_FILE", &ca)],
     );

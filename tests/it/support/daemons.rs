@@ -189,7 +189,10 @@ pub struct Containerd {
 
 impl Containerd {
     pub fn start() -> Self {
-        let dir = TempDir::new().unwrap();
+        Self::start_in(TempDir::new().unwrap())
+    }
+
+    pub fn start_in(dir: TempDir) -> Self {
         let root = dir.path().display();
         let config = format!(
             "version = 2\nroot = '{root}/root'\nstate = '{root}/state'\n\
@@ -223,11 +226,11 @@ pub struct Dockerd {
 impl Dockerd {
     /// `settings` is its daemon.json.
     pub fn start(settings: &str) -> Self {
-        Self::start_with(settings, &[])
+        Self::start_with(Containerd::start(), settings, &[])
     }
 
-    pub fn start_with(settings: &str, variables: &[(&str, &PathBuf)]) -> Self {
-        let containerd = Containerd::start();
+    /// Its files go beside those of `containerd`.
+    pub fn start_with(containerd: Containerd, settings: &str, variables: &[(&str, &PathBuf)]) -> Self {
         let dir = containerd.dir.path();
         let mut settings: serde_json::Value = serde_json::from_str(settings).unwrap();
         if settings["storage-driver"].is_null() {
