@@ -109,14 +109,13 @@ impl Mirror {
     /// Housekeeping, for as long as the future is polled.
     pub(crate) async fn maintain(&self, resolve: Resolve<'_>) {
         self.usage.start();
-        let others_have_demand = || async {
-            match self.cluster() {
-                Some(cluster) => cluster.peers.have_demand().await,
-                None => false,
+        let follow_link_use = async {
+            if let Some(cluster) = self.cluster() {
+                self.downloads.link.follow(|| cluster.peers.have_demand()).await;
             }
         };
         tokio::join!(
-            Box::pin(self.downloads.link.follow(others_have_demand)),
+            Box::pin(follow_link_use),
             self.tags.maintain(),
             self.completer.run(resolve),
             self.usage.begun.maintain(),

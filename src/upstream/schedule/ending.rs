@@ -11,14 +11,14 @@ const STRETCH: u32 = 4;
 
 /// The rate of all replies together.
 #[derive(Default)]
-pub(super) struct Pace {
+pub(super) struct LinkRate {
     /// When the present stretch began, and its bytes.
     stretch: Option<(Instant, u64)>,
     /// Bytes a second in the stretch before.
     rate: f64,
 }
 
-impl Pace {
+impl LinkRate {
     pub(super) fn count(&mut self, bytes: u64, lead: Duration, now: Instant) {
         let (since, total) = self.stretch.map_or((now, 0), |(since, total)| (since, total + bytes));
         self.stretch = Some((since, total));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::crowding::Crowding;
-use super::ending::Pace;
+use super::ending::LinkRate;
 use super::flow::{Flow, Flows, SHORT, TRICKLE};
 use crate::oci::Digest;
 use crate::upstream::connections::IDLE_TIMEOUT;
@@ -53,7 +53,7 @@ pub(super) struct State {
     pub(super) background_step: u64,
     pub(super) next_id: u64,
     pub(super) width: Width,
-    pub(super) pace: Pace,
+    pub(super) link_rate: LinkRate,
     /// The time to a reply's headers: the least of any request, and the usual for a blob with its redirect.
     pub(super) round_trip: Option<Duration>,
     pub(super) opening: Duration,
@@ -75,7 +75,7 @@ impl State {
             background_step: BACKGROUND_STEP.1,
             next_id: 0,
             width: Width::new(Instant::now()),
-            pace: Pace::default(),
+            link_rate: LinkRate::default(),
             round_trip: None,
             opening: Duration::ZERO,
             warmed: None,
@@ -171,7 +171,7 @@ impl State {
             self.flows.values().filter(|flow| flow.priority.has_readers()).map(|flow| &flow.blob).collect();
         self.flows.values().for_each(|flow| flow.priority.note_readers(|blob| read.contains(blob)));
         let lead = self.lead();
-        self.pace.mark_endings(&mut self.flows, self.opening, lead, now);
+        self.link_rate.mark_endings(&mut self.flows, self.opening, lead, now);
         let (order, unranked) = self.order(now);
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::crowding::may_be_crowded_out;
-use super::ending::Pace;
+use super::ending::LinkRate;
 use super::flow::{SHORT, TRICKLE};
 use super::state::{Away, BACKGROUND_STEP, PLACE_KEPT_FOR, STALL, State};
 use crate::upstream::width::Traffic;
@@ -80,7 +80,7 @@ impl Turn {
             flow.received = Some(flow.received.map_or((now, 0), |(since, before)| (since, before + bytes)));
         }
         state.delivered = Some(now);
-        state.pace.count(bytes, state.lead(), now);
+        state.link_rate.count(bytes, state.lead(), now);
         state.plan(now);
         let traffic = Traffic {
             running: state.running,
@@ -141,7 +141,7 @@ impl Drop for Turn {
         state.planned = None;
         if state.flows.is_empty() {
             state.width.interrupt();
-            state.pace = Pace::default();
+            state.link_rate = LinkRate::default();
         }
     }
 }
