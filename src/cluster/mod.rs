@@ -5,6 +5,7 @@ mod breaker;
 mod election;
 mod eviction;
 mod holds;
+mod link_writes;
 mod members;
 mod peers;
 mod pins;

@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::breaker::Breaker;
+use super::link_writes::{LinkWrite, LinkWrites};
 use crate::cache::{CachedRef, Link, Role};
 use crate::fs::{OpenFile, StorageResult};
 use crate::support::has_digest;
@@ -62,6 +63,7 @@ pub(crate) struct SharedCache {
     turnover: AtomicU64,
     /// The circuit breaker for the short calls that a pull may be waiting on.
     pub(super) breaker: Breaker,
+    link_writes: LinkWrites,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -105,6 +107,7 @@ impl SharedCache {
             added: AtomicU64::new(0),
             turnover: AtomicU64::new(0),
             breaker: Breaker::default(),
+            link_writes: LinkWrites::new(),
         }
     }
 
@@ -253,20 +256,24 @@ impl SharedCache {
     /// Adds verified content unless it is there, and marks it.
     pub(crate) async fn publish(&self, digest: &Digest, link: Link, file: &OpenFile) -> StorageResult<()> {
         let (size, path) = (file.size(), data(digest));
+        let write = self.link_writes.begin(link_path(digest, &link.repo, link.role));
         if size <= self.limit && self.size(digest).await? != Some(size) {
             let upload = self.client.upload(&path, file, None);
             if size <= SMALL_OBJECT { self.breaker.ask(upload).await } else { upload.await }?;
             self.added.fetch_add(size, Relaxed);
             self.turnover.fetch_add(size, Relaxed);
         }
-        self.mark(digest, link, size).await
+        self.write_link(write, SizedLink { link, size }).await
+    }
+
+    async fn write_link(&self, write: LinkWrite, link: SizedLink) -> StorageResult<()> {
+        self.breaker.ask(write.finish(&self.client, serde_json::to_vec(&link)?.into())).await
     }
 
     /// Marks content as used by rewriting its link, since eviction goes by the objects' modification times.
     pub(crate) async fn mark(&self, digest: &Digest, link: Link, size: u64) -> StorageResult<()> {
-        let path = link_path(digest, &link.repo, link.role);
-        let text = serde_json::to_vec(&SizedLink { link, size })?;
-        self.breaker.ask(self.client.put(&path, text.into())).await.map(drop)
+        let write = self.link_writes.begin(link_path(digest, &link.repo, link.role));
+        self.write_link(write, SizedLink { link, size }).await
     }
 
     /// Like [`Self::mark`], for a link that is in the bucket already. Says whether there is one.
@@ -276,8 +283,9 @@ impl SharedCache {
         repo: &RepoKey,
         role: Role,
     ) -> StorageResult<bool> {
+        let write = self.link_writes.begin(link_path(digest, repo, role));
         match self.link(digest, repo, role).await? {
-            Some(SizedLink { link, size }) => self.mark(digest, link, size).await.map(|()| true),
+            Some(link) => self.write_link(write, link).await.map(|()| true),
             None => Ok(false),
         }
     }
@@ -296,7 +304,19 @@ impl SharedCache {
 
     pub(crate) async fn unlink(&self, digest: &Digest, repo: &RepoKey, role: Role) -> StorageResult<bool> {
         let path = link_path(digest, repo, role);
+        self.link_writes.call_off(&path).await;
         Ok(self.client.size(&path).await?.is_some() && self.client.delete(&path).await.map(|()| true)?)
+    }
+
+    /// Deletes a link that another replica has removed, if this one may have written it since.
+    pub(crate) async fn unlink_again(
+        &self,
+        digest: &Digest,
+        repo: &RepoKey,
+        role: Role,
+    ) -> StorageResult<()> {
+        let path = link_path(digest, repo, role);
+        if self.link_writes.call_off(&path).await { self.client.delete(&path).await } else { Ok(()) }
     }
 
     /// Deletes content that has failed its digest.

@@ -248,6 +248,10 @@ impl Blobs {
                 return Ok(None);
             }
             Box::pin(self.ask_size(remote, digest)).await?;
+            // Of those who shared that question, only the first need write the link.
+            if entry.is_linked(&remote.key, Role::Blob) {
+                return Ok(Some(entry));
+            }
             self.store.cache.link(&entry, Link::blob(remote.key.clone()));
             self.downloads.fills.flush_index();
             if let Some(cluster) = &self.store.cluster {

@@ -12,7 +12,7 @@ use super::pointers::Pointers;
 use super::ref_name::RefName;
 use super::store::MirrorStore;
 use crate::cache::{Role, Table};
-use crate::cluster::{Bookmark, Removal, RemovalLog};
+use crate::cluster::{Bookmark, Cluster, Removal, RemovalLog};
 use crate::oci::{Digest, Reference, RepoKey, Result, Tag};
 use crate::support::try_each;
 use crate::upstream::UpstreamRepo;
@@ -211,8 +211,8 @@ impl Removals {
         let _ = timeout(CATCH_UP_WAIT, self.read_at.subscribe().wait_for(|read_at| *read_at >= wanted)).await;
     }
 
-    async fn read_log(&self, log: &RemovalLog) -> Result<()> {
-        let cache = &self.store.cache;
+    async fn read_log(&self, cluster: &Cluster) -> Result<()> {
+        let (cache, log) = (&self.store.cache, &cluster.removals);
         let stored = cache.row(Table::Removals, String::new()).await?;
         let (names, next) = log.unread(stored.as_ref().unwrap_or(&Bookmark::recent())).await?;
         for name in &names {
@@ -223,9 +223,11 @@ impl Removals {
             if is_total {
                 links = self.unpinned_links(self.digests_here(&repo).await?);
             }
-            for (digest, role) in links {
-                self.unlink_here(&repo, &digest, role).await?;
+            for (digest, role) in &links {
+                self.unlink_here(&repo, digest, *role).await?;
             }
+            try_each(AT_ONCE, &links, |(digest, role)| cluster.shared.unlink_again(digest, &repo, *role))
+                .await?;
         }
         if stored.is_none() || !names.is_empty() {
             cache.set_row(Table::Removals, String::new(), Some(&next)).await;
@@ -235,9 +237,10 @@ impl Removals {
 
     /// Carries out the other replicas' removals, for as long as the future is polled.
     pub(super) async fn follow(&self) {
-        let Some(log) = self.log() else { return };
+        let Some(cluster) = &self.store.cluster else { return };
+        let log = &cluster.removals;
         loop {
-            let (count, mut reading) = (log.count(), Box::pin(self.read_log(log)));
+            let (count, mut reading) = (log.count(), Box::pin(self.read_log(cluster)));
             // Requests wait for this, but not for a slow or failing bucket.
             let early = timeout(CATCH_UP_WAIT, &mut reading).await;
             self.read_at.send_replace(Some(count));

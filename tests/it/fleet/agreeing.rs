@@ -97,6 +97,34 @@ fn evictions_and_deletes_reach_every_replica() {
 }
 
 #[test]
+fn a_link_that_reaches_the_bucket_after_its_delete_does_not_bring_the_blob_back() {
+    let upstream = Upstream::start();
+    let [blob, _] = ["first", "second"].map(|repo| upstream.blob(repo, 1, 1000));
+    let [asked, writer] = fleet(Layby::setup(&upstream.url));
+    writer.get(&blob.path("first")).expect_blob(&blob);
+    writer.settle();
+    asked.get(&blob.path("second")).expect_blob(&blob);
+    asked.settle();
+
+    link(&writer).set(Link::HoldsOne(format!("PUT cache/ {}", blob.hex())));
+    writer.get(&blob.path("second")).expect_blob(&blob);
+    link(&writer).await_stalled();
+    asked.send("DELETE", &blob.path("second"), b"").expect(202);
+    upstream.go_down();
+    link(&writer).take_requests();
+    link(&writer).set(Link::Up);
+
+    let is_deleted_again = |line: &String| line.starts_with("DELETE") && line.contains(blob.hex());
+    eventually("the late link is deleted", || link(&writer).take_requests().iter().any(is_deleted_again));
+    let folder = format!("cache/{}", blob.digest);
+    eventually("the data and the first link are left", || link(&asked).sizes(&folder).len() == 2);
+    for replica in [&writer, &asked] {
+        assert_ne!(replica.head(&blob.path("second")).status, 200);
+        replica.get(&blob.path("first")).expect_blob(&blob);
+    }
+}
+
+#[test]
 fn an_idle_replica_knows_of_a_push_when_an_outage_follows() {
     let (upstream, manifest) = (Upstream::start(), Manifest::noted("ours"));
     upstream.manifest("app", "v1", "upstream's");
