@@ -108,7 +108,7 @@ fn bytes_that_a_lost_packet_holds_back_do_not_make_a_shared_link_look_limited() 
             let running = width.get();
             width.count(
                 CHUNK,
-                Traffic { running, queued: 4, round_trip: ROUND_TRIP, is_on_trial: false },
+                Traffic { running, queued: 4, left: None, round_trip: ROUND_TRIP, is_on_trial: false },
                 now,
             );
             assert_eq!(width.proven(), 1, "with a loss after {lost_at} ms");
@@ -118,9 +118,23 @@ fn bytes_that_a_lost_packet_holds_back_do_not_make_a_shared_link_look_limited() 
 
 #[tokio::test(start_paused = true)]
 async fn a_trial_on_a_shared_link_ends_before_a_small_layer_overtakes_the_first() {
-    let arrivals = Link::new(10, 10).pull(1, &[14, 4, 8, 3], &Arc::default()).await;
+    let arrivals = Link::new(10, 10).pull(1, &[14, 4, 8, 30], &Arc::default()).await;
     // Beside the first layer's 14 MB, there are the second one's first MiB, and three round trips' worth on trial.
     assert!(arrivals[0].1 < 1.85 && arrivals.is_sorted_by_key(|(_, last)| last), "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pull_that_is_nearly_over_has_no_trial_until_several_have_gone_without() {
+    let arrivals = Link::new(10, 10).pull(1, &[14, 4, 8, 3], &Arc::default()).await;
+    // Beside the first layer's 14 MB, there is only the second one's first MiB.
+    assert!(arrivals[0].1 < 1.65, "{arrivals:?}");
+
+    let (link, mut widths) = (Link::new(50, 2), Vec::new());
+    for image in 1..5 {
+        link.pull(image, &[2; 4], &Arc::default()).await;
+        widths.push(link.schedule.width());
+    }
+    assert!(widths[0] == 1 && widths[3] > 1, "{widths:?}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -286,6 +300,16 @@ async fn a_layer_whose_parts_are_queued_one_by_one_keeps_its_place_until_the_las
         link.schedule.enter(&lower, start, Some(10 * MB), &first).received(10 * MB);
         assert_eq!(link.schedule.enter(&upper, 0, Some(20 * MB), &second).wait().await, limit);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_whose_last_part_overtakes_another_gives_up_its_place_when_both_have_ended() {
+    let (link, [lower, upper]) = (Link::new(10, 10), [1, 2].map(|id| describe(&[id]).digest));
+    let [first, second] = [Place::first(), Place::After([lower.clone()].into())]
+        .map(|place| Priority::new(Purpose::Demand, place, Some(20 * MB), &Default::default()));
+    let parts = [0, 10 * MB].map(|start| link.schedule.enter(&lower, start, Some(10 * MB), &first));
+    parts.into_iter().rev().for_each(|part| part.received(10 * MB));
+    assert_eq!(link.schedule.enter(&upper, 0, Some(20 * MB), &second).wait().await, None);
 }
 
 #[tokio::test(start_paused = true)]

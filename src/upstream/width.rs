@@ -26,6 +26,9 @@ const SHORTEST_RANGE: u64 = 2 * ENOUGH.0;
 const GLIMPSE: (u32, Duration) = (3, Duration::from_millis(50));
 /// The trial ends there if less than this share of the range has come on top of the old rate.
 const LEAST_ADDED: f64 = 0.25;
+/// A trial takes bytes from the layer whose turn it is. So there is only one for this many times its length of other
+/// traffic: after one that has failed, and before one of a pull that is nearly over.
+const TRAFFIC_PER_TRIAL: u32 = 4;
 /// The pause after a failed trial doubles each time, up to this.
 const LONGEST_REST: Duration = Duration::from_secs(60);
 /// How long trials wait while a pull is held up.
@@ -70,6 +73,8 @@ pub(super) struct Traffic {
     /// The replies that are being read, and those that wait.
     pub(super) running: usize,
     pub(super) queued: usize,
+    /// The bytes that they have yet to bring, if that is known.
+    pub(super) left: Option<u64>,
     pub(super) round_trip: Duration,
     /// Whether the bytes are from a reply that runs only on trial.
     pub(super) is_on_trial: bool,
@@ -128,6 +133,8 @@ pub(super) struct Width {
     rest_until: Instant,
     /// Whether the next trial has been put off once already.
     is_postponed: bool,
+    /// How long the link has been measured with too little left for a trial. Many short pulls earn one in the end.
+    untried: Duration,
 }
 
 impl Width {
@@ -139,6 +146,7 @@ impl Width {
             rest: Duration::ZERO,
             rest_until: now,
             is_postponed: false,
+            untried: Duration::ZERO,
         }
     }
 
@@ -166,7 +174,7 @@ impl Width {
 
     /// Notes bytes that have arrived.
     pub(super) fn count(&mut self, bytes: u64, traffic: Traffic, now: Instant) {
-        let Traffic { running, queued, round_trip, is_on_trial } = traffic;
+        let Traffic { running, queued, left, round_trip, is_on_trial } = traffic;
         if now > self.proven_at + PROVEN_FOR {
             (self.proven, self.proven_at) = (self.proven.div_ceil(2), now);
         }
@@ -202,7 +210,12 @@ impl Width {
         );
         let (trial, took) = (measurement.trial, now - measurement.began);
         let overall = measurement.bytes as f64 / took.as_secs_f64();
+        let lacking = (TRAFFIC_PER_TRIAL * took).saturating_sub(self.untried);
         let factor = match trial {
+            None if left.is_some_and(|left| (left as f64) < rate * lacking.as_secs_f64()) => {
+                (self.measurement, self.untried) = (None, self.untried + took);
+                return;
+            }
             None => 2,
             Some((width, before))
                 if measured.rate > GAIN * before.rate && overall > OVERALL_GAIN * before.rate =>
@@ -213,7 +226,7 @@ impl Width {
             }
             Some(_) => return self.rest_after(took, now),
         };
-        self.is_postponed &= trial.is_none();
+        (self.is_postponed, self.untried) = (self.is_postponed && trial.is_none(), Duration::ZERO);
         let least = if trial.is_some() { THOROUGH } else { BRIEF };
         self.measurement = (queued > 0).then(|| Measurement {
             length: took.max(2 * least),
@@ -225,7 +238,7 @@ impl Width {
 
     /// Ends a trial that has failed. `length` is how long a whole one takes.
     fn rest_after(&mut self, length: Duration, now: Instant) {
-        self.rest = (2 * self.rest).max(4 * length).min(LONGEST_REST);
+        self.rest = (2 * self.rest).max(TRAFFIC_PER_TRIAL * length).min(LONGEST_REST);
         (self.measurement, self.rest_until, self.is_postponed) = (None, now + self.rest, false);
     }
 

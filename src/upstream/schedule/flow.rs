@@ -24,7 +24,8 @@ pub(super) struct Flow {
     /// The bytes that are still to come, if that is known.
     pub(super) left: Option<u64>,
     pub(super) is_short: bool,
-    pub(super) is_last_part: bool,
+    /// Whether the last part of its blob has been queued.
+    pub(super) is_end_queued: bool,
     pub(super) has_unqueued_parts: bool,
     pub(super) is_running: bool,
     /// Whether it is likely to end before a new request would bring bytes.

@@ -82,6 +82,9 @@ impl Schedule {
             now
         };
         let has_unqueued_parts = start == 0 && length < priority.likely_size;
+        let is_end_queued = length
+            .zip(priority.likely_size)
+            .is_none_or(|(length, size)| start.saturating_add(length) >= size);
         let (blob, own) = (blob.clone(), Arc::clone(priority));
         let flow = Flow {
             blob,
@@ -89,9 +92,7 @@ impl Schedule {
             priority: own,
             left: length,
             is_short,
-            is_last_part: length
-                .zip(priority.likely_size)
-                .is_none_or(|(length, size)| start.saturating_add(length) >= size),
+            is_end_queued,
             has_unqueued_parts,
             is_running: is_short,
             is_ending: false,
@@ -102,6 +103,9 @@ impl Schedule {
             received: None,
         };
         let mut state = self.0.lock();
+        for other in state.flows.values_mut().filter(|other| other.blob == flow.blob) {
+            other.is_end_queued |= is_end_queued;
+        }
         let id = state.next_id;
         state.flows.insert(id, flow);
         (state.next_id, state.planned) = (id + 1, None);

@@ -64,6 +64,8 @@ pub(super) struct State {
     pub(super) planned: Option<Instant>,
     pub(super) running: usize,
     pub(super) queued: usize,
+    /// The bytes that are still to come, if every blob has all of its parts queued.
+    pub(super) left: Option<u64>,
 }
 
 impl State {
@@ -83,6 +85,7 @@ impl State {
             planned: None,
             running: 0,
             queued: 0,
+            left: None,
         }
     }
 
@@ -224,6 +227,8 @@ impl State {
             // are queued only once its first is arriving.
             is_order_complete &= !flow.has_unqueued_parts && flow.is_running == flow.takes_a_share();
         }
+        self.left = (self.flows.values())
+            .try_fold(0u64, |sum, flow| sum.checked_add(flow.left.filter(|_| flow.is_end_queued)?));
         (self.queued, self.planned) = (order.len() - self.running, Some(now));
     }
 }

@@ -73,7 +73,7 @@ impl Turn {
         if let Some(flow) = state.flows.get_mut(&self.id) {
             (flow.left, flow.active) = (flow.left.map(|left| left.saturating_sub(bytes)), now);
             flow.has_unqueued_parts = false;
-            match flow.is_last_part {
+            match flow.is_end_queued {
                 true => state.away.remove(&flow.blob),
                 false => state.away.insert(flow.blob.clone(), (Away::BetweenParts, now + NEXT_PART_WITHIN)),
             };
@@ -85,6 +85,7 @@ impl Turn {
         let traffic = Traffic {
             running: state.running,
             queued: state.queued,
+            left: state.left,
             round_trip: state.round_trip.unwrap_or_default(),
             is_on_trial: state.flows.get(&self.id).is_some_and(|flow| flow.is_on_trial),
         };
