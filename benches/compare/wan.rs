@@ -27,7 +27,6 @@ fn image_of(folders: &[&str]) -> Image {
 }
 
 struct Site {
-    rounds: usize,
     dockerd: Dockerd,
     authority: PathBuf,
     _origin: Nginx,
@@ -35,7 +34,7 @@ struct Site {
 }
 
 impl Site {
-    fn behind(link: Link, rounds: usize) -> Self {
+    fn behind(link: Link) -> Self {
         let (dir, authority) = (tempfile::tempdir().unwrap(), Authority::new());
         let identity = authority.issue_for("registry", &[FAR]);
         let [authority, certificate, key] =
@@ -69,7 +68,7 @@ impl Site {
             r#"{"storage-driver": "overlay2"}"#,
             &[("SSL_CERT_FILE", &authority)],
         );
-        Self { rounds, dockerd, authority, _origin: origin, _dir: dir }
+        Self { dockerd, authority, _origin: origin, _dir: dir }
     }
 
     fn layby(&self, flags: &[&str]) -> Layby {
@@ -80,9 +79,9 @@ impl Site {
     }
 
     /// Times `work` with the host of each route, with no image on the node or in the mirror.
-    fn compare(&self, what: &str, target: f64, work: impl Fn(&str) -> f64) {
+    fn compare(&self, what: &str, (rounds, target): (usize, f64), work: impl Fn(&str) -> f64) {
         println!("{what}:");
-        let [[layby], [direct], _] = rounds_of(self.rounds, ROUTES, ["s"], |route| {
+        let [[layby], [direct], _] = rounds_of(rounds, ROUTES, ["s"], |route| {
             run(&mut self.dockerd.docker(&["image", "prune", "--all", "--force"]));
             rustix::fs::sync();
             let proxy = format!("proxy: {{remoteurl: 'https://{FAR}'}}");
@@ -117,21 +116,21 @@ impl Site {
     }
 }
 
-/// The targets are for the big image, the small one, and the small one `later` than the big one.
-fn measure(link: Link, rounds: usize, later: Duration, targets: [f64; 3]) {
+/// The rows give the rounds and the target for the big image, the small one, and the small one `later` than the big one.
+fn measure(link: Link, later: Duration, rows: [(usize, f64); 3]) {
     let _unpinned = BothCores::new();
     let in_own_network = move || {
         if !isolate(&["dockerd", "containerd", "nginx", "docker-registry"]) {
             return;
         }
-        let site = Site::behind(link, rounds);
-        site.compare("the big image", targets[0], |host| site.pull(host, "big"));
-        site.compare("the small image, 2 s after another", targets[1], |host| {
+        let site = Site::behind(link);
+        site.compare("the big image", rows[0], |host| site.pull(host, "big"));
+        site.compare("the small image, 2 s after another", rows[1], |host| {
             site.pull(host, "other");
             std::thread::sleep(Duration::from_secs(2));
             site.pull(host, "small")
         });
-        site.compare("the small image while the big one downloads", targets[2], |host| {
+        site.compare("the small image while the big one downloads", rows[2], |host| {
             concurrently(2, |index| {
                 std::thread::sleep(later * index as u32);
                 site.pull(host, ["big", "small"][index])
@@ -145,18 +144,16 @@ fn measure(link: Link, rounds: usize, later: Duration, targets: [f64; 3]) {
 pub fn slow() {
     measure(
         Link { megabits: 100, round_trip: Duration::from_millis(80) },
-        5,
         Duration::from_millis(2500),
-        [0.85, 0.45, 0.4],
+        [(5, 0.85), (5, 0.45), (5, 0.4)],
     );
 }
 
-/// Here dockerd's own work varies by more than the routes differ, so it takes more rounds.
+/// Here dockerd's own work on the big image varies by more than the routes differ, so that takes more rounds.
 pub fn fast() {
     measure(
         Link { megabits: 1000, round_trip: Duration::from_millis(20) },
-        15,
         Duration::from_millis(500),
-        [1.0; 3],
+        [(31, 1.0), (5, 1.0), (9, 1.0)],
     );
 }
