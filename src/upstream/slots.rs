@@ -83,9 +83,10 @@ impl Slots {
         if is_crowded { 1 } else { self.per_blob }
     }
 
-    /// How many parts of a large blob to have under way, as the link is now.
+    /// How many parts of a large blob to have under way: enough for the link as it is now, and for the next trial.
     pub(crate) fn useful_per_blob(&self) -> u8 {
-        self.most_per_blob().min(self.schedule.width().max(FEWEST_PARTS).try_into().unwrap_or(u8::MAX))
+        let parts = (2 * self.schedule.width()).max(FEWEST_PARTS);
+        self.most_per_blob().min(parts.try_into().unwrap_or(u8::MAX))
     }
 
     pub(crate) fn may_have_held_back(&self, priority: &Priority) -> bool {

@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::priority::{Place, Priority, Purpose};
 use super::puller::Puller;
 use super::schedule::{SHORT, Schedule};
+use super::slots::Slots;
 use super::width::{Traffic, Width};
 use crate::oci::Digest;
 use crate::testing::describe;
@@ -160,6 +161,20 @@ async fn where_each_connection_is_limited_more_are_added_and_the_next_pull_start
     let link = Link { shared: 10, each: 10, ..link };
     link.pull(3, &[1000; 8], &Arc::default()).await;
     assert_eq!(link.schedule.width(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_blob_has_parts_to_spare_for_the_next_trial() {
+    let link = Link::new(50, 2);
+    let slots = Slots::new(&Default::default(), Arc::clone(&link.schedule));
+    assert_eq!(slots.useful_per_blob(), 4);
+    link.pull(1, &[20; 4], &Arc::default()).await;
+    // The width is halved twice, since nothing proves it again.
+    for image in [2, 3] {
+        sleep(Duration::from_secs(121)).await;
+        link.pull(image, &[1], &Arc::default()).await;
+    }
+    assert_eq!((link.schedule.width(), slots.useful_per_blob()), (4, 8));
 }
 
 #[tokio::test(start_paused = true)]
