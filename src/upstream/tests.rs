@@ -138,6 +138,24 @@ async fn a_pull_that_is_nearly_over_has_no_trial_until_several_have_gone_without
     assert!(widths[0] == 1 && widths[3] > 1, "{widths:?}");
 }
 
+#[test]
+fn a_trial_that_a_short_pull_ends_is_repeated_at_the_start_of_the_next() {
+    let (began, mut widths) = (Instant::now(), Vec::new());
+    let mut width = Width::new(began);
+    // Each connection is limited. Only the first pull is long enough for a measurement and a trial after it.
+    for (start, milliseconds) in [(0, 2000), (10_000, 1500), (20_000, 1500)] {
+        for now in (start..start + milliseconds).step_by(5).map(|at| began + Duration::from_millis(at)) {
+            let running = width.get().min(4);
+            let queued = usize::from(start > 0 || running == 1) * 2;
+            let traffic = Traffic { running, queued, left: None, round_trip: ROUND_TRIP, is_on_trial: false };
+            width.count(CHUNK * running as u64, traffic, now);
+        }
+        width.interrupt();
+        widths.push(width.proven());
+    }
+    assert_eq!(widths, [2, 2, 4]);
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_second_connection_is_warmed_up_once_on_an_idle_link() {
     let link = Link::new(10, 10);

@@ -129,6 +129,8 @@ pub(super) struct Width {
     proven: usize,
     proven_at: Instant,
     measurement: Option<Measurement>,
+    /// A trial that ran out of replies. The next pull begins with it, or pulls of that length would never finish one.
+    unfinished: Option<Measurement>,
     rest: Duration,
     rest_until: Instant,
     /// Whether the next trial has been put off once already.
@@ -143,6 +145,7 @@ impl Width {
             proven: 1,
             proven_at: now,
             measurement: None,
+            unfinished: None,
             rest: Duration::ZERO,
             rest_until: now,
             is_postponed: false,
@@ -176,18 +179,22 @@ impl Width {
     pub(super) fn count(&mut self, bytes: u64, traffic: Traffic, now: Instant) {
         let Traffic { running, queued, left, round_trip, is_on_trial } = traffic;
         if now > self.proven_at + PROVEN_FOR {
-            (self.proven, self.proven_at) = (self.proven.div_ceil(2), now);
+            (self.proven, self.proven_at, self.unfinished) = (self.proven.div_ceil(2), now, None);
         }
         let Some(measurement) = &mut self.measurement else {
             if queued > 0 && now >= self.rest_until {
-                self.measurement = Some(Measurement::new(BRIEF, now));
+                self.measurement = Some(match self.unfinished.take() {
+                    Some(Measurement { length, least, trial, .. }) => {
+                        Measurement { length, trial, ..Measurement::new(least, now) }
+                    }
+                    None => Measurement::new(BRIEF, now),
+                });
             }
             return;
         };
         // With too little left to fetch, the rate says nothing about the link.
         if running + queued <= measurement.trial.map_or(running, |(_, before)| before.replies) {
-            self.measurement = None;
-            return;
+            return self.set_aside();
         }
         let rate = measurement.count(bytes, round_trip, now);
         if let Some((glimpse, (_, before))) = measurement.glimpse.as_mut().zip(measurement.trial)
@@ -252,6 +259,14 @@ impl Width {
 
     /// Drops a measurement, because nothing is being fetched.
     pub(super) fn interrupt(&mut self) {
-        (self.measurement, self.is_postponed) = (None, false);
+        self.set_aside();
+        self.is_postponed = false;
+    }
+
+    /// Ends the measurement. On a link that seems shared, a trial is not worth repeating.
+    fn set_aside(&mut self) {
+        if let Some(measurement) = self.measurement.take() {
+            self.unfinished = (self.proven > 1 && measurement.trial.is_some()).then_some(measurement);
+        }
     }
 }
