@@ -29,6 +29,15 @@ impl Breaker {
         self.wait(call).await
     }
 
+    /// Like [`Self::ask`], for a call that may be slow on a sound bucket, and so never opens the breaker.
+    pub(crate) async fn ask_leniently<T>(
+        &self,
+        call: impl Future<Output = StorageResult<T>>,
+    ) -> StorageResult<T> {
+        self.check()?;
+        timeout(LONGEST_WAIT, call).await.unwrap_or_else(|_| Err(unavailable("it is slow")))
+    }
+
     /// Waits for a call whatever the breaker's state, and opens it if the call is slow.
     pub(crate) async fn wait<T>(&self, call: impl Future<Output = StorageResult<T>>) -> StorageResult<T> {
         timeout(LONGEST_WAIT, call).await.unwrap_or_else(|_| {

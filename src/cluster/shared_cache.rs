@@ -267,7 +267,12 @@ impl SharedCache {
     }
 
     async fn write_link(&self, write: LinkWrite, link: SizedLink) -> StorageResult<()> {
-        self.breaker.ask(write.finish(&self.client, serde_json::to_vec(&link)?.into())).await
+        let put = write.finish(&self.client, serde_json::to_vec(&link)?.into());
+        match link.link.role {
+            // Replicas that share a download write its link at the same moment, and some stores then take seconds.
+            Role::Blob => self.breaker.ask_leniently(put).await,
+            Role::Manifest | Role::Listing => self.breaker.ask(put).await,
+        }
     }
 
     /// Marks content as used by rewriting its link, since eviction goes by the objects' modification times.

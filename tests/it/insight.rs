@@ -50,6 +50,8 @@ fn savings_and_leaders_are_exact_and_survive_a_restart() {
         STORE.setup(&format!("docker.io={}", upstream.url)).config("trusted_proxies = ['127.0.0.1']").start();
     let from = |address| layby.with("X-Forwarded-For", address);
     pull(&from("10.0.0.1"), "app", "big");
+    // A request that joins a download while that is being committed counts as a miss.
+    layby.settle();
     pull(&from("10.0.0.2"), "library/app", "big");
     pull(&from("10.0.0.2"), "docker.io/library/app", "big");
     pull(&from("10.0.0.2"), "app", "small");

@@ -125,6 +125,23 @@ fn a_link_that_reaches_the_bucket_after_its_delete_does_not_bring_the_blob_back(
 }
 
 #[test]
+fn a_slow_write_of_a_blobs_link_does_not_make_a_replica_do_without_the_bucket() {
+    let upstream = Upstream::start();
+    let [first, second] = [1, 2].map(|seed| upstream.blob("app", seed, 1000));
+    let [fetcher, reader] = fleet(Layby::setup(&upstream.url));
+    for blob in [&first, &second] {
+        fetcher.get(&blob.path("app")).expect_blob(blob);
+    }
+    fetcher.settle();
+    link(&reader).set(Link::HoldsOne(format!("PUT cache/ {}", first.hex())));
+    reader.get(&first.path("app")).expect_blob(&first);
+    link(&reader).await_stalled();
+    reader.settle();
+    reader.get(&second.path("app")).expect_blob(&second);
+    assert_eq!(upstream.count(&format!("GET {}", second.digest)), 1);
+}
+
+#[test]
 fn an_idle_replica_knows_of_a_push_when_an_outage_follows() {
     let (upstream, manifest) = (Upstream::start(), Manifest::noted("ours"));
     upstream.manifest("app", "v1", "upstream's");
