@@ -6,6 +6,7 @@ mod departure;
 mod http1;
 mod http2;
 mod listener;
+mod pipe;
 mod plain_head;
 pub(crate) mod preflight;
 mod sendfile;

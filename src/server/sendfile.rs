@@ -12,12 +12,14 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::timeout;
 
+use super::pipe::Pipe;
 use crate::fs::{FileSpan, blocking};
-
 use crate::support::{set_socket_option, unix_seconds};
 
 /// The most that one call sends, so that one fast client cannot hold up the others on its thread.
 const STEP: usize = 2 << 20;
+/// From this length on, a span saves more through a [`Pipe`] than it costs to make one.
+const PIPED_FROM: u64 = 4 << 20;
 
 pub(super) fn socket_of(stream: &Stream) -> BorrowedFd<'_> {
     // SAFETY: a pingora stream's id is its descriptor, which stays open while the stream is borrowed.
@@ -72,10 +74,11 @@ impl Sender {
         if is_long {
             set_tcp_cork(socket_of(stream), true)?;
         }
+        let mut pipe = (span.len() >= PIPED_FROM).then(Pipe::open).flatten();
         while !span.range.is_empty() {
             let mut step = span.head(STEP);
             span.range.start = step.range.end;
-            self.send_step(stream, &mut step, &count).await?;
+            self.send_step(stream, &mut step, &mut pipe, &count).await?;
             if !span.range.is_empty() && !std::mem::take(&mut self.has_waited) {
                 tokio::task::yield_now().await;
             }
@@ -90,6 +93,7 @@ impl Sender {
         &mut self,
         stream: &Stream,
         step: &mut FileSpan,
+        pipe: &mut Option<Pipe>,
         count: &impl Fn(u64),
     ) -> io::Result<()> {
         // When its pages were last seen in memory. A slow client leaves the kernel time to drop them.
@@ -107,8 +111,14 @@ impl Sender {
                 None => None,
             };
             let now = unix_seconds();
-            let result = if seen == Some(now) || step.is_in_memory() {
+            let is_in_memory = seen == Some(now) || step.is_in_memory();
+            if is_in_memory {
                 seen = Some(now);
+                pipe.iter_mut().for_each(|pipe| pipe.fill(step));
+            }
+            let result = if let Some(pipe) = pipe.as_mut().filter(|pipe| !pipe.is_empty()) {
+                pipe.send(socket_of(stream))
+            } else if is_in_memory {
                 sendfile(socket_of(stream), step)
             } else {
                 // The socket never blocks, so this thread waits for the disk alone.

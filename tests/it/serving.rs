@@ -250,3 +250,34 @@ fn a_blob_outside_the_page_cache_is_served_whole() {
     rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
     layby.get(&blob.path("app")).expect_blob(&blob).expect_source("hit");
 }
+
+#[test]
+fn long_replies_that_stall_or_are_given_up_keep_to_their_own_bytes_and_to_sixteen_pipes() {
+    let upstream = Upstream::start();
+    let (layby, blob) = (STORE.start(&upstream.url), upstream.blob("app", 1, 24 * MIB));
+    layby.get(&blob.path("app")).expect_blob(&blob);
+    layby.settle();
+    let pipe_ends = || {
+        let open = std::fs::read_dir(format!("/proc/{}/fd", layby.process.id())).unwrap();
+        let targets = open.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+        // Its standard streams are pipes too.
+        targets.filter(|target| target.to_string_lossy().starts_with("pipe:")).count()
+    };
+    let (idle, starts) = (pipe_ends(), (0..20).map(|index| index * 4099));
+    let begin = |start: usize| {
+        let mut reply = layby.with("Range", &format!("bytes={start}-")).stream(&blob.path("app"));
+        reply.take(1);
+        (start, reply)
+    };
+    let given_up: Vec<_> = starts.clone().map(begin).collect();
+    assert_eq!(pipe_ends(), idle + 2 * 16);
+    drop(given_up);
+    eventually("the pipes are closed", || pipe_ends() == idle);
+
+    let stalled: Vec<_> = starts.map(begin).collect();
+    let file = std::fs::File::open(layby.cached_path(&blob)).unwrap();
+    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    for (start, reply) in stalled {
+        assert!(reply.finish().unwrap().expect(206).body == blob.bytes[start..], "from byte {start}");
+    }
+}
