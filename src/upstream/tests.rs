@@ -1,5 +1,6 @@
 //! The schedule, over simulated links on a paused clock.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,8 +39,13 @@ impl Link {
         Self { schedule, shared, each, busy_until: started.into(), started }
     }
 
-    async fn fetch(&self, blob: &Digest, mut left: u64, priority: &Arc<Priority>) -> Arrival {
-        let (mut turn, mut first) = (self.schedule.enter(blob, 0, Some(left), priority), None);
+    async fn fetch(&self, blob: &Digest, size: u64, priority: &Arc<Priority>) -> Arrival {
+        self.fetch_part(blob, 0..size, priority).await
+    }
+
+    async fn fetch_part(&self, blob: &Digest, part: Range<u64>, priority: &Arc<Priority>) -> Arrival {
+        let mut left = part.end - part.start;
+        let (mut turn, mut first) = (self.schedule.enter(blob, part.start, Some(left), priority), None);
         let _reading = priority.readers.add();
         let time = |rate: u64| Duration::from_micros(CHUNK / rate);
         while left > 0 {
@@ -64,10 +70,13 @@ impl Link {
 
     /// Asks for all of an image's layers at once, the top one first.
     async fn pull(&self, image: u8, megabytes: &[u64], puller: &Arc<Puller>) -> Vec<Arrival> {
-        let layers: Vec<_> =
-            (0..megabytes.len()).map(|index| describe(&[image, index as u8]).digest).collect();
+        self.pull_sizes(image, &megabytes.iter().map(|size| size * MB).collect::<Vec<_>>(), puller).await
+    }
+
+    async fn pull_sizes(&self, image: u8, sizes: &[u64], puller: &Arc<Puller>) -> Vec<Arrival> {
+        let layers: Vec<_> = (0..sizes.len()).map(|index| describe(&[image, index as u8]).digest).collect();
         let fetch = async |index: usize| {
-            let (place, size) = (Place::After(layers[..index].into()), megabytes[index] * MB);
+            let (place, size) = (Place::After(layers[..index].into()), sizes[index]);
             puller.note_miss(&layers[index]);
             let priority = Priority::new(
                 Purpose::Demand,
@@ -79,6 +88,13 @@ impl Link {
             self.fetch(&layers[index], size, &priority).await
         };
         join_all((0..layers.len()).rev().map(fetch)).await.into_iter().rev().collect()
+    }
+
+    /// For how many seconds the link was idle between the first and the last of these bytes.
+    fn idle_time(&self, arrivals: &[Arrival], sizes: &[u64]) -> f64 {
+        let first = arrivals.iter().map(|(first, _)| *first).fold(f64::MAX, f64::min);
+        let last = arrivals.iter().map(|(_, last)| *last).fold(0.0, f64::max);
+        last - first - sizes.iter().sum::<u64>() as f64 / (self.shared * MB) as f64
     }
 }
 
@@ -97,6 +113,56 @@ async fn layers_that_take_less_time_than_a_request_follow_each_other_with_no_gap
     let megabytes = [30, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2];
     let arrivals = Link::new(50, 50).pull(1, &megabytes, &Arc::default()).await;
     assert!(arrivals[10].1 < 1.2 && arrivals[2..].is_sorted_by_key(|(_, last)| last), "{arrivals:?}");
+}
+
+/// Sizes of a first layer or part that put its end anywhere in a warm-up, a trickle and a trial.
+fn first_sizes() -> impl Iterator<Item = u64> {
+    (3..=40).map(|halves| halves * MB / 2)
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_short_range_leaves_a_gap_between_layers_wherever_the_first_one_ends() {
+    let mut gaps = Vec::new();
+    for first in first_sizes() {
+        for rest in [&[20 * MB, 30 * MB][..], &[3 * MB; 16]] {
+            let (link, sizes) = (Link::new(10, 10), [&[first], rest].concat());
+            let idle = link.idle_time(&link.pull_sizes(1, &sizes, &Arc::default()).await, &sizes);
+            gaps.extend((idle > 0.02).then_some((first, rest[0], idle)));
+        }
+    }
+    assert_eq!(gaps, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trial_leaves_no_gap_between_parts_wherever_it_begins() {
+    let mut gaps = Vec::new();
+    for first in first_sizes() {
+        let (link, blob) = (Link::new(10, 10), describe(b"layer").digest);
+        let size = first + 48 * MB;
+        let priority = Priority::new(Purpose::Demand, Place::first(), Some(size), &Default::default());
+        let later = (first..size).step_by(6 * MB as usize).map(|start| start..start + 6 * MB);
+        let parts = std::iter::once(0..first).chain(later);
+        let arrivals = join_all(parts.map(|part| link.fetch_part(&blob, part, &priority))).await;
+        let idle = link.idle_time(&arrivals, &[size]);
+        gaps.extend((idle > 0.02).then_some((first, idle)));
+    }
+    assert_eq!(gaps, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_link_in_use_no_gap_follows_a_first_layer_that_ends_before_it_has_a_rate() {
+    let (link, sizes) = (Link::new(50, 50), [4 * MB, 20 * MB]);
+    link.pull(1, &[30, 30], &Arc::default()).await;
+    sleep(Duration::from_secs(5)).await;
+    let idle = link.idle_time(&link.pull_sizes(2, &sizes, &Arc::default()).await, &sizes);
+    assert!(idle < 0.02, "{idle}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn layers_too_short_for_a_trial_beside_any_one_of_them_still_lead_to_more_connections() {
+    let link = Link::new(500, 10);
+    link.pull(1, &[3; 30], &Arc::default()).await;
+    assert!(link.schedule.width() > 1);
 }
 
 #[test]

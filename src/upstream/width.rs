@@ -50,13 +50,15 @@ struct Glimpse {
     left: u64,
     /// When they began, and the measurement's bytes until then.
     began: Option<(Instant, u64)>,
+    /// When the trial was due.
+    due: Instant,
 }
 
 impl Glimpse {
-    fn new(before: Measured, round_trip: Duration) -> Self {
+    fn new(before: Measured, round_trip: Duration, now: Instant) -> Self {
         let time = (round_trip * GLIMPSE.0).max(GLIMPSE.1);
         let length = ((before.rate * time.as_secs_f64()) as u64).max(SHORTEST_RANGE);
-        Self { length, left: length, began: None }
+        Self { length, left: length, began: None, due: now }
     }
 
     /// Notes some of its bytes, with which the measurement has `total`. At its end, tells whether it added to `rate`.
@@ -78,6 +80,31 @@ pub(super) struct Traffic {
     pub(super) round_trip: Duration,
     /// Whether the bytes are from a reply that runs only on trial.
     pub(super) is_on_trial: bool,
+}
+
+/// A part that could be asked for out of turn.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate {
+    /// Its own bytes, and those that come before its turn.
+    pub(super) left: u64,
+    pub(super) ahead: u64,
+    /// How long before it is needed a reply is asked for.
+    pub(super) lead: Duration,
+}
+
+impl Candidate {
+    /// The rest of a part is asked for only when a range of it has ended, so the link is idle if that is too late. This
+    /// is how many bytes must be ahead for a `range` to end in time, though it shares the link with them.
+    pub(super) fn room_for(&self, range: u64, rate: f64) -> u64 {
+        range.saturating_mul(2).saturating_add((2.0 * rate * self.lead.as_secs_f64()) as u64)
+    }
+}
+
+/// What one more reply may ask for.
+pub(super) enum Offer {
+    Whole,
+    OnTrial(u64),
+    NotYet,
 }
 
 struct Measurement {
@@ -164,15 +191,31 @@ impl Width {
             .map_or(self.proven, |(width, _)| width)
     }
 
-    /// How much one more reply beside the `running` ones may ask for, if it is only on trial. That is what it
-    /// would get in most of the trial if the link turns out to be shared, and at first only a glimpse.
-    pub(super) fn trial_bytes(&self, running: usize) -> Option<u64> {
-        let Measurement { length, trial, glimpse, .. } = self.measurement.as_ref()?;
-        let (_, before) = trial.filter(|_| running >= self.proven)?;
-        let share = before.rate / before.replies as f64 / 3.0;
-        let most =
-            glimpse.as_ref().map_or(u64::MAX, |glimpse| glimpse.length.div_ceil(before.replies as u64));
-        Some(((share * length.as_secs_f64()) as u64).min(most).max(SHORTEST_RANGE))
+    /// How much one more reply beside the `running` ones may ask for. On trial that is what it would get in most of
+    /// the trial if the link turns out to be shared, and at first only a glimpse.
+    pub(super) fn offer(&mut self, running: usize, part: Candidate, now: Instant) -> Offer {
+        let Some(measurement) = &mut self.measurement else { return Offer::Whole };
+        let Some((_, before)) = measurement.trial.filter(|_| running >= self.proven) else {
+            return Offer::Whole;
+        };
+        let share = before.rate / before.replies as f64 / 3.0 * measurement.length.as_secs_f64();
+        let glimpse = measurement.glimpse.as_ref();
+        let most = glimpse.map_or(u64::MAX, |glimpse| glimpse.length.div_ceil(before.replies as u64));
+        let range = (share as u64).min(most).max(SHORTEST_RANGE);
+        let needed = part.room_for(range, before.rate);
+        match glimpse.filter(|_| part.ahead < needed && part.left > range) {
+            None => Offer::OnTrial(range),
+            // No part has been long enough for a range beside it. This one is short too, and whole it leaves no gap.
+            Some(glimpse) if part.left < needed && now > glimpse.due + measurement.length => {
+                Offer::OnTrial(part.left)
+            }
+            Some(glimpse) => {
+                if glimpse.began.is_none() {
+                    (measurement.began, measurement.bytes) = (now, 0);
+                }
+                Offer::NotYet
+            }
+        }
     }
 
     /// Notes bytes that have arrived.
@@ -238,7 +281,7 @@ impl Width {
         self.measurement = (queued > 0).then(|| Measurement {
             length: took.max(2 * least),
             trial: Some((measured.replies * factor, measured)),
-            glimpse: (self.proven == 1).then(|| Glimpse::new(measured, round_trip)),
+            glimpse: (self.proven == 1).then(|| Glimpse::new(measured, round_trip, now)),
             ..Measurement::new(least, now)
         });
     }
@@ -257,7 +300,7 @@ impl Width {
         }
     }
 
-    /// Drops a measurement, because nothing is being fetched.
+    /// Notes that nothing is being fetched any more.
     pub(super) fn interrupt(&mut self) {
         self.set_aside();
         self.is_postponed = false;

@@ -30,6 +30,8 @@ pub(super) struct Flow {
     pub(super) is_running: bool,
     /// Whether it is likely to end before a new request would bring bytes.
     pub(super) is_ending: bool,
+    /// Whether its turn is so close that a trickle would still be on its way then.
+    pub(super) is_next_soon: bool,
     /// Whether this turn is only to see if one more reply adds to the rate.
     pub(super) is_on_trial: bool,
     /// Whether it has had a 429 that was put down to the number of replies.
@@ -38,8 +40,16 @@ pub(super) struct Flow {
     pub(super) limit: Option<u64>,
     /// When it last got bytes or its turn. While it waits, the earliest time for that turn.
     pub(super) active: Instant,
-    /// When its first bytes of this turn came, and how many have since.
-    pub(super) received: Option<(Instant, u64)>,
+    pub(super) received: Option<Received>,
+}
+
+/// When the first bytes of a turn came, and how many have since.
+#[derive(Clone, Copy)]
+pub(super) struct Received {
+    pub(super) since: Instant,
+    pub(super) bytes: u64,
+    /// What the whole link had brought by then.
+    pub(super) link_total: u64,
 }
 
 impl Flow {

@@ -96,6 +96,7 @@ impl Schedule {
             has_unqueued_parts,
             is_running: is_short,
             is_ending: false,
+            is_next_soon: false,
             is_on_trial: false,
             was_crowded_out: false,
             limit: None,

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::crowding::Crowding;
+use super::crowding::{Crowding, Room};
 use super::ending::LinkRate;
 use super::flow::{Flow, Flows, SHORT, TRICKLE};
 use crate::oci::Digest;
 use crate::upstream::connections::IDLE_TIMEOUT;
-use crate::upstream::width::Width;
+use crate::upstream::width::{Candidate, Offer, Width};
 
 /// After this long with no bytes, and its usual wait for the first, a reply holds up no other.
 pub(super) const STALL: Duration = Duration::from_secs(1);
@@ -19,6 +19,8 @@ pub(super) const GRACE: Duration = Duration::from_millis(10);
 /// One reply follows another on a second connection, which should be past TCP's slow start by then. So where round trips
 /// take this long, the next part of an idle link gets this much at once, while the first cannot yet fill the link.
 const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
+/// Behind no more than this, that part is asked for whole, since both would end together and leave the link idle.
+const WHOLE_BEHIND: u64 = 3 << 20;
 /// How long a layer keeps its place while it is away.
 pub(super) const PLACE_KEPT_FOR: Duration = Duration::from_secs(5);
 /// Background work asks for what an idle link has lately brought in this time, and at first for this many bytes.
@@ -93,9 +95,9 @@ impl State {
         (self.round_trip.unwrap_or_default() / 8).clamp(TICKS.0, TICKS.1)
     }
 
-    /// How long before it is needed a reply is asked for.
+    /// How long before it is needed a reply is asked for. The plan may be a tick late, and its download another.
     pub(super) fn lead(&self) -> Duration {
-        self.opening + self.tick()
+        self.opening + 2 * self.tick()
     }
 
     /// Whether a flow is no reason for others to wait: it has stalled, or will have ended before they get going.
@@ -176,11 +178,6 @@ impl State {
         let lead = self.lead();
         self.link_rate.mark_endings(&mut self.flows, self.opening, lead, now);
         let (order, unranked) = self.order(now);
-        let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
-        let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
-        self.running = sharing.count();
-        let mut is_cold =
-            self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
         let mut room = self.crowding.room(&self.flows, now);
         for id in unranked {
             if let Some(flow) = self.flows.get_mut(&id).filter(|flow| !flow.is_running && room.admit(id)) {
@@ -188,26 +185,49 @@ impl State {
                 flow.run(flow.priority.is_in_background().then_some(limit), now);
             }
         }
-        let mut is_order_complete = true;
-        for Rank { id, is_behind, layers_ahead, .. } in &order {
+        self.give_turns(&order, &mut room, now);
+        self.left = (self.flows.values())
+            .try_fold(0u64, |sum, flow| sum.checked_add(flow.left.filter(|_| flow.is_end_queued)?));
+        (self.queued, self.planned) = (order.len() - self.running, Some(now));
+    }
+
+    /// Starts the first missing part of each pull, and as many of those behind as the link has room for.
+    fn give_turns(&mut self, order: &[Rank], room: &mut Room, now: Instant) {
+        let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
+        let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
+        self.running = sharing.count();
+        let mut is_cold =
+            self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
+        let (mut is_order_complete, mut ahead, lead) = (true, 0u64, self.lead());
+        for Rank { id, is_behind, layers_ahead, .. } in order {
             let Some(flow) = self.flows.get_mut(id) else { continue };
             if !flow.is_running && !is_behind && flow.priority.expects_lower_layer() {
                 flow.active = now + GRACE;
             }
+            let part = Candidate { left: flow.left.unwrap_or(u64::MAX), ahead, lead };
+            ahead = ahead.saturating_add(part.left);
+            flow.is_next_soon = *is_behind && part.ahead < part.room_for(0, self.link_rate.rate);
             let has_room = is_order_complete && self.running < self.width.get();
-            if !flow.is_running
-                && now >= flow.active
-                && (!is_behind || has_room || is_cold)
-                && room.admit(*id)
-            {
+            let (is_ready, limit) = match (*is_behind, has_room) {
+                _ if flow.is_running || now < flow.active => (false, None),
+                (false, _) => (true, None),
                 // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
                 // On trial it is a short range all the same, or it would keep its share when another pull begins.
-                let limit = match (*is_behind, has_room) {
-                    (false, _) => None,
-                    (true, true) if *layers_ahead == 0 && unlimited < self.width.proven() => None,
-                    (true, true) => self.width.trial_bytes(self.running),
-                    (true, false) => Some(WARM_UP.1),
-                };
+                (true, true) if *layers_ahead == 0 && unlimited < self.width.proven() => (true, None),
+                (true, true) => match self.width.offer(self.running, part, now) {
+                    Offer::Whole => (true, None),
+                    Offer::OnTrial(bytes) => (true, Some(bytes)),
+                    Offer::NotYet => {
+                        is_order_complete = false;
+                        (false, None)
+                    }
+                },
+                (true, false) => {
+                    let is_next = part.ahead <= WHOLE_BEHIND && !flow.priority.expects_lower_layer();
+                    (is_cold, (!is_next).then_some(WARM_UP.1))
+                }
+            };
+            if is_ready && room.admit(*id) {
                 let is_away = |blob: &Digest| {
                     self.away.get(blob).is_some_and(|(why, _)| *why != Away::BetweenParts || !is_behind)
                 };
@@ -227,8 +247,5 @@ impl State {
             // are queued only once its first is arriving.
             is_order_complete &= !flow.has_unqueued_parts && flow.is_running == flow.takes_a_share();
         }
-        self.left = (self.flows.values())
-            .try_fold(0u64, |sum, flow| sum.checked_add(flow.left.filter(|_| flow.is_end_queued)?));
-        (self.queued, self.planned) = (order.len() - self.running, Some(now));
     }
 }

@@ -7,8 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::crowding::may_be_crowded_out;
-use super::ending::LinkRate;
-use super::flow::{SHORT, TRICKLE};
+use super::flow::{Received, SHORT, TRICKLE};
 use super::state::{Away, BACKGROUND_STEP, PLACE_KEPT_FOR, STALL, State};
 use crate::upstream::width::Traffic;
 
@@ -42,7 +41,7 @@ impl Turn {
                 state.plan(now);
                 let is_due = now >= began + self.wait_limit && state.is_awaited(self.id);
                 let flow = state.flows.get_mut(&self.id)?;
-                if is_due || now >= began + LONGEST_WAIT {
+                if (is_due && !flow.is_next_soon) || now >= began + LONGEST_WAIT {
                     flow.run(Some(TRICKLE.0), now);
                 }
                 if flow.is_running {
@@ -70,6 +69,7 @@ impl Turn {
 
     pub(in crate::upstream) fn received(&self, bytes: u64) {
         let (state, now) = (&mut *self.state.lock(), Instant::now());
+        state.link_rate.count(bytes, state.lead(), now);
         if let Some(flow) = state.flows.get_mut(&self.id) {
             (flow.left, flow.active) = (flow.left.map(|left| left.saturating_sub(bytes)), now);
             flow.has_unqueued_parts = false;
@@ -77,10 +77,12 @@ impl Turn {
                 true => state.away.remove(&flow.blob),
                 false => state.away.insert(flow.blob.clone(), (Away::BetweenParts, now + NEXT_PART_WITHIN)),
             };
-            flow.received = Some(flow.received.map_or((now, 0), |(since, before)| (since, before + bytes)));
+            flow.received = Some(match flow.received {
+                Some(before) => Received { bytes: before.bytes + bytes, ..before },
+                None => Received { since: now, bytes: 0, link_total: state.link_rate.total },
+            });
         }
         state.delivered = Some(now);
-        state.link_rate.count(bytes, state.lead(), now);
         state.plan(now);
         let traffic = Traffic {
             running: state.running,
@@ -121,7 +123,7 @@ impl Turn {
         let state = &mut *self.state.lock();
         let Some(flow) = state.flows.get_mut(&self.id) else { return };
         flow.is_running = false;
-        if let Some((since, bytes)) = flow.received
+        if let Some(Received { since, bytes, .. }) = flow.received
             && flow.priority.is_in_background()
             && flow.limit == Some(state.background_step)
         {
@@ -142,7 +144,7 @@ impl Drop for Turn {
         state.planned = None;
         if state.flows.is_empty() {
             state.width.interrupt();
-            state.link_rate = LinkRate::default();
+            state.link_rate.interrupt();
         }
     }
 }
