@@ -26,6 +26,12 @@ const SLOW_BUCKET_WAIT: Duration = Duration::from_millis(250);
 
 pub(super) type Key = (RepoKey, RefName);
 
+/// Whether `shared` is the only move since `own`, and was seen after it. It has then overwritten no later one.
+fn is_next_move(own: &CachedRef, shared: &CachedRef, history: &History) -> bool {
+    shared.checked > own.checked
+        && history.live().map(|(digest, _)| digest).take(2).eq([&shared.digest, &own.digest])
+}
+
 pub(super) struct Pointers {
     store: Arc<MirrorStore>,
     /// The tags and listings in recent use, each with its digest and the time of its last revalidation.
@@ -76,14 +82,20 @@ impl Pointers {
         self.followed.remove(key);
     }
 
-    /// Catches up with a move that another replica has seen.
-    pub(super) async fn follow(self: &Arc<Self>, remote: &UpstreamRepo, key: &Key) {
+    /// Catches up with a move that another replica has seen. If no client need wait for upstream to confirm the move,
+    /// `confirm` is called to ask in the background.
+    pub(super) async fn follow(
+        self: &Arc<Self>,
+        remote: &UpstreamRepo,
+        key: &Key,
+        confirm: impl FnOnce() + Send + 'static,
+    ) {
         let moves = self.moves();
         // A tag that is not known here is about to be looked up in the bucket anyway.
         let Some(own) = self.get(key).await else { return self.followed.insert(key.clone(), moves) };
         let (pointers, remote, owned) = (Arc::clone(self), remote.clone(), key.clone());
         let compare = async move {
-            if pointers.compare(&remote, &owned, own).await.is_some() {
+            if pointers.compare(&remote, &owned, own, confirm).await.is_some() {
                 pointers.followed.insert(owned, moves);
             }
             Ok(())
@@ -96,7 +108,13 @@ impl Pointers {
     }
 
     /// `None` if the bucket has not answered.
-    async fn compare(&self, remote: &UpstreamRepo, key: &Key, own: CachedRef) -> Option<()> {
+    async fn compare(
+        &self,
+        remote: &UpstreamRepo,
+        key: &Key,
+        own: CachedRef,
+        confirm: impl FnOnce(),
+    ) -> Option<()> {
         let (Some(cluster), RefName::Tag(tag)) = (&self.store.cluster, &key.1) else { return Some(()) };
         if self.pending_moves.contains(&key.0, tag) {
             return Some(());
@@ -111,7 +129,11 @@ impl Pointers {
                     // This replica saw the move, and stopped before it could tell the bucket.
                     self.record(remote, key.clone(), Some(own)).await;
                 } else {
-                    self.adopt_pointer(remote, key, shared).await;
+                    let is_next = is_next_move(&own, &shared, &history);
+                    if self.adopt_pointer(remote, key, shared).await && is_next {
+                        confirm();
+                        return Some(());
+                    }
                 }
             }
             // The tag may have been deleted upstream.
@@ -132,9 +154,10 @@ impl Pointers {
         }
     }
 
-    async fn adopt_pointer(&self, remote: &UpstreamRepo, key: &Key, pointer: CachedRef) {
+    /// False if the bucket lacks what it points at.
+    async fn adopt_pointer(&self, remote: &UpstreamRepo, key: &Key, pointer: CachedRef) -> bool {
         if self.store.shared_document(remote, &pointer.digest, key.1.role()).await.is_none() {
-            return;
+            return false;
         }
         if let RefName::Tag(tag) = &key.1 {
             let history = self.histories.anywhere(&key.0, tag).await;
@@ -145,6 +168,7 @@ impl Pointers {
         }
         MissingAttachments(Arc::clone(&self.store)).clear(&key.0, &key.1).await;
         self.record_here(key.clone(), Some(pointer)).await;
+        true
     }
 
     /// The versions that a full history must not drop: the pinned ones, and those that an outage would need.

@@ -151,7 +151,9 @@ impl Tags {
     ) -> Result<Checked> {
         let key = (remote.key.clone(), ref_name);
         if self.pointers.is_behind(&key) {
-            Box::pin(self.pointers.follow(remote, &key)).await;
+            let (tags, owned, own_key) = (Arc::clone(self), remote.clone(), key.clone());
+            let confirm = move || drop(tags.start_check(&owned, own_key, true));
+            Box::pin(self.pointers.follow(remote, &key, confirm)).await;
         }
         match self.last_answer(remote, &key).await? {
             Some(LastAnswer { document, checked, spent }) if spent < 1.0 => {

@@ -38,6 +38,32 @@ fn a_tag_that_has_moved_on_one_replica_has_moved_on_all_a_second_later() {
 }
 
 #[test]
+fn a_replica_waits_for_upstream_to_confirm_a_move_only_if_it_has_missed_another() {
+    let upstream = Upstream::start();
+    let first = upstream.manifest("app", "v1", "first");
+    let [patient] = fleet(Layby::setup(&upstream.url).args(&["--tag-ttl", "1h"]));
+    let eager = join(&Layby::setup(&upstream.url).args(&["--tag-ttl", "0"]).on(link(&patient)));
+    [&patient, &eager].iter().for_each(|replica| drop(replica.get(TAG).expect_blob(&first.blob)));
+    // A client that has waited for the silent upstream gets a stale answer.
+    for (notes, source) in [(&["second"][..], "hit"), (&["third", "fourth"], "stale")] {
+        let mut last = first.clone();
+        for note in notes {
+            last = upstream.manifest("app", "v1", note);
+            eager.get(TAG).expect_blob(&last.blob);
+        }
+        let (gate, asked) = (Gate::default(), upstream.count("HEAD /manifests/v1"));
+        upstream.always("/manifests/v1", &[Fault::Silent(gate.clone())]);
+        // The promise is about this very second.
+        std::thread::sleep(Duration::from_secs(1));
+        patient.get(TAG).expect_blob(&last.blob).expect_source(source);
+        eventually("upstream is asked", || upstream.count("HEAD /manifests/v1") == asked + 1);
+        upstream.heal();
+        gate.open();
+        patient.settle();
+    }
+}
+
+#[test]
 fn a_move_that_was_seen_during_an_outage_of_the_bucket_is_told_afterwards() {
     let (upstream, [old, new]) = (Upstream::start(), images());
     upstream.add_image("app", "v1", &old);
