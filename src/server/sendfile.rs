@@ -10,7 +10,7 @@ use pingora::protocols::Stream;
 use rustix::net::sockopt::set_tcp_cork;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::pipe::Pipe;
 use crate::fs::{FileSpan, blocking};
@@ -20,6 +20,9 @@ use crate::support::{set_socket_option, unix_seconds};
 const STEP: usize = 2 << 20;
 /// From this length on, a span saves more through a [`Pipe`] than it costs to make one.
 const PIPED_FROM: u64 = 4 << 20;
+/// A reply that has begun must not fail for want of a descriptor. Without one it tries a full socket again after this
+/// time, and reads this much from disk at once.
+const MAKESHIFT: (Duration, usize) = (Duration::from_millis(20), 128 << 10);
 
 pub(super) fn socket_of(stream: &Stream) -> BorrowedFd<'_> {
     // SAFETY: a pingora stream's id is its descriptor, which stays open while the stream is borrowed.
@@ -98,6 +101,7 @@ impl Sender {
     ) -> io::Result<()> {
         // When its pages were last seen in memory. A slow client leaves the kernel time to drop them.
         let mut seen = None;
+        let mut full_since = None;
         while !step.range.is_empty() {
             let registered = self.duplicate.clone();
             let readiness = match &registered {
@@ -120,20 +124,30 @@ impl Sender {
                 pipe.send(socket_of(stream))
             } else if is_in_memory {
                 sendfile(socket_of(stream), step)
-            } else {
+            } else if let Ok(socket) = self.duplicate(stream) {
                 // The socket never blocks, so this thread waits for the disk alone.
-                let (socket, step) = (self.duplicate(stream)?, step.clone());
+                let step = step.clone();
                 blocking(move || sendfile(socket, &step)).await
+            } else {
+                let head = step.head(MAKESHIFT.1);
+                if !head.is_in_memory() {
+                    head.clone().read().await?;
+                }
+                sendfile(socket_of(stream), &head)
             };
             match result {
                 Ok(sent) => {
-                    step.range.start += sent;
+                    (step.range.start, full_since) = (step.range.start + sent, None);
                     count(sent);
                 }
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
                 Err(_) => match readiness {
                     Some(mut readiness) => readiness.clear_ready(),
-                    None => drop(self.duplicate(stream)?),
+                    None if self.duplicate(stream).is_ok() => {}
+                    None if full_since.get_or_insert_with(Instant::now).elapsed() < self.stall => {
+                        sleep(MAKESHIFT.0).await
+                    }
+                    None => return Err(io::ErrorKind::TimedOut.into()),
                 },
             }
         }

@@ -112,6 +112,31 @@ fn clients_that_reset_trickle_half_close_or_misstate_a_length_harm_nothing() {
 }
 
 #[test]
+fn a_reply_that_gets_the_last_descriptor_for_its_file_is_finished() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+    let upstream = Upstream::start();
+    let layby = Layby::setup(&upstream.url).start();
+    let (blob, client) = (upstream.blob("app", 1, 24 * MIB), http::Client::new(&layby.url));
+    client.get(&blob.path("app")).expect_blob(&blob);
+    layby.settle();
+    let file = std::fs::File::open(layby.cached_path(&blob)).unwrap();
+    for is_on_disk_only in [false, true] {
+        if is_on_disk_only {
+            file.sync_all().unwrap();
+            rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        }
+        // The limit is on a descriptor's number. It rises until the file can be opened.
+        let pid = Pid::from_raw(layby.process.id() as i32);
+        let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+        let reply = (0..200).find_map(|limit| {
+            prlimit(pid, Resource::Nofile, Rlimit { current: Some(limit), maximum }).unwrap();
+            Some(client.get(&blob.path("app"))).filter(|reply| reply.status != 503)
+        });
+        reply.unwrap().expect_blob(&blob);
+    }
+}
+
+#[test]
 fn running_out_of_descriptors_loses_nothing_and_passes() {
     let (upstream, [earlier, later]) =
         (Upstream::start(), [1, 2].map(|seed| Image::single(seed, "amd64", &[10])));
