@@ -87,23 +87,32 @@ impl MirrorStore {
     ) -> Option<Document> {
         let document =
             Box::pin(self.cluster.as_ref()?.shared.document(digest, &remote.key, role)).await.ok()??;
-        self.keep_document(remote, &document, role).await;
+        // Replicas that follow a moved tag mark its manifest together, and some stores then take seconds.
+        if self.keep_here(&document, Link::of(remote.key.clone(), role, &document)).await {
+            self.note_use(remote, &document, role);
+        }
         Some(document)
     }
 
     /// Caches a document, here and in the bucket. A failure is only logged, since the document can still be served.
     pub(super) async fn keep_document(&self, remote: &UpstreamRepo, document: &Document, role: Role) {
         let link = Link::of(remote.key.clone(), role, document);
-        match (
-            self.cache.put_small(document.digest.clone(), document.bytes.clone(), link.clone()).await,
-            &self.cluster,
-        ) {
-            (Ok(()), Some(cluster)) => Box::pin(cluster.publish_with_deadline(&document.digest, link)).await,
-            (Err(error), _) if error.kind() != std::io::ErrorKind::FileTooLarge => {
-                METRICS.storage_failed("cache a manifest or listing", &error);
-            }
-            _ => {}
+        if self.keep_here(document, link.clone()).await
+            && let Some(cluster) = &self.cluster
+        {
+            Box::pin(cluster.publish_with_deadline(&document.digest, link)).await;
         }
+    }
+
+    /// False if this replica's cache has not taken the document.
+    async fn keep_here(&self, document: &Document, link: Link) -> bool {
+        let kept = self.cache.put_small(document.digest.clone(), document.bytes.clone(), link).await;
+        if let Err(error) = &kept
+            && error.kind() != std::io::ErrorKind::FileTooLarge
+        {
+            METRICS.storage_failed("cache a manifest or listing", error);
+        }
+        kept.is_ok()
     }
 
     /// Tells the other replicas, if there are any, that a cached document is in use.

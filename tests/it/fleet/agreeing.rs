@@ -168,6 +168,22 @@ fn a_slow_write_of_a_blobs_link_does_not_make_a_replica_do_without_the_bucket() 
 }
 
 #[test]
+fn no_client_waits_while_a_manifest_from_the_bucket_is_marked_as_used() {
+    let upstream = Upstream::start();
+    let [first, second] = ["v1", "v2"].map(|tag| upstream.manifest("app", tag, tag).blob);
+    let [fetcher, reader] = fleet(Layby::setup(&upstream.url));
+    fetcher.get(TAG).expect_blob(&first);
+    fetcher.get("/v2/app/manifests/v2").expect_blob(&second);
+    fetcher.settle();
+    link(&reader).set(Link::HoldsOne(format!("PUT cache/ {}", first.hex())));
+    reader.get(TAG).expect_blob(&first);
+    link(&reader).await_stalled();
+    // Had the client waited until that write timed out, the replica would now do without the bucket.
+    reader.get("/v2/app/manifests/v2").expect_blob(&second);
+    assert_eq!(upstream.count("GET /manifests/v2"), 1);
+}
+
+#[test]
 fn an_idle_replica_knows_of_a_push_when_an_outage_follows() {
     let (upstream, manifest) = (Upstream::start(), Manifest::noted("ours"));
     upstream.manifest("app", "v1", "upstream's");
