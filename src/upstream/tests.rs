@@ -112,7 +112,30 @@ async fn on_a_shared_link_layers_arrive_in_order_with_no_gap() {
 async fn layers_that_take_less_time_than_a_request_follow_each_other_with_no_gap() {
     let megabytes = [30, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2];
     let arrivals = Link::new(50, 50).pull(1, &megabytes, &Arc::default()).await;
-    assert!(arrivals[10].1 < 1.2 && arrivals[2..].is_sorted_by_key(|(_, last)| last), "{arrivals:?}");
+    // Two of these are asked for together, and end together.
+    let is_in_order = arrivals[2..].is_sorted_by(|lower, upper| lower.1 < upper.1 + 0.01);
+    assert!(arrivals[10].1 < 1.2 && is_in_order, "{arrivals:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_image_of_nothing_but_short_layers_leaves_no_gap() {
+    for size in [11, 12, 15, 20].map(|tenths| tenths * MB / 10) {
+        let (link, sizes) = (Link::new(12, 12), [size; 20]);
+        let idle = link.idle_time(&link.pull_sizes(1, &sizes, &Arc::default()).await, &sizes);
+        assert!(idle < 0.05, "{size}: {idle}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn once_a_second_connection_has_paid_the_next_short_pull_tries_a_third() {
+    let (link, mut times) = (Link::new(50, 2), Vec::new());
+    for image in 1..5 {
+        let began = Instant::now();
+        link.pull(image, &[5; 3], &Arc::default()).await;
+        times.push(began.elapsed().as_secs_f64());
+    }
+    // With a connection for each layer, a pull takes 2.6 s.
+    assert!(times[1..].iter().all(|time| *time < 3.3), "{times:?}");
 }
 
 /// Sizes of a first layer or part that put its end anywhere in a warm-up, a trickle and a trial.
@@ -198,14 +221,14 @@ async fn a_pull_that_is_nearly_over_has_no_trial_until_several_have_gone_without
 
     let (link, mut widths) = (Link::new(50, 2), Vec::new());
     for image in 1..5 {
-        link.pull(image, &[2; 4], &Arc::default()).await;
+        link.pull(image, &[3; 3], &Arc::default()).await;
         widths.push(link.schedule.width());
     }
     assert!(widths[0] == 1 && widths[3] > 1, "{widths:?}");
 }
 
 #[test]
-fn a_trial_that_a_short_pull_ends_is_repeated_at_the_start_of_the_next() {
+fn a_trial_that_a_short_pull_has_no_room_for_is_made_at_the_start_of_the_next() {
     let (began, mut widths) = (Instant::now(), Vec::new());
     let mut width = Width::new(began);
     // Each connection is limited. Only the first pull is long enough for a measurement and a trial after it.
@@ -219,7 +242,7 @@ fn a_trial_that_a_short_pull_ends_is_repeated_at_the_start_of_the_next() {
         width.interrupt();
         widths.push(width.proven());
     }
-    assert_eq!(widths, [2, 2, 4]);
+    assert_eq!(widths, [2, 16, 16]);
 }
 
 #[tokio::test(start_paused = true)]

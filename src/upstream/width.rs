@@ -27,7 +27,7 @@ const GLIMPSE: (u32, Duration) = (3, Duration::from_millis(50));
 /// The trial ends there if less than this share of the range has come on top of the old rate.
 const LEAST_ADDED: f64 = 0.25;
 /// A trial takes bytes from the layer whose turn it is. So there is only one for this many times its length of other
-/// traffic: after one that has failed, and before one of a pull that is nearly over.
+/// traffic: after one that has failed, and before one of a pull that is nearly over on a link that seems shared.
 const TRAFFIC_PER_TRIAL: u32 = 4;
 /// The pause after a failed trial doubles each time, up to this.
 const LONGEST_REST: Duration = Duration::from_secs(60);
@@ -262,7 +262,9 @@ impl Width {
         let overall = measurement.bytes as f64 / took.as_secs_f64();
         let lacking = (TRAFFIC_PER_TRIAL * took).saturating_sub(self.untried);
         let factor = match trial {
-            None if left.is_some_and(|left| (left as f64) < rate * lacking.as_secs_f64()) => {
+            None if self.proven == 1
+                && left.is_some_and(|left| (left as f64) < rate * lacking.as_secs_f64()) =>
+            {
                 (self.measurement, self.untried) = (None, self.untried + took);
                 return;
             }
@@ -278,12 +280,16 @@ impl Width {
         };
         (self.is_postponed, self.untried) = (self.is_postponed && trial.is_none(), Duration::ZERO);
         let least = if trial.is_some() { THOROUGH } else { BRIEF };
-        self.measurement = (queued > 0).then(|| Measurement {
+        let next = Measurement {
             length: took.max(2 * least),
             trial: Some((measured.replies * factor, measured)),
             glimpse: (self.proven == 1).then(|| Glimpse::new(measured, round_trip, now)),
             ..Measurement::new(least, now)
-        });
+        };
+        self.measurement = Some(next);
+        if queued == 0 {
+            self.set_aside();
+        }
     }
 
     /// Ends a trial that has failed. `length` is how long a whole one takes.
@@ -306,10 +312,11 @@ impl Width {
         self.is_postponed = false;
     }
 
-    /// Ends the measurement. On a link that seems shared, a trial is not worth repeating.
+    /// Ends the measurement. A trial is worth repeating once more connections have paid, if only for a glimpse.
     fn set_aside(&mut self) {
         if let Some(measurement) = self.measurement.take() {
-            self.unfinished = (self.proven > 1 && measurement.trial.is_some()).then_some(measurement);
+            self.unfinished =
+                (measurement.trial.is_some() && measurement.glimpse.is_none()).then_some(measurement);
         }
     }
 }

@@ -21,6 +21,9 @@ pub(super) const GRACE: Duration = Duration::from_millis(10);
 const WARM_UP: (Duration, u64) = (Duration::from_millis(10), 1 << 20);
 /// Behind no more than this, that part is asked for whole, since both would end together and leave the link idle.
 const WHOLE_BEHIND: u64 = 3 << 20;
+/// On such a link a short layer takes about as long as asking for it, and the link's rate says little while they come one
+/// by one. So layers are asked for together while their whole sizes add up to no more than this.
+const SHORT_LAYERS: u64 = 4 << 20;
 /// How long a layer keeps its place while it is away.
 pub(super) const PLACE_KEPT_FOR: Duration = Duration::from_secs(5);
 /// Background work asks for what an idle link has lately brought in this time, and at first for this many bytes.
@@ -196,9 +199,10 @@ impl State {
         let sharing = order.iter().map(|rank| &self.flows[&rank.id]).filter(|flow| flow.takes_a_share());
         let mut unlimited = sharing.clone().filter(|flow| flow.limit.is_none()).count();
         self.running = sharing.count();
-        let mut is_cold =
-            self.round_trip >= Some(WARM_UP.0) && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
+        let is_far = self.round_trip >= Some(WARM_UP.0);
+        let mut is_cold = is_far && self.warmed.is_none_or(|at| now > at + IDLE_TIMEOUT);
         let (mut is_order_complete, mut ahead, lead) = (true, 0u64, self.lead());
+        let mut sizes = 0u64;
         for Rank { id, is_behind, layers_ahead, .. } in order {
             let Some(flow) = self.flows.get_mut(id) else { continue };
             if !flow.is_running && !is_behind && flow.priority.expects_lower_layer() {
@@ -206,11 +210,19 @@ impl State {
             }
             let part = Candidate { left: flow.left.unwrap_or(u64::MAX), ahead, lead };
             ahead = ahead.saturating_add(part.left);
+            sizes = sizes.saturating_add(flow.priority.likely_size.unwrap_or(u64::MAX));
             flow.is_next_soon = *is_behind && part.ahead < part.room_for(0, self.link_rate.rate);
             let has_room = is_order_complete && self.running < self.width.get();
             let (is_ready, limit) = match (*is_behind, has_room) {
                 _ if flow.is_running || now < flow.active => (false, None),
                 (false, _) => (true, None),
+                _ if is_far
+                    && is_order_complete
+                    && sizes <= SHORT_LAYERS
+                    && !flow.priority.expects_lower_layer() =>
+                {
+                    (true, None)
+                }
                 // A later part of a pull's first layer disturbs no order, so it may take over from a reply that has ended.
                 // On trial it is a short range all the same, or it would keep its share when another pull begins.
                 (true, true) if *layers_ahead == 0 && unlimited < self.width.proven() => (true, None),
