@@ -131,11 +131,11 @@ async fn once_a_second_connection_has_paid_the_next_short_pull_tries_a_third() {
     let (link, mut times) = (Link::new(50, 2), Vec::new());
     for image in 1..5 {
         let began = Instant::now();
-        link.pull(image, &[5; 3], &Arc::default()).await;
+        link.pull(image, &[4; 3], &Arc::default()).await;
         times.push(began.elapsed().as_secs_f64());
     }
-    // With a connection for each layer, a pull takes 2.6 s.
-    assert!(times[1..].iter().all(|time| *time < 3.3), "{times:?}");
+    // With a connection for each layer, a pull takes 2.1 s, and with two for all 4 s.
+    assert!(times[1..].iter().all(|time| *time < 2.7), "{times:?}");
 }
 
 /// Sizes of a first layer or part that put its end anywhere in a warm-up, a trickle and a trial.
